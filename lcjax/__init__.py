@@ -1,0 +1,75 @@
+"""Robust log-concave fits to thousands of one-dimensional datasets at once, in JAX."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+if _TYPE_CHECKING:
+    from lcjax import numpyro as numpyro
+    from lcjax import training as training
+    from lcjax.distributions import (
+        DiscreteLogConcave,
+        LogConcave,
+        LogConcaveMixture,
+        PiecewiseLinear,
+        tv_distance,
+    )
+    from lcjax.fitting import fit, fit_groups, fit_piecewise_linear
+    from lcjax.mixture import fit_mixture
+    from lcjax.plotting import plot
+    from lcjax.projection import project
+    from lcjax.resampling import bootstrap
+    from lcjax.result import FitResult
+    from lcjax.status import FitWarning, Status
+    from lcjax.storage import load, save
+
+__all__ = [
+    "DiscreteLogConcave",
+    "FitResult",
+    "FitWarning",
+    "LogConcave",
+    "LogConcaveMixture",
+    "PiecewiseLinear",
+    "Status",
+    "bootstrap",
+    "fit",
+    "fit_groups",
+    "fit_mixture",
+    "fit_piecewise_linear",
+    "load",
+    "plot",
+    "project",
+    "save",
+    "tv_distance",
+]
+
+# Names load on first use, so that `lcjax --help` does not wait for JAX.
+_HOMES = {
+    "distributions": (
+        "DiscreteLogConcave",
+        "LogConcave",
+        "LogConcaveMixture",
+        "PiecewiseLinear",
+        "tv_distance",
+    ),
+    "fitting": ("fit", "fit_groups", "fit_piecewise_linear"),
+    "mixture": ("fit_mixture",),
+    "plotting": ("plot",),
+    "projection": ("project",),
+    "resampling": ("bootstrap",),
+    "result": ("FitResult",),
+    "status": ("FitWarning", "Status"),
+    "storage": ("load", "save"),
+}
+
+
+def __getattr__(name: str) -> object:
+    if name in ("numpyro", "training"):
+        return _import_module(f"lcjax.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(_import_module(f"lcjax.{home}"), name)
+    raise AttributeError(f"module 'lcjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "numpyro", "training"]

@@ -1,0 +1,46 @@
+"""Why a dataset could not be fitted, and what to do about it."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The outcome for one dataset. Unless it is `OK`, that dataset's distribution is NaN."""
+
+    OK = 0
+    NO_DATA = 1
+    POINT_MASS = 2
+    BAD_WEIGHTS = 3
+    NOT_INTEGER = 4
+    OUTSIDE_SUPPORT = 5
+    NEEDS_X64 = 6
+    OUT_OF_RANGE = 7
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy, in a sentence."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "the fit succeeded",
+    Status.NO_DATA: "there is no finite value with a positive weight",
+    Status.POINT_MASS: (
+        "one value holds all or most of the weight, and a point has no density; "
+        "drop that value, or pass discrete=True for integers"
+    ),
+    Status.BAD_WEIGHTS: "a weight is negative, NaN or infinite",
+    Status.NOT_INTEGER: "discrete=True needs integers, but a value is a fraction",
+    Status.OUTSIDE_SUPPORT: "most of the weight is infinite or lies outside `support`",
+    Status.NEEDS_X64: (
+        "float32 cannot hold this fit: the values are too large, or too close together for their "
+        "size; call jax.config.update('jax_enable_x64', True), or shift and rescale the data"
+    ),
+    Status.OUT_OF_RANGE: (
+        "float64 cannot hold this fit: the values are too large, or too close together for their "
+        "size; shift and rescale the data"
+    ),
+}
+
+
+class FitWarning(UserWarning):
+    """Some datasets of a batch could not be fitted; `result.status` says which."""
