@@ -1,0 +1,117 @@
+"""What a fit returns."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lcjax.status import Status
+
+if TYPE_CHECKING:
+    from lcjax.distributions import (
+        DiscreteLogConcave,
+        LogConcave,
+        LogConcaveMixture,
+        PiecewiseLinear,
+    )
+
+    Fitted = LogConcave | DiscreteLogConcave | LogConcaveMixture
+
+_QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class FitResult:
+    """The fits of a batch of datasets, as an immutable pytree. `result[i]` picks from the batch.
+
+    Attributes:
+        dist: The fitted distributions; NaN where `status` is not `Status.OK`.
+        status: A `Status` code per dataset.
+        n: How many values were used: those that are not NaN and have a positive weight.
+        outlier_share: The share of the weight that the fit set aside.
+        pilot: A piecewise linear estimate of the density that assumes no shape.
+        misfit: The total variation distance between `pilot` and `dist`.
+        kept_range: The least and the greatest value kept, of shape `(*batch_shape, 2)`. Values
+            outside it were set aside; part of a spike inside it may have been too.
+    """
+
+    dist: Fitted
+    status: jax.Array
+    n: jax.Array
+    outlier_share: jax.Array
+    pilot: PiecewiseLinear
+    misfit: jax.Array
+    kept_range: jax.Array
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape of the batch; `()` for a lone dataset."""
+        return np.shape(self.status)
+
+    def __getitem__(self, index: Any) -> FitResult:
+        index = index if isinstance(index, tuple) else (index,)
+        if not any(isinstance(part, jax.core.Tracer) for part in index):
+            # JAX clamps an index past the end, which would hand back another dataset's fit.
+            np.broadcast_to(0, self.batch_shape)[index]
+        # The trailing slices keep an Ellipsis away from the axes that follow the batch.
+        rank = len(self.batch_shape)
+        return jax.tree.map(lambda leaf: leaf[index + (slice(None),) * (leaf.ndim - rank)], self)
+
+    def __iter__(self) -> Iterator[FitResult]:
+        if not self.batch_shape:
+            raise TypeError("the result of a lone dataset is not iterable")
+        return (self[i] for i in range(self.batch_shape[0]))
+
+    def summary(self) -> dict[str, np.ndarray]:
+        """A row per dataset, as columns that `pandas.DataFrame` and `polars.DataFrame` accept.
+
+        The columns are `n`, `status` (its name), `mean`, `sd`, `q05`, `median`, `q95`,
+        `outlier_share` and `misfit`. A batch with several axes is flattened in C order.
+        """
+        mean, sd, quantiles = _describe(self.dist)
+        names = np.array([status.name for status in Status])
+        columns = {
+            "n": self.n,
+            "status": names[np.asarray(self.status)],
+            "mean": mean,
+            "sd": sd,
+            **dict(zip(_QUANTILES, np.asarray(quantiles), strict=True)),
+            "outlier_share": self.outlier_share,
+            "misfit": self.misfit,
+        }
+        return {name: np.array(column).reshape(-1) for name, column in columns.items()}
+
+    def __repr__(self) -> str:
+        kind = type(self.dist).__name__
+        fields = (self.status, self.n, self.outlier_share, self.misfit)
+        if not all(map(_is_concrete, fields)):
+            return f"FitResult({kind}, batch_shape={self.batch_shape}, abstract)"
+        status, n, outlier_share, misfit = map(np.asarray, fields)
+        if status.ndim == 0:
+            return (
+                f"FitResult({kind}, status={Status(int(status)).name}, n={n}, "
+                f"outlier_share={outlier_share:.3g}, misfit={misfit:.3g})"
+            )
+        parts = [kind, f"batch_shape={status.shape}"]
+        for code, count in zip(*np.unique(status, return_counts=True), strict=True):
+            parts.append(f"{count} {Status(code).name}")
+        if (fitted := status == Status.OK).any():
+            parts.append(f"median misfit={np.median(misfit[fitted]):.3g}")
+        return f"FitResult({', '.join(parts)})"
+
+
+def _is_concrete(leaf: object) -> bool:
+    is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
+    return is_array and not isinstance(leaf, jax.core.Tracer)
+
+
+@jax.jit
+def _describe(dist: Fitted) -> tuple[jax.Array, jax.Array, jax.Array]:
+    levels = jnp.array(list(_QUANTILES.values())).reshape(-1, *(1,) * len(dist.batch_shape))
+    return dist.mean, jnp.sqrt(dist.variance), dist.icdf(levels)
