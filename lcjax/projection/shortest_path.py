@@ -1,0 +1,120 @@
+"""The cheapest concave path through a lattice: Algorithm "Compute h" of the paper.
+
+A path gives an integer level to each node of a run of consecutive nodes. Its slopes, the
+differences of neighbouring levels, come from a fixed set and never increase. Costs are counted
+from the empty path, so starting and ending are free and an edge worth taking has a negative cost.
+
+A *layer* belongs to one node. `layer[row, level]` is the least cost of reaching that level by a
+last slope of at least `slopes[row]`, or 0 if it is better to start afresh there.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+OUTSIDE = -1
+"""The level of a node that the path does not visit."""
+
+_WORD_BITS = 32
+
+
+def shortest_path(
+    edge_costs: Callable[[Any, Array], Array], intervals: Any, slopes: np.ndarray, levels: int
+) -> Array:
+    """Find the cheapest concave path, keeping one bit a state for the way back.
+
+    Args:
+        edge_costs: `edge_costs(interval, row)` has shape `(levels,)`: the cost of crossing the
+            interval with slope `slopes[row]`, for each level at its *right* end. Edges that
+            would start off the lattice are ignored, whatever their cost.
+        intervals: a pytree whose leaves have one leading entry for each interval.
+        slopes: increasing integers that include 0, each smaller in size than `levels`.
+        levels: the number of levels.
+
+    Returns:
+        The level at each node, `OUTSIDE` beyond the path's ends. The path is empty if no edge
+        has a negative cost.
+    """
+    if 0 not in slopes or np.any(np.diff(slopes) <= 0) or np.abs(slopes).max() >= levels:
+        raise ValueError("slopes must increase, include 0 and be smaller in size than levels")
+
+    def advance(carry: tuple, step: tuple) -> tuple[tuple, Array]:
+        flat, end_costs, end_nodes = carry
+        interval, node = step
+        layer = update_layer(flat.reshape(-1, levels), partial(edge_costs, interval), slopes)
+        end_nodes = jnp.where(layer[0] < end_costs, node, end_nodes)
+        end_costs = jnp.minimum(layer[0], end_costs)
+        # Carried flat, as `update_layer` reads it: under vmap that saves a copy.
+        return (layer.ravel(), end_costs, end_nodes), _pack_improvements(layer)
+
+    nodes = jnp.arange(1, len(jax.tree.leaves(intervals)[0]) + 1, dtype=jnp.int32)
+    layer = jnp.zeros((len(slopes), levels), jnp.float32)
+    start = (layer.ravel(), layer[0], jnp.zeros(levels, jnp.int32))
+    (_, end_costs, end_nodes), improvements = lax.scan(advance, start, (intervals, nodes))
+    end_level = lax.argmin(end_costs, 0, jnp.int32)
+    return _backtrack(improvements, nodes, slopes, end_nodes[end_level], end_level)
+
+
+def update_layer(layer: Array, edge_costs: Callable[[Array], Array], slopes: np.ndarray) -> Array:
+    """Carry a layer across one interval: for each slope, a shift, a sum and a running minimum."""
+    rows, levels = layer.shape
+    # Shifting within the flattened layer needs no padding: what spills in from a neighbouring
+    # row is masked. The slopes' order keeps every slice inside the array.
+    flat = layer.ravel()
+
+    def relax(cheapest: Array, step: tuple) -> tuple[Array, Array]:
+        row, slope = step
+        shifted = lax.dynamic_slice(
+            flat, (row * levels - slope,), (levels,), allow_negative_indices=False
+        )
+        source = jnp.arange(levels, dtype=jnp.int32) - slope
+        cost = shifted + edge_costs(row).astype(layer.dtype)
+        cheapest = jnp.minimum(cheapest, jnp.where((source >= 0) & (source < levels), cost, 0))
+        return cheapest, cheapest
+
+    steps = (jnp.arange(rows, dtype=jnp.int32), jnp.asarray(slopes, jnp.int32))
+    return lax.scan(relax, jnp.zeros_like(layer[0]), steps, reverse=True)[1]
+
+
+def _pack_improvements(layer: Array) -> Array:
+    """Mark the states that beat every greater slope. Row r is bit r // words of word r % words."""
+    rows = len(layer)
+    words = -(-rows // _WORD_BITS)
+
+    def block(first: int) -> Array:
+        part = layer[first : first + words]
+        return jnp.pad(part, ((0, words - len(part)), (0, 0)))
+
+    bits = (
+        (block(first) < block(first + 1)).astype(jnp.uint32) << bit
+        for bit, first in enumerate(range(0, rows, words))
+    )
+    return reduce(jnp.bitwise_or, bits)
+
+
+def _backtrack(
+    improvements: Array, nodes: Array, slopes: np.ndarray, end_node: Array, end_level: Array
+) -> Array:
+    """Walk left from the path's end, each time by the least marked slope that keeps it concave."""
+    count = len(slopes)
+    rows = np.arange(count, dtype=np.int32)
+    bit, word = np.divmod(rows.astype(np.uint32), improvements.shape[1])
+
+    def retreat(carry: tuple, step: tuple) -> tuple[tuple, Array]:
+        packed, node = step
+        level = jnp.where(node == end_node, end_level, carry[0])
+        least_row = jnp.where(node == end_node, 0, carry[1])
+        column = packed[:, jnp.maximum(level, 0)]
+        marked = (column[word] >> bit) & 1 == 1
+        row = jnp.min(jnp.where(marked & (rows >= least_row), rows, count))
+        slope = jnp.asarray(slopes, jnp.int32).at[row].get(mode="clip")
+        return (jnp.where(row < count, level - slope, OUTSIDE), row), level
+
+    outside = (jnp.int32(OUTSIDE), jnp.int32(count))
+    (first, _), rest = lax.scan(retreat, outside, (improvements, nodes), reverse=True)
+    return jnp.concatenate([first[None], rest])
