@@ -1,0 +1,107 @@
+"""Array helpers: reading input, looking up batched tables, and masking without NaN gradients."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_floats(values: Any) -> Array:
+    """Arrays, lists and series as a JAX array of at least float32."""
+    if isinstance(values, Array) or is_traced(values):
+        values = jnp.asarray(values)
+        wide = jnp.issubdtype(values.dtype, jnp.floating) and values.dtype.itemsize >= 4
+        return values if wide else values.astype(float)
+    return jnp.asarray(np.asarray(values, dtype=np.float64))
+
+
+def require(condition: Any, message: str) -> None:
+    """Raise `ValueError` unless the condition holds everywhere. Traced conditions pass."""
+    if not is_traced(condition) and not np.all(condition):
+        raise ValueError(message)
+
+
+class Points(NamedTuple):
+    """Positions as the sum of two floats, so that a large common part costs no precision."""
+
+    coarse: Array
+    fine: Array | float = 0.0
+
+    @classmethod
+    def of(cls, values: Any) -> "Points":
+        """Read user input, keeping the digits of float64 and integers that float32 would drop."""
+        device_floats = isinstance(values, Array) and jnp.issubdtype(values.dtype, jnp.floating)
+        if device_floats or is_traced(values) or jnp.result_type(float) == np.float64:
+            return cls(as_floats(values))
+        exact = np.asarray(values, dtype=np.float64)
+        with np.errstate(over="ignore", invalid="ignore"):
+            coarse = exact.astype(np.float32)
+            fine = np.where(np.isfinite(coarse), exact - coarse, 0).astype(np.float32)
+        return cls(jnp.asarray(coarse), jnp.asarray(fine))
+
+    def minus(self, origin: Array) -> Array:
+        return (self.coarse - origin) + self.fine
+
+    def with_last_axis(self) -> "Points":
+        return Points(self.coarse[..., None], jnp.asarray(self.fine)[..., None])
+
+
+def take(table: Array, index: Array) -> Array:
+    """`table[..., index]`, with `index` broadcast against the batch and the table never copied."""
+    *batch, size = table.shape
+    rows = jnp.arange(math.prod(batch)).reshape(batch)
+    flat = rows * size + jnp.clip(index, 0, size - 1)
+    return table.reshape(-1).at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def count_leading(holds: Callable[[Array], Array], size: int, like: Array) -> Array:
+    """How many of the indices 0 .. size-1 satisfy `holds`, given that those come first.
+
+    A binary search for each element of `like`, so memory does not grow with `size`.
+    """
+    steps = size.bit_length()
+
+    def refine(step: Array, count: Array) -> Array:
+        longer = count + (1 << (steps - 1 - step)).astype(count.dtype)
+        return jnp.where((longer <= size) & holds(longer - 1), longer, count)
+
+    # One step outside the loop gives the count the shape, and the sharding, that `holds` gives.
+    count = refine(jnp.asarray(0), jnp.zeros_like(like, jnp.int32))
+    return jax.lax.fori_loop(1, steps, refine, count)
+
+
+def clamp(x: Array, low: Array | float, high: Array | float) -> Array:
+    """Like `jnp.clip`, which would halve the gradient of a value that lies on a bound."""
+    return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+
+def safe_log(x: Array) -> Array:
+    """The log, -inf at zero, where its gradient is zero."""
+    return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1.0, x)))
+
+
+def safe_divide(top: Array, bottom: Array, otherwise: float = 0.0) -> Array:
+    """`top / bottom`, and `otherwise` where `bottom` is zero."""
+    return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1.0, bottom))
+
+
+def x_log_y(x: Array, y: Array) -> Array:
+    """`x * log(y)` for an `x` that vanishes where `y` does."""
+    return x * jnp.log(jnp.where(y <= 0, 1.0, y))
+
+
+def join(*parts: Array) -> Array:
+    return jnp.concatenate(parts, axis=-1)
+
+
+def leading(values: Any, batch_shape: tuple[int, ...]) -> Array:
+    """A vector as a new first axis in front of the batch."""
+    return jnp.reshape(jnp.asarray(values), (-1,) + (1,) * len(batch_shape))

@@ -1,0 +1,243 @@
+"""The interface that every distribution shares."""
+
+import abc
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lcjax.distributions.arrays import Points, as_floats, is_traced
+
+if TYPE_CHECKING:
+    from lcjax.distributions.piecewise_linear import PiecewiseLinear
+
+
+class Distribution(abc.ABC):
+    """A batch of distributions on the reals or the integers, as an immutable pytree.
+
+    A value broadcasts against `batch_shape`. A NaN value, or a dataset that could not be fitted,
+    gives NaN. On the integers, `icdf`, `sample` and `mode` give whole numbers in a float dtype,
+    which can also hold NaN and the infinite end of a tail.
+    """
+
+    if TYPE_CHECKING:
+
+        @property
+        def discrete(self) -> bool:
+            """Whether the domain is the integers."""
+            ...
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self._origin)
+
+    def log_prob(self, value: Any) -> Array:
+        """The log density, or on the integers the log probability; -inf outside the support."""
+        return _pointwise(type(self)._log_prob, self, Points.of(value))
+
+    def prob(self, value: Any) -> Array:
+        """The density, or on the integers the probability."""
+        return _pointwise(type(self)._prob, self, Points.of(value))
+
+    def cdf(self, value: Any) -> Array:
+        """P(X <= value)."""
+        return _pointwise(type(self)._cdf, self, Points.of(value))
+
+    def sf(self, value: Any) -> Array:
+        """P(X > value), accurate where `1 - cdf(value)` would round to zero."""
+        return _pointwise(type(self)._sf, self, Points.of(value))
+
+    def log_sf(self, value: Any) -> Array:
+        """log P(X > value), accurate where `sf` underflows: the likelihood of a censored value."""
+        return _pointwise(type(self)._log_sf, self, Points.of(value))
+
+    def hazard(self, value: Any) -> Array:
+        """`prob(value) / P(X >= value)`. Past the support it is inf, or 1 on the integers."""
+        return _pointwise(type(self)._hazard, self, Points.of(value))
+
+    def icdf(self, q: Any) -> Array:
+        """The least value whose `cdf` reaches `q`; the support's ends at 0 and 1, NaN beyond."""
+        return _icdf(self, Points.of(q))
+
+    def sample(self, key: Array, sample_shape: int | tuple[int, ...] = ()) -> Array:
+        """Draws of shape `sample_shape + batch_shape`, reparameterised on the reals."""
+        shape = tuple(int(size) for size in np.atleast_1d(sample_shape))
+        return _jitted(type(self)._sample, 2)(self, key, shape + self.batch_shape)
+
+    def entropy(self) -> Array:
+        """The entropy in nats."""
+        return _jitted(type(self)._entropy)(self)
+
+    @property
+    def mean(self) -> Array:
+        return _moments(self)[0]
+
+    @property
+    def variance(self) -> Array:
+        return _moments(self)[1]
+
+    @property
+    def mode(self) -> Array:
+        """A point of the greatest density."""
+        return _jitted(type(self)._mode)(self)
+
+    @property
+    def knots(self) -> Array:
+        """Where the pieces meet, in order, along a last axis. Repeats are padding."""
+        return _jitted(type(self)._knots)(self)
+
+    def to_piecewise_linear(self, eps: float) -> "PiecewiseLinear":
+        """An approximation within `eps` in total variation, with O(eps^-1/2) linear pieces."""
+        from lcjax.distributions.piecewise_linear import approximate  # it subclasses this class
+
+        if not 0 < eps < 1:
+            raise ValueError(f"eps must lie between 0 and 1, but it is {eps}")
+        return approximate(self, float(eps))
+
+    def __getitem__(self, index: Any) -> Self:
+        """Index the batch axes as NumPy would."""
+        shape, size = self.batch_shape, math.prod(self.batch_shape)
+        # JAX would clamp an index that is out of range, so NumPy reads all that it can.
+        rows = (jnp if is_traced(index) else np).arange(size).reshape(shape)[index]
+        return jax.tree.map(
+            lambda leaf: (jnp.asarray(leaf) if is_traced(rows) else leaf).reshape(
+                size, *leaf.shape[len(shape) :]
+            )[rows],
+            self,
+        )
+
+    def __iter__(self) -> Iterator[Self]:
+        if not self.batch_shape:
+            raise TypeError("cannot iterate over a single distribution")
+        return (self[i] for i in range(self.batch_shape[0]))
+
+    def __repr__(self) -> str:
+        try:
+            return f"{type(self).__name__}(batch_shape={self.batch_shape}, {self._describe()})"
+        except (AttributeError, IndexError, TypeError):  # tree.map can put anything in the leaves
+            return f"{type(self).__name__}({vars(self)})"
+
+    def _prob(self, x: Points) -> Array:
+        return jnp.exp(self._log_prob(x))
+
+    def _cdf(self, x: Points) -> Array:
+        below, above = self._split(x)
+        return jnp.where(below < above, below, 1 - above)
+
+    def _sf(self, x: Points) -> Array:
+        below, above = self._split(x)
+        return jnp.where(below < above, 1 - below, above)
+
+    def _log_sf(self, x: Points) -> Array:
+        below, above = self._split(x)
+        early = below < above
+        late = jnp.where(x.coarse == jnp.inf, -jnp.inf, self._log_upper_tail(x))
+        return jnp.where(early, jnp.log1p(-jnp.where(early, below, 0.0)), late)
+
+    def _masses_between(self, x: Points) -> Array:
+        """The mass between neighbours along the first axis, each from its nearer tail."""
+        below, above = self._split(x)
+        masses = jnp.where(below[1:] < above[1:], below[1:] - below[:-1], above[:-1] - above[1:])
+        return jnp.where(masses < 0, 0.0, masses)
+
+    @property
+    @abc.abstractmethod
+    def _origin(self) -> Array:
+        """A point near the bulk, of the batch's shape; NaN for a dataset that failed."""
+
+    @abc.abstractmethod
+    def _describe(self) -> str: ...
+
+    @abc.abstractmethod
+    def _log_prob(self, x: Points) -> Array: ...
+
+    @abc.abstractmethod
+    def _split(self, x: Points) -> tuple[Array, Array]:
+        """P(X <= x) and P(X > x), each accurate when it is small."""
+
+    @abc.abstractmethod
+    def _log_upper_tail(self, x: Points) -> Array:
+        """log P(X > x), accurate past the median."""
+
+    @abc.abstractmethod
+    def _hazard(self, x: Points) -> Array: ...
+
+    @abc.abstractmethod
+    def _quantile(self, tail: Array, upper: Array) -> Array:
+        """The point with mass `tail` <= 1/2 beyond it: above where `upper`, below elsewhere."""
+
+    @abc.abstractmethod
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array: ...
+
+    @abc.abstractmethod
+    def _moments(self) -> tuple[Array, Array]:
+        """The mean, measured from `_origin`, and the variance."""
+
+    @abc.abstractmethod
+    def _entropy(self) -> Array: ...
+
+    @abc.abstractmethod
+    def _mode(self) -> Array: ...
+
+    @abc.abstractmethod
+    def _knots(self) -> Array: ...
+
+    @abc.abstractmethod
+    def _landmarks(self, tails: np.ndarray, *, knots: bool) -> Array:
+        """Each component's quantiles at `tails` from both ends, and its knots if asked.
+
+        They are measured from `_origin` and lie along a first axis, unsorted. On the integers, each
+        is followed by the next integer, so that a heavy point gets a cell to itself.
+        """
+
+
+@functools.cache
+def _jitted(method: Callable[..., Any], *static: int) -> Callable[..., Any]:
+    return jax.jit(method, static_argnums=static)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _pointwise(method: Callable[..., Array], dist: Distribution, x: Points) -> Array:
+    _check_broadcast(x, dist)
+    # A missing value that the caller masks out must not leave NaN in the gradient.
+    missing = jnp.isnan(x.coarse)
+    result = method(dist, Points(jnp.where(missing, 0.0, x.coarse), x.fine))
+    return jnp.where(missing | jnp.isnan(dist._origin), jnp.nan, result)
+
+
+@jax.jit
+def _icdf(dist: Distribution, q: Points) -> Array:
+    _check_broadcast(q, dist)
+    upper = q.coarse > 0.5
+    tail = jnp.where(upper, -q.minus(as_floats(1)), q.coarse)
+    if dist.discrete:
+        # Allow for the rounding of `cdf`, so that icdf(cdf(k)) is k and not the next integer.
+        eps = jnp.finfo(jnp.result_type(dist._origin)).eps
+        rounded = jnp.where(q.fine == 0, eps / 4, 0.0)
+        tail = jnp.where(upper & (tail > 0), tail + rounded, tail)
+        tail = tail * jnp.where(upper, 1 + 4 * eps, 1 - 4 * eps)
+    valid = tail >= 0
+    value = dist._quantile(jnp.where(valid, tail, 0.5), upper)
+    return jnp.where(valid & ~jnp.isnan(dist._origin), value, jnp.nan)
+
+
+@jax.jit
+def _moments(dist: Distribution) -> tuple[Array, Array]:
+    mean, variance = dist._moments()
+    return dist._origin + mean, variance
+
+
+def _check_broadcast(x: Points, dist: Distribution) -> None:
+    try:
+        np.broadcast_shapes(x.coarse.shape, dist.batch_shape)
+    except ValueError:
+        raise ValueError(
+            f"values of shape {x.coarse.shape} do not broadcast against the batch shape "
+            f"{dist.batch_shape}; the batch axes come last, so to evaluate every distribution at "
+            "every value, add axes, as in values[:, None]"
+        ) from None

@@ -1,0 +1,166 @@
+"""Mixtures of log-concave distributions."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lcjax.distributions.arrays import Points, safe_divide, safe_log, x_log_y
+from lcjax.distributions.base import Distribution
+from lcjax.distributions.blocks import sum_over_blocks
+from lcjax.distributions.log_concave import DiscreteLogConcave, LogConcave
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class LogConcaveMixture(Distribution):
+    """A mixture: `weights[..., c]` is the share of `components[..., c]`.
+
+    An unused component has weight 0 and valid parameters. `icdf` is found by bisection, and
+    `entropy` by a numerical rule good to about 1e-4; all else is in closed form.
+    """
+
+    weights: Array
+    components: LogConcave | DiscreteLogConcave
+
+    @property
+    def discrete(self) -> bool:
+        return self.components.discrete
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.weights)[:-1]
+
+    def responsibilities(self, value: Any) -> Array:
+        """The chance that `value` came from each component, along a new last axis.
+
+        Outside the support, where the value says nothing, these are the weights.
+        """
+        return _responsibilities(self, Points.of(value))
+
+    @property
+    def _shares(self) -> Array:
+        return self.weights / jnp.sum(self.weights, axis=-1, keepdims=True)
+
+    @property
+    def _origin(self) -> Array:
+        return _choose(self.components.loc, jnp.argmax(self.weights, axis=-1))
+
+    def _describe(self) -> str:
+        return f"components={self.weights.shape[-1]}, discrete={self.discrete}"
+
+    def _weigh(self, logs: Array) -> tuple[Array, Array]:
+        """The log of the weighted sum of `exp(logs)`, and each component's share of that sum."""
+        logs = jnp.where(self.weights > 0, logs, -jnp.inf)
+        top = jax.lax.stop_gradient(jnp.max(logs, axis=-1, keepdims=True))
+        terms = self._shares * jnp.exp(logs - jnp.where(jnp.isinf(top), 0.0, top))
+        total = jnp.sum(terms, axis=-1, keepdims=True)
+        shares = jnp.where(total == 0, self._shares, safe_divide(terms, total))
+        return (top + safe_log(total))[..., 0], shares
+
+    def _log_prob(self, x: Points) -> Array:
+        return self._weigh(self.components._log_prob(x.with_last_axis()))[0]
+
+    def _split(self, x: Points) -> tuple[Array, Array]:
+        below, above = self.components._split(x.with_last_axis())
+        return jnp.sum(self._shares * below, axis=-1), jnp.sum(self._shares * above, axis=-1)
+
+    def _log_upper_tail(self, x: Points) -> Array:
+        return self._weigh(self.components._log_sf(x.with_last_axis()))[0]
+
+    def _hazard(self, x: Points) -> Array:
+        x = x.with_last_axis()
+        reached = Points(x.coarse, x.fine - self.discrete)  # P(X >= k) is P(X > k - 1)
+        _, shares = self._weigh(self.components._log_sf(reached))
+        return jnp.sum(shares * jnp.where(shares > 0, self.components._hazard(x), 0.0), axis=-1)
+
+    def _quantile(self, tail: Array, upper: Array) -> Array:
+        fixed, level = jax.lax.stop_gradient((self, tail))
+        each = fixed.components._quantile(level[..., None], upper[..., None])
+        low = jnp.min(jnp.where(fixed.weights > 0, each, jnp.inf), axis=-1)
+        high = jnp.max(jnp.where(fixed.weights > 0, each, -jnp.inf), axis=-1)
+
+        def reached(x: Array) -> Array:
+            below, above = fixed._split(Points(x))
+            return jnp.where(upper, above <= level, below >= level)
+
+        x = jnp.where(level > 0, _least_float(reached, low, high), jnp.where(upper, high, low))
+        return jnp.round(x) if self.discrete else self._follow(x, jnp.where(upper, -tail, tail))
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        fixed = jax.lax.stop_gradient(self)
+        which_key, draw_key = jax.random.split(key)
+        which = jax.random.categorical(which_key, jnp.log(fixed.weights), shape=shape)
+        x = _choose(fixed.components._sample(draw_key, shape + self.weights.shape[-1:]), which)
+        return x if self.discrete else self._follow(x, jnp.zeros_like(x))
+
+    def _follow(self, x: Array, level: Array) -> Array:
+        """`x`, with the gradient that keeps its cdf in step with `level`."""
+        gap = level - self._cdf(Points(x))
+        density = jax.lax.stop_gradient(self._prob(Points(x)))
+        return x + safe_divide(gap - jax.lax.stop_gradient(gap), density)
+
+    def _moments(self) -> tuple[Array, Array]:
+        means, variances = self.components._moments()
+        means += self.components.loc - self._origin[..., None]
+        mean = jnp.sum(self._shares * means, axis=-1)
+        return mean, jnp.sum(self._shares * (variances + (means - mean[..., None]) ** 2), axis=-1)
+
+    def _entropy(self) -> Array:
+        return sum_over_blocks(lambda width, mass: -x_log_y(mass, safe_divide(mass, width)), [self])
+
+    def _mode(self) -> Array:
+        # Between knots the density is a sum of exponentials, so convex: the top is at a knot.
+        knots = self._all_knots()
+        best = jnp.argmax(self._log_prob(Points(jnp.moveaxis(knots, -1, 0))), axis=0)
+        return _choose(knots, best)
+
+    def _all_knots(self) -> Array:
+        knots = self.components._knots()
+        return knots.reshape(*self.batch_shape, knots.shape[-2] * knots.shape[-1])
+
+    def _knots(self) -> Array:
+        return jnp.sort(self._all_knots(), axis=-1)
+
+    def _landmarks(self, tails: np.ndarray, *, knots: bool) -> Array:
+        marks = self.components._landmarks(tails, knots=knots)
+        marks += self.components.loc - self._origin[..., None]
+        return jnp.concatenate(jnp.unstack(marks, axis=-1))
+
+
+@jax.jit
+def _responsibilities(mixture: LogConcaveMixture, x: Points) -> Array:
+    x = x.with_last_axis()
+    _, shares = mixture._weigh(mixture.components._log_prob(x))
+    return jnp.where(jnp.isnan(x.coarse), jnp.nan, shares)
+
+
+def _choose(options: Array, index: Array) -> Array:
+    return jnp.take_along_axis(options, index[..., None], axis=-1)[..., 0]
+
+
+def _least_float(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """The least float in [low, high] where a monotone condition holds, or else `high`.
+
+    Bisecting the floats' ranks, not their values, takes one step a bit whatever the scale.
+    """
+    size = 8 * low.dtype.itemsize
+    integer = jnp.dtype(f"int{size}")
+
+    def flip(bits: Array) -> Array:  # between a float's bits and its rank, both ways
+        return jnp.where(bits < 0, jnp.iinfo(integer).min - bits, bits)
+
+    def halve(_: int, ranks: tuple[Array, Array]) -> tuple[Array, Array]:
+        first, last = ranks
+        middle = (first & last) + ((first ^ last) >> 1)  # their mean, without overflow
+        found = holds(flip(middle).view(low.dtype))
+        return jnp.where(found, first, jnp.minimum(middle + 1, last)), jnp.where(
+            found, middle, last
+        )
+
+    _, rank = jax.lax.fori_loop(0, size, halve, (flip(low.view(integer)), flip(high.view(integer))))
+    return flip(rank).view(low.dtype)

@@ -1,0 +1,127 @@
+"""A density cut into pieces, in standardised coordinates: what does not depend on their shape."""
+
+import abc
+import dataclasses
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lcjax.distributions.arrays import clamp, count_leading, join, take
+
+
+@dataclasses.dataclass(frozen=True)
+class Pieces(abc.ABC):
+    """Piece i covers [starts[i], stops[i]) and holds masses[i]; the tables run along a last axis.
+
+    The first and last piece are the tails: infinitely long, or empty. On the integers, k stands for
+    the cell [k, k + 1), so that both domains share the formulas for mass.
+    """
+
+    starts: Array
+    stops: Array
+    masses: Array
+    discrete: bool
+
+    @property
+    def edges(self) -> Array:
+        return self.starts[..., 1:]
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        """The least and the greatest point."""
+        return self.starts[..., 0], self.stops[..., -1] - self.discrete
+
+    def locate(self, z: Array) -> Array:
+        """The piece that holds `z`. On the reals, the last edge belongs to the piece before it."""
+        edges, z = jax.lax.stop_gradient((self.edges, z))
+        closing = (z == edges[..., -1]) & (not self.discrete)
+
+        def passed(i: Array) -> Array:
+            edge = take(edges, i)
+            return jnp.where(closing, edge < z, edge <= z)
+
+        return count_leading(passed, edges.shape[-1], z)
+
+    def pick(self, index: Array) -> Self:
+        """The pieces at `index`, with no last axis. Elementwise methods then apply to them."""
+        tables = {name: table for name, table in vars(self).items() if name != "discrete"}
+        return dataclasses.replace(self, **{k: take(table, index) for k, table in tables.items()})
+
+    def log_prob(self, z: Array) -> Array:
+        return self.pick(self.locate(z)).log_height(z)
+
+    def split(self, z: Array) -> tuple[Array, Array]:
+        """The mass below `z` and the mass from `z` on."""
+        index = self.locate(z)
+        piece = self.pick(index)
+        below, above = piece.split_mass(clamp(z, piece.starts, piece.stops))
+        before, after = self._outer_masses()
+        return take(before, index) + below, take(after, index) + above
+
+    def quantile(self, tail: Array, upper: Array) -> Array:
+        """The point with mass `tail` beyond it: above where `upper`, below elsewhere."""
+        before, after = self._outer_masses()
+
+        def passed(i: Array) -> Array:
+            return jnp.where(upper, take(after, i) > tail, take(before, i + 1) < tail)
+
+        # At a tail of zero the answer is an end of the support; keep the formulas away from it.
+        at_end, tail = tail <= 0, jnp.where(tail <= 0, 0.5, tail)
+        index = count_leading(passed, self.masses.shape[-1] - 1, tail)
+        piece = self.pick(index)
+        rest = tail - jnp.where(upper, take(after, index), take(before, index))
+        z = piece.cut_off(rest, upper)
+        if self.discrete:
+            z = jnp.where(upper | (z != jnp.floor(z)), jnp.floor(z), z - 1)
+        z = clamp(z, piece.starts, piece.stops - self.discrete)
+        low, high = self._occupied()
+        return jnp.where(at_end, jnp.where(upper, high, low), z)
+
+    def moments(self) -> tuple[Array, Array]:
+        means, variances = self.piece_moments()
+        mean = jnp.sum(self.masses * means, axis=-1)
+        # An empty piece may be so far away that its square overflows.
+        apart = means - mean[..., None]
+        return mean, jnp.sum(self.masses * variances + self.masses * apart * apart, axis=-1)
+
+    def _outer_masses(self) -> tuple[Array, Array]:
+        """The mass before each piece and the mass after it."""
+        zero, axis = jnp.zeros_like(self.masses[..., :1]), self.masses.ndim - 1
+        before = jax.lax.cumsum(join(zero, self.masses[..., :-1]), axis)
+        return before, jax.lax.cumsum(join(self.masses[..., 1:], zero), axis, reverse=True)
+
+    def _occupied(self) -> tuple[Array, Array]:
+        """The ends of the support, without outer pieces that hold nothing."""
+        return self.support
+
+    @abc.abstractmethod
+    def moved(self, shift: Array, stretch: Array) -> Self:
+        """The pieces of `shift + stretch * z`."""
+
+    @abc.abstractmethod
+    def log_height(self, z: Array) -> Array:
+        """Elementwise: the log density at a point of the piece."""
+
+    @abc.abstractmethod
+    def split_mass(self, z: Array) -> tuple[Array, Array]:
+        """Elementwise: the piece's mass below a point in it, and from that point on."""
+
+    @abc.abstractmethod
+    def cut_off(self, mass: Array, upper: Array) -> Array:
+        """Elementwise: the point that cuts `mass` off the piece's upper or lower end."""
+
+    @abc.abstractmethod
+    def piece_moments(self) -> tuple[Array, Array]:
+        """Elementwise: the mean and variance within the piece."""
+
+    @abc.abstractmethod
+    def survival(self, z: Array) -> tuple[Array, Array]:
+        """The log of the mass from `z` on, and the density at `z` divided by that mass."""
+
+    @abc.abstractmethod
+    def entropy(self) -> Array: ...
+
+    @abc.abstractmethod
+    def mode(self) -> Array: ...
