@@ -52,9 +52,11 @@ def shortest_path(
         # Carried flat, as `update_layer` reads it: under vmap that saves a copy.
         return (layer.ravel(), end_costs, end_nodes), _pack_improvements(layer)
 
-    nodes = jnp.arange(1, len(jax.tree.leaves(intervals)[0]) + 1, dtype=jnp.int32)
-    layer = jnp.zeros((len(slopes), levels), jnp.float32)
-    start = (layer.ravel(), layer[0], jnp.zeros(levels, jnp.int32))
+    data = jax.tree.leaves(intervals)[0]
+    nodes = jnp.arange(1, len(data) + 1, dtype=jnp.int32)
+    # Built "like" the data, so that inside shard_map the carry varies over the same devices.
+    layer = jnp.zeros_like(data, jnp.float32, shape=(len(slopes), levels))
+    start = (layer.ravel(), layer[0], jnp.zeros_like(layer[0], jnp.int32))
     (_, end_costs, end_nodes), improvements = lax.scan(advance, start, (intervals, nodes))
     end_level = lax.argmin(end_costs, 0, jnp.int32)
     return _backtrack(improvements, nodes, slopes, end_nodes[end_level], end_level)
@@ -115,6 +117,6 @@ def _backtrack(
         slope = jnp.asarray(slopes, jnp.int32).at[row].get(mode="clip")
         return (jnp.where(row < count, level - slope, OUTSIDE), row), level
 
-    outside = (jnp.int32(OUTSIDE), jnp.int32(count))
+    outside = (jnp.full_like(end_level, OUTSIDE), jnp.full_like(end_level, count))
     (first, _), rest = lax.scan(retreat, outside, (improvements, nodes), reverse=True)
     return jnp.concatenate([first[None], rest])

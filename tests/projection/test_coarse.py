@@ -56,3 +56,10 @@ def test_is_never_empty():
 def test_a_batch_equals_its_members():
     batch = np.random.default_rng(0).dirichlet(np.ones(2 * INTERVALS), 4)
     np.testing.assert_array_equal(jax.vmap(fit_one)(batch), [fit_one(row) for row in batch])
+
+
+def test_runs_inside_shard_map():
+    mesh, spec = jax.sharding.Mesh(jax.devices()[:1], ("batch",)), jax.P("batch")
+    sharded = jax.shard_map(jax.vmap(coarse_path), mesh=mesh, in_specs=spec, out_specs=spec)
+    masses = masses_of(stats.norm(0.5, 0.1))
+    np.testing.assert_array_equal(jax.jit(sharded)(masses[None])[0], fit_one(masses))
