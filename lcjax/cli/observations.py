@@ -1,0 +1,165 @@
+"""The values, weights and groups that a table holds."""
+
+import collections
+import dataclasses
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from lcjax.cli import limits
+from lcjax.cli.messages import InputError, listed, quoted, say
+from lcjax.cli.options import ReadOptions
+from lcjax.cli.tables import ROW, NumberColumn, Table, as_text
+
+_GROUP = "group"
+_TOTAL = re.compile(r"\s*(grand )?(totals?|totale?|totaal|sum|summe|suma|gesamt)\W*", re.I)
+# A total is often rounded for display.
+_TOTAL_TOLERANCE = 1e-3
+
+
+@dataclasses.dataclass(frozen=True)
+class Observations:
+    """Long-format data. `groups` holds, for each value, a row number of `labels`."""
+
+    value_name: str
+    by_names: list[str]
+    values: np.ndarray
+    weights: np.ndarray | None
+    groups: np.ndarray
+    labels: pl.DataFrame
+
+    def by_group(self) -> tuple[list[np.ndarray], list[np.ndarray] | None]:
+        """The values and the weights, as an array per group."""
+        order = np.argsort(self.groups, kind="stable")
+        ends = np.cumsum(np.bincount(self.groups))[:-1]
+        weights = None if self.weights is None else np.split(self.weights[order], ends)
+        return np.split(self.values[order], ends), weights
+
+
+def read_observations(
+    table: Table, value: str | None, by: Sequence[str], weight: str | None, options: ReadOptions
+) -> Observations:
+    """Read only the columns used, keeping one number per cell. Groups come in sorted order."""
+    by_columns = [table.find(name, "--by") for name in by]
+    weight_columns = [] if weight is None else [table.find(weight, "--weight")]
+    value_column = find_value_column(table, value, by_columns + weight_columns)
+    used = [value_column, *weight_columns, *by_columns]
+    if repeated := [column for column in used if used.count(column) > 1]:
+        name = quoted(table.names[repeated[0]])
+        raise InputError(f"column {name} is given twice among --value, --by and --weight")
+    value_reader = NumberColumn.of(table, value_column, options)
+    weight_readers = [NumberColumn.of(table, column, options) for column in weight_columns]
+
+    index = _GroupIndex(len(by_columns))
+    value_parts, weight_parts, group_parts = [], [], []
+    for batch in table.batches(used):
+        value_parts.append(value_reader.parse(batch))
+        weight_parts += [_parse_weights(r, batch, value_parts[-1]) for r in weight_readers]
+        group_parts.append(index.add(batch, by_columns))
+    if not value_parts:
+        raise InputError("the table has column names but no rows")
+    values = np.concatenate(value_parts)
+    keep = slice(-1 if _ends_in_total(table, values) else None)
+    labels, groups = index.sort(np.concatenate(group_parts)[keep])
+    by_names = [table.names[column] for column in by_columns]
+    _warn_of_lookalikes(labels, by_names)
+    weights = np.concatenate(weight_parts)[keep] if weight_parts else None
+    return Observations(value_reader.name, by_names, values[keep], weights, groups, labels)
+
+
+def find_value_column(table: Table, name: str | None, taken: Sequence[int]) -> int:
+    """The named column, or else the only numeric one that has no other use."""
+    if name is not None:
+        return table.find(name, "--value")
+    numeric = [column for column in table.numeric_columns() if column not in taken]
+    free = [column for column in range(len(table.names)) if column not in taken]
+    for candidates in (numeric, free):
+        if len(candidates) == 1:
+            return candidates[0]
+    if numeric:
+        names = listed([table.names[column] for column in numeric])
+        raise InputError(f"several columns hold numbers; choose one of {names} with --value")
+    raise InputError(
+        f"no column is left that holds numbers; the columns are {listed(table.names)}; "
+        "choose one with --value, or check --delimiter and --header-row"
+    )
+
+
+def as_labels(columns: Sequence[pl.Series]) -> pl.DataFrame:
+    """Cells as group labels: text as typed, but for differences that cannot be seen."""
+    texts = (as_text(cells).str.strip_chars_end("\0").str.strip_chars() for cells in columns)
+    texts = (text.str.replace_all("\u00a0", " ").str.normalize("NFC") for text in texts)
+    return pl.DataFrame({str(i): text for i, text in enumerate(texts)})
+
+
+def match_labels(labels: pl.DataFrame, known: pl.DataFrame) -> np.ndarray:
+    """For each row of `labels`, the first equal row of `known`, or -1."""
+    numbered = known.with_row_index(_GROUP).unique(known.columns, keep="first")
+    joined = labels.join(numbered, on=known.columns, how="left", maintain_order="left")
+    return joined[_GROUP].cast(pl.Int32).fill_null(-1).to_numpy()
+
+
+class _GroupIndex:
+    """Numbers the groups as they appear, so that a label is stored once and not once a row."""
+
+    def __init__(self, columns: int) -> None:
+        self.known = pl.DataFrame(schema={str(i): pl.String for i in range(columns)})
+
+    def add(self, batch: pl.DataFrame, columns: Sequence[int]) -> np.ndarray:
+        if not columns:
+            return np.zeros(batch.height, np.int32)
+        labels = as_labels([batch[str(column)] for column in columns])
+        new = labels.unique().join(self.known, on=labels.columns, how="anti")
+        self.known = pl.concat([self.known, new], rechunk=True)
+        advice = "check the --by columns"
+        limits.check(self.known.height, limits.MAX_GROUPS, "groups", advice)
+        longest = new.select(pl.max_horizontal(pl.all().str.len_chars().max())).item() or 0
+        limits.check(longest, limits.MAX_LABEL_CHARACTERS, "characters in a label", advice)
+        return match_labels(labels, self.known)
+
+    def sort(self, groups: np.ndarray) -> tuple[pl.DataFrame, np.ndarray]:
+        """The labels in use, numbers first and by size, and `groups` renumbered to match."""
+        if not self.known.width:
+            return self.known, groups
+        keys = []
+        for name in self.known.columns:
+            keys += [pl.col(name).cast(pl.Float64, strict=False).fill_nan(None), pl.col(name)]
+        in_use = np.bincount(groups, minlength=self.known.height) > 0
+        labels = self.known.filter(in_use).sort(keys, nulls_last=True)
+        return labels, match_labels(self.known, labels)[groups]
+
+
+def _parse_weights(reader: NumberColumn, batch: pl.DataFrame, values: np.ndarray) -> np.ndarray:
+    weights = np.where(np.isnan(values), 0.0, reader.parse(batch))
+    bad = np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))
+    if bad.size:
+        fault = "missing" if np.isnan(weights[bad[0]]) else f"{weights[bad[0]]:g}"
+        raise InputError(
+            f"the weight in row {batch[ROW][int(bad[0])]} of column {quoted(reader.name)} is "
+            f"{fault}; each value needs a finite weight of 0 or more"
+        )
+    return weights
+
+
+def _ends_in_total(table: Table, values: np.ndarray) -> bool:
+    """Whether the last row both calls itself a total and holds the sum of the others."""
+    with np.errstate(all="ignore"):
+        total = np.sum(values[:-1], where=~np.isnan(values[:-1]))
+        if len(values) < 3 or not np.isclose(values[-1], total, rtol=_TOTAL_TOLERANCE, atol=0):
+            return False
+    (last,) = collections.deque((batch.tail(1) for batch in table.batches()), maxlen=1)
+    if not any(_TOTAL.fullmatch(as_text(cells)[0]) for cells in last):
+        return False
+    say("note", f"left out row {last[ROW][0]}, which is the total of the rows above")
+    return True
+
+
+def _warn_of_lookalikes(labels: pl.DataFrame, names: Sequence[str]) -> None:
+    for name, column in zip(names, labels, strict=True):
+        distinct = column.unique(maintain_order=True)
+        keys = distinct.str.normalize("NFKC").str.to_lowercase().str.strip_suffix(".")
+        if (repeated := keys.is_duplicated()).any():
+            alike = distinct.filter(keys == keys.filter(repeated)[0]).to_list()
+            say("warning", f"{listed(alike)} in column {quoted(name)} are separate groups")

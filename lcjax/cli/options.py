@@ -1,0 +1,17 @@
+"""The options that every command which reads a table shares."""
+
+import dataclasses
+from collections.abc import Sequence
+
+
+@dataclasses.dataclass(frozen=True)
+class ReadOptions:
+    """What the user said about a file. `None` leaves a matter to be worked out."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header_row: int | None = None  # 0 says that there is none.
+    sheet: str | None = None
+    missing: Sequence[str] = ()
+    wanted: Sequence[str] = ()  # The columns asked for, which help to find the header.

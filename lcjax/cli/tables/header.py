@@ -1,0 +1,121 @@
+"""Where a table starts, and whether its first row holds names."""
+
+import re
+import statistics
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from lcjax.cli import limits
+from lcjax.cli.messages import InputError, counted, listed, quoted, say
+from lcjax.cli.options import ReadOptions
+from lcjax.cli.tables.spelling import is_number, is_word, mostly_numbers, name_key
+
+Rows = Sequence[Sequence[str]]
+
+# Fewer rows than this say too little about whether the first one stands out.
+_ROWS_TO_COMPARE = 5
+
+
+class Layout(NamedTuple):
+    """The column names (empty where there is none), and how many rows precede the data."""
+
+    header: list[str]
+    skip: int
+
+
+def find_layout(rows: Rows, options: ReadOptions) -> Layout:
+    """Work out the layout from the first rows, and say what was passed over."""
+    filled = [i for i, row in enumerate(rows) if _count_filled(row)]
+    if not filled:
+        raise InputError("the table is empty")
+    limits.check(max(map(len, rows)), limits.MAX_COLUMNS, "columns")
+    if options.header_row is not None:
+        first, named = max(options.header_row - 1, 0), options.header_row > 0
+        if named and first not in filled:
+            raise InputError(f"--header-row {options.header_row} is empty or past the end")
+    else:
+        first = row_with_names(rows, options.wanted)
+        first, named = (first, True) if first is not None else _guess_start(rows, filled)
+        if above := [i for i in filled if i < first]:
+            title = next(cell for cell in rows[above[0]] if cell.strip())
+            passed = counted(len(above), "row")
+            say("note", f"passed over {passed} above the table, from {quoted(title)}")
+        if not named:
+            say("note", f"row {first + 1} is read as data; if not, pass --header-row {first + 1}")
+    if not named:
+        return Layout([""] * max(map(_extent, rows[first:])), first)
+    # Cells past the header may be the halves of a number split at its comma: no new column.
+    header = list(rows[first])
+    while not header[-1].strip() and not any(_cell(r, len(header) - 1) for r in rows[first:]):
+        header.pop()
+    return Layout(header, first + 1)
+
+
+def row_with_names(rows: Rows, wanted: Sequence[str]) -> int | None:
+    """The fullest row that holds every column name asked for."""
+    width = max(map(len, rows), default=0)
+    keys = {name_key(name) for name in wanted if not (name.isdecimal() and int(name) <= width)}
+    found = [i for i, row in enumerate(rows) if keys and keys <= set(map(name_key, row))]
+    return max(found, key=lambda i: _count_filled(rows[i]), default=None)
+
+
+def numeric_columns(rows: Rows) -> list[int]:
+    """The columns of numbers, judged by the later rows, which are past any title."""
+    body = [row for row in rows if _count_filled(row)]
+    body = body[len(body) // 2 :]
+    columns = range(max(map(len, body), default=0))
+    return [c for c in columns if mostly_numbers([_cell(row, c) for row in body])]
+
+
+def _guess_start(rows: Rows, filled: list[int]) -> tuple[int, bool]:
+    """The table's first row, and whether it is a header."""
+    numeric = numeric_columns(rows)
+    usual = statistics.median_high(_count_filled(rows[i]) for i in filled[len(filled) // 2 :])
+    # pandas and R leave the name of their index column blank.
+    full = [i for i in filled if _count_filled(rows[i]) + (not _cell(rows[i], 0)) >= usual]
+    with_numbers = [i for i in filled if any(is_number(_cell(rows[i], c)) for c in numeric)]
+    if not with_numbers:
+        return full[0], True
+    data = next((i for i in with_numbers if i in full), with_numbers[0])
+    worded = [i for i in filled if i < data and any(is_word(_cell(rows[i], c)) for c in numeric)]
+    if headers := [i for i in worded if i in full] or [i for i in worded if _extent(rows[i]) > 1]:
+        # A blank row parts the table from a title that is as wide.
+        gap = max((i for i in range(headers[-1]) if i not in filled), default=-1)
+        return next(i for i in headers if i > gap), True
+    first = with_numbers[0]
+    if _may_be_names(rows[first], rows[first + 1 :], numeric):
+        raise InputError(
+            f"row {first + 1} ({listed(rows[first])}) could be column names or data; "
+            f"pass --header-row {first + 1} or --no-header"
+        )
+    return first, False
+
+
+def _may_be_names(row: Sequence[str], below: Rows, numeric: list[int]) -> bool:
+    """Whether a row with numbers in it stands out: by words, or by years or 0, 1, 2 as names."""
+    cells = [_cell(row, c) for c in numeric]
+    if any(map(is_word, cells)):
+        return True
+    if len(below) < _ROWS_TO_COMPARE:
+        return False
+    others = [cell for other in below for c in numeric if (cell := _cell(other, c))]
+    if all(map(_is_year, cells)):
+        return not any(map(_is_year, others))
+    counts_up = cells == [str(i) for i in range(len(cells))]
+    return counts_up and not any(cell.lstrip("-").isdecimal() for cell in others)
+
+
+def _is_year(cell: str) -> bool:
+    return re.fullmatch(r"(19|20)[0-9]{2}", cell) is not None
+
+
+def _cell(row: Sequence[str], column: int) -> str:
+    return row[column].strip() if column < len(row) else ""
+
+
+def _count_filled(row: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def _extent(row: Sequence[str]) -> int:
+    return max((i + 1 for i, cell in enumerate(row) if cell.strip()), default=0)
