@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from lcjax.status import Status
 
@@ -56,7 +57,7 @@ class FitResult:
 
     def __getitem__(self, index: Any) -> FitResult:
         index = index if isinstance(index, tuple) else (index,)
-        if not any(isinstance(part, jax.core.Tracer) for part in index):
+        if not any(isinstance(part, Tracer) for part in index):
             # JAX clamps an index past the end, which would hand back another dataset's fit.
             np.broadcast_to(0, self.batch_shape)[index]
         # The trailing slices keep an Ellipsis away from the axes that follow the batch.
@@ -72,7 +73,8 @@ class FitResult:
         """A row per dataset, as columns that `pandas.DataFrame` and `polars.DataFrame` accept.
 
         The columns are `n`, `status` (its name), `mean`, `sd`, `q05`, `median`, `q95`,
-        `outlier_share` and `misfit`. A batch with several axes is flattened in C order.
+        `outlier_share` and `misfit`, and for mixtures the number of `components` in use.
+        A batch with several axes is flattened in C order.
         """
         mean, sd, quantiles = _describe(self.dist)
         names = np.array([status.name for status in Status])
@@ -85,6 +87,8 @@ class FitResult:
             "outlier_share": self.outlier_share,
             "misfit": self.misfit,
         }
+        if (weights := getattr(self.dist, "weights", None)) is not None:
+            columns["components"] = np.sum(np.asarray(weights) > 0, axis=-1)
         return {name: np.array(column).reshape(-1) for name, column in columns.items()}
 
     def __repr__(self) -> str:
@@ -108,7 +112,7 @@ class FitResult:
 
 def _is_concrete(leaf: object) -> bool:
     is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
-    return is_array and not isinstance(leaf, jax.core.Tracer)
+    return is_array and not isinstance(leaf, Tracer)
 
 
 @jax.jit

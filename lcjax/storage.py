@@ -1,0 +1,259 @@
+"""Fits in `.npz` files, with no pickle. docs/file-format.md describes the format."""
+
+import dataclasses
+import datetime
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple, overload
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lcjax.atomic import write_atomically
+from lcjax.distributions import DiscreteLogConcave, LogConcave, LogConcaveMixture, PiecewiseLinear
+from lcjax.result import FitResult
+from lcjax.status import Status
+
+FORMAT_VERSION = 1
+
+FilePath = str | os.PathLike[str]
+Arrays = Mapping[str, np.ndarray]
+
+# A million fits take a few gigabytes; a file that unpacks to more than this is a mistake.
+_MAX_BYTES = 32 * 2**30
+# Opened without x64, a fit must span this many float32 steps, which moves its cdf by about 0.1%.
+_FLOAT32_STEPS = 1000
+# Outside this range the square of a scale, and so the variance, leaves float32.
+_FLOAT32_SCALES = (1e-18, 1e18)
+
+# The axes that follow the batch in each entry. A letter has one length throughout a file.
+_RESULT_AXES = {"status": "", "n": "", "outlier_share": "", "misfit": "", "kept_range": "2"}
+_KNOT_AXES = {"loc": "", "offsets": "K", "log_heights": "K", "left_rate": "", "right_rate": ""}
+_PILOT_AXES = {"loc": "", "scale": "", "edges": "E", "masses": "P", "tilts": "P"}
+_COUNTS = ("status", "n")
+_FAMILIES = {
+    "continuous": (LogConcave, {**_KNOT_AXES, "scale": ""}),
+    "discrete": (DiscreteLogConcave, _KNOT_AXES),
+}
+
+
+# What NumPy and zipfile raise on bytes that are not what they expect.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    KeyError,
+    ValueError,
+    TypeError,
+    RuntimeError,
+    OSError,
+    MemoryError,
+)
+
+
+class SavedFits(NamedTuple):
+    """All that a file holds. The command also records the columns that it fitted."""
+
+    result: FitResult
+    labels: Any = None
+    value_column: str | None = None
+    by_columns: tuple[str, ...] | None = None
+
+
+def save(path: FilePath, result: FitResult, *, labels: Any = None) -> None:
+    """Write `result` to exactly `path`. If that fails, a file already there stays as it was.
+
+    Args:
+        path: Where to write. No suffix is added; `.npz` is the usual one.
+        result: What `fit`, `fit_groups` or `fit_mixture` returned.
+        labels: One label per dataset, as `fit_groups` returns them: text, numbers or dates, or a
+            record array of these.
+    """
+    write_fits(path, SavedFits(result, labels))
+
+
+@overload
+def load(path: FilePath, *, with_labels: Literal[False] = False) -> FitResult: ...
+@overload
+def load(path: FilePath, *, with_labels: Literal[True]) -> tuple[np.ndarray | None, FitResult]: ...
+def load(path: FilePath, *, with_labels: bool = False) -> Any:
+    """Read the result that `save` or `lcjax fit --out` wrote.
+
+    Args:
+        path: The file.
+        with_labels: Return `(labels, result)`, as `fit_groups` does. `labels` is `None` if the
+            file has none.
+
+    Raises:
+        ValueError: The file is cut off, foreign or of a newer format; or x64 is off and float32
+            cannot hold its fits.
+    """
+    saved = read_fits(path)
+    return (saved.labels, saved.result) if with_labels else saved.result
+
+
+def write_fits(path: FilePath, saved: SavedFits) -> None:
+    """`save`, with the column names too."""
+    if not isinstance(saved.result, FitResult):
+        raise TypeError(f"save(path, result) needs a FitResult, not {type(saved.result).__name__}")
+    entries: dict[str, Any] = {"format": "lcjax", "format_version": FORMAT_VERSION}
+    entries |= _result_entries(saved.result)
+    if saved.labels is not None:
+        entries |= _label_entries(saved.labels, saved.result.batch_shape)
+    if saved.value_column is not None:
+        entries["value_column"] = saved.value_column
+    if saved.by_columns is not None:
+        entries["by_columns"] = np.array(saved.by_columns, dtype=str)
+    with write_atomically(path) as file:
+        np.savez_compressed(file, **entries)
+
+
+def read_fits(path: FilePath) -> SavedFits:
+    """`load`, with the column names too."""
+    name = os.fspath(path)
+    entries = _read_entries(name)
+    try:
+        result = _result_from(entries)
+        labels = _labels_from(entries, result.batch_shape)
+        value = str(entries["value_column"]) if "value_column" in entries else None
+        by = tuple(map(str, entries["by_columns"])) if "by_columns" in entries else None
+    except KeyError as error:
+        raise ValueError(f"{name} is damaged: it has no entry {error}") from error
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{name} is damaged: {error}") from error
+    is_double = any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(result))
+    if is_double and jnp.result_type(float) != np.float64 and not _survives_float32(result):
+        raise ValueError(
+            f"{name} holds fits that float32 cannot: their values are too large, or too close "
+            "together for their size; call jax.config.update('jax_enable_x64', True) first"
+        )
+    return SavedFits(jax.tree.map(jnp.asarray, result), labels, value, by)
+
+
+def _read_entries(name: str) -> Arrays:
+    foreign = f"{name} is not a file of lcjax fits"
+    with open(name, "rb") as file:
+        if file.read(2) != b"PK":
+            raise ValueError(foreign if file.tell() else f"{name} is empty")
+        file.seek(0)
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                if "format" not in archive or str(archive["format"]) != "lcjax":
+                    problem = foreign
+                elif (version := int(archive["format_version"])) > FORMAT_VERSION:
+                    problem = (
+                        f"{name} has format version {version}, which is newer than this lcjax "
+                        f"reads ({FORMAT_VERSION}); upgrade lcjax"
+                    )
+                elif sum(member.file_size for member in archive.zip.infolist()) > _MAX_BYTES:
+                    problem = f"{name} unpacks to more than the limit of {_MAX_BYTES:,} bytes"
+                else:
+                    return {key: np.asarray(archive[key]) for key in archive}
+        except _DAMAGE as error:
+            raise ValueError(f"{name} is cut off or damaged ({error})") from error
+    raise ValueError(problem)
+
+
+def _result_entries(result: FitResult) -> dict[str, Any]:
+    entries: dict[str, Any] = {name: getattr(result, name) for name in _RESULT_AXES}
+    dist = result.dist
+    if isinstance(dist, LogConcaveMixture):
+        entries["mixture.weights"], dist = dist.weights, dist.components
+    family = "discrete" if dist.discrete else "continuous"
+    entries |= {f"dist.{name}": getattr(dist, name) for name in _FAMILIES[family][1]}
+    entries |= {f"pilot.{name}": getattr(result.pilot, name) for name in _PILOT_AXES}
+    return {"family": family, **{name: np.asarray(leaf) for name, leaf in entries.items()}}
+
+
+def _result_from(entries: Arrays) -> FitResult:
+    """The result with NumPy leaves, once every entry's type and shape has been checked."""
+    batch = entries["status"].shape
+    lengths = {"2": 2}
+
+    def take(prefix: str, fields: Mapping[str, str], inner: str = "") -> dict[str, Any]:
+        for field, axes in fields.items():
+            array, axes = entries[prefix + field], inner + axes
+            found = array.shape[len(batch) :]
+            expected = tuple(lengths.setdefault(a, n) for a, n in zip(axes, found, strict=False))
+            right_shape = len(found) == len(axes) and array.shape == batch + expected
+            if not right_shape or array.dtype.kind not in ("iu" if field in _COUNTS else "f"):
+                raise ValueError(f"{prefix}{field} has shape {array.shape} and type {array.dtype}")
+        return {field: entries[prefix + field] for field in fields}
+
+    family = str(entries["family"])
+    if family not in _FAMILIES:
+        raise ValueError(f"its family is {family!r}")
+    kind, fields = _FAMILIES[family]
+    if "mixture.weights" in entries:
+        components = kind(**take("dist.", fields, inner="C"))
+        dist = LogConcaveMixture(**take("mixture.", {"weights": "C"}), components=components)
+    else:
+        dist = kind(**take("dist.", fields))
+    pilot = PiecewiseLinear(**take("pilot.", _PILOT_AXES), discrete=family == "discrete")
+    if lengths["K"] < 2 or lengths["E"] != lengths["P"] + 1 or 0 in lengths.values():
+        raise ValueError("its knots, pieces or components do not add up")
+    if not np.isin(entries["status"], list(Status)).all():
+        raise ValueError("it has an unknown status code")
+    return FitResult(dist=dist, pilot=pilot, **take("", _RESULT_AXES))
+
+
+def _label_entries(labels: Any, batch_shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    # A list would have NumPy turn a stray number or None among text into more text.
+    labels = np.array(labels, object) if isinstance(labels, list | tuple) else np.asarray(labels)
+    if labels.shape != batch_shape:
+        raise ValueError(f"labels has shape {labels.shape}, but the batch has shape {batch_shape}")
+    if labels.dtype.names is None:
+        return {"labels": _without_objects(labels)}
+    fields = {f"labels.{i}": _without_objects(labels[f]) for i, f in enumerate(labels.dtype.names)}
+    return {"label_fields": np.array(labels.dtype.names), **fields}
+
+
+def _without_objects(labels: np.ndarray) -> np.ndarray:
+    """The same labels in a dtype that needs no pickle."""
+    if labels.dtype.kind not in "OT":
+        return labels
+    items = labels.reshape(-1).tolist()
+    is_date = [isinstance(i, datetime.date) and not getattr(i, "tzinfo", None) for i in items]
+    plain = np.array(items, dtype="datetime64" if items and all(is_date) else None)
+    if plain.dtype.hasobject or plain.tolist() != items:
+        raise TypeError(
+            "labels must be all text, all numbers or all dates to be saved; "
+            "convert them first, as with labels.astype(str)"
+        )
+    return plain.reshape(labels.shape)
+
+
+def _labels_from(entries: Arrays, batch_shape: tuple[int, ...]) -> np.ndarray | None:
+    labels = entries.get("labels")
+    if "label_fields" in entries:
+        fields = {str(f): entries[f"labels.{i}"] for i, f in enumerate(entries["label_fields"])}
+        dtype = np.dtype([(field, column.dtype) for field, column in fields.items()])
+        labels = np.rec.fromarrays(list(fields.values()), dtype=dtype)
+    if labels is not None and labels.shape != batch_shape:
+        raise ValueError("its labels do not match its fits")
+    return labels
+
+
+def _survives_float32(result: FitResult) -> bool:
+    """Whether rounding to float32 leaves every fit as good as the same."""
+    largest = np.finfo(np.float32).max
+    if any((np.isfinite(x) & (np.abs(x) > largest)).any() for x in jax.tree.leaves(result)):
+        return False
+    dist, used = result.dist, np.asarray(result.status) == Status.OK
+    if isinstance(dist, LogConcaveMixture):
+        dist, used = dist.components, used[..., None] & (np.asarray(dist.weights) > 0)
+    fields = {f.name: np.asarray(getattr(dist, f.name))[used] for f in dataclasses.fields(dist)}
+    scale, heights = fields.get("scale", np.ones(())), fields["log_heights"]
+    # Knots far below the peak hold no mass, so their place does not matter.
+    peak = heights.max(axis=-1)
+    matter = heights > peak[:, None] + np.log(np.finfo(np.float32).eps)
+    reach = np.abs(fields["loc"]) + scale * np.where(matter, np.abs(fields["offsets"]), 0).max(-1)
+    step = reach * np.finfo(np.float32).eps
+    if dist.discrete:
+        return bool((step <= 2).all())  # Up to 2**24, float32 holds every integer.
+    width = scale * np.exp(-peak)
+    in_range = (scale > _FLOAT32_SCALES[0]) & (scale < _FLOAT32_SCALES[1])
+    return bool((in_range & (width >= _FLOAT32_STEPS * step)).all())

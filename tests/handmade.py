@@ -1,0 +1,56 @@
+"""Results built by hand from distributions with known formulas, so that no test needs a fit."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lcjax import DiscreteLogConcave, FitResult, LogConcave, LogConcaveMixture, PiecewiseLinear
+
+# The chance that the discrete Laplace law takes one more step from its centre is exp(-1).
+DISCRETE_PEAK = np.tanh(0.5)
+MIXTURE_WEIGHTS = (0.7, 0.3, 0.0)
+MIXTURE_SHIFTS = (0.0, 12.0, 5.0)
+
+
+def laplace(centers, discrete=False):
+    """Laplace laws of rate 1, with NumPy leaves."""
+    centers = np.asarray(centers, float)
+    ones, offsets = np.ones_like(centers), np.array([-1.0, 0.0, 1.0])
+    offsets = np.broadcast_to(offsets, (*centers.shape, 3))
+    if discrete:
+        return DiscreteLogConcave(
+            centers, offsets, np.log(DISCRETE_PEAK) - abs(offsets), ones, ones
+        )
+    return LogConcave(centers, ones, offsets, np.log(0.5) - abs(offsets), ones, ones)
+
+
+def handmade(centers, *, discrete=False, mixture=False):
+    """A result that keeps values within 8 of each centre. A NaN centre is a failed dataset."""
+    centers = np.asarray(centers, float)
+    failed = np.isnan(centers)
+
+    def each(*values):
+        return np.broadcast_to(np.array(values, float), (*centers.shape, len(values)))
+
+    dist = laplace(centers, discrete)
+    if mixture:
+        components = laplace(centers[..., None] + MIXTURE_SHIFTS, discrete)
+        dist = LogConcaveMixture(each(*MIXTURE_WEIGHTS), components)
+    pilot = PiecewiseLinear(
+        centers, np.ones_like(centers), each(-4, 0, 4), each(0.5, 0.5), each(1, -1), discrete
+    )
+    result = FitResult(
+        dist=dist,
+        status=failed.astype(np.int32),
+        n=np.where(failed, 0, 100).astype(np.int32),
+        outlier_share=np.full(centers.shape, 0.02),
+        pilot=pilot,
+        misfit=np.abs(centers) % 10 / 100,
+        kept_range=centers[..., None] + each(-8, 20 if mixture else 8),
+    )
+
+    def blank(leaf):
+        mask = failed.reshape(failed.shape + (1,) * (leaf.ndim - failed.ndim))
+        return jnp.asarray(np.where(mask, np.nan, leaf) if leaf.dtype.kind == "f" else leaf)
+
+    return jax.tree.map(blank, result)

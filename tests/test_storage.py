@@ -1,0 +1,168 @@
+import datetime
+import errno
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import lcjax
+from tests.handmade import handmade
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "fits"
+
+
+def rewrite(path, **changes):
+    with np.load(path) as archive:
+        entries = {**archive, **changes}
+    with path.open("wb") as file:
+        np.savez(file, **{name: entry for name, entry in entries.items() if entry is not None})
+
+
+@pytest.mark.parametrize("centers", [3, [1, np.nan], [[1, 2, 3], [4, 5, 6]], []])
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("mixture", [False, True])
+def test_round_trip_is_exact(path, centers, discrete, mixture):
+    result = handmade(centers, discrete=discrete, mixture=mixture)
+    lcjax.save(path, result)
+    labels, loaded = lcjax.load(path, with_labels=True)
+    assert labels is None
+    assert list(path.parent.iterdir()) == [path]
+    assert jax.tree.structure(loaded) == jax.tree.structure(result)
+    for found, expected in zip(jax.tree.leaves(loaded), jax.tree.leaves(result), strict=True):
+        np.testing.assert_array_equal(found, expected, strict=True)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        np.array(["007", "東京"]),
+        np.array(["", "NA"], object),
+        np.array(["a", "b"], np.dtypes.StringDType()),
+        np.array([2**60, 2**60 + 1]),
+        np.array(["2024-01-01", "2024-02-01"], "datetime64[D]"),
+        np.array([datetime.date(2024, 1, 1), datetime.date(2024, 2, 1)]),
+        np.rec.fromarrays([np.array(["a", "b"], object), [1, 2]], names=["a/b c", "month"]),
+    ],
+)
+def test_labels_round_trip(path, labels):
+    lcjax.save(path, handmade([1, 2]), labels=labels)
+    loaded, _ = lcjax.load(path, with_labels=True)
+    assert loaded.tolist() == labels.tolist()
+    assert type(loaded) is type(labels)
+    assert loaded.dtype.names == labels.dtype.names
+
+
+def test_what_cannot_be_saved_is_refused(path):
+    result = handmade([1, 2])
+    with pytest.raises(TypeError, match="needs a FitResult"):
+        lcjax.save(path, result.dist)
+    with pytest.raises(ValueError, match="labels has shape"):
+        lcjax.save(path, result, labels=["a"])
+    for labels in (["a", 1], ["a", None]):
+        with pytest.raises(TypeError, match="all text, all numbers or all dates"):
+            lcjax.save(path, result, labels=labels)
+    with pytest.raises(FileNotFoundError, match="fits/inner"):
+        lcjax.save(path / "inner", result)
+    assert not list(path.parent.iterdir())
+
+
+def test_a_failed_write_leaves_the_old_file(path, monkeypatch):
+    lcjax.save(path, handmade(1))
+
+    def fill_the_disk(file, **entries):
+        file.write(b"half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(np, "savez_compressed", fill_the_disk)
+    with pytest.raises(OSError, match="No space"):
+        lcjax.save(path, handmade(2))
+    assert lcjax.load(path).dist.loc == 1
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_saving_keeps_links_and_permissions(path):
+    path.touch(mode=0o600)
+    (link := path.with_name("link")).symlink_to(path)
+    lcjax.save(link, handmade(2))
+    assert link.is_symlink()
+    assert path.stat().st_mode & 0o777 == 0o600
+    assert lcjax.load(path).dist.loc == 2
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"format": None}, "not a file of lcjax fits"),
+        ({"format_version": 2, "status": None}, "version 2.*upgrade"),
+        ({"dist.scale": None}, "no entry 'dist.scale'"),
+        ({"dist.offsets": np.zeros((2, 5))}, "damaged: dist.log_heights has shape"),
+        ({"misfit": np.array(["a", "b"])}, "damaged: misfit"),
+        ({"status": np.array([0, 99])}, "unknown status"),
+        ({"family": "other"}, "family"),
+        ({"labels": np.array([1])}, "labels do not match"),
+        ({"labels": np.array([{}, {}])}, "allow_pickle=False"),
+    ],
+)
+def test_wrong_content_is_refused(path, changes, message):
+    lcjax.save(path, handmade([1, 2]))
+    rewrite(path, **changes)
+    with pytest.raises(ValueError, match=message):
+        lcjax.load(path)
+
+
+def test_damaged_bytes_never_give_other_numbers(path):
+    result = handmade([1, 2], mixture=True)
+    lcjax.save(path, result, labels=["a", "b"])
+    whole = path.read_bytes()
+    for content in (b"", b"a,b\n1,2\n", *(whole[:end] for end in range(2, len(whole), 397))):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=r"empty|not a file of lcjax|cut off"):
+            lcjax.load(path)
+    for position in range(0, len(whole), 23):
+        path.write_bytes(whole[:position] + bytes([whole[position] ^ 0x55]) + whole[position + 1 :])
+        try:
+            labels, loaded = lcjax.load(path, with_labels=True)
+        except ValueError:
+            continue
+        assert labels.tolist() == ["a", "b"]
+        jax.tree.map(np.testing.assert_array_equal, loaded, result)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("mixture", [False, True])
+def test_float64_files_open_without_x64_only_if_float32_holds_them(path, discrete, mixture):
+    def save(center):
+        with jax.enable_x64(True):
+            lcjax.save(path, handmade([center, np.nan], discrete=discrete, mixture=mixture))
+
+    with jax.enable_x64(False):
+        save(300)
+        assert lcjax.load(path).kept_range[0, 0] == 292
+        for center in (1e300, 1_700_000_001):
+            save(center)
+            with pytest.raises(ValueError, match="jax_enable_x64"):
+                lcjax.load(path)
+    with jax.enable_x64(True):
+        assert lcjax.load(path).kept_range[0, 0] == 1_699_999_993
+
+
+def test_version_1_files_stay_readable():
+    """These files must never be written again: they stand for those that users have."""
+    labels, result = lcjax.load(FIXTURES / "continuous-v1.npz", with_labels=True)
+    assert labels.tolist() == [("007", 1), ("NA", 2), ("Zürich", 3)]
+    assert labels.dtype.names == ("site", "month")
+    assert result.status.tolist() == [0, lcjax.Status.NO_DATA, 0]
+    expected = stats.laplace([2, np.nan, -5]).logpdf(0.5)
+    np.testing.assert_allclose(result.dist.log_prob(0.5), expected, rtol=1e-5)
+    np.testing.assert_allclose(result.pilot[0].prob(4), 0.125, rtol=1e-5)
+
+    mixture = lcjax.load(FIXTURES / "discrete-mixture-v1.npz").dist
+    expected = stats.dlaplace(1, loc=[3, 15]).pmf(10) @ [0.7, 0.3]
+    np.testing.assert_allclose(mixture.prob(10), expected, rtol=1e-5)
