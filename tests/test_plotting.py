@@ -1,0 +1,100 @@
+import io
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+from scipy import stats
+
+import lcjax
+from tests.handmade import handmade
+
+RNG = np.random.default_rng(0)
+VALUES = RNG.laplace(size=98).clip(-8, 8)
+
+
+def plot(*arguments, **options):
+    return lcjax.plot(*arguments, **options, figure=Figure())
+
+
+def drawn(axes, label):
+    return [artist for artist in axes.get_children() if artist.get_label() == label]
+
+
+def test_fit_over_histogram_with_outliers_marked():
+    (axes,) = plot(handmade(0), [*VALUES, 12, 1e9, np.nan]).axes
+    x, y = drawn(axes, "fit")[0].get_data()
+    np.testing.assert_allclose(y, stats.laplace.pdf(x), rtol=1e-4)
+    heights, edges, _ = drawn(axes, "data")[0].get_data()
+    assert heights @ np.diff(edges) == pytest.approx(1)
+    assert drawn(axes, "set aside")[0].get_xdata().tolist() == [12]
+    assert [text.get_text() for text in axes.texts] == ["1 more →"]
+    assert 12 < axes.get_xlim()[1] < 15
+
+
+def test_weights_are_frequencies():
+    counts = np.arange(len(VALUES)) % 3
+    (axes,) = plot(handmade([0]), [VALUES], weights=counts).axes
+    heights, edges, _ = drawn(axes, "data")[0].get_data()
+    expected = np.histogram(np.repeat(VALUES, counts), edges, density=True)[0]
+    np.testing.assert_allclose(heights * 0.98, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("step", [1, 0.25])
+def test_bins_hold_whole_steps_of_rounded_data(step):
+    (axes,) = plot(handmade(0), np.round(VALUES / step) * step).axes
+    np.testing.assert_allclose(drawn(axes, "data")[0].get_data().edges / step % 1, 0.5)
+
+
+def test_integers_on_a_log_scale():
+    (axes,) = plot(handmade(0, discrete=True), np.round(VALUES), log=True).axes
+    x, y = drawn(axes, "fit")[0].get_data()
+    np.testing.assert_allclose(y, stats.dlaplace.pmf(x, 1), rtol=1e-4)
+    assert axes.get_yscale() == "log"
+
+
+def test_mixture_shows_the_components_in_use_over_the_pilot():
+    (axes,) = plot(handmade(0, mixture=True)).axes
+    first, second = drawn(axes, "component")
+    np.testing.assert_allclose(first.get_ydata(), 0.7 * stats.laplace.pdf(first.get_xdata()), 1e-4)
+    total = drawn(axes, "fit")[0].get_ydata()
+    np.testing.assert_allclose(first.get_ydata() + second.get_ydata(), total, rtol=1e-4)
+    assert len(drawn(axes, "pilot")) == 1
+
+
+def test_a_large_batch_shows_its_worst_fits_first():
+    centers = np.zeros((40, 50))
+    centers[3, 7], centers[20, 1], centers[0, 0] = 5, 9, np.nan
+    figure = plot(handmade(centers), centers[..., None] + VALUES, max_panels=2)
+    assert [a.get_title().split("\n")[0] for a in figure.axes] == ["dataset 20, 1", "dataset 3, 7"]
+    assert figure.get_suptitle() == "The 2 worst of 1,999 fits, by misfit; 1 could not be fitted"
+
+
+def test_labels_stay_text_and_failures_give_their_cause():
+    labels = np.rec.fromarrays([[r"$\nonsense{$", "a\x1bb"], [1, 2]])
+    figure = plot(handmade([0, np.nan]), [VALUES, []], labels=labels, xlabel=r"$\bad{$")
+    figure.savefig(io.BytesIO(), format="png")  # Bad maths would raise here.
+    assert [a.get_title().split("\n")[0] for a in figure.axes] == [r"$\nonsense{$, 1", "a b, 2"]
+    assert "no finite value" in figure.axes[1].texts[0].get_text()
+
+
+def test_the_default_figure_belongs_to_pyplot():
+    figure = lcjax.plot(handmade(0))
+    assert pyplot.gcf() is figure
+    pyplot.close(figure)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"samples": VALUES}, r"samples has batch shape \(\)"),
+        ({"samples": [VALUES] * 3}, r"samples has batch shape \(3,\)"),
+        ({"samples": [VALUES] * 2, "weights": [[1], [1]]}, "98 values but 1 weights"),
+        ({"weights": [1]}, "weights need the samples"),
+        ({"labels": ["a"]}, "1 labels for 2 datasets"),
+        ({"max_panels": 0}, "at least 1"),
+    ],
+)
+def test_mismatched_arguments_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        plot(handmade([0, 1]), **options)
