@@ -30,13 +30,6 @@ class Observations:
     groups: np.ndarray
     labels: pl.DataFrame
 
-    def by_group(self) -> tuple[list[np.ndarray], list[np.ndarray] | None]:
-        """The values and the weights, as an array per group."""
-        order = np.argsort(self.groups, kind="stable")
-        ends = np.cumsum(np.bincount(self.groups))[:-1]
-        weights = None if self.weights is None else np.split(self.weights[order], ends)
-        return np.split(self.values[order], ends), weights
-
 
 def read_observations(
     table: Table, value: str | None, by: Sequence[str], weight: str | None, options: ReadOptions
@@ -75,7 +68,9 @@ def find_value_column(table: Table, name: str | None, taken: Sequence[int]) -> i
         return table.find(name, "--value")
     numeric = [column for column in table.numeric_columns() if column not in taken]
     free = [column for column in range(len(table.names)) if column not in taken]
-    for candidates in (numeric, free):
+    # Cells such as "12 kg" are better reported by their row than as a lack of numbers.
+    with_digits = [c for c in free if any(re.search("[0-9]", cell) for cell in table.head[c])]
+    for candidates in (numeric, with_digits, free):
         if len(candidates) == 1:
             return candidates[0]
     if numeric:

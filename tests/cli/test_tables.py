@@ -128,6 +128,8 @@ def test_every_form_gives_the_same_table(read, form, value):
     ("content", "options", "expected"),
     [
         ("1.5\n2.5\n3\n", {}, [1.5, 2.5, 3]),
+        ("# Exported today\n# by Ann\nx\n1.5\n2\n", {}, [1.5, 2]),
+        ("# x,y\n1.5,2\n", {"value": "x"}, [1.5]),
         ("NA\n2.5\n3\n", {}, [2.5, 3]),
         ("x\n1,5\n2,25\n", {}, [1.5, 2.25]),
         ("1,5\n2\n3,25\n", {}, [1.5, 2, 3.25]),
@@ -191,6 +193,10 @@ def test_values(read, content, options, expected):
         ("0\n1.5\n2.5\n3.5\n4.5\n5.5\n", {}, "--header-row 1 or --no-header"),
         ("Title\n\ng,x\na,1\n\nb,12 kg\nc,2\nd,?\ne,3\n", {}, r"row 6 .*'12 kg'.*row 8 '\?'"),
         ("g,x\na,about 5\nb,1\nc,2\n", {}, "row 2 of column 'x' holds 'about 5'"),
+        ("g,x\na,1 kg\nb,2 kg\n", {}, "row 2 of column 'x' holds '1 kg'"),
+        ("Group,Values\ng,x\na,1\nb,2\n", {}, "pass --header-row 2"),
+        ("g,x\nOslo,1\nRome,2\n", {"by": ["Oslo"]}, "no column 'Oslo'"),
+        ("g,x\nOslo,5\nRome,2\n", {"value": "5"}, "no column '5'"),
         ("x\n1\n1_000\n2\n", {}, "row 3 .*not a number"),
         ("g,x\na,1\nb,1,234.5\nc,2\n", {}, "row 3 has 3 cells"),
         ("g,x\na,1,5\nb,2,5\n", {"value": "x"}, "row 2 has 3 cells"),
@@ -256,7 +262,7 @@ def test_a_clean_table_is_read_without_comment(read, capsys):
 def test_groups_sort_numbers_by_size_and_keep_their_spelling(read):
     data = read("g,x\n10,1\nb,2\n9,3\n09,4\n,5\n10,6\n", "x", ["g"])
     assert data.labels["0"].to_list() == ["09", "9", "10", "", "b"]
-    assert [group.tolist() for group in data.by_group()[0]] == [[4], [3], [1, 6], [5], [2]]
+    assert data.groups.tolist() == [2, 4, 1, 0, 3, 2]
 
 
 def test_typed_labels_read_as_they_would_be_typed(read):
@@ -289,7 +295,7 @@ def test_evidence_and_faults_in_late_batches(read, monkeypatch):
     monkeypatch.setattr(typed, "_BATCH_CELLS", 2)
     start = "g;x\n" + "b;1.234\n" * 300
     data = read(start + "a;2,5\n", by=["g"])
-    assert [group.tolist() for group in data.by_group()[0]] == [[2.5], [1234] * 300]
+    assert (data.values.tolist(), data.groups.tolist()) == ([1234] * 300 + [2.5], [1] * 300 + [0])
     with pytest.raises(InputError, match="row 303 "):
         read(start + "a;2,5\na;oops\n")
     with pytest.raises(InputError, match="row 202 "):

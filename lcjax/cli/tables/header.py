@@ -56,7 +56,15 @@ def row_with_names(rows: Rows, wanted: Sequence[str]) -> int | None:
     width = max(map(len, rows), default=0)
     keys = {name_key(name) for name in wanted if not (name.isdecimal() and int(name) <= width)}
     found = [i for i, row in enumerate(rows) if keys and keys <= set(map(name_key, row))]
-    return max(found, key=lambda i: _count_filled(rows[i]), default=None)
+    best = max(found, key=lambda i: _count_filled(rows[i]), default=None)
+    if best is not None and any(map(is_number, rows[best])):
+        # Below a row as full, this is data in which a cell happens to match, as with --by Oslo.
+        return (
+            None
+            if any(_count_filled(r) >= _count_filled(rows[best]) for r in rows[:best])
+            else best
+        )
+    return best
 
 
 def numeric_columns(rows: Rows) -> list[int]:
@@ -81,7 +89,8 @@ def _guess_start(rows: Rows, filled: list[int]) -> tuple[int, bool]:
     if headers := [i for i in worded if i in full] or [i for i in worded if _extent(rows[i]) > 1]:
         # A blank row parts the table from a title that is as wide.
         gap = max((i for i in range(headers[-1]) if i not in filled), default=-1)
-        return next(i for i in headers if i > gap), True
+        uncommented = (i for i in headers if i > gap and not _cell(rows[i], 0).startswith("#"))
+        return next(uncommented, headers[-1]), True
     first = with_numbers[0]
     if _may_be_names(rows[first], rows[first + 1 :], numeric):
         raise InputError(

@@ -9,7 +9,7 @@ import polars as pl
 from lcjax.cli.messages import InputError, quoted, say
 from lcjax.cli.options import ReadOptions
 from lcjax.cli.tables.spelling import GROUP_MARKS, MINUS, MISSING, NUMBER, mostly_numbers
-from lcjax.cli.tables.table import MIXED, ROW, Table, as_text
+from lcjax.cli.tables.table import HEAD_ROWS, MIXED, ROW, Table, as_text
 
 _SHOWN_CELLS = 5
 _OTHER_MARK = {".": ",", ",": "."}
@@ -43,7 +43,10 @@ class NumberColumn:
             if bad.any():
                 bad &= ~text.str.to_lowercase().is_in(list(MISSING))
             if bad.any():
-                raise InputError(self._complaint(batch[ROW].filter(bad), text.filter(bad)))
+                complaint = self._complaint(batch[ROW].filter(bad), text.filter(bad))
+                if bad[0] and (row := batch[ROW][0]) <= HEAD_ROWS:
+                    complaint += f"; if the column names are there, pass --header-row {row}"
+                raise InputError(complaint)
         numbers = values.fill_null(np.nan).to_numpy()
         codes = _to_float(pl.Series(self.missing, dtype=pl.String), self.decimal).drop_nulls()
         return np.where(np.isin(numbers, codes.to_numpy()), np.nan, numbers)

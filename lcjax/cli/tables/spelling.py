@@ -42,4 +42,4 @@ def mostly_numbers(cells: list[str]) -> bool:
 
 def name_key(name: str) -> str:
     """What `Air Time`, `air_time` and `AIR-TIME ` have in common."""
-    return re.sub(r"[\s_.()\[\]-]", "", unicodedata.normalize("NFKC", name).casefold())
+    return re.sub(r"[\s_.()\[\]-]|^#(?=.)", "", unicodedata.normalize("NFKC", name).casefold())

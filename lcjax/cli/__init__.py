@@ -1,0 +1,43 @@
+"""The `lcjax` command. Only its subcommands import JAX, Polars and Matplotlib."""
+
+import importlib.util
+import os
+import warnings
+from collections.abc import Sequence
+
+from lcjax.cli.messages import InputError, say
+
+_EXTRA_MODULES = ("charset_normalizer", "fastexcel", "matplotlib", "polars", "rich", "typer")
+
+_FAILED = 1
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code."""
+    if missing := [name for name in _EXTRA_MODULES if importlib.util.find_spec(name) is None]:
+        say("error", f"the command needs {', '.join(missing)}: pip install 'lcjax[cli]'")
+        return _FAILED
+    from lcjax.cli.app import app
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say("warning", str(message))
+            app(arguments, prog_name="lcjax")
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except Exception as error:
+        if os.environ.get("LCJAX_DEBUG"):
+            raise
+        say("error", _explain(error))
+        return _FAILED
+    return 0
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, OSError):
+        return f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    if isinstance(error, MemoryError):
+        return "out of memory; split the table into parts"
+    return f"unexpected {type(error).__name__}: {error} (LCJAX_DEBUG=1 shows the traceback)"

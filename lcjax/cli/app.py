@@ -1,0 +1,181 @@
+"""The command's arguments and help. The work is in `commands`, which is slow to import."""
+
+import enum
+from importlib import metadata
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from lcjax.cli.options import ReadOptions
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+class Method(enum.StrEnum):
+    robust = "robust"
+    tv = "tv"
+    mle = "mle"
+
+
+def _option(metavar: str, text: str, *names: str, **settings: Any) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, **settings)
+
+
+File = Annotated[
+    str,
+    typer.Argument(
+        metavar="FILE", help="CSV, TSV (also compressed), Parquet, xlsx or .npy; - reads stdin."
+    ),
+]
+Fits = Annotated[Path, typer.Argument(metavar="FITS", help="A file from 'lcjax fit --out'.")]
+Value = Annotated[str | None, _option("COL", "The column of numbers, by name or position.")]
+By = Annotated[list[str] | None, _option("COL", "A column of group labels; may be repeated.")]
+Log = Annotated[bool, typer.Option("--log", help="Plot on a log scale.")]
+Panels = Annotated[
+    int, _option("N", "Plot at most N groups, the worst fits first.", min=1, max=100)
+]
+
+Decimal = Annotated[str | None, _option("MARK", "The decimal mark, '.' or ','.")]
+Delimiter = Annotated[str | None, _option("CHAR", "What parts cells: a character, tab or space.")]
+Encoding = Annotated[str | None, _option("NAME", "The text encoding, such as cp1251.")]
+HeaderRow = Annotated[int | None, _option("N", "The row with the column names.", min=1, max=10**5)]
+NoHeader = Annotated[bool, typer.Option("--no-header", help="The first row is data.")]
+Sheet = Annotated[str | None, _option("NAME", "The sheet of a workbook.")]
+Missing = Annotated[
+    list[str] | None, _option("TEXT", "A cell that means missing; may be repeated.")
+]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"lcjax {metadata.version('lcjax')}")
+        raise typer.Exit
+
+
+@app.callback()
+def lcjax(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_print_version)
+    ] = False,
+) -> None:
+    """Fit a log-concave distribution to each group of a table, unswayed by outliers."""
+
+
+@app.command()
+def fit(
+    file: File,
+    value: Value = None,
+    by: By = None,
+    weight: Annotated[str | None, _option("COL", "How many times each value counts.")] = None,
+    discrete: Annotated[bool, typer.Option("--discrete", help="Fit on the integers.")] = False,
+    method: Annotated[Method, typer.Option(help="How to fit.")] = Method.robust,
+    components: Annotated[
+        str | None, _option("N|auto", "Fit a mixture of 1 to 4 components.")
+    ] = None,
+    out: Annotated[Path | None, _option("FITS", "Save the fits, as .npz.")] = None,
+    plot: Annotated[Path | None, _option("IMAGE", "Save a plot: .png, .svg or .pdf.")] = None,
+    log: Log = False,
+    panels: Panels = 16,
+    decimal: Decimal = None,
+    delimiter: Delimiter = None,
+    encoding: Encoding = None,
+    header_row: HeaderRow = None,
+    no_header: NoHeader = False,
+    sheet: Sheet = None,
+    missing: Missing = None,
+) -> None:
+    """Fit each group of a table, and print a row for each.
+
+    The rows form a table on a terminal, and CSV when piped. --value may be left out when only one
+    column is numeric.
+    """
+    if components not in (None, "auto", "1", "2", "3", "4"):
+        raise typer.BadParameter("it takes 1, 2, 3, 4 or auto", param_hint="--components")
+    if components and method != Method.robust:
+        raise typer.BadParameter("mixtures use --method robust only", param_hint="--components")
+    model: dict[str, Any] = {"discrete": discrete}
+    if components:
+        model["components"] = components if components == "auto" else int(components)
+    else:
+        model["method"] = method.value
+    reading = _reading(decimal, delimiter, encoding, header_row, no_header, sheet, missing)
+    from lcjax.cli import commands
+
+    picture = None if plot is None else commands.Picture(plot, log, panels)
+    commands.fit(file, value, by or [], weight, reading, model, out, picture)
+
+
+@app.command()
+def score(
+    fits: Fits,
+    file: File,
+    value: Value = None,
+    by: By = None,
+    decimal: Decimal = None,
+    delimiter: Delimiter = None,
+    encoding: Encoding = None,
+    header_row: HeaderRow = None,
+    no_header: NoHeader = False,
+    sheet: Sheet = None,
+    missing: Missing = None,
+) -> None:
+    """Say how unusual each row of a table is for its group.
+
+    Prints each row as CSV, with its log density and two-sided tail probability. --value and --by
+    default to the columns that were fitted.
+    """
+    reading = _reading(decimal, delimiter, encoding, header_row, no_header, sheet, missing)
+    from lcjax.cli import commands
+
+    commands.score(fits, file, value, by, reading)
+
+
+@app.command()
+def sample(
+    fits: Fits,
+    count: Annotated[int, _option("N", "Draws per group.", "-n", "--count", min=1)] = 10,
+    seed: Annotated[
+        int, _option("S", "The same seed gives the same draws.", min=0, max=2**63 - 1)
+    ] = 0,
+) -> None:
+    """Draw new values from each group's fit, as CSV."""
+    from lcjax.cli import commands
+
+    commands.sample(fits, count, seed)
+
+
+@app.command()
+def plot(
+    fits: Fits,
+    out: Annotated[Path, _option("IMAGE", "Where to save the plot: .png, .svg or .pdf.")],
+    log: Log = False,
+    panels: Panels = 16,
+) -> None:
+    """Plot saved fits, each over an outline of its data."""
+    from lcjax.cli import commands
+
+    commands.plot(fits, commands.Picture(out, log, panels))
+
+
+def _reading(
+    decimal: str | None,
+    delimiter: str | None,
+    encoding: str | None,
+    header_row: int | None,
+    no_header: bool,
+    sheet: str | None,
+    missing: list[str] | None,
+) -> ReadOptions:
+    if decimal not in (None, ".", ","):
+        raise typer.BadParameter("it takes '.' or ','", param_hint="--decimal")
+    if no_header and header_row:
+        raise typer.BadParameter("it contradicts --header-row", param_hint="--no-header")
+    header_row = 0 if no_header else header_row
+    return ReadOptions(encoding, delimiter, decimal, header_row, sheet, missing or ())

@@ -1,0 +1,228 @@
+"""What each subcommand does."""
+
+import dataclasses
+import math
+import os
+import sys
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import polars as pl
+
+import lcjax
+from lcjax import storage
+from lcjax.cli import limits, reports, rowwise
+from lcjax.cli.messages import InputError, counted, listed, quoted, say
+from lcjax.cli.observations import as_labels, find_value_column, match_labels, read_observations
+from lcjax.cli.options import ReadOptions
+from lcjax.cli.pictures import Picture
+from lcjax.cli.runtime import jax_settings
+from lcjax.cli.tables import ROW, NumberColumn, as_series, as_text, open_table
+from lcjax.inputs import split_by_key
+from lcjax.result import FitResult
+from lcjax.status import FitWarning, Status
+
+# The library's advice names arguments, where the command has flags.
+_FLAGS = {"discrete=True": "--discrete", " or lies outside `support`": ""}
+
+
+@jax_settings()
+def fit(
+    file: str,
+    value: str | None,
+    by: Sequence[str],
+    weight: str | None,
+    reading: ReadOptions,
+    model: Mapping[str, Any],
+    out: Path | None,
+    picture: Picture | None,
+) -> None:
+    """Fit each group, save what was asked for, and print the summary."""
+    _check_outputs(file, out, picture.path if picture else None)
+    reading = dataclasses.replace(reading, wanted=[*filter(None, [value, weight]), *by])
+    with open_table(file, reading) as table:
+        data = read_observations(table, value, by, weight, reading)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        _, result = lcjax.fit_groups(
+            data.values, data.groups, weights=data.weights, progress=sys.stderr.isatty(), **model
+        )
+    summary = result.summary()
+    fitted = _report_failures(result, data.labels)
+    if fitted and out is not None:
+        labels = _label_array(data.labels, data.by_names)
+        saved = storage.SavedFits(result, labels, data.value_name, tuple(data.by_names))
+        storage.write_fits(out, saved)
+    if fitted and picture is not None:
+        _, (samples, weights) = split_by_key(data.groups, data.values, data.weights)
+        picture.save(result, data.labels, data.value_name, samples=samples, weights=weights)
+    reports.print_summary(data.by_names, data.labels, summary)
+    if not fitted:
+        raise InputError("nothing could be fitted")
+
+
+@jax_settings()
+def score(
+    path: Path, file: str, value: str | None, by: Sequence[str] | None, reading: ReadOptions
+) -> None:
+    """Print each row with its scores. Every cell is checked before the first row is printed."""
+    fits = _open_fits(path)
+    value, by = value or fits.value_column, by or fits.by_columns
+    if by is None or len(by) != fits.labels.width:
+        columns = counted(fits.labels.width, "column")
+        raise InputError(f"the groups in {path} are labelled by {columns}; pass --by once for each")
+    reading = dataclasses.replace(reading, wanted=[*filter(None, [value]), *by])
+    with open_table(file, reading) as table:
+        by_columns = [table.find(name, "--by") for name in by]
+        reader = NumberColumn.of(table, find_value_column(table, value, by_columns), reading)
+        for batch in table.batches([reader.index]):
+            reader.parse(batch)
+        reports.print_header(table.header, ["log_density", "tail_probability"])
+        matcher = _Matcher(fits)
+        for batch in table.batches():
+            groups = matcher.groups(batch, by_columns)
+            scores = rowwise.score_rows(fits.result.dist, groups, reader.parse(batch))
+            reports.print_rows([*map(as_text, batch.drop(ROW)), *scores])
+    matcher.report()
+
+
+@jax_settings()
+def sample(path: Path, count: int, seed: int) -> None:
+    """Print `count` draws from each group that has a fit."""
+    fits = _open_fits(path)
+    if not _report_failures(fits.result, fits.labels):
+        raise InputError(f"{path} holds no fit to draw from")
+    groups = np.flatnonzero(np.asarray(fits.result.status) == Status.OK)
+    limits.check(len(groups) * count, limits.MAX_ROWS, "rows to draw", "lower -n")
+    names = [f"group_{i + 1}" for i in range(fits.labels.width)]
+    reports.print_header(fits.by_columns or names, [fits.value_column or "value"])
+    for owners, values in rowwise.draw_rows(fits.result.dist, groups, count, seed):
+        values = values.astype(np.int64) if fits.result.dist.discrete else values
+        reports.print_rows([*(column.gather(owners) for column in fits.labels), values])
+
+
+@jax_settings()
+def plot(path: Path, picture: Picture) -> None:
+    """Plot saved fits over their pilots."""
+    _check_outputs(path, picture.path)
+    fits = _open_fits(path)
+    picture.save(fits.result, fits.labels, fits.value_column or "")
+
+
+class _Fits(NamedTuple):
+    """Saved fits as a flat batch, with their labels as text."""
+
+    result: FitResult
+    labels: pl.DataFrame
+    value_column: str | None
+    by_columns: Sequence[str] | None
+
+
+def _open_fits(path: Path) -> _Fits:
+    """Open a file from the command or the library. Unlabelled datasets go by their position."""
+    try:
+        result, labels, value, by = storage.read_fits(path)
+    except ValueError as error:
+        raise InputError(str(error)) from error
+    rank, size = len(result.batch_shape), math.prod(result.batch_shape)
+    if size == 0:
+        raise InputError(f"{path} holds no fits")
+
+    def flatten(leaf: jax.Array) -> jax.Array:
+        flat = np.asarray(leaf).reshape(size, *leaf.shape[rank:])
+        return jax.device_put(flat.astype(float) if flat.dtype.kind == "f" else flat)
+
+    if labels is None:
+        columns, by = ([], ()) if size == 1 else ([np.arange(size)], by)
+    elif labels.dtype.names:
+        columns, by = [labels[name] for name in labels.dtype.names], by or labels.dtype.names
+    else:
+        columns = [labels]
+    texts = as_labels([as_series(np.ravel(column)) for column in columns])
+    return _Fits(jax.tree.map(flatten, result), texts, value, by)
+
+
+def _label_array(labels: pl.DataFrame, names: Sequence[str]) -> np.ndarray | None:
+    """Labels in the form that `fit_groups` gives: a column, or a record array of several."""
+    columns = [column.to_numpy().astype(str) for column in labels]
+    if len(columns) < 2:
+        return columns[0] if columns else None
+    fields = [f"{name}_{i + 1}" if names.count(name) > 1 else name for i, name in enumerate(names)]
+    dtype = np.dtype([(field, c.dtype) for field, c in zip(fields, columns, strict=True)])
+    return np.rec.fromarrays(columns, dtype=dtype)
+
+
+class _Matcher:
+    """Finds each row's fit, and keeps count of the rows that have none."""
+
+    def __init__(self, fits: _Fits) -> None:
+        self.fitted = np.asarray(fits.result.status) == Status.OK
+        # A label is also known in the form in which our own CSV spells it.
+        defused = pl.DataFrame([reports.defuse(column) for column in fits.labels])
+        self.known = pl.concat([fits.labels, defused])
+        self.scorable = 0
+        self.unscored: dict[str, tuple[int, str]] = {}
+
+    def groups(self, batch: pl.DataFrame, columns: Sequence[int]) -> np.ndarray:
+        """The position of each row's fit, or -1."""
+        labels = as_labels([batch[str(column)] for column in columns])
+        found = match_labels(labels, self.known) if columns else np.zeros(batch.height, np.int32)
+        groups = found % len(self.fitted)
+        unknown, failed = found < 0, (found >= 0) & ~self.fitted[groups]
+        for reason, rows in (("is not in the fits", unknown), ("could not be fitted", failed)):
+            if rows.any():
+                first = int(rows.argmax())
+                example = f"row {batch[ROW][first]}{_naming(labels, first)}"
+                count, example = self.unscored.get(reason, (0, example))
+                self.unscored[reason] = (count + int(rows.sum()), example)
+        self.scorable += int(np.sum(~unknown & ~failed))
+        return np.where(unknown | failed, -1, groups)
+
+    def report(self) -> None:
+        """Warn of rows left without a score; fail if that is all of them."""
+        for reason, (count, example) in self.unscored.items():
+            rows = counted(count, "row")
+            say("warning", f"no score for {rows} whose group {reason}; the first is {example}")
+        if self.unscored and not self.scorable:
+            raise InputError("no row belongs to a group that has a fit")
+
+
+def _report_failures(result: FitResult, labels: pl.DataFrame) -> bool:
+    """Warn once for each cause of failure. Returns whether anything was fitted."""
+    status = np.asarray(result.status)
+    for code in np.unique(status[status != Status.OK]):
+        groups, cause = np.flatnonzero(status == code), Status(code).message
+        for argument, flag in _FLAGS.items():
+            cause = cause.replace(argument, flag)
+        which = f"{len(groups):,} of {counted(len(status), 'group')}"
+        example = _naming(labels, int(groups[0]), "such as ")
+        say("warning", f"no fit for {which}{example}: {Status(code).name}, {cause}")
+    return bool((status == Status.OK).any())
+
+
+def _naming(labels: pl.DataFrame, row: int, lead: str = "") -> str:
+    return f" ({lead}{listed(labels.row(row))})" if labels.width else ""
+
+
+def _check_outputs(source: str | Path, *outputs: Path | None) -> None:
+    """Refuse before the work, not after it, and never write over the input."""
+    taken = [] if source == "-" else [Path(source).resolve()]
+    for path in filter(None, outputs):
+        target = path.resolve()
+        if any(target == other or _same_file(target, other) for other in taken):
+            raise InputError(f"{path} is already in use by this command; choose another name")
+        if target.is_dir():
+            raise InputError(f"{path} is a folder; name a file in it")
+        if not target.parent.is_dir():
+            raise InputError(f"there is no folder {quoted(str(path.parent))} to write {path.name}")
+        if not os.access(target if target.exists() else target.parent, os.W_OK):
+            raise InputError(f"{path}: no permission to write there")
+        taken.append(target)
+
+
+def _same_file(one: Path, other: Path) -> bool:
+    return one.exists() and other.exists() and one.samefile(other)

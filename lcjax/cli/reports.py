@@ -1,0 +1,104 @@
+"""What the command prints on standard output: CSV, or a table for a terminal."""
+
+import math
+import sys
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import polars as pl
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from lcjax.cli.messages import printable, say
+from lcjax.cli.tables.spelling import ANY_NUMBER
+from lcjax.status import Status
+
+# More rows than a terminal keeps.
+_TERMINAL_ROWS = 5000
+_SPREAD_DIGITS = 3
+_SHARES = ("outlier_share", "misfit")
+
+# Where lists use semicolons or tabs, a spreadsheet starts a new cell at those too.
+_FORMULA = r"""(^|[;\t\r\n])([\s"]*[=+@-])"""
+
+
+def defuse(cells: pl.Series) -> pl.Series:
+    """Put an apostrophe before what a spreadsheet would run as a formula. Numbers stay."""
+    cell = pl.first()
+    harmless = cell.str.strip_chars().str.contains(f"{ANY_NUMBER}|^-$")
+    defused = pl.when(harmless).then(cell).otherwise(cell.str.replace_all(_FORMULA, "${1}'${2}"))
+    return cells.to_frame().select(defused)[:, 0] if cells.str.contains(_FORMULA).any() else cells
+
+
+def print_header(theirs: Sequence[str], ours: Sequence[str]) -> None:
+    """The CSV header. A name of ours that the user's table has too gets a number."""
+    names = list(theirs)
+    for name in ours:
+        numbered = (f"{name}_{i}" for i in range(2, len(names) + 3))
+        names.append(name if name not in names else next(n for n in numbered if n not in names))
+    print_rows([pl.Series([name]) for name in names])
+
+
+def print_rows(columns: Sequence[pl.Series | np.ndarray]) -> None:
+    """CSV rows in UTF-8, whatever the locale. NaN is an empty cell."""
+    frame = pl.DataFrame({str(i): _for_csv(pl.Series(column)) for i, column in enumerate(columns)})
+    sys.stdout.buffer.write(frame.write_csv(include_header=False).encode())
+    sys.stdout.buffer.flush()
+
+
+def _for_csv(cells: pl.Series) -> pl.Series:
+    if cells.dtype != pl.String:
+        return cells.fill_nan(None) if cells.dtype.is_float() else cells
+    if sys.stdout.isatty():
+        cells = pl.Series([printable(cell) for cell in cells])
+    # Polars would write an empty string as a pair of quotes.
+    return defuse(cells).replace("", None)
+
+
+def print_summary(
+    names: Sequence[str], labels: pl.DataFrame, summary: Mapping[str, np.ndarray]
+) -> None:
+    """A row per group: a table on a terminal, else CSV at full precision."""
+    if not sys.stdout.isatty():
+        print_header(names, list(summary))
+        print_rows([*labels, *summary.values()])
+        return
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for name in names:
+        table.add_column(_text(name))
+    for name in summary:
+        table.add_column(name, justify="left" if name == "status" else "right")
+    groups = len(summary["n"])
+    for i in range(min(groups, _TERMINAL_ROWS)):
+        row = {name: column[i] for name, column in summary.items()}
+        cells = [*(labels.row(i) if names else ()), *(_format(name, row) for name in row)]
+        table.add_row(*map(_text, cells), style=None if row["status"] == Status.OK.name else "red")
+    # On a narrow terminal, a wrapped line is better than a number cut short.
+    Console(width=sys.maxsize, height=1).print(table)
+    if groups > _TERMINAL_ROWS:
+        say("note", f"these are {_TERMINAL_ROWS:,} of {groups:,} groups; pipe the output for all")
+
+
+def _text(cell: str) -> Text:
+    """Plain text, free of markup, that the terminal's encoding can show."""
+    encoding = sys.stdout.encoding or "utf-8"
+    return Text(printable(cell).encode(encoding, "backslashreplace").decode(encoding))
+
+
+def _format(name: str, row: Mapping[str, np.generic]) -> str:
+    """A figure with the digits that its group's spread makes meaningful."""
+    if not isinstance(row[name], np.floating):
+        return str(row[name])
+    value, spread = float(row[name]), float(row["sd"])
+    if not math.isfinite(value):
+        return "" if math.isnan(value) else str(value)
+    if name in _SHARES:
+        return f"{value:.3f}"
+    if not 0 < spread < math.inf:
+        return f"{value:.15g}"
+    decimals = _SPREAD_DIGITS - 1 - math.floor(math.log10(spread))
+    if abs(decimals) <= 9:
+        return f"{value:z.{max(decimals, 0)}f}"
+    return f"{value:.{max(decimals + math.floor(math.log10(abs(value) or spread)), 0)}e}"

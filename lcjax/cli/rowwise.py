@@ -1,0 +1,53 @@
+"""Scores and draws for rows that each belong to a group, in chunks of one shape."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# Each row gathers its group's knots, so a chunk takes some megabytes. One size, one compile.
+_CHUNK_ROWS = 8192
+# Draws are handed on this many chunks at a time, since writing has a fixed cost.
+_CHUNKS_PER_BATCH = 32
+
+
+def score_rows(dist: Any, groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The log density and the two-sided tail probability, as two rows; NaN for group -1."""
+    scores = np.full((2, len(values)), np.nan)
+    known = np.flatnonzero((groups >= 0) & ~np.isnan(values))
+    for start in range(0, len(known), _CHUNK_ROWS):
+        rows = known[start : start + _CHUNK_ROWS]
+        padded = np.resize(rows, _CHUNK_ROWS)
+        scores[:, rows] = np.asarray(_score(dist, groups[padded], values[padded]))[:, : len(rows)]
+    return scores
+
+
+def draw_rows(
+    dist: Any, groups: np.ndarray, count: int, seed: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Batches of (group, value), with `count` draws from each of `groups` in turn."""
+    key, total = jax.random.key(seed), len(groups) * count
+    step = _CHUNK_ROWS * _CHUNKS_PER_BATCH
+    for start in range(0, total, step):
+        owners = groups[np.arange(start, min(start + step, total)) // count]
+        draws = [
+            _draw(dist, np.resize(owners[i : i + _CHUNK_ROWS], _CHUNK_ROWS), key, start + i)
+            for i in range(0, len(owners), _CHUNK_ROWS)
+        ]
+        yield owners, np.concatenate(draws)[: len(owners)]
+
+
+@jax.jit
+def _score(dist: Any, groups: jax.Array, values: jax.Array) -> jax.Array:
+    own = dist[groups]
+    log_density = own.log_prob(values)
+    # On the integers, both tails include the value itself.
+    above = own.sf(jnp.ceil(values) - 1 if own.discrete else values)
+    return jnp.stack([log_density, jnp.minimum(2 * jnp.minimum(own.cdf(values), above), 1)])
+
+
+@jax.jit
+def _draw(dist: Any, groups: jax.Array, key: jax.Array, position: int) -> jax.Array:
+    return dist[groups].sample(jax.random.fold_in(key, position), ())

@@ -1,0 +1,40 @@
+import csv
+import io
+import sys
+from typing import NamedTuple
+
+import pytest
+
+from lcjax.cli import main
+
+
+class Run(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    @property
+    def rows(self):
+        return list(csv.DictReader(io.StringIO(self.out)))
+
+    def column(self, name):
+        return [row[name] for row in self.rows]
+
+    def numbers(self, name):
+        return [float(cell or "nan") for cell in self.column(name)]
+
+
+@pytest.fixture
+def run(tmp_path, tmp_path_factory, monkeypatch, capsys):
+    """Run the command in this process, so that tests share compiles, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
+
+    def run(*arguments, stdin="", terminal=False):
+        with monkeypatch.context() as patch:
+            patch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(stdin.encode())))
+            patch.setattr(sys.stdout, "isatty", lambda: terminal)
+            code = main([str(argument) for argument in arguments])
+        return Run(code, *capsys.readouterr())
+
+    return run

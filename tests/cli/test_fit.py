@@ -1,0 +1,122 @@
+"""`lcjax fit`, end to end. Every table has groups of one size, so the tests share compiles."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import polars as pl
+import pytest
+
+import lcjax
+from tests.handmade import handmade
+
+UNIX_TIME = 1_700_000_000
+LABELS = ["007", "=[red]$x^$\x1b"]
+NOISE = np.random.default_rng(0).normal(size=(2, 200))
+FIGURES = ["mean", "sd", "q05", "median", "q95", "outlier_share", "misfit"]
+
+
+def table(values=NOISE, **more):
+    return pl.DataFrame({"site": np.repeat(LABELS, 200), "x": np.ravel(values), **more})
+
+
+def test_fit_save_plot_and_score_at_a_large_offset(run):
+    values = NOISE + np.array([[0], [UNIX_TIME]])
+    values[1, :10] = 0
+    table(values).write_csv("table.csv")
+    done = run("fit", "table.csv", "--by", "SITE", "--out", "fits", "--plot", "fits.png")
+    assert (done.code, done.err) == (0, "")
+    assert list(done.rows[0]) == ["site", "n", "status", *FIGURES]
+    assert done.column("site") == ["007", "'" + LABELS[1]]
+    assert (done.column("n"), done.column("status")) == (["200"] * 2, ["OK"] * 2)
+    np.testing.assert_allclose(done.numbers("mean"), [0, UNIX_TIME], rtol=0, atol=0.3)
+    assert Path("fits.png").read_bytes().startswith(b"\x89PNG")
+
+    with jax.enable_x64(True):
+        labels, result = lcjax.load("fits", with_labels=True)
+        assert labels.tolist() == LABELS
+        for summary in (result.summary(), lcjax.fit(values).summary()):
+            for name in FIGURES:
+                np.testing.assert_allclose(done.numbers(name), summary[name], 1e-14, 1e-6)
+    tails = np.array(run("score", "fits", "table.csv").numbers("tail_probability"))
+    assert np.flatnonzero(tails < 1e-100).tolist() == list(range(200, 210))
+
+
+def test_a_european_export_on_standard_input_fits_the_same(run):
+    clean = run("fit", "-", "--by", "site", stdin=table().write_csv())
+    export = table().write_csv(separator=";", decimal_comma=True, line_terminator="\r\n")
+    assert run("fit", "-", "--by", "site", stdin="\ufeffReport\r\n\r\n" + export).out == clean.out
+    assert len(clean.rows) == 2
+
+
+def test_a_terminal_gets_a_table_with_plain_labels_and_enough_digits(run):
+    csv = table(NOISE + UNIX_TIME).write_csv()
+    done = run("fit", "-", "--by", "site", stdin=csv, terminal=True)
+    assert r"=[red]$x^$\x1b" in done.out
+    assert len(re.findall(r" 1(?:700000|699999)\d{3}\.\d{2,3} ", done.out)) == 8
+    assert "," not in done.out
+
+
+def test_weights_and_several_label_columns(run):
+    counts = np.where(NOISE.ravel() > 0, 3, 1)
+    csv = table(count=counts, year=2024).write_csv()
+    options = ["--by", "site", "--by", "year", "--weight", "count", "--out", "fits.npz"]
+    done = run("fit", "-", *options, stdin=csv)
+    expected = np.average(NOISE, axis=1, weights=counts.reshape(2, -1))
+    np.testing.assert_allclose(done.numbers("mean"), expected, atol=0.1)
+    labels, _ = lcjax.load("fits.npz", with_labels=True)
+    assert (labels.site.tolist(), labels.year.tolist()) == (LABELS, ["2024"] * 2)
+
+
+def test_a_failed_group_is_reported_and_only_total_failure_is_an_error(run):
+    done = run("fit", "-", "--by", "site", stdin=table([NOISE[0], np.full(200, 3)]).write_csv())
+    assert (done.code, done.column("status")) == (0, ["OK", "POINT_MASS"])
+    assert done.column("mean")[1] == ""
+    assert done.err.count("\n") == 1
+    assert "1 of 2 groups" in done.err
+    assert "pass --discrete" in done.err
+    done = run("fit", "-", "--by", "site", "--out", "fits.npz", stdin=table(0 * NOISE).write_csv())
+    assert done.code == 1
+    assert not Path("fits.npz").exists()
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("", {"discrete": False, "method": "robust"}),
+        ("--discrete --method mle", {"discrete": True, "method": "mle"}),
+        ("--components 2", {"discrete": False, "components": 2}),
+        ("--components auto --discrete", {"discrete": True, "components": "auto"}),
+    ],
+)
+def test_model_flags_reach_the_library(run, monkeypatch, flags, expected):
+    calls = []
+
+    def fit_groups(values, keys, *, weights, progress, **options):
+        calls.append(options)
+        return np.unique(keys), handmade([0, 1], mixture="components" in options)
+
+    monkeypatch.setitem(vars(lcjax), "fit_groups", fit_groups)
+    done = run("fit", "-", "--by", "site", *flags.split(), stdin=table().write_csv())
+    assert calls == [expected]
+    assert done.rows[0].get("components") == ("2" if "components" in expected else None)
+
+
+def test_the_manual_runs(tmp_path, tmp_path_factory):
+    manual = (Path(__file__).parents[2] / "docs" / "command.md").read_text(encoding="utf-8")
+    script = "".join(re.findall(r"```sh\n(.*?)```", manual, re.S))
+    environment = os.environ | {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        "XDG_CACHE_HOME": str(tmp_path_factory.getbasetemp() / "cache"),
+    }
+    done = subprocess.run(
+        ["sh", "-ec", script], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    scored = pl.read_csv(tmp_path / "scored.csv")
+    assert scored.sort("tail_probability")["minutes"][0] == 999
+    assert (tmp_path / "fits.svg").exists()
