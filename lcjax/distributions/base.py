@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.distributions.arrays import Points, as_floats, is_traced
+from lcjax.distributions.arrays import Points, as_floats, is_traced, x_log_y
 
 if TYPE_CHECKING:
     from lcjax.distributions.piecewise_linear import PiecewiseLinear
@@ -25,12 +25,7 @@ class Distribution(abc.ABC):
     which can also hold NaN and the infinite end of a tail.
     """
 
-    if TYPE_CHECKING:
-
-        @property
-        def discrete(self) -> bool:
-            """Whether the domain is the integers."""
-            ...
+    discrete: bool  # whether the domain is the integers
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -196,6 +191,12 @@ class Distribution(abc.ABC):
         """
 
 
+def require_distribution(dist: object, caller: str, kind: type = Distribution) -> None:
+    if not isinstance(dist, kind):
+        hint = "; pass result.dist" if hasattr(dist, "dist") else ""
+        raise TypeError(f"{caller} needs a {kind.__name__}, not a {type(dist).__name__}{hint}")
+
+
 @functools.cache
 def _jitted(method: Callable[..., Any], *static: int) -> Callable[..., Any]:
     return jax.jit(method, static_argnums=static)
@@ -220,7 +221,8 @@ def _icdf(dist: Distribution, q: Points) -> Array:
         eps = jnp.finfo(jnp.result_type(dist._origin)).eps
         rounded = jnp.where(q.fine == 0, eps / 4, 0.0)
         tail = jnp.where(upper & (tail > 0), tail + rounded, tail)
-        tail = tail * jnp.where(upper, 1 + 4 * eps, 1 - 4 * eps)
+        blur = 2 * eps * (tail - x_log_y(tail, tail))  # an exponential's error grows with its log
+        tail = tail + jnp.where(upper, blur, -blur)
     valid = tail >= 0
     value = dist._quantile(jnp.where(valid, tail, 0.5), upper)
     return jnp.where(valid & ~jnp.isnan(dist._origin), value, jnp.nan)

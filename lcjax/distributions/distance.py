@@ -6,7 +6,7 @@ from jax import Array
 
 from lcjax.distributions import crossings
 from lcjax.distributions.arrays import clamp, count_leading, join, leading, take
-from lcjax.distributions.base import Distribution
+from lcjax.distributions.base import Distribution, require_distribution
 from lcjax.distributions.blocks import sum_over_blocks
 from lcjax.distributions.exponential_pieces import ExponentialPieces
 from lcjax.distributions.linear_pieces import LinearPieces
@@ -26,9 +26,7 @@ def tv_distance(p: Distribution, q: Distribution) -> Array:
     blocks that falls short by about 1e-4 at most.
     """
     for dist in (p, q):
-        if not isinstance(dist, Distribution):
-            hint = "; pass result.dist" if hasattr(dist, "dist") else ""
-            raise TypeError(f"tv_distance needs distributions, not {type(dist).__name__}{hint}")
+        require_distribution(dist, "tv_distance")
     if p.discrete != q.discrete:
         raise ValueError("one distribution is on the integers and the other on the reals")
     if isinstance(q, PiecewiseLinear) and not isinstance(p, PiecewiseLinear):

@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from collections import OrderedDict
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,19 +20,10 @@ _BEND_TOLERANCE = 8 * float(jnp.finfo(jnp.float32).eps)
 class _LogLinear(Piecewise):
     """What the two log-concave classes share."""
 
-    if TYPE_CHECKING:
-
-        @property
-        def offsets(self) -> Array: ...
-
-        @property
-        def log_heights(self) -> Array: ...
-
-        @property
-        def left_rate(self) -> Array: ...
-
-        @property
-        def right_rate(self) -> Array: ...
+    offsets: Array
+    log_heights: Array
+    left_rate: Array
+    right_rate: Array
 
     @classmethod
     def from_knots(
@@ -66,7 +58,7 @@ class _LogLinear(Piecewise):
             fields["scale"] = jnp.ones_like(loc)
         dist = cls(**fields)
         for message, holds in _requirements(dist).items():
-            require(holds, message.partition(" ")[2])
+            require(holds, message)
         return dist.normalized()
 
     @jax.jit
@@ -106,7 +98,7 @@ class LogConcave(_LogLinear):
     log_heights: Array
     left_rate: Array
     right_rate: Array
-    discrete: ClassVar[bool] = False
+    discrete = False
 
 
 @jax.tree_util.register_dataclass
@@ -123,16 +115,16 @@ class DiscreteLogConcave(_LogLinear):
     log_heights: Array
     left_rate: Array
     right_rate: Array
-    discrete: ClassVar[bool] = True
+    discrete = True
 
     @property
-    def scale(self) -> Array:
+    def scale(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
         return jnp.where(jnp.isnan(self.loc), self.loc, 1.0)
 
 
 @jax.jit
 def _requirements(dist: _LogLinear) -> dict[str, Array]:
-    """What valid fields satisfy, by complaint. JAX sorts the keys, so they are numbered."""
+    """What valid fields satisfy, by complaint."""
     offsets, heights = dist.offsets, dist.log_heights
     left, right = dist.left_rate[..., None], dist.right_rate[..., None]
     widths, rises = jnp.diff(offsets), jnp.diff(heights)
@@ -143,16 +135,16 @@ def _requirements(dist: _LogLinear) -> dict[str, Array]:
     ceiling = jax.lax.cummin(slopes + slack, slopes.ndim - 1)
     whole = (offsets == jnp.floor(offsets)) & (dist.loc == jnp.floor(dist.loc))[..., None]
     spread = (offsets[..., -1:] > offsets[..., :1]) | (jnp.minimum(left, right) < jnp.inf)
-    return {
-        "1 knots and log_heights must be finite": jnp.isfinite(offsets) & jnp.isfinite(heights),
-        "2 knots must not decrease": widths >= 0,
-        "3 knots must be integers": whole | (not dist.discrete),
-        "4 repeated knots must have equal log_heights": (widths > 0) | (rises == 0),
-        "5 left_rate and right_rate must be positive": (left > 0) & (right > 0),
-        "6 the knots are all equal and there is no tail: a point has no density": spread
-        | dist.discrete,
-        "7 log_heights must be concave: a slope is greater than one before it": slopes - slack
-        <= ceiling,
-        "8 a tail must fall at least as steeply as the piece beside it": (slopes - slack <= left)
-        & (slopes + slack >= -right),
+    finite = jnp.isfinite(offsets) & jnp.isfinite(heights)
+    steep_tails = (slopes - slack <= left) & (slopes + slack >= -right)
+    checks = {
+        "knots and log_heights must be finite": finite,
+        "knots must not decrease": widths >= 0,
+        "knots must be integers": whole | (not dist.discrete),
+        "repeated knots must have equal log_heights": (widths > 0) | (rises == 0),
+        "left_rate and right_rate must be positive": (left > 0) & (right > 0),
+        "equal knots with no tail are a point, which has no density": spread | dist.discrete,
+        "log_heights must be concave, but a slope exceeds one before it": slopes - slack <= ceiling,
+        "a tail must fall at least as steeply as the piece beside it": steep_tails,
     }
+    return OrderedDict(checks)  # JAX would sort a plain dict, and the first complaint is the best

@@ -28,7 +28,7 @@ class LogConcaveMixture(Distribution):
     components: LogConcave | DiscreteLogConcave
 
     @property
-    def discrete(self) -> bool:
+    def discrete(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.components.discrete
 
     @property
@@ -89,20 +89,14 @@ class LogConcaveMixture(Distribution):
             return jnp.where(upper, above <= level, below >= level)
 
         x = jnp.where(level > 0, _least_float(reached, low, high), jnp.where(upper, high, low))
-        return jnp.round(x) if self.discrete else self._follow(x, jnp.where(upper, -tail, tail))
+        return jnp.round(x) if self.discrete else _at_level(self, x, jnp.where(upper, -tail, tail))
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         fixed = jax.lax.stop_gradient(self)
         which_key, draw_key = jax.random.split(key)
         which = jax.random.categorical(which_key, jnp.log(fixed.weights), shape=shape)
         x = _choose(fixed.components._sample(draw_key, shape + self.weights.shape[-1:]), which)
-        return x if self.discrete else self._follow(x, jnp.zeros_like(x))
-
-    def _follow(self, x: Array, level: Array) -> Array:
-        """`x`, with the gradient that keeps its cdf in step with `level`."""
-        gap = level - self._cdf(Points(x))
-        density = jax.lax.stop_gradient(self._prob(Points(x)))
-        return x + safe_divide(gap - jax.lax.stop_gradient(gap), density)
+        return x if self.discrete else _at_level(self, x, jnp.zeros_like(x))
 
     def _moments(self) -> tuple[Array, Array]:
         means, variances = self.components._moments()
@@ -137,6 +131,19 @@ def _responsibilities(mixture: LogConcaveMixture, x: Points) -> Array:
     x = x.with_last_axis()
     _, shares = mixture._weigh(mixture.components._log_prob(x))
     return jnp.where(jnp.isnan(x.coarse), jnp.nan, shares)
+
+
+@jax.custom_jvp
+def _at_level(mixture: LogConcaveMixture, x: Array, level: Array) -> Array:
+    """`x`, with the gradient that keeps its cdf in step with `level`."""
+    return x
+
+
+@_at_level.defjvp
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    mixture, x = primals[0], _at_level(*primals)
+    _, drift = jax.jvp(lambda moved: moved._cdf(Points(x)), (mixture,), tangents[:1])
+    return x, safe_divide(tangents[2] - drift, mixture._prob(Points(x)))
 
 
 def _choose(options: Array, index: Array) -> Array:

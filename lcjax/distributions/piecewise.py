@@ -1,7 +1,7 @@
 """The distribution interface for pieces that are shifted by `loc` and stretched by `scale`."""
 
 import abc
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +19,8 @@ class Piecewise(Distribution):
     The pieces are normalised afresh, so gradients in the fields are those of a true distribution.
     """
 
-    if TYPE_CHECKING:
-
-        @property
-        def loc(self) -> Array: ...
-
-        @property
-        def scale(self) -> Array: ...
+    loc: Array
+    scale: Array
 
     @abc.abstractmethod
     def _pieces(self) -> Pieces: ...
@@ -37,7 +32,7 @@ class Piecewise(Distribution):
     def _standardize(self, x: Points) -> Array:
         """`z`, with infinity made finite so that it leaves no NaN in a gradient."""
         shifted = x.minus(self.loc)
-        endless, far = jnp.isinf(shifted), jnp.finfo(shifted.dtype).max / 4
+        endless, far = jnp.isinf(shifted), float(jnp.finfo(shifted.dtype).max) / 4
         z = jnp.where(endless, 0.0, shifted) / self.scale
         return clamp(jnp.where(endless, shifted, z), -far, far)
 

@@ -22,7 +22,8 @@ def _bernoulli_ratios(count: int) -> list[float]:
     """B(2n) / (2n)! for n = 1 .. count: the even Taylor coefficients of x / (exp(x) - 1)."""
     ratios = [Fraction(1)]
     for order in range(1, 2 * count + 1):
-        ratios.append(-sum(r / math.factorial(order + 1 - i) for i, r in enumerate(ratios)))
+        terms = (ratio / math.factorial(order + 1 - i) for i, ratio in enumerate(ratios))
+        ratios.append(-sum(terms, Fraction(0)))
     return [float(ratio) for ratio in ratios[2::2]]
 
 

@@ -1,0 +1,178 @@
+"""Fits as NumPyro distributions. Needs the `numpyro` extra."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+try:
+    from numpyro import distributions as npd
+    from numpyro.distributions import constraints, transforms
+except ModuleNotFoundError as error:
+    raise ImportError("lcjax.numpyro needs NumPyro: pip install 'lcjax[numpyro]'") from error
+
+from lcjax.distributions import Distribution
+from lcjax.distributions.base import require_distribution
+
+__all__ = ["to_numpyro"]
+
+
+def to_numpyro(dist: Distribution) -> npd.Distribution:
+    """Any distribution of this library as a NumPyro distribution, for a prior or a likelihood.
+
+    It keeps the batch shape. Its `support` has a `lower_bound` and an `upper_bound` for each
+    member of the batch, infinite where there is a tail. Draws on the integers have an integer dtype.
+    """
+    require_distribution(dist, "to_numpyro")
+    return _Fitted(dist)
+
+
+class _Fitted(npd.Distribution):
+    pytree_data_fields = ("dist",)
+
+    def __init__(self, dist: Distribution) -> None:
+        self.dist = dist
+        super().__init__(batch_shape=dist.batch_shape)
+
+    @property
+    def support(self) -> constraints.Constraint:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return _Range(*_extent(self.dist), self.dist.discrete)
+
+    @property
+    def has_rsample(self) -> bool:
+        return not self.dist.discrete
+
+    @property
+    def mean(self) -> Array:
+        return self.dist.mean
+
+    @property
+    def variance(self) -> Array:
+        return self.dist.variance
+
+    @property
+    def mode(self) -> Array:
+        return self.dist.mode
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        draws = self.dist.sample(key, sample_shape)
+        return draws.astype(int) if self.dist.discrete else draws
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        return self.dist.log_prob(value)
+
+    def cdf(self, value: Any) -> Array:
+        return self.dist.cdf(value)
+
+    def icdf(self, q: Any) -> Array:
+        return self.dist.icdf(q)
+
+    def entropy(self) -> Array:
+        return self.dist.entropy()
+
+
+@jax.jit
+def _extent(dist: Distribution) -> tuple[Array, Array, Array, Array]:
+    """The ends of the support, and the mean and standard deviation."""
+    return dist.icdf(0.0), dist.icdf(1.0), dist.mean, jnp.sqrt(dist.variance)
+
+
+class _Range(constraints.Constraint):
+    """An interval whose ends may be infinite, and where the bulk lies in it.
+
+    NumPyro's own constraints fix which ends are finite for a whole batch, and before tracing.
+    """
+
+    def __init__(
+        self, lower_bound: Array, upper_bound: Array, center: Array, spread: Array, discrete: bool
+    ) -> None:
+        self.lower_bound, self.upper_bound = lower_bound, upper_bound
+        self.center, self.spread, self.is_discrete = center, spread, discrete
+
+    def __call__(self, x: Any) -> Array:
+        x = jnp.asarray(x)
+        inside = (self.lower_bound <= x) & (x <= self.upper_bound) & jnp.isfinite(x)
+        return inside & (x % 1 == 0) if self.is_discrete else inside
+
+    def __repr__(self) -> str:
+        name = "IntegerRange" if self.is_discrete else "Range"
+        return f"{name}(lower_bound={self.lower_bound}, upper_bound={self.upper_bound})"
+
+    def feasible_like(self, prototype: Any) -> Array:
+        center = jnp.round(self.center).astype(int) if self.is_discrete else self.center
+        return jnp.broadcast_to(center, jnp.shape(prototype))
+
+    def tree_flatten(self) -> Any:
+        names = ("lower_bound", "upper_bound", "center", "spread")
+        return [getattr(self, name) for name in names], (names, {"is_discrete": self.is_discrete})
+
+
+class _OntoRange(transforms.Transform):
+    """The real line onto a `_Range`, with zero at the mean: samplers start in the bulk.
+
+    With both ends finite it is a sigmoid, with one an exponential, and with none it is linear.
+    """
+
+    def __init__(self, target: _Range) -> None:
+        self.target = target
+
+    @property
+    def codomain(self) -> constraints.Constraint:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self.target
+
+    @property
+    def sign(self) -> int:
+        return 1
+
+    def __call__(self, x: Any) -> Array:
+        y = self.target.center + self.target.spread * self._standard(x)[0]
+        return jnp.clip(y, self.target.lower_bound, self.target.upper_bound)
+
+    def _inverse(self, y: Any) -> Array:
+        below, above, pace = self._shape()
+        z = (y - self.target.center) / self.target.spread
+        log_odds = jnp.log1p(z * below) - jnp.log1p(-z * above)
+        return jnp.where(pace > 0, log_odds / jnp.where(pace > 0, pace, 1.0), z)
+
+    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
+        return jnp.log(self.target.spread) + self._standard(x)[1]
+
+    def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(shape, self.target.center.shape)
+
+    inverse_shape = forward_shape
+
+    def tree_flatten(self) -> Any:
+        return (self.target,), (("target",), {})
+
+    def _standard(self, x: Any) -> tuple[Array, Array]:
+        """The image of `x` in spreads from the center, and the log of its derivative.
+
+        The odds (y - lower) / (upper - y) grow as exp(pace * x); this solves for y.
+        """
+        below, above, pace = self._shape()
+        rising, bounded = x > 0, pace > 0
+        fall = jnp.where(rising, -pace * x, pace * x)
+        rest = jnp.exp(fall) * jnp.where(rising, below, above) + jnp.where(rising, above, below)
+        rest, pace = jnp.where(bounded, rest, 1.0), jnp.where(bounded, pace, 1.0)
+        curved = jnp.where(rising, -1, 1) * jnp.expm1(fall) / rest
+        return jnp.where(bounded, curved, x), fall - 2 * jnp.log(rest / pace)
+
+    def _shape(self) -> tuple[Array, Array, Array]:
+        """How near each end is, as spreads over its distance (0 if infinite), and their sum."""
+        target = self.target
+
+        def nearness(gap: Array) -> Array:
+            return jnp.where(jnp.isinf(gap), 0.0, target.spread / jnp.where(jnp.isinf(gap), 1, gap))
+
+        below = nearness(target.center - target.lower_bound)
+        above = nearness(target.upper_bound - target.center)
+        return below, above, below + above
+
+
+@transforms.biject_to.register(_Range)
+def _(target: _Range) -> transforms.Transform:
+    if target.is_discrete:
+        raise NotImplementedError("the integers have no smooth map from the real line")
+    return _OntoRange(target)
