@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from lcjax.projection.shortest_path import OUTSIDE, shortest_path
+from lcjax.projection.shortest_path import OUTSIDE, entry, never_empty, shortest_path
 
 INTERVALS = 32
 """Equal intervals in the window."""
@@ -19,12 +19,16 @@ TOP_MASS = 0.35
 RISES = (1, 2, 3, 4, 5, 6, 8, 10)
 """Sizes of the non-zero slopes, in levels an interval. Steep stretches hold little mass."""
 
+L1_PRICE = 0.5
+"""A path pays a price for its mass and earns what it shares with the target. At 1/2 that is L1."""
 
-def coarse_path(masses: Array) -> Array:
+
+def coarse_path(masses: Array, price: Array | float = L1_PRICE) -> Array:
     """Find the concave path nearest in L1 to one dataset's masses in the half intervals.
 
     Args:
         masses: shape `(2 * INTERVALS,)`.
+        price: see `L1_PRICE`. At a lower price the path bridges wider gaps.
 
     Returns:
         The float32 log of density times interval width at the `INTERVALS + 1` nodes, -inf outside
@@ -36,21 +40,12 @@ def coarse_path(masses: Array) -> Array:
     tables = _half_masses(log_heights, LEVEL_STEP * slopes)
 
     def edge_costs(interval: tuple[Array, Array], row: Array) -> Array:
-        left, right = (
-            lax.dynamic_index_in_dim(table, row, keepdims=False, allow_negative_indices=False)
-            for table in tables
-        )
-        # |candidate - mass| - mass: the L1 error, less that of leaving the half uncovered.
-        return jnp.maximum(left - 2 * interval[0], -left) + jnp.maximum(
-            right - 2 * interval[1], -right
-        )
+        left, right = (entry(table, row) for table in tables)
+        shared = jnp.minimum(left, interval[0]) + jnp.minimum(right, interval[1])
+        return jnp.asarray(price, jnp.float32) * (left + right) - shared
 
     path = shortest_path(edge_costs, (halves[:, 0], halves[:, 1]), slopes, LEVELS)
-
-    # If even the lowest level overshoots everywhere, it does least harm on the heaviest interval.
-    past_heaviest = jnp.arange(INTERVALS + 1) - jnp.argmax(halves.sum(axis=1))
-    fallback = jnp.where((past_heaviest == 0) | (past_heaviest == 1), 0, OUTSIDE)
-    path = jnp.where(jnp.all(path == OUTSIDE), fallback, path)
+    path = never_empty(path, halves.sum(axis=1))
     heights = float(log_heights[0]) + LEVEL_STEP * path.astype(jnp.float32)
     return jnp.where(path == OUTSIDE, -jnp.inf, heights)
 

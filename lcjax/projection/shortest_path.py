@@ -24,7 +24,12 @@ _WORD_BITS = 32
 
 
 def shortest_path(
-    edge_costs: Callable[[Any, Array], Array], intervals: Any, slopes: np.ndarray, levels: int
+    edge_costs: Callable[[Any, Array], Array],
+    intervals: Any,
+    slopes: np.ndarray,
+    levels: int,
+    *,
+    span: tuple[Array, Array] | None = None,
 ) -> Array:
     """Find the cheapest concave path, keeping one bit a state for the way back.
 
@@ -35,6 +40,8 @@ def shortest_path(
         intervals: a pytree whose leaves have one leading entry for each interval.
         slopes: increasing integers that include 0, each smaller in size than `levels`.
         levels: the number of levels.
+        span: if given, only the intervals from `span[0]` up to but not including `span[1]` are
+            crossed, and the others cost no work.
 
     Returns:
         The level at each node, `OUTSIDE` beyond the path's ends. The path is empty if no edge
@@ -43,23 +50,30 @@ def shortest_path(
     if 0 not in slopes or np.any(np.diff(slopes) <= 0) or np.abs(slopes).max() >= levels:
         raise ValueError("slopes must increase, include 0 and be smaller in size than levels")
 
-    def advance(carry: tuple, step: tuple) -> tuple[tuple, Array]:
-        flat, end_costs, end_nodes = carry
-        interval, node = step
+    def advance(index: Array, carry: tuple) -> tuple:
+        flat, end_costs, end_nodes, improvements = carry
+        interval = jax.tree.map(lambda leaf: entry(leaf, index), intervals)
         layer = update_layer(flat.reshape(-1, levels), partial(edge_costs, interval), slopes)
-        end_nodes = jnp.where(layer[0] < end_costs, node, end_nodes)
-        end_costs = jnp.minimum(layer[0], end_costs)
-        # Carried flat, as `update_layer` reads it: under vmap that saves a copy.
-        return (layer.ravel(), end_costs, end_nodes), _pack_improvements(layer)
+        return (
+            layer.ravel(),  # as `update_layer` reads it: under vmap that saves a copy
+            jnp.minimum(layer[0], end_costs),
+            jnp.where(layer[0] < end_costs, index + 1, end_nodes),
+            lax.dynamic_update_index_in_dim(improvements, _pack_improvements(layer), index, 0),
+        )
 
     data = jax.tree.leaves(intervals)[0]
-    nodes = jnp.arange(1, len(data) + 1, dtype=jnp.int32)
     # Built "like" the data, so that inside shard_map the carry varies over the same devices.
-    layer = jnp.zeros_like(data, jnp.float32, shape=(len(slopes), levels))
-    start = (layer.ravel(), layer[0], jnp.zeros_like(layer[0], jnp.int32))
-    (_, end_costs, end_nodes), improvements = lax.scan(advance, start, (intervals, nodes))
+    start = (
+        jnp.zeros_like(data, jnp.float32, shape=len(slopes) * levels),
+        jnp.zeros_like(data, jnp.float32, shape=levels),
+        jnp.zeros_like(data, jnp.int32, shape=levels),
+        jnp.zeros_like(data, jnp.uint32, shape=(len(data), _words(len(slopes)), levels)),
+    )
+    # With fixed bounds this loop is a `lax.scan`.
+    first, stop = span or (np.int32(0), np.int32(len(data)))
+    _, end_costs, end_nodes, improvements = lax.fori_loop(first, stop, advance, start)
     end_level = lax.argmin(end_costs, 0, jnp.int32)
-    return _backtrack(improvements, nodes, slopes, end_nodes[end_level], end_level)
+    return _backtrack(improvements, slopes, end_nodes[end_level], end_level)
 
 
 def update_layer(layer: Array, edge_costs: Callable[[Array], Array], slopes: np.ndarray) -> Array:
@@ -83,10 +97,32 @@ def update_layer(layer: Array, edge_costs: Callable[[Array], Array], slopes: np.
     return lax.scan(relax, jnp.zeros_like(layer[0]), steps, reverse=True)[1]
 
 
+def entry(table: Array, index: Array) -> Array:
+    """`table[index]` with no wrapping of negative indices, which a hot loop cannot afford."""
+    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+
+
+def never_empty(path: Array, masses: Array) -> Array:
+    """The path or, if it is empty, the lowest level across the interval with the most mass."""
+    past_heaviest = jnp.arange(len(path)) - jnp.argmax(masses)
+    fallback = jnp.where((past_heaviest == 0) | (past_heaviest == 1), 0, OUTSIDE)
+    return jnp.where(jnp.all(path == OUTSIDE), fallback, path)
+
+
+def support_nodes(visited: Array) -> Array:
+    """For each node, the nearest one that a path visits."""
+    first = jnp.argmax(visited)
+    return jnp.clip(jnp.arange(len(visited)), first, first + jnp.sum(visited) - 1)
+
+
+def _words(rows: int) -> int:
+    return -(-rows // _WORD_BITS)
+
+
 def _pack_improvements(layer: Array) -> Array:
     """Mark the states that beat every greater slope. Row r is bit r // words of word r % words."""
     rows = len(layer)
-    words = -(-rows // _WORD_BITS)
+    words = _words(rows)
 
     def block(first: int) -> Array:
         part = layer[first : first + words]
@@ -99,9 +135,7 @@ def _pack_improvements(layer: Array) -> Array:
     return reduce(jnp.bitwise_or, bits)
 
 
-def _backtrack(
-    improvements: Array, nodes: Array, slopes: np.ndarray, end_node: Array, end_level: Array
-) -> Array:
+def _backtrack(improvements: Array, slopes: np.ndarray, end_node: Array, end_level: Array) -> Array:
     """Walk left from the path's end, each time by the least marked slope that keeps it concave."""
     count = len(slopes)
     rows = np.arange(count, dtype=np.int32)
@@ -117,6 +151,7 @@ def _backtrack(
         slope = jnp.asarray(slopes, jnp.int32).at[row].get(mode="clip")
         return (jnp.where(row < count, level - slope, OUTSIDE), row), level
 
+    nodes = jnp.arange(1, len(improvements) + 1, dtype=jnp.int32)
     outside = (jnp.full_like(end_level, OUTSIDE), jnp.full_like(end_level, count))
     (first, _), rest = lax.scan(retreat, outside, (improvements, nodes), reverse=True)
     return jnp.concatenate([first[None], rest])

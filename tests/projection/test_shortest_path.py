@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -61,6 +62,16 @@ def test_matches_exhaustive_search(intervals, slopes, levels):
     np.testing.assert_array_equal(found, best)
     ends = {(path[0] == OUTSIDE, path[-1] == OUTSIDE) for path in paths}
     assert len(ends) == 4, "each end should be free in some problems and at the border in others"
+
+
+def test_a_span_equals_forbidding_the_other_intervals():
+    slopes = np.array([-1, 0, 2])
+    table = np.random.default_rng(0).normal(-1, 1, (7, 3, 5)).astype(np.float32)
+    path = shortest_path(
+        lambda costs, row: costs[row], table, slopes, 5, span=(jnp.int32(2), jnp.int32(5))
+    )
+    table[:2] = table[5:] = np.inf
+    np.testing.assert_array_equal(path, solve(table[None], slopes)[0])
 
 
 def test_nan_costs_spoil_only_their_own_problem():
