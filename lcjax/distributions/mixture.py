@@ -74,9 +74,13 @@ class LogConcaveMixture(Distribution):
 
     def _hazard(self, x: Points) -> Array:
         x = x.with_last_axis()
-        reached = Points(x.coarse, x.fine - self.discrete)  # P(X >= k) is P(X > k - 1)
-        _, shares = self._weigh(self.components._log_sf(reached))
-        return jnp.sum(shares * jnp.where(shares > 0, self.components._hazard(x), 0.0), axis=-1)
+        # P(X >= k) is P(X > k - 1). At infinity, the limit is the slowest tail's rate.
+        finite = jnp.where(x.coarse == jnp.inf, jnp.finfo(x.coarse.dtype).max ** 0.5, x.coarse)
+        _, shares = self._weigh(self.components._log_sf(Points(finite, x.fine - self.discrete)))
+        hazards = self.components._hazard(x)
+        ended = jnp.isinf(hazards)
+        hazard = jnp.sum(shares * jnp.where(ended, 0.0, hazards), axis=-1)
+        return jnp.where(jnp.all(ended | (shares == 0), axis=-1), jnp.inf, hazard)
 
     def _quantile(self, tail: Array, upper: Array) -> Array:
         fixed, level = jax.lax.stop_gradient((self, tail))

@@ -32,9 +32,9 @@ class Piecewise(Distribution):
     def _standardize(self, x: Points) -> Array:
         """`z`, with infinity made finite so that it leaves no NaN in a gradient."""
         shifted = x.minus(self.loc)
-        endless, far = jnp.isinf(shifted), float(jnp.finfo(shifted.dtype).max) / 4
-        z = jnp.where(endless, 0.0, shifted) / self.scale
-        return clamp(jnp.where(endless, shifted, z), -far, far)
+        endless, largest = jnp.isinf(shifted), float(jnp.finfo(shifted.dtype).max)
+        z = clamp(jnp.where(endless, 0.0, shifted) / self.scale, -largest, largest)
+        return jnp.where(endless, jnp.sign(shifted) * largest**0.5, z)
 
     def _cut_after(self, x: Points) -> Array:
         z = self._standardize(x)

@@ -3,9 +3,11 @@
 All are elementwise, accurate to a few rounding errors for every rise, and safe to differentiate.
 """
 
+import functools
 import math
 from fractions import Fraction
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -46,25 +48,22 @@ def _branches(rise: ArrayLike) -> tuple[Array, Array, Array]:
     return gentle, jnp.where(gentle, rise, 0.0), jnp.where(gentle, _SERIES_LIMIT, rise)
 
 
-def _log_series(rise: Array) -> Array:
-    return rise * (0.5 + rise * _even_series(_LOG_SERIES, rise))
-
-
-def mean_exp(rise: ArrayLike) -> Array:
+@jax.custom_jvp
+def mean_exp(rise: Array) -> Array:
     """The integral of exp(rise * u) over the unit interval."""
-    gentle, small, large = _branches(rise)
-    power = jnp.exp(jnp.where(gentle, _log_series(small), large))
-    return jnp.where(gentle, power, (power - 1) / large)
+    return jnp.where(rise == 0, 1.0, jnp.expm1(rise) / rise)
 
 
+@jax.jit
 def log_mean_exp(rise: ArrayLike) -> Array:
     """The log of the integral of exp(rise * u) over the unit interval."""
     gentle, small, large = _branches(rise)
     fall = jnp.abs(large)
     steep = jnp.maximum(large, 0) - jnp.log(fall / (1 - jnp.exp(-fall)))
-    return jnp.where(gentle, _log_series(small), steep)
+    return jnp.where(gentle, small * (0.5 + small * _even_series(_LOG_SERIES, small)), steep)
 
 
+@jax.jit
 def tilted_mean(rise: ArrayLike) -> Array:
     """The mean of u under a density proportional to exp(rise * u); `log_mean_exp`'s derivative."""
     gentle, small, large = _branches(rise)
@@ -75,6 +74,7 @@ def tilted_mean(rise: ArrayLike) -> Array:
     return jnp.where(gentle, 0.5 + small * _even_series(_MEAN_SERIES, small), steep)
 
 
+@jax.jit
 def tilted_variance(rise: ArrayLike) -> Array:
     """The variance of u under that density; `log_mean_exp`'s second derivative."""
     gentle, small, large = _branches(rise)
@@ -84,6 +84,11 @@ def tilted_variance(rise: ArrayLike) -> Array:
     return jnp.where(gentle, _even_series(_VARIANCE_SERIES, small), steep)
 
 
+# The quotient's own derivative would cancel near zero.
+mean_exp.defjvps(lambda tangent, value, rise: tangent * value * tilted_mean(rise))
+
+
+@functools.partial(jax.jit, static_argnames="discrete")
 def decay_mass(decay: Array, length: Array, *, discrete: bool) -> Array:
     """The integral of exp(-decay * t) over 0 <= t < length, or its sum over those integers.
 

@@ -1,0 +1,82 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from numpyro import distributions as npd
+from numpyro.infer import MCMC, NUTS
+from scipy import stats
+
+from lcjax import DiscreteLogConcave, LogConcave
+from lcjax.numpyro import to_numpyro
+
+INF = np.inf
+# Bounded on both sides, below only, above only, and not at all.
+RATES = dict(left_rate=[INF, INF, 2, 2], right_rate=[INF, 1, INF, 1])
+
+
+@pytest.mark.parametrize("family", [LogConcave, DiscreteLogConcave])
+def test_support_shapes_and_expand(family):
+    dist = family.from_knots([10, 13], [0, -1], **RATES)
+    wrapped = jax.jit(to_numpyro)(dist)
+    assert isinstance(wrapped, npd.Distribution) and wrapped.batch_shape == (4,)
+    assert wrapped.is_discrete == dist.discrete != wrapped.has_rsample
+    assert_array_equal(wrapped.support.lower_bound, [10, 10, -INF, -INF])
+    assert_array_equal(wrapped.support.upper_bound, [13, INF, 13, INF])
+    x = np.array([9, 10, 11.5, 13, 14])[:, None]
+    assert_array_equal(wrapped.support(x), np.isfinite(dist.log_prob(x)))
+
+    expanded = wrapped.expand((50, 4))
+    draws = expanded.sample(jax.random.key(0), (2,))
+    assert draws.shape == expanded.log_prob(draws).shape == (2, 50, 4)
+    assert jnp.issubdtype(draws.dtype, jnp.integer) == dist.discrete
+    assert expanded.support(draws).all() and len(np.unique(draws[0, :, 0])) > 3
+
+
+def test_the_map_onto_the_support_has_the_right_inverse_and_jacobian():
+    support = to_numpyro(LogConcave.from_knots([10, 13], [0, -1], **RATES)).support
+    onto = npd.biject_to(support)
+    x = jnp.linspace(-3, 3, 7)[:, None] * jnp.ones(4)
+    y, slope = jax.jit(lambda x: jax.jvp(onto, (x,), (jnp.ones_like(x),)))(x)
+    assert_allclose(onto.inv(y), x, atol=1e-3)
+    assert_allclose(onto.log_abs_det_jacobian(x, y), np.log(slope), atol=1e-4)
+    assert support(onto(x * 8)).all()
+    assert_allclose(onto(x * 8)[0, :2], 10, atol=1e-4)
+
+
+def test_nuts_finds_known_posteriors_with_priors_and_likelihoods():
+    rng = np.random.default_rng(0)
+    counts, noisy, waits = rng.poisson(3, 8), rng.laplace(2, 1, 9), rng.geometric(0.3, 20) - 1
+    exponential = LogConcave.from_knots([0, 1], [0, -0.5], right_rate=0.5)
+    laplace = LogConcave.from_knots([0, 0], [0, 0], left_rate=1, right_rate=1)
+
+    def model():
+        rate = numpyro.sample("rate", to_numpyro(exponential))
+        shift = numpyro.sample("shift", npd.Normal(0, 3))
+        chance = numpyro.sample("chance", npd.Beta(2, 2))
+        geometric = DiscreteLogConcave.from_knots([0, 0], [0, 0], right_rate=-jnp.log1p(-chance))
+        numpyro.sample("counts", npd.Poisson(rate), obs=counts)
+        numpyro.sample("waits", to_numpyro(geometric), obs=waits)
+        with numpyro.plate("rows", len(noisy)):
+            shifted = npd.TransformedDistribution(
+                to_numpyro(laplace), npd.transforms.AffineTransform(shift, 1)
+            )
+            numpyro.sample("noisy", shifted, obs=noisy)
+
+    chain = MCMC(NUTS(model), num_warmup=300, num_samples=3000, progress_bar=False)
+    chain.run(jax.random.key(0))
+    shifts = np.linspace(-5, 9, 2001)
+    posterior = stats.norm(0, 3).pdf(shifts) * stats.laplace.pdf(noisy[:, None] - shifts).prod(0)
+    truths = {
+        "rate": stats.gamma(1 + counts.sum(), scale=1 / (0.5 + len(counts))).cdf,
+        "chance": stats.beta(2 + len(waits), 2 + waits.sum()).cdf,
+        "shift": lambda x: np.interp(x, shifts, np.cumsum(posterior) / posterior.sum()),
+    }
+    for name, cdf in truths.items():
+        assert stats.kstest(np.asarray(chain.get_samples()[name]), cdf).statistic < 0.06, name
+
+
+def test_only_distributions_convert():
+    with pytest.raises(TypeError, match="needs a Distribution"):
+        to_numpyro(np.zeros(3))
