@@ -1,3 +1,4 @@
+import dataclasses
 import io
 
 import numpy as np
@@ -18,7 +19,9 @@ def plot(*arguments, **options):
 
 
 def drawn(axes, label):
-    return [artist for artist in axes.get_children() if artist.get_label() == label]
+    return [
+        artist for artist in axes.get_children() if label in (artist.get_label(), artist.get_gid())
+    ]
 
 
 def test_fit_over_histogram_with_outliers_marked():
@@ -27,17 +30,34 @@ def test_fit_over_histogram_with_outliers_marked():
     np.testing.assert_allclose(y, stats.laplace.pdf(x), rtol=1e-4)
     heights, edges, _ = drawn(axes, "data")[0].get_data()
     assert heights @ np.diff(edges) == pytest.approx(1)
-    assert drawn(axes, "set aside")[0].get_xdata().tolist() == [12]
+    assert drawn(axes, "rug")[0].get_xdata().tolist() == [12]
     assert [text.get_text() for text in axes.texts] == ["1 more →"]
     assert 12 < axes.get_xlim()[1] < 15
 
 
+def test_the_excess_of_a_spike_is_marked():
+    result = dataclasses.replace(handmade(0), outlier_share=np.float32(0.25))
+    values = np.append(stats.laplace.ppf((np.arange(300) + 0.5) / 300), [1.0] * 100)
+    (axes,) = plot(result, values).axes
+    top, edges, bottom = drawn(axes, "set aside")[0].get_data()
+    (bar,) = np.flatnonzero(top > bottom)
+    assert edges[bar] <= 1 < edges[bar + 1]
+    assert (top - bottom) @ np.diff(edges) * 300 == pytest.approx(100, abs=3)
+
+
+def test_each_integer_gets_a_bar_of_its_own():
+    (axes,) = plot(handmade(7, discrete=True), [7, 9] * 25).axes
+    assert drawn(axes, "data")[0].get_data().edges.tolist() == [6.5, 7.5, 8.5, 9.5]
+
+
 def test_weights_are_frequencies():
     counts = np.arange(len(VALUES)) % 3
-    (axes,) = plot(handmade([0]), [VALUES], weights=counts).axes
+    (axes,) = plot(
+        dataclasses.replace(handmade([0]), outlier_share=np.zeros(1)), [VALUES], weights=counts
+    ).axes
     heights, edges, _ = drawn(axes, "data")[0].get_data()
     expected = np.histogram(np.repeat(VALUES, counts), edges, density=True)[0]
-    np.testing.assert_allclose(heights * 0.98, expected, rtol=1e-5)
+    np.testing.assert_allclose(heights, expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize("step", [1, 0.25])
@@ -59,7 +79,9 @@ def test_mixture_shows_the_components_in_use_over_the_pilot():
     np.testing.assert_allclose(first.get_ydata(), 0.7 * stats.laplace.pdf(first.get_xdata()), 1e-4)
     total = drawn(axes, "fit")[0].get_ydata()
     np.testing.assert_allclose(first.get_ydata() + second.get_ydata(), total, rtol=1e-4)
-    assert len(drawn(axes, "pilot")) == 1
+    heights, edges, _ = drawn(axes, "pilot")[0].get_data()
+    expected = np.diff(stats.triang.cdf(edges, 0.5, -4, 8))
+    np.testing.assert_allclose(heights * np.diff(edges) * 0.98, expected, atol=1e-3)
 
 
 def test_a_large_batch_shows_its_worst_fits_first():

@@ -1,0 +1,134 @@
+"""A figure of small multiples: which fits to show, and where."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from lcjax.plotting.panel import draw_panel, plain
+from lcjax.result import FitResult
+from lcjax.status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_PANEL_INCHES, _LONE_INCHES = (3.4, 2.5), (6.4, 4.0)
+
+
+def plot(
+    result: FitResult,
+    samples: Any = None,
+    *,
+    weights: Any = None,
+    labels: Any = None,
+    log: bool = False,
+    max_panels: int = 16,
+    xlabel: str | None = None,
+    figure: Figure | None = None,
+) -> Figure:
+    """Draw each fit over a histogram of its data, with the values set aside marked.
+
+    Args:
+        result: One fit or a batch.
+        samples: The data as `fit` took it. Without it, each fit is drawn over its pilot.
+        weights: The weights as `fit` took them.
+        labels: A title per dataset, such as the labels from `fit_groups`.
+        log: Use a log scale, on which a log-concave density is concave.
+        max_panels: Of a larger batch, this many fits are drawn, the largest `misfit` first.
+        xlabel: What the values are.
+        figure: An empty figure to draw in. By default, a new one from `pyplot`.
+    """
+    if max_panels < 1:
+        raise ValueError(f"max_panels must be at least 1, not {max_panels}")
+    shape = result.batch_shape
+    if 0 in shape:
+        raise ValueError("the batch is empty, so there is nothing to plot")
+    if weights is not None and samples is None:
+        raise ValueError("weights need the samples that they belong to")
+    datasets = None if samples is None else _datasets(samples, shape, "samples")
+    if weights is not None and np.ndim(next(iter(weights), 0)) == 0 and shape:
+        weights = np.broadcast_to(weights, (*shape, len(weights)))
+    weight_sets = None if weights is None else _datasets(weights, shape, "weights")
+    titles = _titles(labels, shape)
+    result = jax.device_get(result)
+    shown, heading = _choose(result, max_panels)
+
+    figure = _new_figure() if figure is None else figure
+    panels = _lay_out(figure, len(shown))
+    for axes, flat in zip(panels, shown, strict=True):
+        index = np.unravel_index(flat, shape)
+        values, counts = (None if sets is None else sets[flat] for sets in (datasets, weight_sets))
+        default = f"dataset {', '.join(map(str, index))}" if shape else ""
+        draw_panel(axes, result[index], values, counts, titles[flat] if titles else default, log)
+    if heading:
+        figure.suptitle(heading)
+    quantity = "probability" if result.dist.discrete else "density"
+    figure.supylabel(quantity, fontsize="medium")
+    if xlabel:
+        figure.supxlabel(plain(xlabel), fontsize="medium", parse_math=False, usetex=False)
+    _add_legend(figure, panels)
+    return figure
+
+
+def _new_figure() -> Figure:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("lcjax.plot needs Matplotlib: pip install 'lcjax[plot]'") from error
+    return pyplot.figure()
+
+
+def _datasets(samples: Any, shape: tuple[int, ...], name: str) -> Any:
+    """Something to index by position in the flattened batch."""
+    if len(shape) == 1 and isinstance(samples, list | tuple):
+        found, datasets = (len(samples),) if all(map(np.ndim, samples)) else (), samples
+    else:
+        array = np.asarray(samples)
+        found, datasets = array.shape[:-1], array.reshape(-1, *array.shape[-1:])
+    if found != shape:
+        raise ValueError(f"{name} has batch shape {found}, but the result has {shape}")
+    return datasets
+
+
+def _titles(labels: Any, shape: tuple[int, ...]) -> list[Any]:
+    if labels is None:
+        return []
+    titles = list(labels) if isinstance(labels, list | tuple) else list(np.ravel(labels))
+    if len(titles) != math.prod(shape):
+        raise ValueError(f"there are {len(titles)} labels for {math.prod(shape)} datasets")
+    return titles
+
+
+def _choose(result: FitResult, max_panels: int) -> tuple[np.ndarray, str]:
+    """Which datasets to draw, and a heading that says so."""
+    fitted = np.ravel(result.status) == Status.OK
+    if fitted.size <= max_panels:
+        return np.arange(fitted.size), ""
+    misfit = np.where(fitted, np.ravel(result.misfit), -np.inf)
+    shown = np.argsort(-misfit, kind="stable")[: min(max_panels, fitted.sum() or max_panels)]
+    heading = f"The {len(shown)} worst of {fitted.sum():,} fits, by misfit" if fitted.any() else ""
+    failed = "" if fitted.all() else f"{np.sum(~fitted):,} could not be fitted"
+    return shown, "; ".join(filter(None, [heading, failed]))
+
+
+def _lay_out(figure: Figure, count: int) -> list[Axes]:
+    columns = count if count <= 3 else math.ceil(math.sqrt(count))
+    rows = math.ceil(count / columns)
+    width, height = _LONE_INCHES if count == 1 else _PANEL_INCHES
+    figure.set_size_inches(columns * width + 1.4, rows * height + 0.4)
+    figure.set_layout_engine("constrained")
+    grid = figure.add_gridspec(rows, columns)
+    return [figure.add_subplot(grid[i]) for i in range(count)]
+
+
+def _add_legend(figure: Figure, panels: list[Axes]) -> None:
+    entries = {}
+    for axes in panels:
+        handles, names = axes.get_legend_handles_labels()
+        entries.update(zip(names, handles, strict=True))
+    if entries:
+        figure.legend(entries.values(), entries.keys(), loc="outside right upper", frameon=False)
