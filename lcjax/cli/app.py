@@ -76,6 +76,9 @@ def fit(
     weight: Annotated[str | None, _option("COL", "How many times each value counts.")] = None,
     discrete: Annotated[bool, typer.Option("--discrete", help="Fit on the integers.")] = False,
     method: Annotated[Method, typer.Option(help="How to fit.")] = Method.robust,
+    support: Annotated[
+        tuple[float, float] | None, _option("LO HI", "Known bounds, such as 0 inf.")
+    ] = None,
     components: Annotated[
         str | None, _option("N|auto", "Fit a mixture of 1 to 4 components.")
     ] = None,
@@ -98,13 +101,17 @@ def fit(
     """
     if components not in (None, "auto", "1", "2", "3", "4"):
         raise typer.BadParameter("it takes 1, 2, 3, 4 or auto", param_hint="--components")
-    if components and method != Method.robust:
-        raise typer.BadParameter("mixtures use --method robust only", param_hint="--components")
+    if components and (support or method != Method.robust):
+        raise typer.BadParameter(
+            "mixtures take no --method or --support", param_hint="--components"
+        )
+    if support and not support[0] < support[1]:
+        raise typer.BadParameter("LO must be less than HI", param_hint="--support")
     model: dict[str, Any] = {"discrete": discrete}
     if components:
         model["components"] = components if components == "auto" else int(components)
     else:
-        model["method"] = method.value
+        model |= {"method": method.value, "support": support}
     reading = _reading(decimal, delimiter, encoding, header_row, no_header, sheet, missing)
     from lcjax.cli import commands
 

@@ -27,7 +27,7 @@ from lcjax.result import FitResult
 from lcjax.status import FitWarning, Status
 
 # The library's advice names arguments, where the command has flags.
-_FLAGS = {"discrete=True": "--discrete", " or lies outside `support`": ""}
+_FLAGS = {"discrete=True": "--discrete", "`support`": "--support"}
 
 
 @jax_settings()

@@ -87,8 +87,11 @@ def test_a_failed_group_is_reported_and_only_total_failure_is_an_error(run):
 @pytest.mark.parametrize(
     ("flags", "expected"),
     [
-        ("", {"discrete": False, "method": "robust"}),
-        ("--discrete --method mle", {"discrete": True, "method": "mle"}),
+        ("", {"discrete": False, "method": "robust", "support": None}),
+        (
+            "--discrete --method mle --support -1 inf",
+            {"discrete": True, "method": "mle", "support": (-1, np.inf)},
+        ),
         ("--components 2", {"discrete": False, "components": 2}),
         ("--components auto --discrete", {"discrete": True, "components": "auto"}),
     ],

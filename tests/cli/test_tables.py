@@ -130,6 +130,7 @@ def test_every_form_gives_the_same_table(read, form, value):
         ("1.5\n2.5\n3\n", {}, [1.5, 2.5, 3]),
         ("# Exported today\n# by Ann\nx\n1.5\n2\n", {}, [1.5, 2]),
         ("# x,y\n1.5,2\n", {"value": "x"}, [1.5]),
+        ("g,x\nx^2,1\nb,2\n", {}, [1, 2]),
         ("NA\n2.5\n3\n", {}, [2.5, 3]),
         ("x\n1,5\n2,25\n", {}, [1.5, 2.25]),
         ("1,5\n2\n3,25\n", {}, [1.5, 2, 3.25]),

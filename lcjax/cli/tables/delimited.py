@@ -172,8 +172,11 @@ class _Body:
         widths = bare.str.count_matches(self.dialect.delimiter, literal=True) + 1
         if self.dialect.padded or not filled.any() or ((widths != self.width) & filled).any():
             return None
+        text = block if filled.all() else lines.filter(filled).str.join("\n")[0]
         batch = pl.read_csv(
-            (block if filled.all() else lines.filter(filled).str.join("\n")[0]).encode(),
+            # Without a line before it, Polars takes a first cell such as x^2 for a zlib header.
+            f"\n{text}".encode(),
+            skip_lines=1,
             has_header=False,
             separator=self.dialect.delimiter,
             columns=list(columns),
