@@ -1,5 +1,8 @@
 """The small fixed lattice of the default fit: fine enough to find the right basin, and no finer."""
 
+import math
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -35,24 +38,29 @@ def coarse_path(masses: Array, price: Array | float = L1_PRICE) -> Array:
         the path's support. The path is not normalised, and covers at least one interval.
     """
     halves = jnp.asarray(masses, jnp.float32).reshape(INTERVALS, 2)
-    slopes = np.array([*(-rise for rise in reversed(RISES)), 0, *RISES])
-    log_heights = np.log(TOP_MASS) + LEVEL_STEP * np.arange(1 - LEVELS, 1)
-    tables = _half_masses(log_heights, LEVEL_STEP * slopes)
-
-    def edge_costs(interval: tuple[Array, Array], row: Array) -> Array:
-        left, right = (entry(table, row) for table in tables)
-        shared = jnp.minimum(left, interval[0]) + jnp.minimum(right, interval[1])
-        return jnp.asarray(price, jnp.float32) * (left + right) - shared
-
-    path = shortest_path(edge_costs, (halves[:, 0], halves[:, 1]), slopes, LEVELS)
+    path = shortest_path(
+        partial(edge_costs, price=price), (halves[:, 0], halves[:, 1]), slopes(), LEVELS
+    )
     path = never_empty(path, halves.sum(axis=1))
-    heights = float(log_heights[0]) + LEVEL_STEP * path.astype(jnp.float32)
+    heights = math.log(TOP_MASS) + LEVEL_STEP * (path + 1 - LEVELS).astype(jnp.float32)
     return jnp.where(path == OUTSIDE, -jnp.inf, heights)
 
 
-def _half_masses(log_heights: np.ndarray, rises: np.ndarray) -> tuple[Array, Array]:
-    """Masses of the left and right half of each candidate piece, by (rise, right-end height)."""
-    half = rises[:, None] / 2
-    mean_decay = np.divide(-np.expm1(-half), half, out=np.ones_like(half), where=half != 0)
-    right = np.exp(log_heights) * mean_decay / 2
-    return jnp.asarray(right * np.exp(-half), jnp.float32), jnp.asarray(right, jnp.float32)
+def slopes() -> np.ndarray:
+    return np.array([*(-rise for rise in reversed(RISES)), 0, *RISES])
+
+
+def edge_costs(masses: tuple[Array, Array], row: Array, price: Array | float = L1_PRICE) -> Array:
+    """The cost of one slope at every level, across an interval whose halves hold `masses`."""
+    left, right = (entry(jnp.asarray(table), row) for table in candidate_masses())
+    shared = jnp.minimum(left, masses[0]) + jnp.minimum(right, masses[1])
+    return jnp.asarray(price, jnp.float32) * (left + right) - shared
+
+
+def candidate_masses() -> np.ndarray:
+    """The mass in each half of each candidate piece, by (half, slope, level at the right end)."""
+    half_rise = LEVEL_STEP * slopes()[:, None] / 2
+    mean_decay = np.ones_like(half_rise)
+    np.divide(-np.expm1(-half_rise), half_rise, out=mean_decay, where=half_rise != 0)
+    right = TOP_MASS * np.exp(LEVEL_STEP * np.arange(1 - LEVELS, 1)) * mean_decay / 2
+    return np.array([right * np.exp(-half_rise), right], np.float32)

@@ -22,7 +22,7 @@ def project(g: PiecewiseLinear, *, eps: float) -> Projection:
 
     This is the algorithm of Diakonikolas, Kane and Stewart, *Efficient Robust Proper Learning of
     Log-concave Distributions*. If the nearest log-concave distribution is OPT away, the result is
-    proved to be O(OPT + eps) away, and tested to be within OPT + eps.
+    proved to be O(OPT + eps) away. In practice it is nearly always within OPT + eps.
 
     A batch is projected one member at a time, also under `vmap`, so memory does not grow with it.
     No gradient flows through the result.
