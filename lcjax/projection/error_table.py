@@ -1,4 +1,4 @@
-"""Exact costs of the lattice's edges against a piecewise linear target: Claim "compute-error".
+"""Exact costs of the lattice's edges against a piecewise linear target: the paper's Claim 13.
 
 An edge is an exponential h on one interval. Its cost is `price * mass(h) - mass(min(g, h))`. At a
 price of 1/2 that is half of the L1 distance between g and h there, less half of the mass of g.

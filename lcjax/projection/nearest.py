@@ -1,4 +1,4 @@
-"""The log-concave distribution nearest to a piecewise linear one: the paper's Theorem "main"."""
+"""The log-concave distribution nearest to a piecewise linear one: the paper's Theorem 10."""
 
 import dataclasses
 import math
@@ -119,14 +119,11 @@ def _to_distribution(
     index = lax.cummax(jnp.where(straight, 0, index))
     offsets, levels = nodes[index], path[index].astype(nodes.dtype)
     zero = jnp.zeros_like(nodes[0])
+    no_tails = (zero + jnp.inf, zero + jnp.inf)
     if not discrete:
-        log_heights = lattice.level_step * levels
-        dist = LogConcave(zero, zero + 1, offsets, log_heights, zero + jnp.inf, zero + jnp.inf)
+        dist = LogConcave(zero, zero + 1, offsets, lattice.level_step * levels, *no_tails)
         return dist.normalized()
     # Intervals are half-open, so the support ends one integer before the path's last node.
     final_step = (path[last] - path[last - 1]) / (nodes[1] - nodes[0])
     offsets, levels = offsets - (index == last), levels - (index == last) * final_step
-    log_heights = lattice.level_step * levels
-    return DiscreteLogConcave(
-        zero, offsets, log_heights, zero + jnp.inf, zero + jnp.inf
-    ).normalized()
+    return DiscreteLogConcave(zero, offsets, lattice.level_step * levels, *no_tails).normalized()

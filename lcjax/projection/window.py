@@ -37,7 +37,7 @@ class Window(NamedTuple):
 
 
 def quartile_window(g: PiecewiseLinear) -> Window:
-    """The target's own median and IQR: Lemma "robust-moments"."""
+    """The target's own median and IQR: the paper's Lemma 6."""
     lower, median, upper = dataclasses.replace(g, discrete=False).icdf(_QUARTILES)
     return Window(median, upper - lower, jnp.full_like(median, L1_PRICE))
 

@@ -136,6 +136,12 @@ def test_is_within_eps_of_the_best_and_reports_the_true_distance(target):
     check_projection(target, dist, distance, EPS)
 
 
+def test_stays_within_twice_the_best_where_neither_price_suits():
+    target = Target(uniform, [(0.21, stats.norm(-0.69, 0.115))], notch=(0.171875, 0.40625))
+    dist, distance = project(target.g, eps=EPS)
+    check_projection(target, dist, distance, target.opt_bound + EPS)
+
+
 @pytest.mark.parametrize("name", ["island", "zero inflated"])
 def test_follows_the_frame_of_the_target(name):
     g = TARGETS[name].g
