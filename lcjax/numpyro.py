@@ -22,7 +22,7 @@ def to_numpyro(dist: Distribution) -> npd.Distribution:
     """Any distribution of this library as a NumPyro distribution, for a prior or a likelihood.
 
     It keeps the batch shape. Its `support` has a `lower_bound` and an `upper_bound` for each
-    member of the batch, infinite where there is a tail. Draws on the integers have an integer dtype.
+    member of the batch, infinite where there is a tail. Discrete draws have an integer dtype.
     """
     require_distribution(dist, "to_numpyro")
     return _Fitted(dist)
@@ -37,7 +37,8 @@ class _Fitted(npd.Distribution):
 
     @property
     def support(self) -> constraints.Constraint:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return _Range(*_extent(self.dist), self.dist.discrete)
+        lower, upper, center, spread = _extent(self.dist)
+        return _Range(lower, upper, center, spread, self.dist.discrete)
 
     @property
     def has_rsample(self) -> bool:

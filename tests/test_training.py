@@ -35,7 +35,7 @@ def test_the_map_is_smooth_and_has_an_inverse():
     back = to_distribution(to_parameters(dist))
     assert np.max(tv_distance(dist, back)) < 1e-4
     with jax.enable_x64(True):
-        function = jax.jit(lambda p: to_distribution(p).cdf(0.3))
+        function = jax.jit(lambda p: to_distribution(p).log_prob(0.3))
         for parameters in (PARAMETERS[0], 0 * PARAMETERS[0]):  # zeros make a slope vanish
             check_grads(function, (jnp.asarray(parameters),), order=1, modes=["rev"])
 
@@ -50,11 +50,11 @@ def test_padding_hard_edges_and_far_bounds_survive_the_round_trip():
 def test_support_truncates():
     whole, cut = to_distribution(PARAMETERS / 2), to_distribution(PARAMETERS / 2, support=(0, None))
     x = np.array([-0.1, 0, 0.4, 3])[:, None]
-    assert_allclose(cut.prob(x), (x >= 0) * whole.prob(x) / whole.sf(0), rtol=1e-4)
+    assert_allclose(cut.prob(x), (x >= 0) * whole.prob(x) / whole.sf(0 * x), rtol=1e-4)
 
 
-@pytest.mark.parametrize(("optimizer", "steps"), [(optax.adam(0.05), 400), (optax.lbfgs(), 60)])
-def test_tune_finds_the_truth_at_any_scale_and_keeps_bounds(optimizer, steps):
+def test_tune_finds_the_truth_at_any_scale_and_keeps_bounds():
+    optimizer, steps = optax.lbfgs(), 60  # the censoring example covers Adam
     scales = np.array([1e-3, 1e4, 1.0])
     truth = stats.gamma(3, scale=scales)
     values = truth.ppf((np.arange(300)[:, None] + 0.5) / 300)

@@ -17,7 +17,7 @@ from lcjax.distributions.linear_pieces import LinearPieces
 from lcjax.distributions.piecewise import Piecewise, centered
 
 # `_tail_levels(count)` approximates a log-concave law to within this over count squared. The worst
-# shapes, with one sharp kink, come to about half of it.
+# shapes, with one sharp kink, come to about 0.4 of it.
 _APPROXIMATION_ERROR = 1.0
 # Enough halvings to locate a quantile to float64's resolution.
 _BISECTIONS = 64

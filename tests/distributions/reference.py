@@ -49,7 +49,7 @@ def build(family, discrete):
 
 @functools.cache
 def grid(discrete, cells_per_unit=256):
-    """Points and weights that sum or integrate over all the mass; every knot is on a cell's edge."""
+    """Points and weights that sum or integrate over all the mass; no knot is inside a cell."""
     if discrete:
         return np.arange(-320.0, 321), np.ones(641)
     nodes, weights = np.polynomial.legendre.leggauss(3)
