@@ -1,6 +1,11 @@
 """Why a dataset could not be fitted, and what to do about it."""
 
 import enum
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
 
 
 class Status(enum.IntEnum):
@@ -44,3 +49,19 @@ _MESSAGES = {
 
 class FitWarning(UserWarning):
     """Some datasets of a batch could not be fitted; `result.status` says which."""
+
+
+def report_failures(status: Any) -> None:
+    """Raise for a lone dataset that failed, and warn once for a batch. Traced codes are silent."""
+    if isinstance(status, jax.core.Tracer):
+        return
+    shards = [shard.data for shard in status.addressable_shards if shard.replica_id == 0]
+    codes = np.concatenate([np.empty(0, int), *(np.asarray(shard).ravel() for shard in shards)])
+    failures = np.unique(codes[codes != Status.OK], return_counts=True)
+    causes = [(Status(code), count) for code, count in zip(*failures, strict=True)]
+    if causes and status.ndim == 0:
+        raise ValueError(f"cannot fit the dataset: {causes[0][0].message} ({causes[0][0].name})")
+    if causes:
+        details = "; ".join(f"{count} {code.name} ({code.message})" for code, count in causes)
+        message = f"{failures[1].sum()} of {len(codes)} datasets could not be fitted: {details}"
+        warnings.warn(message, FitWarning, stacklevel=3)

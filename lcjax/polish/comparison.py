@@ -1,0 +1,70 @@
+"""Set the blocks beside a fitted curve: what it expects of each, and how noisy the counts are."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lcjax.polish.curve import Curve, mean_density
+from lcjax.summary import Blocks
+
+# Added to squared residuals before their geometric mean, which then is about 1 for Poisson counts.
+RESIDUAL_FLOOR = 0.25
+# That mean must pass this before counts are called overdispersed; chance seldom takes it there.
+DISPERSION_MARGIN = 1.2
+
+
+class Comparison(NamedTuple):
+    density: Array  # at each block's mean
+    slope: Array  # of the log density there
+    within: Array  # the count expected inside each block
+    before: Array  # and in the empty gap before it
+
+    @property
+    def after(self) -> Array:
+        return shift(self.before, -1)
+
+    @property
+    def around(self) -> Array:
+        """The count expected in each block and the nearer half of both its gaps."""
+        return self.within + (self.before + self.after) / 2
+
+
+def shift(x: Array, by: int) -> Array:
+    """`x` moved `by` places to the right, filled with zeros."""
+    return lax.pad(x, jnp.zeros((), x.dtype), [(by, -by, 0)])
+
+
+def deviance(observed: Array, expected: Array) -> Array:
+    """The log likelihood ratio against a Poisson count's mean; negative if the count is too low."""
+    logs = jnp.where(observed > 0, observed * jnp.log(observed / expected), 0)
+    return jnp.sign(observed - expected) * (logs - observed + expected)
+
+
+def compare(blocks: Blocks, curve: Curve) -> Comparison:
+    heights = curve.at(blocks.mean)
+    density = jnp.exp(heights)
+    gaps = jnp.append(0, jnp.maximum(blocks.low[1:] - blocks.high[:-1], 0))
+    before = gaps * mean_density(heights, jnp.append(heights[0], heights[:-1]))
+    return Comparison(
+        density, curve.slope_at(blocks.mean), density * (blocks.high - blocks.low), before
+    )
+
+
+def dispersion(blocks: Blocks, fit: Comparison, inside: Array) -> tuple[Array, Array]:
+    """How many values act as one: in the counts of the blocks, and in the gaps between them.
+
+    Both are 1 for independent values. They are larger for resampled, heavily weighted or heaped
+    data, whose lumps would otherwise pass for spikes. Differences between neighbours ignore a
+    smooth misfit, and geometric means ignore a few true spikes.
+    """
+    residual = 2 * (jnp.sqrt(blocks.count) - jnp.sqrt(fit.around))
+    pairs = inside[1:] & inside[:-1]
+
+    def typical(values: Array) -> Array:
+        return jnp.exp(jnp.where(pairs, jnp.log(values), 0).sum() / (pairs.sum() + 1))
+
+    counts = jnp.maximum(
+        typical(jnp.diff(residual) ** 2 / 2 + RESIDUAL_FLOOR) / DISPERSION_MARGIN, 1
+    )
+    return counts, jnp.maximum(counts, typical(fit.before[1:] + 1) - 1)

@@ -1,0 +1,189 @@
+"""Maximise a penalised likelihood over concave curves, by Newton steps in linear time.
+
+A curve is its first height, its first slope, and a *bend* at the start of each later segment: the
+log of the curvature there. Any bends give a concave curve. They follow a Gaussian Markov prior.
+Height, slope and bend then form a linear system along the knots, so a Newton step is one backward
+and one forward sweep (a Riccati recursion). Unlike a banded solve for the heights, that stays
+accurate in float32 when a curvature vanishes.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lcjax.distributions.segment import log_mean_exp, tilted_mean, tilted_variance
+from lcjax.polish.curve import Curve
+from lcjax.polish.knots import Segments
+
+# One step changes a bend by at most this: the quadratic model does not hold further.
+MAX_BEND_STEP = 1.5
+# Keeps the slope defined when all data sits on one point. In counts, it is negligible otherwise.
+SLOPE_RIDGE = 1e-6
+# A rejected step is retried at this share of its length.
+BACKTRACK = 0.3
+
+
+class Prior(NamedTuple):
+    """bend[k] is normal about offset[k] + carry[k] * bend[k - 1], with this precision."""
+
+    offset: Array  # (K - 1,), like the others
+    carry: Array
+    precision: Array
+
+    def surprise(self, bends: Array) -> Array:
+        return bends - self.offset - self.carry * jnp.append(0, bends[:-1])
+
+
+class Solution(NamedTuple):
+    curve: Curve
+    bends: Array
+    evidence: Array  # log marginal likelihood, by Laplace's method, up to a constant
+
+
+class _State(NamedTuple):
+    heights: Array  # at the start of each segment
+    slopes: Array
+    bends: Array
+
+
+def solve(
+    data: Segments, prior: Prior, bends: Array, near: Curve, *, steps: int | Array, discrete: bool
+) -> Solution:
+    """Start from these `bends`, with the height and slope that come nearest to the curve `near`."""
+    widths, span = data.widths, data.spans
+    # Rounding in a sum of this many counts must not veto a step.
+    slack = 4 * jnp.finfo(widths.dtype).eps * data.count.sum()
+
+    def iterate(_: int, carry: tuple[_State, Array, _State, Array, Array]) -> tuple:
+        best, best_loss, trial, length, _ = carry
+        trial, loss = _normalised(data, prior, trial, discrete)
+        better = loss <= best_loss + slack * 4
+        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
+        length = jnp.where(better, jnp.minimum(2 * length, 1), BACKTRACK * length)
+        trial, log_det = _newton_step(data, prior, best, span, length, discrete)
+        return best, jnp.where(better, loss, best_loss), trial, length, log_det
+
+    start = _start(data, bends, near)
+    one = jnp.ones_like(slack)
+    best, loss, _, _, log_det = lax.fori_loop(
+        0, steps, iterate, (start, one * jnp.inf, start, one, one)
+    )
+    heights = jnp.append(best.heights, best.heights[-1] + best.slopes[-1] * widths[-1])
+    return Solution(Curve(data.knots, heights, best.slopes), best.bends, -loss - log_det / 2)
+
+
+def _start(data: Segments, bends: Array, near: Curve) -> _State:
+    starts = data.knots[:-1]
+    slopes = -jnp.cumsum(data.spans * jnp.exp(bends))
+    weight = data.count / data.count.sum()
+    slopes -= (weight * slopes).sum()
+    rises = slopes * data.widths
+    heights = jnp.cumsum(rises) - rises
+    x = starts - (weight * starts).sum()
+    gap = near.at(starts) - heights
+    tilt = (weight * x * gap).sum() / ((weight * x * x).sum() + SLOPE_RIDGE)
+    heights, slopes = heights + tilt * x, slopes + tilt
+    return _State(heights - heights.max(), slopes, bends)
+
+
+def _expected(data: Segments, state: _State, discrete: bool) -> Array:
+    log_mean = log_mean_exp(state.slopes * data.widths)
+    if discrete:
+        log_mean -= log_mean_exp(state.slopes * data.step)
+    return data.widths * jnp.exp(state.heights + log_mean)
+
+
+def _normalised(
+    data: Segments, prior: Prior, state: _State, discrete: bool
+) -> tuple[_State, Array]:
+    """The state scaled to expect as many values as there are, and its negative log posterior."""
+    total = data.count.sum()
+    heights = state.heights - jnp.log(_expected(data, state, discrete).sum())
+    likelihood = data.count * heights + data.moment * state.slopes
+    loss = (prior.precision * prior.surprise(state.bends) ** 2 / 2 - likelihood).sum()
+    return state._replace(heights=heights + jnp.log(total)), jnp.where(
+        jnp.isfinite(loss), loss, jnp.inf
+    )
+
+
+def _newton_step(
+    data: Segments, prior: Prior, state: _State, span: Array, length: Array, discrete: bool
+) -> tuple[_State, Array]:
+    """The state after a step of this `length`, and the log determinant of Hessian over prior."""
+    widths, rises = data.widths, state.slopes * data.widths
+    mass = _expected(data, state, discrete)
+    mean, variance = widths * tilted_mean(rises), widths**2 * tilted_variance(rises)
+    if discrete:
+        mean -= data.step * tilted_mean(state.slopes * data.step)
+        variance -= data.step**2 * tilted_variance(state.slopes * data.step)
+    kinks = span * jnp.exp(state.bends)
+    segments = (
+        widths,
+        mass,
+        mass * mean,
+        mass * (jnp.maximum(variance, 0) + mean**2),
+        mass - data.count,
+        mass * mean - data.moment,
+        kinks,
+        prior.precision,
+        prior.carry,
+        prior.surprise(state.bends),
+    )
+    zero = jnp.zeros_like(length)
+    cost, (pivots, *gains) = lax.scan(_absorb, (zero,) * 9, segments, reverse=True)
+
+    hh, hs, ss, _, _, _, h, s, _ = cost
+    slope_pivot = jnp.maximum(ss - hs**2 / hh, 0) + SLOPE_RIDGE + 1e-6 * ss
+    slope = -(s - hs / hh * h) / slope_pivot
+    height = -(h + hs * slope) / hh
+
+    def advance(change: tuple[Array, ...], segment: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        height, slope, bend = change
+        width, kink, pivot, pull, by_height, by_slope, by_bend = segment
+        bend = (by_bend * bend - length * pull - by_height * height - by_slope * slope) / pivot
+        bend = jnp.clip(bend, -MAX_BEND_STEP, MAX_BEND_STEP)
+        slope = slope - kink * (jnp.exp(bend) - 1)
+        return (height + width * slope, slope, bend), (height, slope, bend)
+
+    links = prior.precision * prior.carry
+    first = (length * height, length * slope, zero)
+    changes = lax.scan(advance, first, (widths, kinks, pivots, *gains, links))[1]
+    log_det = jnp.log(pivots / prior.precision).sum() + jnp.log(hh * slope_pivot)
+    return _State(*(old + change for old, change in zip(state, changes, strict=True))), log_det
+
+
+def _absorb(cost: tuple[Array, ...], segment: tuple[Array, ...]) -> tuple[tuple, tuple]:
+    """Add one segment to the quadratic cost of all that lies to its right, and solve for its bend.
+
+    The cost is in the changes of height (h), slope (s) and bend (b): six second derivatives, then
+    three first.
+    """
+    hh, hs, ss, hb, sb, bb, h, s, b = cost
+    width, mass, first, second, h_pull, s_pull, kink, precision, carry, surprise = segment
+    # Move the height from the segment's end to its start, and add the segment's own data.
+    ss = ss + width * (2 * hs + width * hh) + second
+    hs = hs + width * hh + first
+    hh = hh + mass
+    sb = sb + width * hb
+    s = s + width * h + s_pull
+    h = h + h_pull
+    # The bend lowers the slope. Where the data would flatten it, exp's own curvature counts too.
+    by_height, by_slope = hb - kink * hs, sb - kink * ss
+    information = jnp.maximum(bb - kink * (sb + by_slope), 0) + jnp.maximum(-kink * s, 0)
+    data_pull = b - kink * s
+    pivot, pull = information + precision, data_pull + precision * surprise
+    link = precision * carry / pivot
+    cost = (
+        hh - by_height * by_height / pivot,
+        hs - by_height * by_slope / pivot,
+        ss - by_slope * by_slope / pivot,
+        link * by_height,
+        link * by_slope,
+        link * carry * information,
+        h - by_height * pull / pivot,
+        s - by_slope * pull / pivot,
+        link * (data_pull - information * surprise),
+    )
+    return cost, (pivot, pull, by_height, by_slope)

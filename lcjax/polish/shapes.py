@@ -1,0 +1,100 @@
+"""Fit a few priors on curvature, from none to rough, and average the fits by their evidence."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lcjax.polish.curve import Curve
+from lcjax.polish.knots import Segments, log_odds
+from lcjax.polish.newton import Prior, Solution, solve
+
+# The overall log curvature is known to about this, relative to a normal density's.
+LEVEL_SD = 2.0
+# How far log curvature wanders in one unit of normal score. The rough prior is close to the MLE.
+SMOOTH, ROUGH = 1.2, 4.5
+# A normal score is about the log odds over this, and a normal density about the product of its two
+# tail masses to the second figure's power.
+ODDS_PER_SCORE, NORMAL_POWER = 1.8, 0.83
+# Every segment may bend a little on its own, even an empty one. In units of normal score.
+LEAST_MOVE = 0.01
+# A bend pinned here, with this precision, leaves the curve straight.
+STRAIGHT, PINNED = -14.0, 1e3
+# The log size of a kink is known to about this, relative to one per standard deviation.
+KINK_SD = 1.5
+# Prior log odds of the shapes: straight, one kink, smooth, rough. With the damping of the evidence,
+# they minimise the error over two dozen simulated log-concave shapes. Plain Bayes factors commit
+# to a simple shape too early, and that costs more when wrong than it gains when right.
+SHAPE_ODDS = (-1.0, -2.2, -1.3, 0.0)
+EVIDENCE_DAMPING = 0.35
+NEWTON_STEPS = 8
+
+
+def normal_bend(data: Segments) -> Array:
+    """The log curvature of a normal density as wide as the data."""
+    return -jnp.log(data.variance)
+
+
+def smooth_prior(data: Segments, roughness: float, guide: Curve | None = None) -> Prior:
+    """Bends walk at random. With a `guide`, they drift up where it is denser than a normal curve.
+
+    The drift makes constant bends mean a normal density seen through the guide's own quantiles,
+    which is near the truth for skewed and bounded shapes too.
+    """
+    below = jnp.cumsum(data.count) - data.count
+    total = data.count.sum()
+    moves = jnp.maximum(jnp.diff(log_odds(below, total)), 0) / ODDS_PER_SCORE + LEAST_MOVE
+    precision = jnp.append(LEVEL_SD**-2, 1 / (roughness**2 * moves))
+    trend = jnp.zeros_like(below)
+    if guide is not None:
+        tails = (below + 1) * (jnp.maximum(total - below, 0) + 1)
+        trend = 2 * (guide.heights[:-1] - NORMAL_POWER * jnp.log(tails))
+        trend -= (trend * data.count).sum() / total
+    offset = jnp.diff(trend + normal_bend(data), prepend=0)
+    return Prior(offset, jnp.append(0, jnp.ones_like(moves)), precision)
+
+
+def average_shapes(data: Segments, start: Solution, discrete: bool) -> Curve:
+    """`start` is a rough fit on the same knots. A mean of concave curves is concave."""
+    kink = _likeliest_kink(data, start.curve)
+    kinked = [_kinked_prior(data, jnp.zeros_like(kink)), _kinked_prior(data, kink)]
+    smooth = [smooth_prior(data, roughness, start.curve) for roughness in (SMOOTH, ROUGH)]
+    priors = jax.tree.map(lambda *fields: jnp.stack(fields), *kinked, *smooth)
+    bends = jnp.stack([prior.offset for prior in kinked] + [start.bends] * len(smooth))
+
+    def fit(prior: Prior, bends: Array) -> Solution:
+        return solve(data, prior, bends, start.curve, steps=NEWTON_STEPS, discrete=discrete)
+
+    fits = jax.vmap(fit)(priors, bends)
+    evidence = jnp.where(jnp.isfinite(fits.evidence), fits.evidence, -jnp.inf)
+    weights = jax.nn.softmax(EVIDENCE_DAMPING * evidence + jnp.array(SHAPE_ODDS))[:, None]
+
+    def mean(field: Array) -> Array:
+        return jnp.where(weights == 0, 0, weights * field).sum(axis=0)
+
+    return Curve(data.knots, mean(fits.curve.heights), mean(fits.curve.slopes))
+
+
+def _kinked_prior(data: Segments, free: Array) -> Prior:
+    """Straight except at the `free` knots."""
+    free &= data.spans > 0
+    typical = normal_bend(data) / 2 - jnp.log(data.spans)
+    precision = jnp.where(free, KINK_SD**-2, PINNED).astype(typical.dtype)
+    return Prior(jnp.where(free, typical, STRAIGHT), jnp.zeros_like(typical), precision)
+
+
+def _likeliest_kink(data: Segments, curve: Curve) -> Array:
+    """Mark the ends of the segment in which one kink best imitates `curve`, by least squares."""
+    x = (data.knots[:-1] + data.knots[1:]) / 2
+    weight = data.count / data.count.sum()
+    centred = x - (weight * x).sum()
+    hinges = -jnp.maximum(x[:, None] - x, 0)  # one column for each place of the kink
+
+    def mean(table: Array) -> Array:
+        return (weight[:, None] * table).sum(axis=0)
+
+    slopes = mean(centred[:, None] * hinges) / (weight * centred**2).sum()
+    hinges = hinges - mean(hinges) - slopes * centred[:, None]
+    heights = (curve.heights[:-1] + curve.heights[1:]) / 2
+    agreement = mean(hinges * (heights - heights.max())[:, None]) / jnp.sqrt(mean(hinges**2) + 1e-9)
+    place = jnp.argmax(jnp.where(data.widths > 0, agreement, -jnp.inf))
+    return (data.knots[:-1] == data.knots[place]) | (data.knots[:-1] == data.knots[place + 1])
