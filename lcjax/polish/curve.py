@@ -5,6 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from lcjax.projection.basin import Basin
+
+# Enough to hold a path, and for an error of 0.002 on smooth and on kinked shapes.
+KNOTS = 33
+
 
 class Curve(NamedTuple):
     """Slopes are stored, not derived, because knots may repeat."""
@@ -41,12 +46,13 @@ def integrate(x: Array, heights: Array) -> Array:
     return jnp.abs(jnp.diff(x)) * mean_density(heights[..., 1:], heights[..., :-1])
 
 
-def path_curve(nodes: Array, heights: Array, size: int) -> Curve:
-    """The curve of a shortest path, whose `heights` are -inf outside it, on `size` knots."""
+def path_curve(basin: Basin, n: Array) -> Curve:
+    """The shortest path as a curve for `n` values."""
+    nodes, heights = basin.nodes, basin.heights + jnp.log(n)
     inside = jnp.isfinite(heights)
     first = jnp.argmax(inside)
     last = first + inside.sum() - 1
-    node = jnp.clip(jnp.arange(size), first, last)
+    node = jnp.clip(jnp.arange(KNOTS), first, last)
     segment = jnp.minimum(node[:-1], last - 1)
     slopes = (heights[segment + 1] - heights[segment]) / (nodes[1] - nodes[0])
     return Curve(nodes[node], heights[node], slopes)

@@ -27,4 +27,6 @@ def maximum_likelihood(blocks: Blocks, discrete: bool) -> Curve:
             data, prior, fit.bends, fit.curve, steps=STEPS_PER_STAGE, discrete=discrete
         ), None
 
-    return lax.scan(stage, Solution(data.tent, bends, zeros[0]), jnp.array(PRECISIONS))[0].curve
+    return lax.scan(stage, Solution(data.tent, bends, zeros[0], zeros[0]), jnp.array(PRECISIONS))[
+        0
+    ].curve

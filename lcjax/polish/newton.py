@@ -35,10 +35,14 @@ class Prior(NamedTuple):
     def surprise(self, bends: Array) -> Array:
         return bends - self.offset - self.carry * jnp.append(0, bends[:-1])
 
+    def penalty(self, bends: Array) -> Array:
+        return self.precision * self.surprise(bends) ** 2 / 2
+
 
 class Solution(NamedTuple):
     curve: Curve
     bends: Array
+    likelihood: Array  # the log likelihood of the normalised curve
     evidence: Array  # log marginal likelihood, by Laplace's method, up to a constant
 
 
@@ -71,7 +75,9 @@ def solve(
         0, steps, iterate, (start, one * jnp.inf, start, one, one)
     )
     heights = jnp.append(best.heights, best.heights[-1] + best.slopes[-1] * widths[-1])
-    return Solution(Curve(data.knots, heights, best.slopes), best.bends, -loss - log_det / 2)
+    likelihood = prior.penalty(best.bends).sum() - loss
+    curve = Curve(data.knots, heights, best.slopes)
+    return Solution(curve, best.bends, likelihood, -loss - log_det / 2)
 
 
 def _start(data: Segments, bends: Array, near: Curve) -> _State:
@@ -102,7 +108,7 @@ def _normalised(
     total = data.count.sum()
     heights = state.heights - jnp.log(_expected(data, state, discrete).sum())
     likelihood = data.count * heights + data.moment * state.slopes
-    loss = (prior.precision * prior.surprise(state.bends) ** 2 / 2 - likelihood).sum()
+    loss = (prior.penalty(state.bends) - likelihood).sum()
     return state._replace(heights=heights + jnp.log(total)), jnp.where(
         jnp.isfinite(loss), loss, jnp.inf
     )

@@ -1,7 +1,5 @@
 """Decide, given a fit, how much of each block to keep."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,15 +17,18 @@ EXCESS_EVIDENCE = 6.0
 FREE_COUNT = 0.1
 # A block can claim at most this many expected values from the gap on each side.
 GAP_CLAIM = 3.0
+# In or beside a spike's window, blocks over this share of their allowance belong to the spike.
+SPIKE_FRINGE = 0.7
 
 
-class Screened(NamedTuple):
-    kept: Blocks
-    body: Array  # (2,): the range in which most values are kept
+def screen(
+    blocks: Blocks, curve: Curve, body: Array, ratio: Array, *, impute: Array
+) -> tuple[Blocks, Array]:
+    """Take out flat noise, spikes over `ratio` times the fit, and all that lies past the ends.
 
-
-def screen(blocks: Blocks, curve: Curve, body: Array, ratio: Array, impute: Array) -> Screened:
-    """Take out flat noise, spikes over `ratio` times the fit, and all that lies past the ends."""
+    `body` is the range in which most values were kept so far; its update is returned too. A spike's
+    count is replaced by the fit's, which treats it as missing. See `trim` for `impute`.
+    """
     fit = compare(blocks, curve)
     inside = (blocks.count > 0) & (blocks.high >= body[0]) & (blocks.low <= body[1])
     _, unit = dispersion(blocks, fit, inside)
@@ -45,7 +46,7 @@ def screen(blocks: Blocks, curve: Curve, body: Array, ratio: Array, impute: Arra
     kept = jnp.where(foreign, jnp.minimum(count, expected), count * signal_share)
     trusted = (count > 0) & ~foreign & (signal_share > 0.5)
     kept, body = trim(blocks._replace(count=kept), fit, trusted, inside, impute)
-    return Screened(kept._replace(count=kept.count * unit), body)
+    return kept._replace(count=kept.count * unit), body
 
 
 def _excess(count: Array, allowed: Array) -> Array:
@@ -59,8 +60,5 @@ def _excess(count: Array, allowed: Array) -> Array:
         found = deviance(observed, limit + FREE_COUNT) > EXCESS_EVIDENCE
         for k in range(doublings):
             found |= shift(found, 2**k)
-        foreign |= found & (count > allowed * SPREAD)
-    return foreign | ((shift(foreign, 1) | shift(foreign, -1)) & (count > allowed * SPREAD))
-
-
-SPREAD = 0.7
+        foreign |= found & (count > allowed * SPIKE_FRINGE)
+    return foreign | ((shift(foreign, 1) | shift(foreign, -1)) & (count > allowed * SPIKE_FRINGE))

@@ -21,11 +21,12 @@ LEAST_MOVE = 0.01
 STRAIGHT, PINNED = -14.0, 1e3
 # The log size of a kink is known to about this, relative to one per standard deviation.
 KINK_SD = 1.5
-# Prior log odds of the shapes: straight, one kink, smooth, rough. With the damping of the evidence,
-# they minimise the error over two dozen simulated log-concave shapes. Plain Bayes factors commit
-# to a simple shape too early, and that costs more when wrong than it gains when right.
-SHAPE_ODDS = (-1.0, -2.2, -1.3, 0.0)
-EVIDENCE_DAMPING = 0.35
+# A shape's log weight is its offset (straight, one kink, smooth, rough) plus these multiples of its
+# evidence and its likelihood. They minimise the error over twenty simulated log-concave families
+# at n = 50 to 10,000. Evidence alone commits to a simple shape too early, which costs more when
+# wrong than it gains when right.
+SHAPE_OFFSETS = (0.0, -2.6, 1.1, 0.0)
+EVIDENCE_WEIGHT, LIKELIHOOD_WEIGHT = 0.55, 1.7
 NEWTON_STEPS = 8
 
 
@@ -53,8 +54,14 @@ def smooth_prior(data: Segments, roughness: float, guide: Curve | None = None) -
     return Prior(offset, jnp.append(0, jnp.ones_like(moves)), precision)
 
 
-def average_shapes(data: Segments, start: Solution, discrete: bool) -> Curve:
-    """`start` is a rough fit on the same knots. A mean of concave curves is concave."""
+def average_shapes(
+    data: Segments, start: Solution, dispersion: Array | float, discrete: bool
+) -> Curve:
+    """`start` is a rough fit on the same knots. A mean of concave curves is concave.
+
+    Counts with a `dispersion` over 1 hold that much less information, and are smoothed more.
+    """
+    data = data._replace(count=data.count / dispersion, moment=data.moment / dispersion)
     kink = _likeliest_kink(data, start.curve)
     kinked = [_kinked_prior(data, jnp.zeros_like(kink)), _kinked_prior(data, kink)]
     smooth = [smooth_prior(data, roughness, start.curve) for roughness in (SMOOTH, ROUGH)]
@@ -65,13 +72,16 @@ def average_shapes(data: Segments, start: Solution, discrete: bool) -> Curve:
         return solve(data, prior, bends, start.curve, steps=NEWTON_STEPS, discrete=discrete)
 
     fits = jax.vmap(fit)(priors, bends)
-    evidence = jnp.where(jnp.isfinite(fits.evidence), fits.evidence, -jnp.inf)
-    weights = jax.nn.softmax(EVIDENCE_DAMPING * evidence + jnp.array(SHAPE_ODDS))[:, None]
+    scores = EVIDENCE_WEIGHT * fits.evidence + LIKELIHOOD_WEIGHT * fits.likelihood
+    scores = jnp.where(jnp.isfinite(scores), scores + jnp.array(SHAPE_OFFSETS), -jnp.inf)
+    weights = jax.nn.softmax(scores)[:, None]
 
     def mean(field: Array) -> Array:
         return jnp.where(weights == 0, 0, weights * field).sum(axis=0)
 
-    return Curve(data.knots, mean(fits.curve.heights), mean(fits.curve.slopes))
+    return Curve(
+        data.knots, mean(fits.curve.heights) + jnp.log(dispersion), mean(fits.curve.slopes)
+    )
 
 
 def _kinked_prior(data: Segments, free: Array) -> Prior:

@@ -9,17 +9,17 @@ from jax import Array
 
 from lcjax.projection.shortest_path import OUTSIDE, entry, never_empty, shortest_path
 
-INTERVALS = 32
+INTERVALS = 24
 """Equal intervals in the window."""
 
-LEVELS = 32
-LEVEL_STEP = 0.2
-"""In log density. The levels span a factor of 500, and miss a height by at most a tenth."""
+LEVELS = 48
+LEVEL_STEP = 0.125
+"""In log density. The levels span a factor of 350. Coarser steps cannot follow a gentle slope."""
 
-TOP_MASS = 0.35
-"""Density times interval width at the top level: the window spreads a bulk over 3 or more."""
+TOP_MASS = 0.45
+"""Density times interval width at the top level: the window spreads a bulk over 2 or more."""
 
-RISES = (1, 2, 3, 4, 5, 6, 8, 10)
+RISES = (1, 2, 3, 4, 6, 8, 11, 15)
 """Sizes of the non-zero slopes, in levels an interval. Steep stretches hold little mass."""
 
 L1_PRICE = 0.5

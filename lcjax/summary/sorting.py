@@ -1,12 +1,50 @@
-"""Sorting traced rows."""
+"""Sort traced rows. XLA's own sort is quick on accelerators, but very slow on a CPU."""
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Sorted = tuple[Array, Array | None]
 
 
-def sort_on_device(
-    values: jax.Array, weights: jax.Array | None
-) -> tuple[jax.Array, jax.Array | None]:
+def sort_on_device(values: Array, weights: Array | None = None) -> Sorted:
+    """Sort each row, NaN last, and move the weights along."""
+    return lax.platform_dependent(values, weights, cpu=_sort_by_network, default=_sort_by_xla)
+
+
+def _sort_by_xla(values: Array, weights: Array | None) -> Sorted:
     if weights is None:
-        return jax.numpy.sort(values, axis=1), None
-    values, weights = jax.lax.sort((values, weights), dimension=1, num_keys=1)
+        return jnp.sort(values, axis=1), None
+    values, weights = lax.sort((values, weights), dimension=1, num_keys=1)
     return values, weights
+
+
+def _sort_by_network(values: Array, weights: Array | None) -> Sorted:
+    """Batcher's bitonic network, with the rows side by side so that each step is vectorised."""
+    length = values.shape[1]
+    bits = max(length - 1, 1).bit_length()
+    # Each merge first compares mirror images, then places that differ in one ever lower bit.
+    flips = [
+        flip for top in range(bits) for flip in [2 ** (top + 1) - 1, *(2 ** np.arange(top))[::-1]]
+    ]
+    place = jnp.arange(length, dtype=jnp.int32)
+
+    def exchange(tables: Sorted, flip: Array) -> tuple[Sorted, None]:
+        # A partner past the end stands for padding that is larger than all, and never moves.
+        partner = jnp.where(place ^ flip < length, place ^ flip, place)
+        others = jax.tree.map(lambda t: t.at[partner].get(mode="promise_in_bounds"), tables)
+        swap = jnp.where((place < partner)[:, None], others[0] < tables[0], others[0] > tables[0])
+        return jax.tree.map(lambda other, own: jnp.where(swap, other, own), others, tables), None
+
+    tables = (_order_key(jnp.where(jnp.isnan(values), jnp.nan, values)), weights)
+    tables = jax.tree.map(jnp.transpose, tables)
+    tables, _ = lax.scan(exchange, tables, np.array(flips, np.int32))
+    keys, weights = jax.tree.map(jnp.transpose, tables)
+    return lax.bitcast_convert_type(_order_key(keys), values.dtype), weights
+
+
+def _order_key(values: Array) -> Array:
+    """Integers in the order of these floats, a positive NaN last. It is its own inverse."""
+    bits = lax.bitcast_convert_type(values, np.dtype(f"i{values.dtype.itemsize}"))
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)

@@ -1,0 +1,61 @@
+"""One smooth fit to the data that screening kept."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lcjax.distributions.segment import tilted_mean
+from lcjax.polish.curve import Curve
+from lcjax.polish.knots import Segments, place_knots, segment_data
+from lcjax.polish.newton import Solution, solve
+from lcjax.polish.shapes import smooth_prior
+from lcjax.summary import Blocks
+
+# Newton steps from a generic start, and from the previous fit.
+FRESH_STEPS, WARM_STEPS = 7, 4
+# Between the smooth and the rough prior of the final fit: supple, yet its ends extrapolate well.
+ROUGHNESS = 2.5
+# The weight taken off the least and the greatest value: they chose the range, so they say less
+# about the density at its ends.
+END_DISCOUNT = 0.5
+
+
+class Refit(NamedTuple):
+    kept: Blocks
+    data: Segments
+    solution: Solution
+
+    @classmethod
+    def before_any(cls, blocks: Blocks, curve: Curve) -> "Refit":
+        """What the first refit follows: a curve, with nothing else to carry over."""
+        zeros, zero = jnp.zeros_like(curve.slopes), jnp.zeros_like(blocks.step)
+        return cls(
+            blocks, Segments(curve.knots, zeros, zeros, zero), Solution(curve, zeros, zero, zero)
+        )
+
+    @property
+    def curve(self) -> Curve:
+        return self.solution.curve
+
+
+def refit(kept: Blocks, last: Refit, fresh: Array, discrete: bool) -> Refit:
+    """Fit `kept` on new knots, starting from `last` unless `fresh` is set."""
+    blocks = kept
+    if not discrete:
+        # A rounded value more likely lay on the denser side of its bin.
+        rise = jnp.nan_to_num(last.curve.slope_at(kept.mean) * kept.step)
+        at_end = ((kept.low == kept.low[0]) | (kept.high == kept.high[-1])) & (kept.step == 0)
+        blocks = kept._replace(
+            mean=kept.mean + kept.step * (tilted_mean(rise) - 0.5),
+            count=kept.count - jnp.where(at_end, END_DISCOUNT * jnp.minimum(kept.count, 1), 0),
+        )
+    data = segment_data(blocks, place_knots(blocks, len(last.data.knots)), discrete)
+    # Knots keep their place in the data, so a curvature times its squared span carries over.
+    carried = last.solution.bends + 2 * jnp.log(last.data.local_widths / data.local_widths)
+    starts = (data.tent_bends, data.tent), (carried, last.curve)
+    bends, near = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), *starts)
+    steps = jnp.where(fresh, FRESH_STEPS, WARM_STEPS)
+    prior = smooth_prior(data, ROUGHNESS)
+    return Refit(kept, data, solve(data, prior, bends, near, steps=steps, discrete=discrete))

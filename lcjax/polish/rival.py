@@ -1,0 +1,57 @@
+"""Values are set aside only if that explains the data clearly better than a fit to all of it."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lcjax.polish.comparison import compare, dispersion
+from lcjax.polish.refit import Refit
+from lcjax.summary import Blocks
+
+# The rival keeps all values within this many kept ranges, plus the second figure over the square
+# of the kept count: a few values say little about how far the next may lie.
+REACH, REACH_FEW = 2.0, 100.0
+# The log likelihood ratio over the rival must pass this, plus the second figure over n...
+NEEDED_EVIDENCE, NEEDED_EVIDENCE_FEW = 5.0, 60.0
+# ...plus this for each block set aside, about what a free parameter gains by chance...
+BLOCK_PRICE = 0.4
+# ...plus this for each value, so that a large sample does not lose values to a mild misfit.
+VALUE_PRICE = 0.15
+
+
+def all_in_reach(blocks: Blocks, kept: Blocks) -> Blocks:
+    """The rival's data: all but what lies so far from the kept data that no test is needed."""
+    count = jnp.fmax(kept.count.sum(), 1)
+    length = jnp.maximum(kept.high[-1] - kept.low[0], 1)
+    reach = length * (REACH + REACH_FEW / count**2)
+    return blocks.between(kept.low[0] - reach, kept.high[-1] + reach)
+
+
+def choose(screened: Refit, rival: Refit, least_kept: float) -> tuple[Refit, Array]:
+    """The better explanation, and the dispersion of the counts about it.
+
+    `screened` is ruled out if it keeps less than the share `least_kept` of the rival's data.
+    """
+    everything, kept = rival.kept, screened.kept
+    curves = jax.tree.map(lambda *fields: jnp.stack(fields), screened.curve, rival.curve)
+    fits = jax.vmap(compare, (None, 0))(everything, curves)
+    inside = jnp.stack([kept.count, everything.count]) > 0
+    dispersions, units = jax.vmap(dispersion, (None, 0, 0))(everything, fits, inside)
+    unit = jnp.fmin(units[0], units[1])
+
+    # The screened fit explains each block's outliers by their own count. Both explanations expect
+    # the same total, so only the log terms of the Poisson likelihoods differ.
+    aside = jnp.maximum(everything.count - kept.count, 0)
+    rival_fit = jax.tree.map(lambda field: field[1], fits)
+    ratio = jnp.where(inside[0], fits.density[0] / rival_fit.density, 0) + aside / rival_fit.around
+    count, aside = everything.count / unit, aside / unit
+    price = BLOCK_PRICE * jnp.minimum(aside, 1) * aside / count + VALUE_PRICE * aside
+    evidence = jnp.where(inside[1], count * jnp.log(ratio) - price, 0).sum()
+
+    # A rival so far off that its density underflows gives NaN evidence, and loses.
+    unproven = evidence <= NEEDED_EVIDENCE + NEEDED_EVIDENCE_FEW / count.sum()
+    unproven |= kept.count.sum() < least_kept * everything.count.sum()
+    sound, rival_sound = (jnp.isfinite(fit.solution.evidence) for fit in (screened, rival))
+    justified = sound & ~(unproven & rival_sound)
+    candidates = (screened, dispersions[0]), (rival, dispersions[1])
+    return jax.tree.map(lambda a, b: jnp.where(justified, a, b), *candidates)
