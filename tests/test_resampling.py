@@ -16,10 +16,13 @@ def mean(dist):
 
 def test_intervals_for_the_mean_match_normal_theory_on_a_ragged_batch():
     datasets = [VALUES, 50 + 10 * VALUES[:600]]
-    interval = lcjax.bootstrap(KEY, datasets, mean, replicates=400, level=0.9)
+    # The maximum-likelihood fit keeps the mean of its data, so theory knows the answer.
+    interval = lcjax.bootstrap(KEY, datasets, mean, replicates=400, level=0.9, method="mle")
     errors = np.array([data.std() / np.sqrt(len(data)) for data in datasets])
     assert interval.replicates.shape == (400, 2)
-    assert_array_equal(interval.estimate, lcjax.fit(datasets).dist.mean)
+    assert_allclose(
+        (interval.estimate - np.array([data.mean() for data in datasets])) / errors, 0, atol=0.1
+    )
     assert_allclose(interval.high - interval.low, 2 * 1.645 * errors, rtol=0.2)
     assert np.all(np.abs((interval.low + interval.high) / 2 - interval.estimate) < errors / 2)
 

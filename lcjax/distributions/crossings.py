@@ -4,6 +4,9 @@ A curve is given by its values (a line) or log values (an exponential) at the pi
 last point. On the reals these are the ends of an interval of length `width`. With `discrete=True`
 the piece is `width` consecutive integers, the last point is the last of these, and integrals become
 sums. Everything is elementwise and broadcasts; a piece of width 0 gives 0. Logs must be finite.
+
+Each function gives the area by which the first curve exceeds the second. Their L1 distance is twice
+that, plus the second curve's mass, minus the first's.
 """
 
 import jax
@@ -15,24 +18,6 @@ from lcjax.distributions.segment import decay_mass
 # Newton converges slowest at a tangency, where each step halves the distance to it and so takes
 # the error of the area down eightfold. These counts leave it near the dtype's resolution.
 _NEWTON_STEPS = {4: 6, 8: 16}  # by the bytes of a float
-
-
-def line_exponential_l1(
-    line_first: Array,
-    line_last: Array,
-    log_first: Array,
-    log_last: Array,
-    width: Array,
-    *,
-    discrete: bool = False,
-) -> Array:
-    """The integral of |line - exponential| over the piece, for a non-negative line."""
-    excess = line_over_exponential(
-        line_first, line_last, log_first, log_last, width, discrete=discrete
-    )
-    whole = _Stretch(0.0, 1.0, width, discrete)
-    balance = whole.exponential(log_first, log_last) - whole.line(line_first, line_last)
-    return jnp.maximum(balance + 2 * excess, 0)
 
 
 def line_over_exponential(
@@ -92,9 +77,7 @@ def exponential_over_exponential(
 class _Stretch:
     """The part of a piece between two fractions of the way from its first point to its last."""
 
-    def __init__(
-        self, start: Array | float, stop: Array | float, width: Array, discrete: bool
-    ) -> None:
+    def __init__(self, start: Array, stop: Array, width: Array, discrete: bool) -> None:
         self.discrete = discrete
         if discrete:
             self.span = jnp.maximum(width - 1, 1)
@@ -116,7 +99,7 @@ class _Stretch:
         return jnp.exp(peak) * decay_mass(decay, self.length, discrete=self.discrete)
 
 
-def _between(first: Array, last: Array, fraction: Array | float) -> Array:
+def _between(first: Array, last: Array, fraction: Array) -> Array:
     return first * (1 - fraction) + last * fraction
 
 

@@ -77,6 +77,7 @@ class LogConcaveMixture(Distribution):
         # P(X >= k) is P(X > k - 1). At infinity, the limit is the slowest tail's rate.
         finite = jnp.where(x.coarse == jnp.inf, jnp.finfo(x.coarse.dtype).max ** 0.5, x.coarse)
         _, shares = self._weigh(self.components._log_sf(Points(finite, x.fine - self.discrete)))
+        shares = jnp.where(x.coarse == jnp.inf, jax.lax.stop_gradient(shares), shares)
         hazards = self.components._hazard(x)
         ended = jnp.isinf(hazards)
         hazard = jnp.sum(shares * jnp.where(ended, 0.0, hazards), axis=-1)

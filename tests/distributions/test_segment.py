@@ -6,6 +6,8 @@ import pytest
 
 from lcjax.distributions import crossings, segment
 
+excess = jax.jit(crossings.line_over_exponential, static_argnames="discrete")
+
 SIZES = [1e-12, 1e-6, 1e-3, 0.1, 0.9, 1.99, 2.0, 2.01, 3.0, 10.0, 50.0, 200.0, 1e4, 1e6]
 
 
@@ -53,7 +55,7 @@ def random_pieces(count):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 3e-6), (np.float64, 1e-8)])
 @pytest.mark.parametrize("width", [None, 0, 1, 2, 3, 17, 1000])
-def test_l1_between_line_and_exponential_matches_brute_force(dtype, tolerance, width):
+def test_the_area_of_a_line_over_an_exponential_matches_brute_force(dtype, tolerance, width):
     lines, logs = (part.astype(dtype) for part in random_pieces(300))
     u = (np.arange(50_000) + 0.5) / 50_000 if width is None else np.linspace(0, 1, width)
     if width == 1:  # the first point is also the last
@@ -62,12 +64,9 @@ def test_l1_between_line_and_exponential_matches_brute_force(dtype, tolerance, w
     line, curve = ends @ lines, np.exp(ends @ logs)
     step = 2.5 / len(u) if width is None else 1
     with jax.enable_x64(dtype == np.float64):
-        found = l1(
+        found = excess(
             *lines, *logs, dtype(2.5 if width is None else width), discrete=width is not None
         )
-    error = np.abs(np.asarray(found) - np.abs(line - curve).sum(axis=0) * step)
+    error = np.abs(np.asarray(found) - np.maximum(line - curve, 0).sum(axis=0) * step)
     quadrature_error = 2e-7 if width is None else 0
     assert np.all(error <= (tolerance + quadrature_error) * (line + curve).sum(axis=0) * step)
-
-
-l1 = jax.jit(crossings.line_exponential_l1, static_argnames="discrete")
