@@ -128,7 +128,9 @@ def _with_tails(
     """
     end_offsets, end_heights = offsets[jnp.array([0, -1])], heights[jnp.array([0, -1])]
     slopes = jnp.where(jnp.diff(offsets) > 0, jnp.diff(heights) / jnp.diff(offsets), 0)
-    needed = jnp.log1p(jnp.exp(end_heights)) if discrete else jnp.exp(end_heights)
+    needed = jnp.exp(end_heights)
+    if discrete:  # many values on the last integer and none beyond it suggest a true edge
+        needed = jnp.log1p(needed * jnp.maximum(needed, 1))
     rates = jnp.maximum(needed, jnp.stack([slopes.max(), -slopes.min()]))
     fall = rates * jnp.abs(bounds - end_offsets)
     bounded = jnp.isfinite(fall)

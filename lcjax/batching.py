@@ -18,7 +18,7 @@ from lcjax.inputs import Datasets
 from lcjax.summary import Summary, summarise
 
 # Datasets in one compiled call. A CPU wants its working set in cache; an accelerator wants width.
-CPU_CHUNK, ACCELERATOR_CHUNK = 64, 4096
+CPU_CHUNK, ACCELERATOR_CHUNK = 128, 4096
 # Values summarised at once. This bounds the memory of the step that sees all the data.
 MAX_VALUES = 2**18
 PROGRESS_WIDTH = 30

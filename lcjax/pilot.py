@@ -2,7 +2,7 @@
 Schmidt, *Sample-Optimal Density Estimation in Nearly-Linear Time*.
 
 Every block starts as a piece. Each round pairs neighbours, fits a line to each pair, and merges
-all pairs but the few that a line fits worst. Pieces are a mask over the blocks, so shapes are fixed.
+all pairs but the few that a line fits worst.
 """
 
 import math
@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lcjax.short_arrays import first_true, pick, running_max, running_sum, shift, window_sums
 from lcjax.summary import Blocks
 
 # Merging stops with this many pieces to spare: further rounds would cost much and merge little.
@@ -32,21 +33,6 @@ class Pieces(NamedTuple):
     tilts: Array
 
 
-class _Run(NamedTuple):
-    """Totals over consecutive blocks."""
-
-    low: Array
-    high: Array
-    count: Array
-    moment: Array  # about `low`
-
-    @property
-    def tilt(self) -> Array:
-        """The non-negative line whose mean is nearest the data's, as a slope in [-1, 1]."""
-        extent = self.count * (self.high - self.low)
-        return jnp.where(extent > 0, jnp.clip(6 * self.moment / extent - 3, -1, 1), 0)
-
-
 def pairs_to_keep(blocks: Blocks) -> Array:
     """n^(1/5) pieces balance a log-concave density's approximation error against noise."""
     return jnp.maximum(jnp.round(blocks.count.sum() ** 0.2), 2).astype(jnp.int32)
@@ -61,82 +47,102 @@ def learn_pieces(blocks: Blocks, keep: Array, most_kept: int) -> Pieces:
     # A round halves the number of pieces in excess of twice the pairs kept.
     rounds = math.ceil(math.log2(len(blocks.count) / SPARE_PIECES))
 
-    def merge(_: int, starts: Array) -> Array:
-        place = jnp.cumsum(starts)
-        pair_starts = starts & (place % 2 == 1)
-        complete = pair_starts & (place < place[-1])
-        errors = jnp.where(complete, line_errors(blocks, pair_starts), -1)
-        worst, where = lax.top_k(errors, most_kept)
-        split = jnp.where((jnp.arange(len(where)) < keep) & (worst >= 0), place[where] + 1, 0)
-        return pair_starts | (starts & (place == split[:, None]).any(axis=0))
+    index = jnp.arange(len(blocks.count), dtype=jnp.int32)
 
-    starts = lax.fori_loop(0, rounds, merge, blocks.count > 0)
-    return _pieces(blocks, starts, most_pieces(most_kept))
+    # A round works on a list of the pieces' first blocks, padded with the number of blocks in use.
+    def merge(_: int, starts: Array) -> Array:
+        complete = starts[1::2] < used
+        errors = jnp.where(complete, line_errors(blocks, starts[::2]), -1)
+        worst, pairs = lax.top_k(errors, most_kept)
+        pairs = jnp.where((jnp.arange(most_kept) < keep) & (worst >= 0), pairs, -1)
+        stays = (index % 2 == 0) | (index // 2 == pairs[:, None]).any(axis=0)
+        places = jnp.where(stays, running_sum(stays).astype(jnp.int32) - 1, len(index))
+        return jnp.full_like(starts, used).at[places].set(starts, mode="drop")
+
+    used = first_true(blocks.count <= 0)
+    starts = lax.fori_loop(0, rounds, merge, jnp.minimum(index, used))
+    return _pieces(blocks, starts[: most_pieces(most_kept)])
 
 
 def line_errors(blocks: Blocks, starts: Array) -> Array:
-    """At the first block of each run, the A_2 distance between the run's data and its line.
+    """For each run of blocks, the A_2 distance between its data and its line.
 
-    That is the largest total discrepancy in count over two disjoint intervals.
+    That is the largest total discrepancy in count over two disjoint intervals: over all places, the
+    range of the cumulative discrepancy before that place plus its range after it.
     """
-    so_far = _running_totals(blocks, starts)
-    ends = jnp.append(starts[1:], True)
-    last = lax.cummin(jnp.where(ends, jnp.arange(len(ends)), len(ends)), reverse=True)
-    high, count, tilt = (field[last] for field in (so_far.high, so_far.count, so_far.tilt))
+    runs = _runs(blocks, starts)
+    is_first = jnp.zeros_like(blocks.count).at[starts].set(1, mode="drop")
+    run = running_sum(is_first).astype(jnp.int32) - 1
+    low, high, count, tilt, start = (pick(field, run) for field in (*runs[:3], runs.tilt, starts))
+    counts = running_sum(blocks.count)
+    so_far = counts - pick(counts - blocks.count, start)
 
     def discrepancy(x: Array, count_below: Array) -> Array:
-        u = (x - so_far.low) / (high - so_far.low)
-        return jnp.where(high > so_far.low, count_below - count * u * (1 + tilt * (u - 1)), 0)
+        u = (x - low) / (high - low)
+        gap = count_below - count * u * (1 + tilt * (u - 1))
+        return jnp.where((high > low) & (blocks.count > 0), gap, 0)
 
-    def visit(best: tuple[Array, ...], gap: Array) -> tuple[Array, ...]:
-        # The best totals with an interval open (upwards, downwards) or closed, for one and two.
-        up, down = jnp.maximum(best[0], -gap), jnp.maximum(best[1], gap)
-        one = jnp.maximum(best[2], jnp.maximum(up + gap, down - gap))
-        up_again, down_again = jnp.maximum(best[3], one - gap), jnp.maximum(best[4], one + gap)
-        two = jnp.maximum(best[5], jnp.maximum(up_again + gap, down_again - gap))
-        return up, down, one, up_again, down_again, two
+    # The discrepancy is extreme at an edge of a block, and 0 at both ends of a run.
+    below, above = discrepancy(blocks.low, so_far - blocks.count), discrepancy(blocks.high, so_far)
+    extremes = jnp.maximum(below, above), -jnp.minimum(below, above)
+    is_first, is_last = is_first > 0, shift(is_first, -1) > 0
+    up_to = [running_max(x, is_first) for x in extremes]
+    from_on = [running_max(x, is_last, reverse=True) for x in extremes]
 
-    def step(best: tuple[Array, ...], block: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-        is_end, above, below = block
-        best = visit(visit(tuple(jnp.where(is_end, 0, b) for b in best), above), below)
-        return best, best[-1]
+    def range_with(gap: Array, others: list[Array], absent: Array, by: int) -> Array:
+        highest, deepest = (jnp.where(absent, 0, shift(x, by)) for x in others)
+        return jnp.maximum(highest, gap) + jnp.maximum(deepest, -gap)
 
-    above = discrepancy(blocks.high, so_far.count)
-    below = discrepancy(blocks.low, so_far.count - blocks.count)
-    return lax.scan(step, (jnp.zeros_like(above[0]),) * 6, (ends, above, below), reverse=True)[1]
-
-
-def _running_totals(blocks: Blocks, starts: Array) -> _Run:
-    # Sums restart with each run: differences of one long sum would drown in a far outlier.
-    def step(run: tuple[Array, ...], block: tuple[Array, ...]) -> tuple[tuple[Array, ...], ...]:
-        is_start, low, mean, count = block
-        low = jnp.where(is_start, low, run[0])
-        total, moment = (jnp.where(is_start, 0, field) for field in run[1:])
-        run = (low, total + count, moment + count * (mean - low))
-        return run, run
-
-    zero = jnp.zeros_like(blocks.low[0])
-    low, count, moment = lax.scan(
-        step, (zero,) * 3, (starts, blocks.low, blocks.mean, blocks.count)
-    )[1]
-    return _Run(low, blocks.high, count, moment)
+    totals = jnp.maximum(
+        range_with(below, up_to, is_first, 1) + from_on[0] + from_on[1],
+        range_with(above, from_on, is_last, -1) + up_to[0] + up_to[1],
+    )
+    return jax.ops.segment_max(totals, run, len(starts), indices_are_sorted=True)
 
 
-def _pieces(blocks: Blocks, starts: Array, most: int) -> Pieces:
-    place = jnp.cumsum(starts)
-    wanted = jnp.arange(1, most + 1)
-    last = (place[:, None] <= wanted).sum(axis=0) - 1
-    runs = jax.tree.map(lambda field: field[last], _running_totals(blocks, starts))
-    used = wanted <= place[-1]
+class _Runs(NamedTuple):
+    """Totals over runs of consecutive blocks."""
+
+    low: Array
+    high: Array
+    count: Array
+    moment: Array  # about `low`
+
+    @property
+    def tilt(self) -> Array:
+        """The non-negative line whose mean is nearest the data's, as a slope in [-1, 1]."""
+        extent = self.count * (self.high - self.low)
+        return jnp.where(extent > 0, jnp.clip(6 * self.moment / extent - 3, -1, 1), 0)
+
+
+def _runs(blocks: Blocks, starts: Array) -> _Runs:
+    size, terms = len(blocks.count), blocks.count * blocks.mean
+    last = jnp.append(starts[1:], size) - 1
+    # Sums run outwards from the centre, so that a far outlier drowns nothing nearer in.
+    sums = running_sum(jnp.maximum(terms, 0)) - window_sums(jnp.minimum(terms, 0), -1, size)
+    counts = running_sum(blocks.count)
+
+    def total(so_far: Array, each: Array) -> Array:
+        return pick(so_far, last) - pick(so_far, starts) + pick(each, starts)
+
+    low, count = pick(blocks.low, starts), total(counts, blocks.count)
+    return _Runs(low, pick(blocks.high, last), count, total(sums, terms) - count * low)
+
+
+def _pieces(blocks: Blocks, starts: Array) -> Pieces:
+    runs = _runs(blocks, starts)
+    used = starts < first_true(blocks.count <= 0)
     low, high = jnp.where(used, runs.low, runs.high), runs.high
     total = blocks.count.sum()
 
     # Unrounded values mark where a piece's data lies, not where it ends.
-    reach = jnp.maximum(REACH_SPACINGS * (high - low) / runs.count, LONE_REACH / total)
+    reach = jnp.maximum(
+        REACH_SPACINGS * (high - low) / jnp.maximum(runs.count, 1), LONE_REACH / total
+    )
     reach = jnp.maximum(reach, LEAST_RELATIVE_WIDTH * jnp.abs(high))
     half_gaps = (low[1:] - high[:-1]) / 2
     left = jnp.append(reach[0] / 2, jnp.minimum(reach[1:], half_gaps))
-    right = jnp.where(wanted < place[-1], jnp.minimum(reach, jnp.append(half_gaps, 0)), reach / 2)
+    right = jnp.where(shift(used, -1), jnp.minimum(reach, jnp.append(half_gaps, 0)), reach / 2)
     left, right = (
         jnp.where(blocks.step > 0, jnp.floor(x / blocks.step + 0.01) * blocks.step, x)
         for x in (left, right)
@@ -146,7 +152,7 @@ def _pieces(blocks: Blocks, starts: Array, most: int) -> Pieces:
     meets = jnp.append(False, left[1:] + right[:-1] >= (2 - 1e-3) * half_gaps - 1e-3 * blocks.step)
     wide_low = jnp.where(used, jnp.where(meets, jnp.roll(wide_high, 1), low - left), wide_high)
     wide_low, wide_high = jnp.clip(jnp.stack([wide_low, wide_high]), *blocks.bounds)
-    tilts = _Run(wide_low, wide_high, runs.count, runs.moment + runs.count * (low - wide_low)).tilt
+    tilts = _Runs(wide_low, wide_high, runs.count, runs.moment + runs.count * (low - wide_low)).tilt
 
     def with_gaps(field: Array) -> Array:
         return jnp.stack([jnp.where(used, field, 0), jnp.zeros_like(field)], axis=1).ravel()[:-1]

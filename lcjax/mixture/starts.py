@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from lcjax.fitting import ROBUST_PAIRS
 from lcjax.pilot import learn_pieces, pairs_to_keep
-from lcjax.polish.curve import path_curve
 from lcjax.polish.rounds import screen_and_refit
 from lcjax.projection.basin import find_basin
 from lcjax.summary import Blocks
@@ -58,7 +57,7 @@ def peel(blocks: Blocks, left_over: Array, discrete: bool) -> Array:
     low, high, mean = (packed(field, high[-1]) for field in local[:3])
     local = local._replace(low=low, high=high, mean=mean, count=packed(local.count, 0))
     basin = find_basin(local, learn_pieces(local, pairs_to_keep(local), ROBUST_PAIRS))
-    fit, _ = screen_and_refit(local, path_curve(basin, below[-1]), 0.0, discrete)
+    fit, _ = screen_and_refit(local, basin, 0.0, discrete)
     kept = jnp.nan_to_num(fit.kept.count.at[place].get(mode="fill", fill_value=0))
     return jnp.where(jnp.isfinite(scale), jnp.minimum(kept, blocks.count), 0)
 

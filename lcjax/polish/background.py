@@ -38,8 +38,9 @@ def background(blocks: Blocks, curve: Curve, ends: Array, peak: Array, unit: Arr
     heights = curve.at(x.ravel()).reshape(x.shape)
     explained = integrate(x, heights)
     at_most = counts + 2 * jnp.sqrt(counts * unit) + 2 * unit
-    # Past a hard edge the curve's continuation explains nothing.
-    spare = counts - jnp.where(explained > at_most, 0, explained)
+    # Past a hard edge the curve's continuation explains nothing. Inside, it may be fitting noise.
+    explained = jnp.where(explained > at_most, 0, explained).at[:, 0].set(0)
+    spare, at_most = counts - explained, at_most - explained
 
     def halves(zones: Array) -> Array:
         return zones[:, 1:].reshape(2, 2, 2).sum(axis=2)

@@ -3,15 +3,20 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from lcjax.polish.curve import Curve, mean_density
+from lcjax.short_arrays import shift
 from lcjax.summary import Blocks
 
 # Added to squared residuals before their geometric mean, which then is about 1 for Poisson counts.
 RESIDUAL_FLOOR = 0.25
 # That mean must pass this before counts are called overdispersed; chance seldom takes it there.
 DISPERSION_MARGIN = 1.2
+# Those two shrink the excess over 1, and tests need it in full.
+TEST_CAUTION = 1.5
+# The means include this many pairs of independent counts: in a few blocks, a spike is no dispersion.
+PRIOR_PAIRS = 8
 
 
 class Comparison(NamedTuple):
@@ -28,11 +33,6 @@ class Comparison(NamedTuple):
     def around(self) -> Array:
         """The count expected in each block and the nearer half of both its gaps."""
         return self.within + (self.before + self.after) / 2
-
-
-def shift(x: Array, by: int) -> Array:
-    """`x` moved `by` places to the right, filled with zeros."""
-    return lax.pad(x, jnp.zeros((), x.dtype), [(by, -by, 0)])
 
 
 def deviance(observed: Array, expected: Array) -> Array:
@@ -52,7 +52,7 @@ def compare(blocks: Blocks, curve: Curve) -> Comparison:
 
 
 def dispersion(blocks: Blocks, fit: Comparison, inside: Array) -> tuple[Array, Array]:
-    """How many values act as one: in the counts of the blocks, and in the gaps between them.
+    """How many values act as one: for the likelihood, and for tests, which gaps can mislead too.
 
     Both are 1 for independent values. They are larger for resampled, heavily weighted or heaped
     data, whose lumps would otherwise pass for spikes. Differences between neighbours ignore a
@@ -62,9 +62,9 @@ def dispersion(blocks: Blocks, fit: Comparison, inside: Array) -> tuple[Array, A
     pairs = inside[1:] & inside[:-1]
 
     def typical(values: Array) -> Array:
-        return jnp.exp(jnp.where(pairs, jnp.log(values), 0).sum() / (pairs.sum() + 1))
+        return jnp.exp(jnp.where(pairs, jnp.log(values), 0).sum() / (pairs.sum() + PRIOR_PAIRS))
 
     counts = jnp.maximum(
         typical(jnp.diff(residual) ** 2 / 2 + RESIDUAL_FLOOR) / DISPERSION_MARGIN, 1
     )
-    return counts, jnp.maximum(counts, typical(fit.before[1:] + 1) - 1)
+    return counts, jnp.maximum(1 + TEST_CAUTION * (counts - 1), typical(fit.before[1:] + 1) - 1)

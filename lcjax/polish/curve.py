@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lcjax.projection.basin import Basin
+from lcjax.short_arrays import count_less, pick
 
 # Enough to hold a path, and for an error of 0.002 on smooth and on kinked shapes.
 KNOTS = 33
@@ -19,9 +20,10 @@ class Curve(NamedTuple):
     slopes: Array  # (K - 1,)
 
     def along(self, x: Array) -> Array:
-        """The curve at `x`; being concave, it is the least of its lines."""
-        lines = self.heights[:-1, None] + self.slopes[:, None] * (x - self.knots[:-1, None])
-        return lines.min(axis=0)
+        """The curve at `x`, going straight on past its ends."""
+        segment = self._segment(x)
+        start, height, slope = (pick(field, segment) for field in self)
+        return height + slope * (x - start)
 
     def at(self, x: Array) -> Array:
         """Like `along`, but never rising past either end."""
@@ -30,9 +32,10 @@ class Curve(NamedTuple):
         return jnp.minimum(self.along(x), jnp.minimum(left, right))
 
     def slope_at(self, x: Array) -> Array:
-        return jnp.where(self.knots[:-1, None] <= x, self.slopes[:, None], self.slopes[0]).min(
-            axis=0
-        )
+        return pick(self.slopes, self._segment(x))
+
+    def _segment(self, x: Array) -> Array:
+        return count_less(self.knots[1:-1], x)
 
 
 def mean_density(heights: Array, others: Array) -> Array:
@@ -46,13 +49,20 @@ def integrate(x: Array, heights: Array) -> Array:
     return jnp.abs(jnp.diff(x)) * mean_density(heights[..., 1:], heights[..., :-1])
 
 
-def path_curve(basin: Basin, n: Array) -> Curve:
-    """The shortest path as a curve for `n` values."""
+def path_curve(basin: Basin, n: Array, *, inner: bool = False) -> Curve:
+    """The shortest path as a curve for `n` values.
+
+    The `inner` path lacks its outermost intervals, if it can spare them. A hard edge that falls
+    within one makes it a ramp, beside which the data at the edge would look like a spike.
+    """
     nodes, heights = basin.nodes, basin.heights + jnp.log(n)
     inside = jnp.isfinite(heights)
     first = jnp.argmax(inside)
     last = first + inside.sum() - 1
+    if inner:
+        spare = last - first >= 4
+        first, last = first + spare, last - spare
     node = jnp.clip(jnp.arange(KNOTS), first, last)
     segment = jnp.minimum(node[:-1], last - 1)
-    slopes = (heights[segment + 1] - heights[segment]) / (nodes[1] - nodes[0])
-    return Curve(nodes[node], heights[node], slopes)
+    slopes = (pick(heights, segment + 1) - pick(heights, segment)) / (nodes[1] - nodes[0])
+    return Curve(pick(nodes, node), pick(heights, node), slopes)

@@ -4,23 +4,30 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from lcjax.polish.comparison import Comparison, deviance, shift
+from lcjax.polish.comparison import Comparison, deviance
+from lcjax.short_arrays import first_max, first_true, running_max, running_sum, shift
 from lcjax.summary import Blocks
 
 # The shortest path has settled the core; only this share of its data at each end is in question.
 CORE_TAIL = 0.15
 # The body of the data ends where its density drops to this share of the fit's...
 DROP = 0.35
-# ...and does not resume after a drop whose log likelihood ratio passes this.
-DROP_EVIDENCE = 7.0
+# ...and to resume after a drop whose log likelihood ratio passes this, it must win back the second
+# figure times the surplus for each block of the drop. A chance hole is soon outweighed; a valley not.
+DROP_EVIDENCE, DROP_PENALTY = 6.0, 3.0
 # A tail holds values this many decay lengths out: a clean sample passes that once in 400 times.
 TAIL_REACH = 6.0
 # Its mean distance may be this many times an exponential's, or more if chance explains that.
 TAIL_SLACK = 1.3
 # Slopes fitted to n values are trusted to a factor of 1 + this / n.
 SLOPE_DOUBT = 30.0
+# A block surely below this share of the fit holds a hard edge; `_part_of_next` finds it.
+CLIFF = 0.5
+# The density at the end of the body is checked against this many blocks.
+EDGE_BLOCKS = 4
 # A tail ends when less than this count is left to keep.
 LEAST_REMAINDER = 0.3
 
@@ -49,12 +56,15 @@ def trim(
     The ends pass over such guesses only if `impute` is set.
     """
     index = jnp.arange(len(blocks.count))
-    below = jnp.cumsum(jnp.where(inside, blocks.count, 0))
+    below = running_sum(jnp.where(inside, blocks.count, 0))
     n = below[-1]
-    core_start, core_end = _first(below > CORE_TAIL * n), _first(below >= (1 - CORE_TAIL) * n)
+    core_start, core_end = (
+        first_true(below > CORE_TAIL * n),
+        first_true(below >= (1 - CORE_TAIL) * n),
+    )
 
     def both(left: Array, right: Array) -> Array:
-        return jnp.stack([left[::-1], right])
+        return jnp.where(np.array([[True], [False]]), left[::-1], right)
 
     sides = _Side(
         near=both(-blocks.high, blocks.low),
@@ -88,39 +98,47 @@ def trim(
 
 def _end_of_body(side: _Side) -> Array:
     """A CUSUM test, outwards, for a drop in density below the fit."""
-    index, start = jnp.arange(len(side.count)), jnp.argmax(side.outward)
-    expected = side.within + side.gap
+    index, start = jnp.arange(len(side.count)), first_true(side.outward)
+    expected = jnp.minimum(side.within + side.gap, side.count.sum())
     credit = jnp.minimum(side.count, expected + 2 * jnp.sqrt(expected) + 1) * -jnp.log(DROP)
     gain = credit - (1 - DROP) * expected
-    gain = jnp.cumsum(
+    gain = running_sum(
         jnp.where(index > start, jnp.where(side.trusted, gain, jnp.minimum(gain, 0)), 0)
     )
     # A long empty gap is a drop, however many values follow it.
-    after_gap = shift(gain, 1) - (1 - DROP) * side.gap
-    drawdown = lax.cummax(shift(gain, 1)) - jnp.minimum(gain, after_gap)
-    dropped = (index > start) & (drawdown > DROP_EVIDENCE)
+    before = shift(gain, 1)
+    drawdown = running_max(before, index == 0) - jnp.minimum(
+        gain, before - (1 - DROP) * jnp.minimum(side.gap, expected)
+    )
+    gain -= DROP_PENALTY * running_sum(jnp.maximum(drawdown - DROP_EVIDENCE, 0) * (index > start))
     # Where the fit expects under one more value, the tail's own rule is the better judge.
-    body = side.trusted & (side.density > side.steepness) & side.outward & (index < _first(dropped))
-    return jnp.argmax(jnp.where(body | (index == start), gain, -jnp.inf))
+    body = side.trusted & (side.density > side.steepness) & side.outward
+    return first_max(jnp.where(body | (index == start), gain, -jnp.inf))
 
 
 def _end_of_tail(side: _Side, body: Array, n: Array, step: Array, impute: Array) -> Array:
     """Go on while the values past the body could be an exponential tail of it."""
     index = jnp.arange(len(side.count))
     density = side.density[body] * jnp.exp(-side.steepness[body] * (side.far - side.mean)[body])
+    # A fit that has rounded off a hard edge is too low there; the data shows by how much.
+    last_few = (index <= body) & (index > body - EDGE_BLOCKS)
+    seen, expected = (jnp.where(last_few, x, 0).sum() for x in (side.count, side.within + side.gap))
+    density *= jnp.clip((seen - jnp.sqrt(seen)) / expected, 1, 1 / DROP)
     beyond = jnp.where(index > body, side.count, 0)
-    passed = jnp.cumsum(beyond)
+    passed = running_sum(beyond)
     decay = jnp.minimum(passed / density, (1 + SLOPE_DOUBT / n) / side.steepness[body])
     # Judged from n values, an exponential's tail probability becomes that of a power law.
     others = jnp.maximum(n - 1, 1)
     reach = others * jnp.expm1(TAIL_REACH / others)
     distance = jnp.maximum(side.mean - side.far[body] - step / 2, 0)
-    stretch = jnp.cumsum(beyond * distance) / (passed * decay * TAIL_SLACK)
+    stretch = running_sum(beyond * distance) / (passed * decay * TAIL_SLACK)
     lengths = (side.near - side.far[body]) / decay
     too_far = lengths > reach + jnp.log1p(passed)
     too_spread = (stretch > 1) & (passed * (stretch - 1 - jnp.log(stretch)) > reach)
     too_late = deviance(passed - beyond, passed * (1 - jnp.exp(-lengths / TAIL_SLACK))) < -reach
-    stop = _first((index > body) & (too_far | too_spread | too_late))
+    cut_off = ~side.trusted & (side.gap > TAIL_REACH)
+    cliff = deviance(side.count, side.within * CLIFF) < -reach
+    stop = first_true((index > body) & (too_far | too_spread | too_late | cut_off | cliff))
     worthwhile = (passed[stop - 1] - passed + beyond > LEAST_REMAINDER) & (side.trusted | impute)
     return jnp.where((beyond > 0) & (index < stop) & worthwhile, index, body).max()
 
@@ -138,8 +156,3 @@ def _part_of_next(side: _Side, last: Array, step: Array) -> tuple[Array, Array]:
     count = jnp.minimum(part * side.density[last], side.count[after])
     real = (after > last) & (side.gap[after] < TAIL_REACH) & (filled < width) & (count > 2)
     return jnp.where(real, side.near[after] + part, side.far[last]), jnp.where(real, count, 0)
-
-
-def _first(mask: Array) -> Array:
-    """The first true place, or the length."""
-    return jnp.where(mask, jnp.arange(len(mask)), len(mask)).min()

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lcjax.polish.curve import Curve
+from lcjax.short_arrays import count_less, pick, running_sum
 from lcjax.summary import Blocks
 
 # Knots are evenly spaced in a blend of three measures: mass (for the body), log odds (for the
@@ -59,7 +60,7 @@ class Segments(NamedTuple):
     def tent(self) -> Curve:
         """A Laplace curve with the data's mean and variance: a safe start for Newton steps."""
         slopes = jnp.where(self.knots[:-1] < self.mean, 1, -1) * jnp.sqrt(2 / self.variance)
-        return Curve(self.knots, jnp.append(0, jnp.cumsum(slopes * self.widths)), slopes)
+        return Curve(self.knots, jnp.append(0, running_sum(slopes * self.widths)), slopes)
 
 
 def log_odds(count_below: Array, total: Array) -> Array:
@@ -69,27 +70,30 @@ def log_odds(count_below: Array, total: Array) -> Array:
 def place_knots(blocks: Blocks, size: int) -> Array:
     """`size` knots from end to end of `blocks`, whose empty blocks lie at those ends."""
     low, high = blocks.low[0], blocks.high[-1]
-    above = jnp.cumsum(blocks.count)
+    above = running_sum(blocks.count)
     total = above[-1]
     below = above - blocks.count / 2
-    x = jnp.concatenate([low[None], blocks.mean, high[None]])
-    below = jnp.concatenate([jnp.zeros(1), below, total[None]])
-    measure = (
-        MASS_SHARE * below / total
-        + ODDS_SHARE * (log_odds(below, total) / jnp.log1p(total) + 1) / 2
-        + LENGTH_SHARE * (x - low) / (high - low)
-    )
-    targets = jnp.linspace(0, 1, size)[1:-1]
-    cell = jnp.clip((measure[:, None] <= targets).sum(axis=0) - 1, 0, len(x) - 2)
-    part = jnp.clip((targets - measure[cell]) / (measure[cell + 1] - measure[cell]), 0, 1)
-    inner = x[cell] + part * (x[cell + 1] - x[cell])
-    return jnp.concatenate([low[None], jnp.clip(inner, low, high), high[None]])
+    span = (blocks.mean - low) / (high - low)
+    odds = (log_odds(below, total) / jnp.log1p(total) + 1) / 2
+    measure = MASS_SHARE * below / total + ODDS_SHARE * odds + LENGTH_SHARE * span
+    targets = jnp.linspace(0, 1, size)
+    after = count_less(measure, targets)
+
+    def bracket(field: Array, first: Array | float, last: Array | float) -> tuple[Array, Array]:
+        return (
+            jnp.where(after > 0, pick(field, after - 1), first),
+            jnp.where(after < len(field), pick(field, after), last),
+        )
+
+    (start, stop), (left, right) = bracket(measure, 0, 1), bracket(blocks.mean, low, high)
+    knots = left + (right - left) * jnp.clip((targets - start) / (stop - start + 1e-12), 0, 1)
+    return jnp.where(targets == 0, low, jnp.where(targets == 1, high, jnp.clip(knots, low, high)))
 
 
 def count_below(blocks: Blocks, x: Array) -> tuple[Array, Array]:
     """The count and the sum of the data below each `x`; within a block the density is linear."""
-    block = jnp.maximum((blocks.low[:, None] < x).sum(axis=0) - 1, 0)
-    low, high, mean, count = (field[block] for field in blocks[:4])
+    block = jnp.maximum(count_less(blocks.low, x) - 1, 0)
+    low, high, mean, count = (pick(field, block) for field in blocks[:4])
     width = high - low
     u = jnp.where(width > 0, jnp.clip((x - low) / width, 0, 1), x > low)
     tilt = jnp.where(width > 0, jnp.clip(6 * (mean - low) / width - 3, -1, 1), 0)
@@ -97,8 +101,8 @@ def count_below(blocks: Blocks, x: Array) -> tuple[Array, Array]:
     rest_sum = rest * (mean - width * (0.5 + tilt / 6)) + count * width * (
         (1 - u**2) * (1 - tilt) / 2 + (1 - u**3) * tilt * 2 / 3
     )
-    counts, sums = jnp.cumsum(blocks.count), jnp.cumsum(blocks.count * blocks.mean)
-    return counts[block] - rest, sums[block] - rest_sum
+    counts, sums = running_sum(blocks.count), running_sum(blocks.count * blocks.mean)
+    return pick(counts, block) - rest, pick(sums, block) - rest_sum
 
 
 def segment_data(blocks: Blocks, knots: Array, discrete: bool) -> Segments:

@@ -7,15 +7,17 @@ and one forward sweep (a Riccati recursion). Unlike a banded solve for the heigh
 accurate in float32 when a curvature vanishes.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcjax.distributions.segment import log_mean_exp, tilted_mean, tilted_variance
+from lcjax.distributions.segment import mean_exp, tilted_mean, tilted_variance
 from lcjax.polish.curve import Curve
 from lcjax.polish.knots import Segments
+from lcjax.short_arrays import running_sum
 
 # One step changes a bend by at most this: the quadratic model does not hold further.
 MAX_BEND_STEP = 1.5
@@ -23,6 +25,10 @@ MAX_BEND_STEP = 1.5
 SLOPE_RIDGE = 1e-6
 # A rejected step is retried at this share of its length.
 BACKTRACK = 0.3
+# Rounding in the loss, in units in the last place of the count, must not veto a step.
+SLACK_ULPS = 16
+# More data resolves sharper kinks, which take more steps to grow: this many for each factor of 10.
+MODEST_COUNT, STEPS_PER_DECADE = 1000, 3
 
 
 class Prior(NamedTuple):
@@ -50,30 +56,31 @@ class _State(NamedTuple):
     heights: Array  # at the start of each segment
     slopes: Array
     bends: Array
+    masses: Array  # the count expected in each segment, once normalised
 
 
+@partial(jax.jit, static_argnames="discrete")
 def solve(
     data: Segments, prior: Prior, bends: Array, near: Curve, *, steps: int | Array, discrete: bool
 ) -> Solution:
     """Start from these `bends`, with the height and slope that come nearest to the curve `near`."""
     widths, span = data.widths, data.spans
-    # Rounding in a sum of this many counts must not veto a step.
-    slack = 4 * jnp.finfo(widths.dtype).eps * data.count.sum()
+    slack = SLACK_ULPS * jnp.finfo(widths.dtype).eps * data.count.sum()
 
-    def iterate(_: int, carry: tuple[_State, Array, _State, Array, Array]) -> tuple:
-        best, best_loss, trial, length, _ = carry
+    def iterate(_: int, carry: tuple[_State, Array, Array, Array]) -> tuple:
+        best, best_loss, length, _ = carry
+        trial, log_det = _newton_step(data, prior, best, span, length, discrete)
         trial, loss = _normalised(data, prior, trial, discrete)
-        better = loss <= best_loss + slack * 4
+        better = loss <= best_loss + slack
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
         length = jnp.where(better, jnp.minimum(2 * length, 1), BACKTRACK * length)
-        trial, log_det = _newton_step(data, prior, best, span, length, discrete)
-        return best, jnp.where(better, loss, best_loss), trial, length, log_det
+        return best, jnp.where(better, loss, best_loss), length, log_det
 
-    start = _start(data, bends, near)
+    start, loss = _normalised(data, prior, _start(data, bends, near), discrete)
     one = jnp.ones_like(slack)
-    best, loss, _, _, log_det = lax.fori_loop(
-        0, steps, iterate, (start, one * jnp.inf, start, one, one)
-    )
+    decades = jnp.clip(jnp.nan_to_num(jnp.log10(data.count.sum() / MODEST_COUNT)), 0, 3)
+    steps += jnp.round(STEPS_PER_DECADE * decades).astype(jnp.int32)
+    best, loss, _, log_det = lax.fori_loop(0, steps, iterate, (start, loss, one, one))
     heights = jnp.append(best.heights, best.heights[-1] + best.slopes[-1] * widths[-1])
     likelihood = prior.penalty(best.bends).sum() - loss
     curve = Curve(data.knots, heights, best.slopes)
@@ -82,36 +89,37 @@ def solve(
 
 def _start(data: Segments, bends: Array, near: Curve) -> _State:
     starts = data.knots[:-1]
-    slopes = -jnp.cumsum(data.spans * jnp.exp(bends))
+    slopes = -running_sum(data.spans * jnp.exp(bends))
     weight = data.count / data.count.sum()
     slopes -= (weight * slopes).sum()
     rises = slopes * data.widths
-    heights = jnp.cumsum(rises) - rises
+    heights = running_sum(rises) - rises
     x = starts - (weight * starts).sum()
     gap = near.at(starts) - heights
     tilt = (weight * x * gap).sum() / ((weight * x * x).sum() + SLOPE_RIDGE)
     heights, slopes = heights + tilt * x, slopes + tilt
-    return _State(heights - heights.max(), slopes, bends)
-
-
-def _expected(data: Segments, state: _State, discrete: bool) -> Array:
-    log_mean = log_mean_exp(state.slopes * data.widths)
-    if discrete:
-        log_mean -= log_mean_exp(state.slopes * data.step)
-    return data.widths * jnp.exp(state.heights + log_mean)
+    return _State(heights - heights.max(), slopes, bends, data.count)
 
 
 def _normalised(
     data: Segments, prior: Prior, state: _State, discrete: bool
 ) -> tuple[_State, Array]:
     """The state scaled to expect as many values as there are, and its negative log posterior."""
-    total = data.count.sum()
-    heights = state.heights - jnp.log(_expected(data, state, discrete).sum())
+    # Each segment is measured from its higher end, so that a steep one cannot overflow.
+    rises, steepness = state.slopes * (data.widths - data.step), jnp.abs(state.slopes)
+    masses = data.widths * jnp.exp(
+        state.heights + jnp.where(data.widths > 0, jnp.maximum(rises, 0), 0)
+    )
+    masses *= mean_exp(-steepness * data.widths)
+    if discrete:
+        masses /= mean_exp(-steepness * data.step)
+    total, mass = data.count.sum(), running_sum(masses)[-1]
+    heights = state.heights - jnp.log(mass)
     likelihood = data.count * heights + data.moment * state.slopes
     loss = (prior.penalty(state.bends) - likelihood).sum()
-    return state._replace(heights=heights + jnp.log(total)), jnp.where(
-        jnp.isfinite(loss), loss, jnp.inf
-    )
+    return state._replace(
+        heights=heights + jnp.log(total), masses=masses * (total / mass)
+    ), jnp.where(jnp.isfinite(loss), loss, jnp.inf)
 
 
 def _newton_step(
@@ -119,7 +127,7 @@ def _newton_step(
 ) -> tuple[_State, Array]:
     """The state after a step of this `length`, and the log determinant of Hessian over prior."""
     widths, rises = data.widths, state.slopes * data.widths
-    mass = _expected(data, state, discrete)
+    mass = state.masses
     mean, variance = widths * tilted_mean(rises), widths**2 * tilted_variance(rises)
     if discrete:
         mean -= data.step * tilted_mean(state.slopes * data.step)
@@ -157,7 +165,8 @@ def _newton_step(
     first = (length * height, length * slope, zero)
     changes = lax.scan(advance, first, (widths, kinks, pivots, *gains, links))[1]
     log_det = jnp.log(pivots / prior.precision).sum() + jnp.log(hh * slope_pivot)
-    return _State(*(old + change for old, change in zip(state, changes, strict=True))), log_det
+    moved = (old + change for old, change in zip(state[:3], changes, strict=True))
+    return _State(*moved, masses=mass), log_det
 
 
 def _absorb(cost: tuple[Array, ...], segment: tuple[Array, ...]) -> tuple[tuple, tuple]:

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lcjax.distributions.segment import tilted_mean
 from lcjax.polish.curve import Curve
 from lcjax.polish.knots import Segments, place_knots, segment_data
 from lcjax.polish.newton import Solution, solve
@@ -14,7 +13,7 @@ from lcjax.polish.shapes import smooth_prior
 from lcjax.summary import Blocks
 
 # Newton steps from a generic start, and from the previous fit.
-FRESH_STEPS, WARM_STEPS = 7, 4
+FRESH_STEPS, WARM_STEPS = 6, 3
 # Between the smooth and the rough prior of the final fit: supple, yet its ends extrapolate well.
 ROUGHNESS = 2.5
 # The weight taken off the least and the greatest value: they chose the range, so they say less
@@ -44,11 +43,11 @@ def refit(kept: Blocks, last: Refit, fresh: Array, discrete: bool) -> Refit:
     """Fit `kept` on new knots, starting from `last` unless `fresh` is set."""
     blocks = kept
     if not discrete:
-        # A rounded value more likely lay on the denser side of its bin.
-        rise = jnp.nan_to_num(last.curve.slope_at(kept.mean) * kept.step)
+        # A rounded value more likely lay on the denser side of its bin, as far as a line can tilt.
+        rise = jnp.fmin(jnp.fmax(last.curve.slope_at(kept.mean) * kept.step, -2), 2)
         at_end = ((kept.low == kept.low[0]) | (kept.high == kept.high[-1])) & (kept.step == 0)
         blocks = kept._replace(
-            mean=kept.mean + kept.step * (tilted_mean(rise) - 0.5),
+            mean=kept.mean + kept.step * rise / 12,
             count=kept.count - jnp.where(at_end, END_DISCOUNT * jnp.minimum(kept.count, 1), 0),
         )
     data = segment_data(blocks, place_knots(blocks, len(last.data.knots)), discrete)

@@ -3,19 +3,22 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcjax.polish.curve import Curve
+from lcjax.polish.curve import path_curve
 from lcjax.polish.refit import Refit, refit
 from lcjax.polish.rival import all_in_reach, choose
 from lcjax.polish.screening import screen
+from lcjax.projection.basin import Basin
 from lcjax.summary import Blocks
 
 # For each round, how many times the fit's density the data may reach before it is a spike. Real
 # data often wobbles by a half. The first round judges by the coarse path, so it allows more.
-SPIKE_RATIOS = (2.1, 1.7, 1.7, 1.7)
+SPIKE_RATIOS = (1.9, 1.7, 1.7)
+# The rival starts from the last fit if their data differ by well under this share, and one range.
+SMALL_SHARE = 0.05
 
 
 def screen_and_refit(
-    blocks: Blocks, path: Curve, least_kept: float, discrete: bool
+    blocks: Blocks, basin: Basin, least_kept: float, discrete: bool
 ) -> tuple[Refit, Array]:
     """Return the last fit or its rival, and the dispersion of the counts; see `choose`."""
     ratios, rounds = jnp.array(SPIKE_RATIOS), len(SPIKE_RATIOS)
@@ -28,8 +31,12 @@ def screen_and_refit(
             lambda: screen(blocks, last.curve, body, ratios[turn], impute=turn == rounds - 1),
             lambda: (all_in_reach(blocks, last.kept), body),
         )
-        return last, refit(kept, last, (turn == 0) | (turn == rounds), discrete), body
+        change = jnp.abs(kept.ends - last.kept.ends).sum() / (kept.high[-1] - kept.low[0])
+        change += jnp.abs(kept.count - last.kept.count).sum() / kept.count.sum() / SMALL_SHARE
+        fresh = (turn == 0) | ((turn == rounds) & ~(change < 0.5))
+        return last, refit(kept, last, fresh, discrete), body
 
+    path = path_curve(basin, blocks.count.sum(), inner=True)
     start = Refit.before_any(blocks, path)
     state = (start, start, jnp.stack([path.knots[0], path.knots[-1]]))
     screened, rival, _ = lax.fori_loop(0, rounds + 1, advance, state)

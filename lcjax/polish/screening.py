@@ -4,13 +4,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from lcjax.polish.background import background
-from lcjax.polish.comparison import Comparison, compare, deviance, dispersion, shift
+from lcjax.polish.comparison import Comparison, compare, deviance, dispersion
 from lcjax.polish.curve import Curve
 from lcjax.polish.ends import trim
+from lcjax.short_arrays import first_max, window_sums
 from lcjax.summary import Blocks
 
-# Spikes are sought in windows of 1, 2, 4, 8 and 16 blocks.
-WINDOW_SIZES = 5
+# Spikes are sought in windows of these many blocks. Narrow ones go first, so that a spike does not
+# condemn the wide windows around it.
+WINDOWS = (1, 3, 8, 16)
 # The log likelihood ratio at which a window's count is too high. Several hundred are tested.
 EXCESS_EVIDENCE = 6.0
 # Every window is allowed this count, so that lone values are left to the rule for tails.
@@ -32,7 +34,7 @@ def screen(
     fit = compare(blocks, curve)
     inside = (blocks.count > 0) & (blocks.high >= body[0]) & (blocks.low <= body[1])
     _, unit = dispersion(blocks, fit, inside)
-    mode = jnp.argmax(jnp.where(inside, fit.density, -1))
+    mode = first_max(jnp.where(inside, fit.density, -1))
     noise = background(blocks, curve, body, fit.density[mode], unit)
     noise = jnp.where(jnp.arange(len(inside)) > mode, noise[1], noise[0])
     signal_share = jnp.where(noise > 0, fit.density / (fit.density + noise), 1)
@@ -42,23 +44,24 @@ def screen(
     fit = Comparison(fit.density / unit, fit.slope, fit.within / unit, fit.before / unit)
     expected = fit.within + sum(jnp.minimum(gap / 2, GAP_CLAIM) for gap in (fit.before, fit.after))
     with_noise = jnp.where(signal_share > 0, expected / signal_share, count)
-    foreign = _excess(count, ratio * with_noise)
+    foreign = _excess(count, ratio * with_noise, blocks.high - blocks.low > 1.5 * blocks.step)
     kept = jnp.where(foreign, jnp.minimum(count, expected), count * signal_share)
     trusted = (count > 0) & ~foreign & (signal_share > 0.5)
     kept, body = trim(blocks._replace(count=kept), fit, trusted, inside, impute)
     return kept._replace(count=kept.count * unit), body
 
 
-def _excess(count: Array, allowed: Array) -> Array:
-    """Mark the blocks in windows whose count is above what is `allowed` by more than chance."""
-    foreign = jnp.zeros(count.shape, bool)
-    # Narrow windows go first, so that a spike does not condemn the wide windows around it.
-    for doublings in range(WINDOW_SIZES):
-        observed, limit = jnp.where(foreign, 0, count), jnp.where(foreign, 0, allowed)
-        for k in range(doublings):
-            observed, limit = (x + shift(x, -(2**k)) for x in (observed, limit))
+def _excess(count: Array, allowed: Array, divisible: Array) -> Array:
+    """Mark the blocks in windows whose count is above what is `allowed` by more than chance.
+
+    A spike may spill into the next block, if that is `divisible`: more than a single value or bin.
+    """
+    allowed = jnp.minimum(allowed, count.sum())  # finite, even where the fit has underflowed
+    raised = count > allowed * SPIKE_FRINGE
+    hits = jnp.zeros_like(count)
+    for size in WINDOWS:
+        free = ~(raised & (hits > 0))
+        observed, limit = (window_sums(free * x, 0, size - 1) for x in (count, allowed))
         found = deviance(observed, limit + FREE_COUNT) > EXCESS_EVIDENCE
-        for k in range(doublings):
-            found |= shift(found, 2**k)
-        foreign |= found & (count > allowed * SPIKE_FRINGE)
-    return foreign | ((shift(foreign, 1) | shift(foreign, -1)) & (count > allowed * SPIKE_FRINGE))
+        hits += jnp.where(divisible | (size > 1), window_sums(found, size, 1), found)
+    return raised & (hits > 0)

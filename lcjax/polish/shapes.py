@@ -7,6 +7,7 @@ from jax import Array
 from lcjax.polish.curve import Curve
 from lcjax.polish.knots import Segments, log_odds
 from lcjax.polish.newton import Prior, Solution, solve
+from lcjax.short_arrays import first_max, running_sum, window_sums
 
 # The overall log curvature is known to about this, relative to a normal density's.
 LEVEL_SD = 2.0
@@ -27,7 +28,8 @@ KINK_SD = 1.5
 # wrong than it gains when right.
 SHAPE_OFFSETS = (0.0, -2.6, 1.1, 0.0)
 EVIDENCE_WEIGHT, LIKELIHOOD_WEIGHT = 0.55, 1.7
-NEWTON_STEPS = 8
+# Newton steps for each shape; the last two start from a fit that is near them.
+NEWTON_STEPS = (4, 6, 4, 4)
 
 
 def normal_bend(data: Segments) -> Array:
@@ -41,7 +43,7 @@ def smooth_prior(data: Segments, roughness: float, guide: Curve | None = None) -
     The drift makes constant bends mean a normal density seen through the guide's own quantiles,
     which is near the truth for skewed and bounded shapes too.
     """
-    below = jnp.cumsum(data.count) - data.count
+    below = running_sum(data.count) - data.count
     total = data.count.sum()
     moves = jnp.maximum(jnp.diff(log_odds(below, total)), 0) / ODDS_PER_SCORE + LEAST_MOVE
     precision = jnp.append(LEVEL_SD**-2, 1 / (roughness**2 * moves))
@@ -68,10 +70,11 @@ def average_shapes(
     priors = jax.tree.map(lambda *fields: jnp.stack(fields), *kinked, *smooth)
     bends = jnp.stack([prior.offset for prior in kinked] + [start.bends] * len(smooth))
 
-    def fit(prior: Prior, bends: Array) -> Solution:
-        return solve(data, prior, bends, start.curve, steps=NEWTON_STEPS, discrete=discrete)
+    def fit(shape: tuple[Prior, Array, Array]) -> Solution:
+        return solve(data, shape[0], shape[1], start.curve, steps=shape[2], discrete=discrete)
 
-    fits = jax.vmap(fit)(priors, bends)
+    # One after another, the fits have the same shapes as a refit, and share its compiled code.
+    fits = jax.lax.map(fit, (priors, bends, jnp.array(NEWTON_STEPS)))
     scores = EVIDENCE_WEIGHT * fits.evidence + LIKELIHOOD_WEIGHT * fits.likelihood
     scores = jnp.where(jnp.isfinite(scores), scores + jnp.array(SHAPE_OFFSETS), -jnp.inf)
     weights = jax.nn.softmax(scores)[:, None]
@@ -94,17 +97,22 @@ def _kinked_prior(data: Segments, free: Array) -> Prior:
 
 def _likeliest_kink(data: Segments, curve: Curve) -> Array:
     """Mark the ends of the segment in which one kink best imitates `curve`, by least squares."""
-    x = (data.knots[:-1] + data.knots[1:]) / 2
     weight = data.count / data.count.sum()
-    centred = x - (weight * x).sum()
-    hinges = -jnp.maximum(x[:, None] - x, 0)  # one column for each place of the kink
+    x = (data.knots[:-1] + data.knots[1:]) / 2
+    x -= (weight * x).sum()
+    variance = (weight * x * x).sum()
+    residual = (curve.heights[:-1] + curve.heights[1:]) / 2
+    residual -= (weight * residual).sum()
+    residual -= x * (weight * x * residual).sum() / variance
 
-    def mean(table: Array) -> Array:
-        return (weight[:, None] * table).sum(axis=0)
+    def with_hinges(y: Array) -> Array:
+        """For each place, the weighted mean of y times the distance past that place."""
+        return window_sums(weight * y * x, 0, len(x)) - x * window_sums(weight * y, 0, len(x))
 
-    slopes = mean(centred[:, None] * hinges) / (weight * centred**2).sum()
-    hinges = hinges - mean(hinges) - slopes * centred[:, None]
-    heights = (curve.heights[:-1] + curve.heights[1:]) / 2
-    agreement = mean(hinges * (heights - heights.max())[:, None]) / jnp.sqrt(mean(hinges**2) + 1e-9)
-    place = jnp.argmax(jnp.where(data.widths > 0, agreement, -jnp.inf))
+    level, trend = with_hinges(jnp.ones_like(x)), with_hinges(x)
+    # What is left of a hinge once a line is taken out; the floor covers rounding in the far tails.
+    novelty = jnp.maximum(trend - x * level - level**2 - trend**2 / variance, 1e-4 * variance)
+    place = first_max(
+        jnp.where(data.widths > 0, -with_hinges(residual) / jnp.sqrt(novelty), -jnp.inf)
+    )
     return (data.knots[:-1] == data.knots[place]) | (data.knots[:-1] == data.knots[place + 1])

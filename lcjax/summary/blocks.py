@@ -12,6 +12,9 @@ from lcjax.summary.rows import SortedRows, Table, count_up_to, namespace, sort_r
 
 # The shortest half and the rounding grid are read off this many quantiles.
 QUANTILES = 64
+# The shortest 70% is measured too. Times the second figure, it is the shortest half of clean data.
+# It can raise the scale by the third figure at most, since outliers may be part of it.
+WIDER_QUANTILES, WIDER_TO_HALF, MOST_WIDENING = 45, 0.62, 1.6
 # The share of the cuts that are placed by value, not by rank: they expose gaps in the data.
 VALUE_CUT_SHARE = 5 / 16
 # Those cuts are even within about this many shortest halves, then thin out up to the second figure.
@@ -130,7 +133,13 @@ def _frame(rows: SortedRows, discrete: bool, robust: bool) -> tuple[Table, Table
             (above == quantiles) & (ranks + 1 < rows.total)
         )
         step, origin = detect_grid(quantiles, repeated, origin, half)
-    if not robust:
+    if robust:
+        # A spike shortens the half, so a larger share of the data has a say too, within limits.
+        wider = (quantiles[:, WIDER_QUANTILES:] - quantiles[:, :-WIDER_QUANTILES]).min(
+            1, keepdims=True
+        )
+        half = xp.clip(WIDER_TO_HALF * wider, half, MOST_WIDENING * half)
+    else:
         reach = xp.maximum(origin - rows.at(rows.start), rows.at(rows.stop) - origin)
         half = xp.maximum(half, reach / xp.minimum(rows.total, FAR / 2))
     return origin, half + step, step

@@ -1,0 +1,61 @@
+"""Sums and searches over arrays of a few hundred entries, in the forms that XLA does best.
+
+On a CPU, every kernel costs about as much to compile as a hundred fits cost to run, and shifted
+copies make XLA recompute whole chains of them. A product with a constant matrix costs neither.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def window_sums(x: Array, before: int, after: int) -> Array:
+    """At each place, the sum from `before` places back to `after` places on. `x` must be finite."""
+    x = x.astype(float) if x.dtype == bool else x
+    ahead = np.subtract.outer(np.arange(len(x)), np.arange(len(x)))
+    window = jnp.asarray((ahead >= -before) & (ahead <= after), x.dtype)
+    return jnp.matmul(x, window, precision=lax.Precision.HIGHEST)
+
+
+def running_sum(x: Array) -> Array:
+    return window_sums(x, len(x), 0)
+
+
+def running_max(x: Array, restarts: Array, *, reverse: bool = False) -> Array:
+    """The greatest of 0 and the entries so far, counted afresh from each of the `restarts`."""
+
+    def step(best: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
+        best = jnp.maximum(jnp.where(entry[1], 0, best), entry[0])
+        return best, best
+
+    return lax.scan(step, jnp.zeros_like(x[0]), (x, restarts), reverse=reverse)[1]
+
+
+def shift(x: Array, by: int) -> Array:
+    """`x` moved `by` places to the right, filled with zeros."""
+    return lax.pad(x, jnp.zeros((), x.dtype), [(by, -by, 0)])
+
+
+def pick(table: Array, places: Array) -> Array:
+    """`table[places]`, for places from 0 on; those past the end give the last entry."""
+    return table.at[places].get(mode="clip", wrap_negative_indices=False)
+
+
+def first_true(mask: Array) -> Array:
+    """The first true place, or the length."""
+    return (
+        jnp.where(mask, np.arange(len(mask), dtype=np.float32), len(mask)).min().astype(jnp.int32)
+    )
+
+
+def first_max(x: Array) -> Array:
+    """`argmax`, or 0 if there is a NaN."""
+    return first_true(x == x.max()) % len(x)
+
+
+def count_less(table: Array, x: Array) -> Array:
+    """How many entries of the sorted `table` are less than each `x`."""
+    # XLA fuses a sum of up to 32 terms. A longer one goes to a library that is quick on floats.
+    if len(table) <= 32:
+        return (table[:, None] < x).sum(axis=0, dtype=jnp.int32)
+    return (table < x[:, None]).astype(jnp.float32).sum(axis=1).astype(jnp.int32)
