@@ -4,7 +4,7 @@ import functools
 import math
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -17,10 +17,11 @@ from jax.sharding import NamedSharding, PartitionSpec
 from lcjax.inputs import Datasets
 from lcjax.summary import Summary, summarise
 
-# Datasets in one compiled call. A CPU wants its working set in cache; an accelerator wants width.
-CPU_CHUNK, ACCELERATOR_CHUNK = 128, 4096
+# Datasets in one compiled call on a CPU: enough to spread the cost of each small kernel, yet a
+# lone dataset, which is padded to a chunk, stays quick. An accelerator wants this many times more.
+CPU_CHUNK, ACCELERATOR_FACTOR = 256, 16
 # Values summarised at once. This bounds the memory of the step that sees all the data.
-MAX_VALUES = 2**18
+MAX_VALUES = 2**17
 PROGRESS_WIDTH = 30
 
 
@@ -33,10 +34,10 @@ class Pipeline:
     blocks: int
     options: tuple[Any, ...] = ()
     robust: bool = True
-    most_at_once: int = ACCELERATOR_CHUNK  # lower for steps that gain nothing from a batch
+    cpu_chunk: int = CPU_CHUNK  # less for costlier steps
 
     def chunk(self, platform: str) -> int:
-        return min(CPU_CHUNK if platform == "cpu" else ACCELERATOR_CHUNK, self.most_at_once)
+        return self.cpu_chunk * (1 if platform == "cpu" else ACCELERATOR_FACTOR)
 
     def summarise(self, values: Any, weights: Any, bounds: Any) -> Summary:
         return summarise(
@@ -108,22 +109,18 @@ def _run_from_host(pipeline: Pipeline, data: Datasets, device: Any, progress: bo
             return jax.tree.map(np.asarray, _run_chunk(pipeline, summaries))
 
     chunks = [order[start : start + size] for start in range(0, max(len(order), 1), size)]
-    with ThreadPoolExecutor(_usable_cores()) as pool:
-        # The first chunk goes alone, so that only one thread compiles.
-        first, structure = jax.tree.flatten(pool.submit(run_chunk, chunks[0]).result())
-        leaves = [np.empty((len(order), *leaf.shape[1:]), leaf.dtype) for leaf in first]
-
-        def store(which: np.ndarray, result: Any) -> None:
-            for whole, part in zip(leaves, jax.tree.leaves(result), strict=True):
+    leaves, structure = [], jax.tree.structure(None)
+    pool = ThreadPoolExecutor(_usable_cores())
+    try:
+        for done, (which, result) in enumerate(zip(chunks, pool.map(run_chunk, chunks), strict=True)):
+            parts, structure = jax.tree.flatten(result)
+            leaves = leaves or [np.empty((len(order), *p.shape[1:]), p.dtype) for p in parts]
+            for whole, part in zip(leaves, parts, strict=True):
                 whole[which] = part[: len(which)]
-
-        store(chunks[0], first)
-        try:
-            done = pool.map(lambda which: store(which, run_chunk(which)), chunks[1:])
-            for _ in _with_progress(done, size, len(order)) if progress else done:
-                pass
-        finally:
-            pool.shutdown(cancel_futures=True)
+            if progress:
+                _show_progress(done * size, done * size + len(which), len(order))
+    finally:
+        pool.shutdown(cancel_futures=True)
     return structure.unflatten(leaf.reshape(data.batch_shape + leaf.shape[1:]) for leaf in leaves)
 
 
@@ -169,18 +166,12 @@ def _usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _with_progress(chunks: Iterable[None], size: int, total: int) -> Iterator[None]:
-    def show(done: int, end: str) -> None:
-        bar = "#" * (PROGRESS_WIDTH * done // max(total, 1))
+def _show_progress(before: int, done: int, total: int) -> None:
+    # At most a hundred updates, so that a log file stays short.
+    if total and 100 * done // total > 100 * before // total:
+        bar = "#" * (PROGRESS_WIDTH * done // total)
         line = f"\rfitting [{bar:{PROGRESS_WIDTH}}] {done:,}/{total:,}"
-        print(line, end=end, file=sys.stderr, flush=True)
-
-    for count, chunk in enumerate(chunks, start=2):
-        # At most a hundred updates, so that a log file stays short.
-        if 100 * count * size // total > 100 * (count - 1) * size // total:
-            show(min(count * size, total), "")
-        yield chunk
-    show(total, "\n")
+        print(line, end="\n" if done == total else "", file=sys.stderr, flush=True)
 
 
 @jax.custom_jvp

@@ -24,6 +24,8 @@ from lcjax.summary import Summary
 ROBUST_BLOCKS, MLE_BLOCKS, PILOT_BLOCKS = 128, 256, 1024
 # The pilot's pairs kept split, at most: it reaches these at n = 30,000 and 20 million.
 ROBUST_PAIRS, PILOT_PAIRS = 8, 30
+# Datasets in a chunk, for pipelines that cost many times the default's.
+SMALL_CHUNK = 32
 
 
 def robust_steps(summary: Summary, discrete: bool) -> FitResult:
@@ -101,11 +103,11 @@ def fit(
         raise ValueError(f"method must be 'robust', 'tv' or 'mle', not {method!r}")
     if method == "tv":
         eps = default_eps(data.lengths().max(initial=1)) if eps is None else check_eps(eps)
-        pipeline = Pipeline(_tv_steps, discrete, PILOT_BLOCKS, options=(eps,), most_at_once=1)
+        pipeline = Pipeline(_tv_steps, discrete, PILOT_BLOCKS, options=(eps,), cpu_chunk=1)
     elif eps is not None:
         raise ValueError(f"eps belongs to method='tv'; method={method!r} has no use for it")
     elif method == "mle":
-        pipeline = Pipeline(_mle_steps, discrete, MLE_BLOCKS, robust=False)
+        pipeline = Pipeline(_mle_steps, discrete, MLE_BLOCKS, robust=False, cpu_chunk=SMALL_CHUNK)
     else:
         pipeline = Pipeline(robust_steps, discrete, ROBUST_BLOCKS)
     result = run(pipeline, data, progress)
@@ -163,7 +165,7 @@ def fit_piecewise_linear(
             largest = (PILOT_BLOCKS - most_pieces(0)) // 2
             raise ValueError(f"pieces must be a whole number from 1 to {largest}, not {pieces!r}")
         pieces = int(pieces)
-    pipeline = Pipeline(_pilot_steps, bool(discrete), PILOT_BLOCKS, options=(pieces,))
+    pipeline = Pipeline(_pilot_steps, bool(discrete), PILOT_BLOCKS, (pieces,), cpu_chunk=SMALL_CHUNK)
     pilot, status = run(pipeline, read_datasets(samples, weights, None))
     report_failures(status)
     return pilot

@@ -21,6 +21,11 @@ def running_sum(x: Array) -> Array:
     return window_sums(x, len(x), 0)
 
 
+def total(x: Array) -> Array:
+    """`x.sum()`. A plain sum drags the arithmetic before it into a slower library routine."""
+    return jnp.matmul(x, jnp.ones((len(x), 1), x.dtype), precision=lax.Precision.HIGHEST)[0]
+
+
 def running_max(x: Array, restarts: Array, *, reverse: bool = False) -> Array:
     """The greatest of 0 and the entries so far, counted afresh from each of the `restarts`."""
 
@@ -55,7 +60,12 @@ def first_max(x: Array) -> Array:
 
 def count_less(table: Array, x: Array) -> Array:
     """How many entries of the sorted `table` are less than each `x`."""
-    # XLA fuses a sum of up to 32 terms. A longer one goes to a library that is quick on floats.
-    if len(table) <= 32:
+    if len(table) <= 32:  # XLA fuses a sum of up to 32 terms into one quick kernel
         return (table[:, None] < x).sum(axis=0, dtype=jnp.int32)
-    return (table < x[:, None]).astype(jnp.float32).sum(axis=1).astype(jnp.int32)
+
+    def halve(count: Array, stride: Array) -> tuple[Array, None]:
+        passed = (count + stride <= len(table)) & (pick(table, count + stride - 1) < x)
+        return count + stride * passed, None
+
+    strides = 2 ** np.arange(len(table).bit_length(), dtype=np.int32)[::-1]
+    return lax.scan(halve, jnp.zeros_like(x + table[0], jnp.int32), strides)[0]

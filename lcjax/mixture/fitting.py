@@ -11,7 +11,7 @@ from jax import Array, lax
 from lcjax import assembly
 from lcjax.batching import Pipeline, run
 from lcjax.distributions import LogConcaveMixture
-from lcjax.fitting import fit
+from lcjax.fitting import SMALL_CHUNK, fit
 from lcjax.inputs import read_datasets
 from lcjax.mixture.em import Mixed, run_em
 from lcjax.mixture.starts import holding, peel, split
@@ -25,8 +25,6 @@ from lcjax.summary import Blocks, Summary
 MAX_COMPONENTS = 4
 # Twice the blocks of a single fit, and pairs kept in the pilot, as several modes share them.
 BLOCKS, PAIRS = 256, 16
-# A chunk's working set is several times a single fit's.
-MOST_AT_ONCE = 1024
 # Under "auto", a peeled component needs this share of the data and this many values: less is junk.
 LEAST_SHARE, LEAST_COUNT = 0.06, 8.0
 # Under "auto", a split must raise the log likelihood by this many times log n: BIC's price for the
@@ -70,7 +68,7 @@ def fit_mixture(
         alone = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, axis), result.dist)
         return dataclasses.replace(result, dist=LogConcaveMixture(1 + 0 * alone.loc, alone))
     options = (MAX_COMPONENTS if choose else int(components), choose)
-    pipeline = Pipeline(_steps, bool(discrete), BLOCKS, options, most_at_once=MOST_AT_ONCE)
+    pipeline = Pipeline(_steps, bool(discrete), BLOCKS, options, cpu_chunk=2 * SMALL_CHUNK)
     result = run(pipeline, read_datasets(samples, weights, None), progress)
     report_failures(result.status)
     return result

@@ -17,6 +17,9 @@ DISPERSION_MARGIN = 1.2
 TEST_CAUTION = 1.5
 # The means include this many pairs of independent counts: in a few blocks, a spike is no dispersion.
 PRIOR_PAIRS = 8
+# Gaps are exponential, so their mean is 1.8 times their geometric mean. The offset allows for the
+# 1 added to each, and keeps independent values a little under 1.
+GAP_GAIN, GAP_OFFSET = 1.8, 2.5
 
 
 class Comparison(NamedTuple):
@@ -67,4 +70,5 @@ def dispersion(blocks: Blocks, fit: Comparison, inside: Array) -> tuple[Array, A
     counts = jnp.maximum(
         typical(jnp.diff(residual) ** 2 / 2 + RESIDUAL_FLOOR) / DISPERSION_MARGIN, 1
     )
-    return counts, jnp.maximum(1 + TEST_CAUTION * (counts - 1), typical(fit.before[1:] + 1) - 1)
+    gaps = GAP_GAIN * typical(fit.before[1:] + 1) - GAP_OFFSET
+    return counts, jnp.maximum(1 + TEST_CAUTION * (counts - 1), gaps)

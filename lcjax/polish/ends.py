@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from lcjax.polish.comparison import Comparison, deviance
@@ -64,7 +63,7 @@ def trim(
     )
 
     def both(left: Array, right: Array) -> Array:
-        return jnp.where(np.array([[True], [False]]), left[::-1], right)
+        return jnp.stack([left[::-1], right])
 
     sides = _Side(
         near=both(-blocks.high, blocks.low),
@@ -84,7 +83,8 @@ def trim(
         last = _end_of_tail(side, body, n, blocks.step, impute)
         return side.far[body], last, *_part_of_next(side, last, blocks.step)
 
-    body, last, end, part = jax.vmap(one_end)(sides)
+    # In turn, not side by side: XLA would fuse the reversal into every use, and not vectorise it.
+    body, last, end, part = jax.lax.map(one_end, sides)
     first, last, low, high = index[-1] - last[0], last[1], -end[0], end[1]
     whole = (index >= first) & (index <= last)
     part = jnp.where(index == first - 1, part[0], jnp.where(index == last + 1, part[1], 0))

@@ -17,7 +17,7 @@ from jax import Array, lax
 from lcjax.distributions.segment import mean_exp, tilted_mean, tilted_variance
 from lcjax.polish.curve import Curve
 from lcjax.polish.knots import Segments
-from lcjax.short_arrays import running_sum
+from lcjax.short_arrays import running_sum, total
 
 # One step changes a bend by at most this: the quadratic model does not hold further.
 MAX_BEND_STEP = 1.5
@@ -28,6 +28,7 @@ BACKTRACK = 0.3
 # Rounding in the loss, in units in the last place of the count, must not veto a step.
 SLACK_ULPS = 16
 # More data resolves sharper kinks, which take more steps to grow: this many for each factor of 10.
+# Small samples are spared one step.
 MODEST_COUNT, STEPS_PER_DECADE = 1000, 3
 
 
@@ -78,7 +79,7 @@ def solve(
 
     start, loss = _normalised(data, prior, _start(data, bends, near), discrete)
     one = jnp.ones_like(slack)
-    decades = jnp.clip(jnp.nan_to_num(jnp.log10(data.count.sum() / MODEST_COUNT)), 0, 3)
+    decades = jnp.clip(jnp.nan_to_num(jnp.log10(data.count.sum() / MODEST_COUNT)), -0.3, 3)
     steps += jnp.round(STEPS_PER_DECADE * decades).astype(jnp.int32)
     best, loss, _, log_det = lax.fori_loop(0, steps, iterate, (start, loss, one, one))
     heights = jnp.append(best.heights, best.heights[-1] + best.slopes[-1] * widths[-1])
@@ -113,12 +114,12 @@ def _normalised(
     masses *= mean_exp(-steepness * data.widths)
     if discrete:
         masses /= mean_exp(-steepness * data.step)
-    total, mass = data.count.sum(), running_sum(masses)[-1]
+    count, mass = data.count.sum(), total(masses)
     heights = state.heights - jnp.log(mass)
     likelihood = data.count * heights + data.moment * state.slopes
-    loss = (prior.penalty(state.bends) - likelihood).sum()
+    loss = total(prior.penalty(state.bends) - likelihood)
     return state._replace(
-        heights=heights + jnp.log(total), masses=masses * (total / mass)
+        heights=heights + jnp.log(count), masses=masses * (count / mass)
     ), jnp.where(jnp.isfinite(loss), loss, jnp.inf)
 
 

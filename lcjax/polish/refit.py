@@ -44,7 +44,8 @@ def refit(kept: Blocks, last: Refit, fresh: Array, discrete: bool) -> Refit:
     blocks = kept
     if not discrete:
         # A rounded value more likely lay on the denser side of its bin, as far as a line can tilt.
-        rise = jnp.fmin(jnp.fmax(last.curve.slope_at(kept.mean) * kept.step, -2), 2)
+        rise = last.curve.along(kept.mean + kept.step / 2) - last.curve.along(kept.mean - kept.step / 2)
+        rise = jnp.fmin(jnp.fmax(rise, -2), 2)
         at_end = ((kept.low == kept.low[0]) | (kept.high == kept.high[-1])) & (kept.step == 0)
         blocks = kept._replace(
             mean=kept.mean + kept.step * rise / 12,

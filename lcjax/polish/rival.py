@@ -16,7 +16,7 @@ NEEDED_EVIDENCE, NEEDED_EVIDENCE_FEW = 5.0, 60.0
 # ...plus this for each block set aside, about what a free parameter gains by chance...
 BLOCK_PRICE = 0.4
 # ...plus this for each value, so that a large sample does not lose values to a mild misfit.
-VALUE_PRICE = 0.15
+VALUE_PRICE = 0.11
 
 
 def all_in_reach(blocks: Blocks, kept: Blocks) -> Blocks:

@@ -24,7 +24,7 @@ TAIL_CUT_SHARE = 0.2
 # Standardised values are clipped here, so that 1e300 overflows nothing.
 FAR = 1e9
 # A fit is refused if its float type resolves its width into fewer steps than this.
-MIN_RESOLUTION = 100
+MIN_RESOLUTION = 50
 
 
 class Blocks(NamedTuple):
@@ -83,13 +83,17 @@ def summarise(
     with np.errstate(all="ignore"):
         rows = sort_rows(values, weights, bounds)
         origin, scale, step = _frame(rows, discrete, robust)
+        origin = xp.where(step > 0, origin, origin.astype(dtype))  # so that `loc` is exact
         status = _status(values, weights, rows, origin, scale, discrete, dtype)
         blocks = _cut(rows, origin, scale, step, size)
         low, high = bounds[:, :1] - origin, bounds[:, 1:] - origin
         if discrete:
             low, high = xp.ceil(low) - 0.5, xp.floor(high) + 0.5
         low, high = low / scale, high / scale
-        edges = [xp.clip(x, low, high) for x in blocks[:3]]
+        edges = [xp.clip(x, low, high) for x in blocks[:2]]
+        # A value on a bound stands for the half of its bin that lies inside.
+        margin = xp.minimum(step / scale, edges[1] - edges[0]) / 2
+        edges.append(xp.clip(blocks[2], edges[0] + margin, edges[1] - margin))
         ok = status == Status.OK
 
         def or_else(field: Table, stand_in: Any) -> Table:

@@ -1,0 +1,109 @@
+"""The default fit against the truth, and against the maximum-likelihood fit of the same data."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import lcjax
+from tests.truth import distance, draw
+
+DATASETS = 64
+CLEAN = {
+    "normal": stats.norm(3, 2),
+    "laplace": stats.laplace_asymmetric(1.5),
+    "exponential": stats.expon(),
+    "uniform": stats.uniform(),
+    "weibull": stats.weibull_min(1.7),
+    "triangular": stats.triang(0.2),
+    "poisson": stats.poisson(6),
+    "geometric": stats.geom(0.3),
+    "discrete laplace": stats.dlaplace(0.3),
+}
+DIRTY = {
+    "far cluster": (stats.norm(), stats.norm(300, 9), 0.4),
+    "near cluster": (stats.gumbel_l(), stats.norm(4, 0.3), 0.2),
+    "spike": (stats.logistic(), stats.norm(-2, 0.005), 0.15),
+    "stuck value": (stats.gamma(3), stats.randint(2, 3), 0.3),
+    "zeros": (stats.expon(), stats.randint(0, 1), 0.3),
+    "background": (stats.norm(), stats.uniform(-25, 50), 0.3),
+    "one-sided background": (stats.expon(), stats.uniform(0, 40), 0.15),
+    "shelf at an edge": (stats.expon(), stats.uniform(-4, 4), 0.08),
+    "sentinel": (stats.nbinom(5, 0.3), stats.randint(-999, -998), 0.25),
+    "inflated zeros": (stats.binom(30, 0.4), stats.randint(0, 1), 0.2),
+}
+
+
+def errors(law, samples, **options):
+    result = lcjax.fit(samples, discrete=hasattr(law, "pmf"), **options)
+    return distance(result.dist, law).mean(), np.mean(result.outlier_share)
+
+
+@pytest.mark.parametrize("n", [10, 40, 1000])
+def test_clean_data_is_fitted_better_than_by_the_mle(n):
+    ratios = []
+    for name, law in CLEAN.items():
+        samples = draw(law, (DATASETS, n))
+        (error, set_aside), (rival, _) = errors(law, samples), errors(law, samples, method="mle")
+        assert error < 1.1 * rival + 0.001 and set_aside < 0.02, name
+        ratios.append(error / rival)
+    assert stats.gmean(ratios) < 0.95
+
+
+@pytest.mark.parametrize("n", [1000, 10_000])
+@pytest.mark.parametrize("name", DIRTY)
+def test_dirty_data_is_fitted_as_if_the_noise_were_known(name, n):
+    law, noise, share = DIRTY[name]
+    clean, junk = draw(law, (32, round(n * (1 - share)))), draw(noise, (32, round(n * share)), 1)
+    error, set_aside = errors(law, np.hstack([clean, junk]))
+    assert error < errors(law, clean, method="mle")[0] + 0.015
+    assert set_aside == pytest.approx(share, abs=0.025)
+
+
+@pytest.mark.parametrize("law", [stats.norm(), stats.laplace()], ids=["normal", "laplace"])
+def test_error_keeps_falling(law):
+    assert errors(law, draw(law, (3, 10**6)))[0] < 0.003
+
+
+def test_a_heavy_tail_is_trimmed_to_advantage():
+    law = stats.lognorm(1.2)
+    samples = draw(law, (32, 2000))
+    assert errors(law, samples)[0] < 0.75 * errors(law, samples, method="mle")[0]
+
+
+@pytest.mark.parametrize(("step", "limit"), [(0.05, 0.03), (0.4603, 0.03), (1.15078, 0.045)])
+def test_a_rounded_value_stands_for_its_bin(step, limit):
+    samples = np.round(draw(stats.norm(), (32, 1000)) / step + 0.3) * step - 0.3 * step
+    error, set_aside = errors(stats.norm(), samples)
+    assert error < limit and set_aside < 0.002
+
+
+@pytest.mark.parametrize("sd", [1, 1e6])
+def test_integers_of_any_width(sd):
+    samples = np.round(draw(stats.norm(scale=sd), (8, 2000)))
+    dist = lcjax.fit(samples, discrete=True).dist
+    points = np.round(sd * np.array([-2, -1, 0, 1, 2]))[:, None]
+    assert np.abs(dist.cdf(points) - stats.norm.cdf((points + 0.5) / sd)).max() < 0.03
+    assert dist.knots.shape[-1] < 40
+
+
+def test_real_columns_keep_their_values_and_shrug_off_junk():
+    from sklearn.datasets import load_breast_cancer
+
+    columns = load_breast_cancer().data[np.random.default_rng(0).permutation(569), :10].T
+    train, held_out = columns[:, :300], np.sort(columns[:, 300:]).T
+    junk = np.random.default_rng(1).uniform(-30, 30, (10, 15)) * train.std(axis=1, keepdims=True)
+
+    def kolmogorov(samples, method):
+        levels = np.asarray(lcjax.fit(samples, method=method).dist.cdf(held_out))
+        return np.abs(levels.T - (np.arange(269) + 0.5) / 269).max(axis=1)
+
+    ours = kolmogorov(train, "robust")
+    assert (ours < 1.2 * kolmogorov(train, "mle") + 0.01).all()
+    assert np.abs(kolmogorov(np.hstack([train, junk]), "robust") - ours).mean() < 0.01
+
+
+def test_misfit_reveals_two_modes():
+    normal = draw(stats.norm(), (2, 2000))
+    normal[1, :800] += 7
+    misfit = lcjax.fit(normal).misfit
+    assert misfit[0] < 0.08 and misfit[1] == pytest.approx(0.4, abs=0.05)

@@ -1,0 +1,163 @@
+import doctest
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from scipy import stats
+
+import lcjax
+from tests.truth import assert_log_concave_and_normalised, distance, draw
+
+GAMMA = draw(stats.gamma(3), (12, 300))
+GAMMA[::2, :15] += 40
+
+
+def assorted(discrete):
+    """Datasets of many sizes, shapes, roundings and contaminations."""
+    rng = np.random.default_rng(5)
+    for _ in range(256):
+        n = int(10 ** rng.uniform(0.4, 3.5))
+        x = rng.choice([rng.normal, rng.exponential, rng.uniform, rng.standard_cauchy])(size=n)
+        x = x + (rng.random(n) < rng.choice([0, 0.1, 0.4])) * rng.normal(0, 10)
+        x[rng.random(n) < rng.choice([0, 0, 0.3])] = rng.normal()
+        x *= 10 ** rng.uniform(-0.5, 3)
+        yield np.round(x) if discrete or rng.random() < 0.3 else x
+
+
+def assert_same(first, second, tolerance=1e-3):
+    assert np.max(lcjax.tv_distance(first.dist, second.dist)) <= tolerance
+    np.testing.assert_allclose(first.outlier_share, second.outlier_share, atol=tolerance)
+
+
+@pytest.mark.filterwarnings("ignore::lcjax.FitWarning")
+@pytest.mark.parametrize("method", ["robust", "mle"])
+@pytest.mark.parametrize("discrete", [False, True])
+def test_every_ok_result_is_a_log_concave_distribution(discrete, method):
+    result = lcjax.fit(list(assorted(discrete)), discrete=discrete, method=method)
+    fitted = result[np.asarray(result.status) == lcjax.Status.OK]
+    assert len(fitted.status) > 230
+    assert_log_concave_and_normalised(fitted.dist)
+    assert np.all((fitted.misfit >= 0) & (fitted.misfit <= 1))
+    assert np.all((fitted.outlier_share >= 0) & (fitted.outlier_share < 1))
+
+
+@pytest.mark.parametrize(("shift", "factor"), [(1000, 1), (0, 1e-12), (-5e12, 1e12)])
+def test_a_fit_follows_shifts_and_scalings(shift, factor):
+    levels = np.array([0.01, 0.3, 0.5, 0.9, 0.99])[:, None]
+    moved = np.asarray(lcjax.fit(shift + factor * GAMMA).dist.icdf(levels), float)
+    expected = lcjax.fit(GAMMA).dist.icdf(levels)
+    np.testing.assert_allclose((moved - shift) / factor, expected, atol=2e-3)
+
+
+def test_order_and_company_do_not_matter():
+    batch = lcjax.fit(GAMMA)
+    assert_same(batch, lcjax.fit(np.random.default_rng(0).permuted(GAMMA, axis=1)), 1e-6)
+    assert_same(batch[4], lcjax.fit(GAMMA[4]), 1e-6)
+    assert_same(batch[4], lcjax.fit([np.arange(9000.0), GAMMA[4], [1, 2, 4]])[1], 1e-6)
+
+
+def test_nan_is_missing():
+    padded = np.insert(GAMMA, [0, 7, 300], np.nan, axis=1)
+    assert_same(lcjax.fit(padded), lcjax.fit(GAMMA), 1e-6)
+    assert (lcjax.fit(padded).n == 300).all()
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_weights_are_copies(discrete):
+    values = np.round(GAMMA * 3) if discrete else GAMMA
+    weights = np.random.default_rng(0).integers(0, 4, values.shape)
+    copies = [np.repeat(row, counts) for row, counts in zip(values, weights, strict=True)]
+    assert_same(
+        lcjax.fit(values, weights=weights, discrete=discrete), lcjax.fit(copies, discrete=discrete)
+    )
+
+
+def test_batch_axes_and_kinds_of_input():
+    assert lcjax.fit(GAMMA.reshape(3, 4, 300)).dist.batch_shape == (3, 4)
+    assert lcjax.fit(np.empty((0, 5))).status.shape == (0,)
+    row, expected = [*GAMMA[0], None], lcjax.fit(GAMMA[0])
+    masked = np.ma.masked_equal([*GAMMA[0], -1], -1)
+    for kind in (row, pd.Series(row, dtype="Float64"), pl.Series(row), masked):
+        assert_same(lcjax.fit(kind), expected, 1e-6)
+    assert_same(lcjax.fit(jax.numpy.asarray(GAMMA[0])), expected)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_tails_are_light_but_never_zero(discrete):
+    samples = draw(stats.randint(0, 1000), (8, 200)) + (0 if discrete else GAMMA[:8, :200] / 20)
+    dist = lcjax.fit(samples, discrete=discrete).dist
+    for tail in (dist.cdf(samples.min(axis=1) - discrete), dist.sf(samples.max(axis=1))):
+        assert np.all((tail > 0) & (tail < 1.1 / 201))
+    assert np.isfinite(dist.log_prob(np.array([[-1e6], [1e6]]))).all()
+
+
+@pytest.mark.parametrize("method", ["robust", "mle", "tv"])
+def test_support_bounds_the_fit_and_sets_the_rest_aside(method):
+    samples = np.append(draw(stats.expon(), 198), [-3, -0.01])
+    result = lcjax.fit(samples, support=(0, 50), method=method)
+    assert result.dist.cdf(0.0) == 0 and result.dist.sf(50.0) == 0
+    assert result.dist.log_prob(-1e-3) == -np.inf and 0.0099 < result.outlier_share < 0.06
+    assert distance(result.dist, stats.expon()) < 0.15
+    if method == "robust":
+        assert np.isfinite(result.dist.log_prob(np.array([0.0, 50.0]))).all()
+
+
+@pytest.mark.parametrize("law", [stats.norm(), stats.poisson(9)], ids=["reals", "integers"])
+def test_the_papers_method_ignores_a_cluster(law):
+    samples = draw(law, (2, 20_000))
+    samples[:, :2000] = 100
+    result = lcjax.fit(samples, discrete=hasattr(law, "pmf"), method="tv", eps=0.1)
+    assert distance(result.dist, law).max() < 0.07
+    np.testing.assert_allclose(result.outlier_share, 0.1, atol=0.02)
+
+
+def test_groups_come_back_in_sorted_order():
+    keys = np.random.default_rng(0).choice(["b", "007", "a"], 900)
+    months, values = np.arange(900) % 2, GAMMA[1::2].ravel()[:900]
+    labels, result = lcjax.fit_groups(pd.Series(values), pd.Series(keys))
+    assert labels.tolist() == ["007", "a", "b"]
+    assert_same(result[1], lcjax.fit(values[keys == "a"]), 1e-6)
+
+    table = pl.DataFrame({"key": keys, "month": months})
+    labels, result = lcjax.fit_groups(values, table, weights=months + 1)
+    assert labels.tolist()[:3] == [("007", 0), ("007", 1), ("a", 0)] and labels.month[5] == 1
+    assert_same(result[5], lcjax.fit(np.repeat(values[(keys == "b") & (months == 1)], 2)))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "cause"),
+    [
+        ({"samples": 3.0}, ValueError, "scalar"),
+        ({"samples": ["1", "x"]}, TypeError, "real numbers"),
+        ({"samples": pd.Series(["1", "2"], dtype=object)}, TypeError, "text"),
+        ({"samples": np.array([1j, 2])}, TypeError, "complex"),
+        ({"samples": pd.DataFrame(GAMMA)}, TypeError, "fit_groups"),
+        ({"weights": np.ones(7)}, ValueError, "weights"),
+        ({"samples": [[1, 2], [3]], "weights": [[1], [1]]}, ValueError, "same length"),
+        ({"support": (2, 1)}, ValueError, "lo < hi"),
+        ({"support": 3}, ValueError, "pair"),
+        ({"method": "best"}, ValueError, "robust"),
+        ({"eps": 0.1}, ValueError, "method='tv'"),
+        ({"method": "tv", "eps": 1e-4}, ValueError, "smallest eps"),
+    ],
+)
+def test_bad_arguments_name_their_cause(arguments, error, cause):
+    with pytest.raises(error, match=cause):
+        lcjax.fit(**{"samples": GAMMA, **arguments})
+
+
+def test_bad_keys_name_their_cause():
+    with pytest.raises(ValueError, match="3 keys"):
+        lcjax.fit_groups([1.0, 2.0], [1, 1, 2])
+    with pytest.raises(ValueError, match="missing keys"):
+        lcjax.fit_groups([1.0, 2.0], ["a", None])
+
+
+def test_docstring_examples():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        outcome = doctest.testmod(lcjax.fitting)
+    assert outcome.attempted and not outcome.failed
