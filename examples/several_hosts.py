@@ -1,7 +1,7 @@
 """Fit one batch across several processes with jax.distributed; each fits its own share.
 
-    python examples/several_hosts.py                       # starts two processes on this machine
-    python examples/several_hosts.py HOST:PORT COUNT INDEX   # one process of a real cluster
+python examples/several_hosts.py                       # starts two processes on this machine
+python examples/several_hosts.py HOST:PORT COUNT INDEX   # one process of a real cluster
 """
 
 import socket
@@ -25,8 +25,12 @@ def fit_share(coordinator: str, count: int, index: int) -> None:
     local = np.random.default_rng(index).normal(rows[:, None], size=(PER_PROCESS, SIZE))
     local[:, 0] = 1e6
 
-    mesh = jax.make_mesh((jax.device_count(),), ("batch",), axis_types=(jax.sharding.AxisType.Auto,))
-    samples = jax.make_array_from_process_local_data(NamedSharding(mesh, PartitionSpec("batch")), local)
+    mesh = jax.make_mesh(
+        (jax.device_count(),), ("batch",), axis_types=(jax.sharding.AxisType.Auto,)
+    )
+    samples = jax.make_array_from_process_local_data(
+        NamedSharding(mesh, PartitionSpec("batch")), local
+    )
     result = lcjax.fit(samples)  # No data crosses between processes.
     held = [shard.index[0] for shard in result.status.addressable_shards]
     print(f"process {index} fitted datasets {held[0].start} to {held[-1].stop - 1}", flush=True)

@@ -49,7 +49,7 @@ def to_distribution(
     offsets = curve.knots * stretch
     offsets = jnp.clip(jnp.round(offsets) if discrete else offsets, low, high)
     offsets = _without_slivers(jnp.concatenate([low[None], offsets[1:-1], high[None]]), discrete)
-    heights = curve.along(offsets / stretch) - jnp.log(stretch)
+    heights = _concave_heights(curve, offsets / stretch) - jnp.log(stretch)
     rates = jnp.full(2, jnp.inf, heights.dtype)
     if tails:
         bounds = _bounds_from_loc(summary, discrete) / scale
@@ -73,7 +73,7 @@ def within_support(summary: Summary, dist: Single) -> tuple[Single, Blocks]:
 def to_result(
     summary: Summary, dist: Single | LogConcaveMixture, pilot: PiecewiseLinear, kept: Blocks
 ) -> FitResult:
-    kept_share = jnp.minimum(kept.count.sum() / summary.blocks.count.sum(), 1)
+    kept_share = jnp.minimum(kept.counts.sum() / summary.blocks.counts.sum(), 1)
     result = FitResult(
         dist=dist,
         status=summary.status,
@@ -107,6 +107,13 @@ def _range_from_loc(summary: Summary, kept: Blocks, discrete: bool) -> Array:
         error = END_ULPS * jnp.abs(reach) + jnp.abs(summary.loc)
         reach += outwards * jnp.finfo(reach.dtype).eps * error
     return jnp.clip(reach, *_bounds_from_loc(summary, discrete))
+
+
+def _concave_heights(curve: Curve, x: Array) -> Array:
+    """The curve at `x`, summed from its slopes outwards from the peak to shed rounding drift."""
+    rises = lax.cummin(curve.slope_at((x[1:] + x[:-1]) / 2)) * jnp.diff(x)
+    to_peak = jnp.append(lax.cumsum(jnp.maximum(rises, 0), reverse=True), 0)
+    return curve.along(x).max() - to_peak + jnp.append(0, lax.cumsum(jnp.minimum(rises, 0)))
 
 
 def _without_slivers(offsets: Array, discrete: bool) -> Array:

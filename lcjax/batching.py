@@ -112,7 +112,9 @@ def _run_from_host(pipeline: Pipeline, data: Datasets, device: Any, progress: bo
     leaves, structure = [], jax.tree.structure(None)
     pool = ThreadPoolExecutor(_usable_cores())
     try:
-        for done, (which, result) in enumerate(zip(chunks, pool.map(run_chunk, chunks), strict=True)):
+        for done, (which, result) in enumerate(
+            zip(chunks, pool.map(run_chunk, chunks), strict=True)
+        ):
             parts, structure = jax.tree.flatten(result)
             leaves = leaves or [np.empty((len(order), *p.shape[1:]), p.dtype) for p in parts]
             for whole, part in zip(leaves, parts, strict=True):

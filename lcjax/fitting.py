@@ -165,7 +165,9 @@ def fit_piecewise_linear(
             largest = (PILOT_BLOCKS - most_pieces(0)) // 2
             raise ValueError(f"pieces must be a whole number from 1 to {largest}, not {pieces!r}")
         pieces = int(pieces)
-    pipeline = Pipeline(_pilot_steps, bool(discrete), PILOT_BLOCKS, (pieces,), cpu_chunk=SMALL_CHUNK)
+    pipeline = Pipeline(
+        _pilot_steps, bool(discrete), PILOT_BLOCKS, (pieces,), cpu_chunk=SMALL_CHUNK
+    )
     pilot, status = run(pipeline, read_datasets(samples, weights, None))
     report_failures(status)
     return pilot

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -47,7 +48,7 @@ class Datasets:
 
 
 def read_datasets(samples: Any, weights: Any, support: Any) -> Datasets:
-    values = _read_batch(samples, "samples")
+    values = _read_batch(samples)
     if isinstance(values, list):
         shape = (len(values),)
         if weights is not None:
@@ -123,7 +124,7 @@ def _label_column(column: Any) -> tuple[np.ndarray, np.ndarray]:
     return labels, ranks[codes]
 
 
-def _read_batch(samples: Any, name: str) -> Table | list[Table]:
+def _read_batch(samples: Any) -> Table | list[Table]:
     if hasattr(samples, "columns"):
         raise TypeError(
             "samples is a table, whose datasets could be its rows or its columns; pass one column, "
@@ -134,13 +135,13 @@ def _read_batch(samples: Any, name: str) -> Table | list[Table]:
     )
     first = next(iter(samples), None) if listed else None
     if isinstance(samples, Groups) or (first is not None and np.ndim(first) == 1):
-        rows = [_numbers(row, name) for row in samples]
+        rows = [_numbers(row, "samples") for row in samples]
         if any(row.ndim != 1 for row in rows):
-            raise ValueError(f"a list of {name} must hold 1-D arrays only")
+            raise ValueError("a list of samples must hold 1-D arrays only")
         return rows
-    values = _numbers(samples, name)
+    values = _numbers(samples, "samples")
     if values.ndim == 0:
-        raise ValueError(f"{name} must have shape (..., n), but it is a scalar")
+        raise ValueError("samples must have shape (..., n), but it is a scalar")
     return values
 
 
@@ -152,12 +153,13 @@ def _numbers(array: Any, name: str) -> Table:
     if _is_traced(array):
         array = jnp.asarray(array)
     elif isinstance(array, np.ma.MaskedArray):
-        array = array.astype(float).filled(np.nan)
+        array = np.ma.filled(array.astype(float), np.nan)
     elif not isinstance(array, jax.Array | np.ndarray) or array.dtype == object:
         series, array = array, np.asarray(array)
         if array.dtype == object:
-            if hasattr(series, "isna"):  # pandas' own missing value does not convert to float
-                array = np.where(series.isna(), np.nan, array)
+            # pandas' own missing value does not convert to float.
+            if find_missing := getattr(series, "isna", None):
+                array = np.where(find_missing(), np.nan, array)
             if any(isinstance(cell, str | bytes) for cell in array.flat):
                 raise TypeError(f"{name} must be real numbers, but there is text among them")
             try:
@@ -195,10 +197,8 @@ def _broadcast(array: Table, shape: tuple[int, ...], name: str) -> Table:
 def _stack(rows: Sequence[Table]) -> Table:
     longest = max(1, *(len(row) for row in rows))
     if _is_traced(rows):
-        pad = lambda row: jnp.pad(
-            row.astype(float), (0, longest - len(row)), constant_values=np.nan
-        )  # noqa: E731
-        return jnp.stack([pad(row) for row in rows])
+        padded = [jnp.append(row, np.full(longest - len(row), np.nan)) for row in rows]
+        return jnp.stack(padded)
     table = np.full((len(rows), longest), np.nan)
     for padded, row in zip(table, rows, strict=True):
         padded[: len(row)] = row

@@ -35,7 +35,7 @@ class Pieces(NamedTuple):
 
 def pairs_to_keep(blocks: Blocks) -> Array:
     """n^(1/5) pieces balance a log-concave density's approximation error against noise."""
-    return jnp.maximum(jnp.round(blocks.count.sum() ** 0.2), 2).astype(jnp.int32)
+    return jnp.maximum(jnp.round(blocks.counts.sum() ** 0.2), 2).astype(jnp.int32)
 
 
 def most_pieces(pairs_kept: int) -> int:
@@ -45,9 +45,9 @@ def most_pieces(pairs_kept: int) -> int:
 def learn_pieces(blocks: Blocks, keep: Array, most_kept: int) -> Pieces:
     """Merge, leaving the `keep` worst pairs split in each round, or `most_kept` if that is less."""
     # A round halves the number of pieces in excess of twice the pairs kept.
-    rounds = math.ceil(math.log2(len(blocks.count) / SPARE_PIECES))
+    rounds = math.ceil(math.log2(len(blocks.counts) / SPARE_PIECES))
 
-    index = jnp.arange(len(blocks.count), dtype=jnp.int32)
+    index = jnp.arange(len(blocks.counts), dtype=jnp.int32)
 
     # A round works on a list of the pieces' first blocks, padded with the number of blocks in use.
     def merge(_: int, starts: Array) -> Array:
@@ -59,7 +59,7 @@ def learn_pieces(blocks: Blocks, keep: Array, most_kept: int) -> Pieces:
         places = jnp.where(stays, running_sum(stays).astype(jnp.int32) - 1, len(index))
         return jnp.full_like(starts, used).at[places].set(starts, mode="drop")
 
-    used = first_true(blocks.count <= 0)
+    used = first_true(blocks.counts <= 0)
     starts = lax.fori_loop(0, rounds, merge, jnp.minimum(index, used))
     return _pieces(blocks, starts[: most_pieces(most_kept)])
 
@@ -71,19 +71,19 @@ def line_errors(blocks: Blocks, starts: Array) -> Array:
     range of the cumulative discrepancy before that place plus its range after it.
     """
     runs = _runs(blocks, starts)
-    is_first = jnp.zeros_like(blocks.count).at[starts].set(1, mode="drop")
+    is_first = jnp.zeros_like(blocks.counts).at[starts].set(1, mode="drop")
     run = running_sum(is_first).astype(jnp.int32) - 1
     low, high, count, tilt, start = (pick(field, run) for field in (*runs[:3], runs.tilt, starts))
-    counts = running_sum(blocks.count)
-    so_far = counts - pick(counts - blocks.count, start)
+    counts = running_sum(blocks.counts)
+    so_far = counts - pick(counts - blocks.counts, start)
 
     def discrepancy(x: Array, count_below: Array) -> Array:
         u = (x - low) / (high - low)
         gap = count_below - count * u * (1 + tilt * (u - 1))
-        return jnp.where((high > low) & (blocks.count > 0), gap, 0)
+        return jnp.where((high > low) & (blocks.counts > 0), gap, 0)
 
     # The discrepancy is extreme at an edge of a block, and 0 at both ends of a run.
-    below, above = discrepancy(blocks.low, so_far - blocks.count), discrepancy(blocks.high, so_far)
+    below, above = discrepancy(blocks.low, so_far - blocks.counts), discrepancy(blocks.high, so_far)
     extremes = jnp.maximum(below, above), -jnp.minimum(below, above)
     is_first, is_last = is_first > 0, shift(is_first, -1) > 0
     up_to = [running_max(x, is_first) for x in extremes]
@@ -105,39 +105,39 @@ class _Runs(NamedTuple):
 
     low: Array
     high: Array
-    count: Array
+    counts: Array
     moment: Array  # about `low`
 
     @property
     def tilt(self) -> Array:
         """The non-negative line whose mean is nearest the data's, as a slope in [-1, 1]."""
-        extent = self.count * (self.high - self.low)
+        extent = self.counts * (self.high - self.low)
         return jnp.where(extent > 0, jnp.clip(6 * self.moment / extent - 3, -1, 1), 0)
 
 
 def _runs(blocks: Blocks, starts: Array) -> _Runs:
-    size, terms = len(blocks.count), blocks.count * blocks.mean
+    size, terms = len(blocks.counts), blocks.counts * blocks.mean
     last = jnp.append(starts[1:], size) - 1
     # Sums run outwards from the centre, so that a far outlier drowns nothing nearer in.
     sums = running_sum(jnp.maximum(terms, 0)) - window_sums(jnp.minimum(terms, 0), -1, size)
-    counts = running_sum(blocks.count)
+    counts = running_sum(blocks.counts)
 
     def total(so_far: Array, each: Array) -> Array:
         return pick(so_far, last) - pick(so_far, starts) + pick(each, starts)
 
-    low, count = pick(blocks.low, starts), total(counts, blocks.count)
+    low, count = pick(blocks.low, starts), total(counts, blocks.counts)
     return _Runs(low, pick(blocks.high, last), count, total(sums, terms) - count * low)
 
 
 def _pieces(blocks: Blocks, starts: Array) -> Pieces:
     runs = _runs(blocks, starts)
-    used = starts < first_true(blocks.count <= 0)
+    used = starts < first_true(blocks.counts <= 0)
     low, high = jnp.where(used, runs.low, runs.high), runs.high
-    total = blocks.count.sum()
+    total = blocks.counts.sum()
 
     # Unrounded values mark where a piece's data lies, not where it ends.
     reach = jnp.maximum(
-        REACH_SPACINGS * (high - low) / jnp.maximum(runs.count, 1), LONE_REACH / total
+        REACH_SPACINGS * (high - low) / jnp.maximum(runs.counts, 1), LONE_REACH / total
     )
     reach = jnp.maximum(reach, LEAST_RELATIVE_WIDTH * jnp.abs(high))
     half_gaps = (low[1:] - high[:-1]) / 2
@@ -152,10 +152,12 @@ def _pieces(blocks: Blocks, starts: Array) -> Pieces:
     meets = jnp.append(False, left[1:] + right[:-1] >= (2 - 1e-3) * half_gaps - 1e-3 * blocks.step)
     wide_low = jnp.where(used, jnp.where(meets, jnp.roll(wide_high, 1), low - left), wide_high)
     wide_low, wide_high = jnp.clip(jnp.stack([wide_low, wide_high]), *blocks.bounds)
-    tilts = _Runs(wide_low, wide_high, runs.count, runs.moment + runs.count * (low - wide_low)).tilt
+    tilts = _Runs(
+        wide_low, wide_high, runs.counts, runs.moment + runs.counts * (low - wide_low)
+    ).tilt
 
     def with_gaps(field: Array) -> Array:
         return jnp.stack([jnp.where(used, field, 0), jnp.zeros_like(field)], axis=1).ravel()[:-1]
 
     edges = lax.cummax(jnp.stack([wide_low, wide_high], axis=1).ravel())
-    return Pieces(edges, with_gaps(runs.count / total), with_gaps(tilts))
+    return Pieces(edges, with_gaps(runs.counts / total), with_gaps(tilts))

@@ -68,4 +68,4 @@ def count_less(table: Array, x: Array) -> Array:
         return count + stride * passed, None
 
     strides = 2 ** np.arange(len(table).bit_length(), dtype=np.int32)[::-1]
-    return lax.scan(halve, jnp.zeros_like(x + table[0], jnp.int32), strides)[0]
+    return lax.scan(halve, jnp.zeros_like(x + table[0], jnp.int32), jnp.asarray(strides))[0]

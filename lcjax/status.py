@@ -4,7 +4,7 @@ import enum
 import warnings
 from typing import Any
 
-import jax
+import jax.core
 import numpy as np
 
 

@@ -44,7 +44,7 @@ def test_failures_warn_once_and_spoil_nothing():
     assert len(caught) == 1 and caught[0].filename == __file__
     assert result.n.tolist() == [0, 1000, 1, 2]
     assert np.isnan(result.dist.mean).tolist() == [True, False, True, True]
-    assert result.dist.mean[1] == pytest.approx(lcjax.fit(NORMAL).dist.mean, abs=1e-6)
+    assert result.dist.mean[1] == pytest.approx(float(lcjax.fit(NORMAL).dist.mean), abs=1e-6)
 
 
 @pytest.mark.parametrize(

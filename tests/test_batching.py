@@ -26,8 +26,8 @@ ROOT = Path(__file__).parents[1]
 def totals(summary, discrete):
     """Steps that are quick to compile, for testing what surrounds them."""
     blocks = summary.blocks
-    return blocks.count.sum(), summary.loc * blocks.count.sum() + summary.scale * (
-        blocks.count @ blocks.mean
+    return blocks.counts.sum(), summary.loc * blocks.counts.sum() + summary.scale * (
+        blocks.counts @ blocks.mean
     )
 
 
@@ -88,8 +88,11 @@ def test_fit_lowers_for_cuda_with_no_callback_and_no_float64(discrete, x32):
         return jax.tree.leaves(lcjax.fit(samples, weights=weights, discrete=discrete))
 
     text = export.export(jax.jit(fit), platforms=["cuda"])(SAMPLES, SAMPLES).mlir_module()
+    text = "\n".join(line for line in text.splitlines() if not line.startswith("#loc"))
     assert "stablehlo.sort" in text and "callback" not in text and "f64" not in text
-    products = [line for line in text.splitlines() if "dot_general" in line and "= stablehlo" in line]
+    products = [
+        line for line in text.splitlines() if "dot_general" in line and "= stablehlo" in line
+    ]
     assert products and all("HIGHEST" in line for line in products)
 
 

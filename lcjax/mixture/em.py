@@ -14,15 +14,15 @@ from lcjax.summary import Blocks
 
 # The starts are close already, and further steps mostly trade mass that either component explains.
 EM_STEPS = 6
-# Past its ends a component decays at least this fast, per standard deviation: gently enough that
-# it can still grow into a neighbour, yet a hard edge claims nothing far away.
-LEAST_DECAY = 4.0
+# Past each end a component expects this many values at most. More would let a hard edge creep into
+# its neighbour's tail.
+TAIL_COUNT = 2.0
 # Runs of this many blocks are the cells of the distance; single blocks would be mostly noise.
 BLOCKS_PER_CELL = 8
 
 
 class Mixed(NamedTuple):
-    """Leading axes run over the components. One that is unused has no counts, and NaN for a fit."""
+    """Leading axes run over the components. An unused one has no counts, and NaN for a fit."""
 
     counts: Array
     fits: Refit
@@ -32,7 +32,7 @@ class Mixed(NamedTuple):
 
 
 def run_em(blocks: Blocks, counts: Array, discrete: bool) -> Mixed:
-    """Refit the rows of `counts` and share their total anew. Outliers stay where peeling left them."""
+    """Refit the rows of `counts` and share their total anew. Peeling has settled the outliers."""
     kept, used = counts.sum(axis=0), counts.sum(axis=1) > 0
 
     def improve(step: Array, state: tuple[Array, Refit]) -> tuple[Array, Refit]:
@@ -54,7 +54,7 @@ def run_em(blocks: Blocks, counts: Array, discrete: bool) -> Mixed:
     expected = jax.vmap(lambda fit: compare(blocks, _with_decay(fit)).around)(fits)
     expected *= (counts.sum(axis=1) / expected.sum(axis=1))[:, None]
     expected = jnp.where(used[:, None], expected, 0)
-    cells = jnp.stack([blocks.count, expected.sum(axis=0)]).reshape(2, -1, BLOCKS_PER_CELL).sum(-1)
+    cells = jnp.stack([blocks.counts, expected.sum(axis=0)]).reshape(2, -1, BLOCKS_PER_CELL).sum(-1)
     distance = 1 - jnp.minimum(cells[0] / cells[0].sum(), cells[1] / cells[1].sum()).sum()
     misfits = jnp.abs(jnp.cumsum(counts - expected, axis=1)).max(axis=1)
     log_density = jax.nn.logsumexp(log_densities(fits), axis=0)
@@ -65,10 +65,8 @@ def _with_decay(fit: Refit) -> Curve:
     """The fit's curve with one more segment at each end, on which it falls."""
     knots, heights, slopes = fit.curve
     sd = jnp.sqrt(fit.data.variance)
-    rise, fall = (
-        jnp.maximum(slopes[0], LEAST_DECAY / sd),
-        jnp.minimum(slopes[-1], -LEAST_DECAY / sd),
-    )
+    rise = jnp.maximum(slopes[0], jnp.exp(heights[0]) / TAIL_COUNT)
+    fall = jnp.minimum(slopes[-1], -jnp.exp(heights[-1]) / TAIL_COUNT)
 
     def padded(before: Array, field: Array, after: Array) -> Array:
         return jnp.concatenate([before[None], field, after[None]])

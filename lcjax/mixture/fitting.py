@@ -14,7 +14,7 @@ from lcjax.distributions import LogConcaveMixture
 from lcjax.fitting import SMALL_CHUNK, fit
 from lcjax.inputs import read_datasets
 from lcjax.mixture.em import Mixed, run_em
-from lcjax.mixture.starts import holding, peel, split
+from lcjax.mixture.starts import PEELED, SHARED, SPLIT, centres, holding, propose
 from lcjax.pilot import learn_pieces, pairs_to_keep
 from lcjax.polish.refit import Refit
 from lcjax.polish.shapes import average_shapes
@@ -30,6 +30,8 @@ LEAST_SHARE, LEAST_COUNT = 0.06, 8.0
 # Under "auto", a split must raise the log likelihood by this many times log n: BIC's price for the
 # four or so parameters that a component uses.
 SPLIT_PRICE = 2.0
+# Two components abut at hard edges only if that beats an overlap by this log likelihood.
+EDGE_PRICE = 6.0
 
 
 def fit_mixture(
@@ -55,8 +57,9 @@ def fit_mixture(
     Example:
         >>> import numpy as np
         >>> values = np.random.default_rng(0).normal(size=1000) + np.repeat([0, 9], [700, 300])
-        >>> fit_mixture(values, components=2).dist.weights.round(1).tolist()  # doctest: +ELLIPSIS
-        [0.69..., 0.3...]
+        >>> weights = fit_mixture(values, components=2).dist.weights
+        >>> [round(float(weight), 1) for weight in weights]
+        [0.7, 0.3]
     """
     choose = isinstance(components, str) and components == "auto"
     whole = isinstance(components, numbers.Integral) and not isinstance(components, bool)
@@ -83,8 +86,7 @@ def _steps(summary: Summary, discrete: bool, size: int, choose: bool) -> FitResu
         return assembly.to_distribution(summary, curve, fit.kept, discrete, tails=True)
 
     totals = mixed.counts.sum(axis=1)
-    means = jnp.where(totals > 0, (mixed.counts * blocks.mean).sum(axis=1) / totals, jnp.inf)
-    order = jnp.argsort(means)
+    order = jnp.argsort(centres(blocks, mixed.counts))
     source = jnp.where(totals[order] > 0, order, order[0])
     parts = jax.vmap(finish)(jax.tree.map(lambda leaf: leaf[source], mixed.fits))
     dist = LogConcaveMixture(totals[order] / totals.sum(), parts)
@@ -94,31 +96,31 @@ def _steps(summary: Summary, discrete: bool, size: int, choose: bool) -> FitResu
 
 
 def _grow(blocks: Blocks, size: int, choose: bool, discrete: bool) -> Mixed:
-    n = blocks.count.sum()
-
     def add_component(slot: Array, old: Mixed) -> Mixed:
-        kept = old.counts.sum(axis=0)
-        left_over = blocks.count - kept
-        peeled = peel(blocks, jnp.where(left_over > 1e-3 * blocks.count, left_over, 0), discrete)
-        # With a first peel that failed there is nothing to split, so all the data stands in for it.
-        worst = jnp.argmax(old.misfits)
-        upper = split(blocks, old.counts[worst])
-        parted = old.counts.at[worst].add(-upper).at[slot].set(upper)
-        parted = jnp.where(slot == 0, old.counts.at[0].set(blocks.count), parted)
-        starts = jnp.stack([old.counts.at[slot].set(peeled), parted])
+        starts = propose(blocks, old.counts, old.misfits, slot, discrete)
         new = jax.vmap(lambda counts: run_em(blocks, counts, discrete))(starts)
-
-        added = new.counts[:, slot].sum(axis=1)
-        valid = jnp.isfinite(new.distance) & (added > 0)
-        gain = jnp.where(kept > 0, kept * (new.log_density[1] - old.log_density), 0).sum()
-        sizeable = added[0] >= jnp.maximum(LEAST_SHARE * n, LEAST_COUNT)
-        worthwhile = valid & jnp.stack([sizeable, gain > SPLIT_PRICE * jnp.log(n)])
-        allowed = worthwhile if choose else jnp.where(worthwhile.any(), worthwhile, valid)
-        allowed = jnp.where(slot == 0, jnp.stack([valid[0], ~valid[0]]), allowed)
+        allowed = _allowed(blocks, old, new, slot, choose)
         best = jnp.argmin(jnp.where(allowed, jnp.nan_to_num(new.distance), jnp.inf))
         return jax.tree.map(lambda a, b: jnp.where(allowed.any(), a[best], b), new, old)
 
-    no_counts = jnp.zeros_like(blocks.count, shape=(size, len(blocks.count)))
+    no_counts = jnp.zeros_like(blocks.counts, shape=(size, len(blocks.counts)))
     shapes = jax.eval_shape(lambda: run_em(blocks, no_counts, discrete))
-    empty = jax.tree.map(lambda leaf: jnp.zeros_like(n, shape=leaf.shape), shapes)
+    empty = jax.tree.map(lambda leaf: jnp.zeros_like(blocks.step, shape=leaf.shape), shapes)
     return lax.fori_loop(0, size, add_component, empty)
+
+
+def _allowed(blocks: Blocks, old: Mixed, new: Mixed, slot: Array, choose: bool) -> Array:
+    """Which of the outcomes of `propose` may replace the `old` mixture."""
+    n, added = blocks.counts.sum(), new.counts[:, slot].sum(axis=1)
+    valid = jnp.isfinite(new.distance) & (added > 0)
+
+    def gain(start: int, log_density: Array) -> Array:
+        kept = new.counts[start].sum(axis=0)
+        return jnp.where(kept > 0, kept * (new.log_density[start] - log_density), 0).sum()
+
+    sizeable = added[PEELED] >= jnp.maximum(LEAST_SHARE * n, LEAST_COUNT)
+    overlap = valid[SHARED] & (gain(SHARED, new.log_density[PEELED]) > -EDGE_PRICE)
+    worth_splitting = gain(SPLIT, old.log_density) > SPLIT_PRICE * jnp.log(n)
+    worthwhile = valid & jnp.stack([sizeable & ~overlap, sizeable & overlap, worth_splitting])
+    allowed = worthwhile if choose else jnp.where(worthwhile.any(), worthwhile, valid)
+    return jnp.where(slot == 0, jnp.arange(3) == jnp.where(valid[PEELED], PEELED, SPLIT), allowed)

@@ -1,4 +1,4 @@
-"""Two ways to add a component: peel one off the data left over, or split one in two.
+"""Ways to add a component: peel one off the data left over, or split one in two.
 
 A mixture's state is a table of counts, one row a component: how much of each block it holds.
 """
@@ -22,50 +22,80 @@ DUST, DUST_SHARE = 0.3, 0.03
 # A split starts from two normal densities, fitted by this many EM steps.
 NORMAL_STEPS = 40
 
+PEELED, SHARED, SPLIT = range(3)
+
+
+def propose(blocks: Blocks, counts: Array, misfits: Array, slot: Array, discrete: bool) -> Array:
+    """Three tables that fill the row `slot` of `counts`.
+
+    `PEELED` takes it from the data left over. `SHARED` then divides that and its nearest neighbour
+    anew, since a peel cuts overlapping modes apart. `SPLIT` divides the row that fits worst; for the
+    first row, in case the peel fails, it takes all the data.
+    """
+    left_over = blocks.counts - counts.sum(axis=0)
+    peeled = peel(blocks, jnp.where(left_over > DUST_SHARE * blocks.counts, left_over, 0), discrete)
+    distances = jnp.abs(centres(blocks, counts) - centres(blocks, peeled))
+    nearest, worst = jnp.argmin(distances), jnp.argmax(misfits)
+    rows, pools = jnp.stack([nearest, worst]), jnp.stack([counts[nearest] + peeled, counts[worst]])
+
+    def divided(row: Array, pool: Array) -> Array:
+        upper = split(blocks, pool)
+        return counts.at[row].set(pool - upper).at[slot].set(upper)
+
+    shared, parted = jax.vmap(divided)(rows, pools)
+    parted = jnp.where(slot == 0, counts.at[0].set(blocks.counts), parted)
+    return jnp.stack([counts.at[slot].set(peeled), shared, parted])
+
+
+def centres(blocks: Blocks, counts: Array) -> Array:
+    """The mean of each row; infinite if it is empty."""
+    totals = counts.sum(axis=-1)
+    return jnp.where(totals > 0, (counts * blocks.mean).sum(axis=-1) / totals, jnp.inf)
+
 
 def holding(blocks: Blocks, counts: Array) -> Blocks:
     """The blocks with these counts, cut to the range that they occupy."""
     below = jnp.cumsum(counts)
     occupied = (
-        (counts > DUST_SHARE * blocks.count) & (below > DUST) & (below[-1] - below + counts > DUST)
+        (counts > DUST_SHARE * blocks.counts) & (below > DUST) & (below[-1] - below + counts > DUST)
     )
     low = jnp.where(occupied, blocks.mean, jnp.inf).min()
-    return blocks._replace(count=counts).between(low, jnp.where(occupied, blocks.mean, low).max())
+    return blocks._replace(counts=counts).between(low, jnp.where(occupied, blocks.mean, low).max())
 
 
 def peel(blocks: Blocks, left_over: Array, discrete: bool) -> Array:
-    """The counts of the heaviest log-concave part of `left_over`: steps 2 to 4, in its own units."""
+    """The counts of the heaviest log-concave part of `left_over`, by steps 2 to 4."""
     blocks = holding(blocks, left_over)
-    below = jnp.cumsum(blocks.count)
-    targets = below - blocks.count + jnp.maximum(DENSEST_SHARE * below[-1], 2)
+    below = jnp.cumsum(blocks.counts)
+    targets = below - blocks.counts + jnp.maximum(DENSEST_SHARE * below[-1], 2)
     last = (below[:, None] < targets).sum(axis=0)
     lengths = jnp.where(
-        (last < len(last)) & (blocks.count > 0), blocks.high[last] - blocks.low, jnp.inf
+        (last < len(last)) & (blocks.counts > 0), blocks.high[last] - blocks.low, jnp.inf
     )
     first = jnp.argmin(jnp.where(lengths > 0, lengths, jnp.inf))
     scale, origin = TO_SHORTEST_HALF * lengths[first], blocks.low[first] + lengths[first] / 2
     origin = jnp.where(blocks.step > 0, jnp.round(origin / blocks.step) * blocks.step, origin)
 
     low, high, mean, bounds = ((x - origin) / scale for x in (*blocks[:3], blocks.bounds))
-    local = Blocks(low, high, mean, blocks.count, blocks.step / scale, bounds)
+    local = Blocks(low, high, mean, blocks.counts, blocks.step / scale, bounds)
     # The pilot and the screens take neighbouring blocks to be occupied, so the empty ones go last.
-    place = jnp.where(local.count > 0, jnp.cumsum(local.count > 0) - 1, len(last))
+    place = jnp.where(local.counts > 0, jnp.cumsum(local.counts > 0) - 1, len(last))
 
     def packed(field: Array, fill: Array | float) -> Array:
         return jnp.full_like(field, fill).at[place].set(field, mode="drop")
 
     low, high, mean = (packed(field, high[-1]) for field in local[:3])
-    local = local._replace(low=low, high=high, mean=mean, count=packed(local.count, 0))
+    local = local._replace(low=low, high=high, mean=mean, counts=packed(local.counts, 0))
     basin = find_basin(local, learn_pieces(local, pairs_to_keep(local), ROBUST_PAIRS))
     fit, _ = screen_and_refit(local, basin, 0.0, discrete)
-    kept = jnp.nan_to_num(fit.kept.count.at[place].get(mode="fill", fill_value=0))
-    return jnp.where(jnp.isfinite(scale), jnp.minimum(kept, blocks.count), 0)
+    kept = jnp.nan_to_num(fit.kept.counts.at[place].get(mode="fill", fill_value=0))
+    return jnp.where(jnp.isfinite(scale), jnp.minimum(kept, blocks.counts), 0)
 
 
 def split(blocks: Blocks, counts: Array) -> Array:
     """The part of `counts` that goes to the upper of two normal densities fitted to them."""
     blocks = holding(blocks, counts)
-    weights = blocks.count / blocks.count.sum()
+    weights = blocks.counts / blocks.counts.sum()
     centre = (weights * blocks.mean).sum()
     x = blocks.mean - centre
     # A floor under each variance keeps a component from collapsing onto one value.

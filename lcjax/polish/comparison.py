@@ -15,7 +15,7 @@ RESIDUAL_FLOOR = 0.25
 DISPERSION_MARGIN = 1.2
 # Those two shrink the excess over 1, and tests need it in full.
 TEST_CAUTION = 1.5
-# The means include this many pairs of independent counts: in a few blocks, a spike is no dispersion.
+# The means include this many pairs of independent counts: among few, a spike is no dispersion.
 PRIOR_PAIRS = 8
 # Gaps are exponential, so their mean is 1.8 times their geometric mean. The offset allows for the
 # 1 added to each, and keeps independent values a little under 1.
@@ -61,7 +61,7 @@ def dispersion(blocks: Blocks, fit: Comparison, inside: Array) -> tuple[Array, A
     data, whose lumps would otherwise pass for spikes. Differences between neighbours ignore a
     smooth misfit, and geometric means ignore a few true spikes.
     """
-    residual = 2 * (jnp.sqrt(blocks.count) - jnp.sqrt(fit.around))
+    residual = 2 * (jnp.sqrt(blocks.counts) - jnp.sqrt(fit.around))
     pairs = inside[1:] & inside[:-1]
 
     def typical(values: Array) -> Array:

@@ -15,7 +15,7 @@ CORE_TAIL = 0.15
 # The body of the data ends where its density drops to this share of the fit's...
 DROP = 0.35
 # ...and to resume after a drop whose log likelihood ratio passes this, it must win back the second
-# figure times the surplus for each block of the drop. A chance hole is soon outweighed; a valley not.
+# figure times the surplus for each block of the drop. A valley cannot; a chance hole can.
 DROP_EVIDENCE, DROP_PENALTY = 6.0, 3.0
 # A tail holds values this many decay lengths out: a clean sample passes that once in 400 times.
 TAIL_REACH = 6.0
@@ -37,7 +37,7 @@ class _Side(NamedTuple):
     near: Array
     far: Array
     mean: Array
-    count: Array
+    counts: Array
     trusted: Array
     density: Array
     steepness: Array
@@ -54,8 +54,8 @@ def trim(
     `blocks` holds the counts that screening left; those not `trusted` are the fit's own guesses.
     The ends pass over such guesses only if `impute` is set.
     """
-    index = jnp.arange(len(blocks.count))
-    below = running_sum(jnp.where(inside, blocks.count, 0))
+    index = jnp.arange(len(blocks.counts))
+    below = running_sum(jnp.where(inside, blocks.counts, 0))
     n = below[-1]
     core_start, core_end = (
         first_true(below > CORE_TAIL * n),
@@ -69,7 +69,7 @@ def trim(
         near=both(-blocks.high, blocks.low),
         far=both(-blocks.low, blocks.high),
         mean=both(-blocks.mean, blocks.mean),
-        count=both(blocks.count, blocks.count),
+        counts=both(blocks.counts, blocks.counts),
         trusted=both(trusted, trusted),
         density=both(fit.density, fit.density),
         steepness=jnp.maximum(both(fit.slope, -fit.slope), 0),
@@ -91,16 +91,16 @@ def trim(
     lows, highs = jnp.clip(blocks.low, low, high), jnp.clip(blocks.high, low, high)
     mean = jnp.where(whole, blocks.mean, (lows + highs) / 2)
     kept = blocks._replace(
-        low=lows, high=highs, mean=mean, count=jnp.where(whole, blocks.count, part)
+        low=lows, high=highs, mean=mean, counts=jnp.where(whole, blocks.counts, part)
     )
     return kept, body * jnp.array([-1, 1])
 
 
 def _end_of_body(side: _Side) -> Array:
     """A CUSUM test, outwards, for a drop in density below the fit."""
-    index, start = jnp.arange(len(side.count)), first_true(side.outward)
-    expected = jnp.minimum(side.within + side.gap, side.count.sum())
-    credit = jnp.minimum(side.count, expected + 2 * jnp.sqrt(expected) + 1) * -jnp.log(DROP)
+    index, start = jnp.arange(len(side.counts)), first_true(side.outward)
+    expected = jnp.minimum(side.within + side.gap, side.counts.sum())
+    credit = jnp.minimum(side.counts, expected + 2 * jnp.sqrt(expected) + 1) * -jnp.log(DROP)
     gain = credit - (1 - DROP) * expected
     gain = running_sum(
         jnp.where(index > start, jnp.where(side.trusted, gain, jnp.minimum(gain, 0)), 0)
@@ -118,13 +118,15 @@ def _end_of_body(side: _Side) -> Array:
 
 def _end_of_tail(side: _Side, body: Array, n: Array, step: Array, impute: Array) -> Array:
     """Go on while the values past the body could be an exponential tail of it."""
-    index = jnp.arange(len(side.count))
+    index = jnp.arange(len(side.counts))
     density = side.density[body] * jnp.exp(-side.steepness[body] * (side.far - side.mean)[body])
     # A fit that has rounded off a hard edge is too low there; the data shows by how much.
     last_few = (index <= body) & (index > body - EDGE_BLOCKS)
-    seen, expected = (jnp.where(last_few, x, 0).sum() for x in (side.count, side.within + side.gap))
+    seen, expected = (
+        jnp.where(last_few, x, 0).sum() for x in (side.counts, side.within + side.gap)
+    )
     density *= jnp.clip((seen - jnp.sqrt(seen)) / expected, 1, 1 / DROP)
-    beyond = jnp.where(index > body, side.count, 0)
+    beyond = jnp.where(index > body, side.counts, 0)
     passed = running_sum(beyond)
     decay = jnp.minimum(passed / density, (1 + SLOPE_DOUBT / n) / side.steepness[body])
     # Judged from n values, an exponential's tail probability becomes that of a power law.
@@ -137,7 +139,7 @@ def _end_of_tail(side: _Side, body: Array, n: Array, step: Array, impute: Array)
     too_spread = (stretch > 1) & (passed * (stretch - 1 - jnp.log(stretch)) > reach)
     too_late = deviance(passed - beyond, passed * (1 - jnp.exp(-lengths / TAIL_SLACK))) < -reach
     cut_off = ~side.trusted & (side.gap > TAIL_REACH)
-    cliff = deviance(side.count, side.within * CLIFF) < -reach
+    cliff = deviance(side.counts, side.within * CLIFF) < -reach
     stop = first_true((index > body) & (too_far | too_spread | too_late | cut_off | cliff))
     worthwhile = (passed[stop - 1] - passed + beyond > LEAST_REMAINDER) & (side.trusted | impute)
     return jnp.where((beyond > 0) & (index < stop) & worthwhile, index, body).max()
@@ -148,11 +150,11 @@ def _part_of_next(side: _Side, last: Array, step: Array) -> tuple[Array, Array]:
 
     The block's count and mean fix where its density steps down from the fit's to a lower level.
     """
-    after = jnp.minimum(last + 1, len(side.count) - 1)
-    width, filled = (side.far - side.near)[after], side.count[after] / side.density[last]
+    after = jnp.minimum(last + 1, len(side.counts) - 1)
+    width, filled = (side.far - side.near)[after], side.counts[after] / side.density[last]
     part = filled * (width - 2 * (side.mean - side.near)[after]) / (width - filled)
     part = jnp.clip(part, 0, filled)
     part = jnp.where(step > 0, jnp.round(part / step) * step, part)
-    count = jnp.minimum(part * side.density[last], side.count[after])
+    count = jnp.minimum(part * side.density[last], side.counts[after])
     real = (after > last) & (side.gap[after] < TAIL_REACH) & (filled < width) & (count > 2)
     return jnp.where(real, side.near[after] + part, side.far[last]), jnp.where(real, count, 0)

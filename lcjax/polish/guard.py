@@ -21,14 +21,14 @@ POINTS_PER_CELL = 8
 
 def polish(blocks: Blocks, basin: Basin, discrete: bool) -> tuple[Curve, Blocks]:
     """The polished fit and the data it kept; or the path, if polishing strayed or failed."""
-    n = blocks.count.sum()
+    n = blocks.counts.sum()
     path = path_curve(basin, n)
     fit, dispersion = screen_and_refit(blocks, basin, LEAST_KEPT, discrete)
     curve = average_shapes(fit.data, fit.solution, dispersion, discrete)
     path_total = integrate(path.knots, path.heights).sum()
     path_distance = _distance(basin, path, path_total, path.knots[jnp.array([0, -1])], None)
     step = blocks.step if discrete else None
-    distance = _distance(basin, curve, fit.data.count.sum(), fit.kept.ends, step)
+    distance = _distance(basin, curve, fit.data.counts.sum(), fit.kept.ends, step)
     near = distance <= DISTANCE_FACTOR * path_distance + SAMPLING_ERROR * n**-0.4
     fallback = (path, blocks.between(path.knots[0], path.knots[-1]))
     return jax.tree.map(lambda a, b: jnp.where(near, a, b), (curve, fit.kept), fallback)

@@ -18,7 +18,7 @@ class Segments(NamedTuple):
     """The likelihood of a curve with these knots depends on the data through this alone."""
 
     knots: Array  # (K,)
-    count: Array  # (K - 1,)
+    counts: Array  # (K - 1,)
     moment: Array  # (K - 1,): the total distance of the data from the segment's start
     step: Array  # (): the spacing of the integers; 0 on the reals
 
@@ -41,14 +41,14 @@ class Segments(NamedTuple):
 
     @property
     def mean(self) -> Array:
-        return (self.count * self.knots[:-1] + self.moment).sum() / self.count.sum()
+        return (self.counts * self.knots[:-1] + self.moment).sum() / self.counts.sum()
 
     @property
     def variance(self) -> Array:
         """With the data spread evenly over each segment."""
         middle = (self.knots[:-1] + self.knots[1:]) / 2
         spread = (middle - self.mean) ** 2 + self.widths**2 / 12
-        return (self.count * spread).sum() / self.count.sum()
+        return (self.counts * spread).sum() / self.counts.sum()
 
     @property
     def tent_bends(self) -> Array:
@@ -70,9 +70,9 @@ def log_odds(count_below: Array, total: Array) -> Array:
 def place_knots(blocks: Blocks, size: int) -> Array:
     """`size` knots from end to end of `blocks`, whose empty blocks lie at those ends."""
     low, high = blocks.low[0], blocks.high[-1]
-    above = running_sum(blocks.count)
+    above = running_sum(blocks.counts)
     total = above[-1]
-    below = above - blocks.count / 2
+    below = above - blocks.counts / 2
     span = (blocks.mean - low) / (high - low)
     odds = (log_odds(below, total) / jnp.log1p(total) + 1) / 2
     measure = MASS_SHARE * below / total + ODDS_SHARE * odds + LENGTH_SHARE * span
@@ -101,7 +101,7 @@ def count_below(blocks: Blocks, x: Array) -> tuple[Array, Array]:
     rest_sum = rest * (mean - width * (0.5 + tilt / 6)) + count * width * (
         (1 - u**2) * (1 - tilt) / 2 + (1 - u**3) * tilt * 2 / 3
     )
-    counts, sums = running_sum(blocks.count), running_sum(blocks.count * blocks.mean)
+    counts, sums = running_sum(blocks.counts), running_sum(blocks.counts * blocks.mean)
     return pick(counts, block) - rest, pick(sums, block) - rest_sum
 
 
@@ -111,8 +111,8 @@ def segment_data(blocks: Blocks, knots: Array, discrete: bool) -> Segments:
     if discrete:
         knots = jnp.round((knots + shift) / blocks.step) * blocks.step
     counts, sums = count_below(blocks, knots[1:-1] - shift)
-    count = jnp.maximum(jnp.diff(counts, prepend=0, append=blocks.count.sum()), 0)
-    total = jnp.diff(sums, prepend=0, append=(blocks.count * blocks.mean).sum())
+    count = jnp.maximum(jnp.diff(counts, prepend=0, append=blocks.counts.sum()), 0)
+    total = jnp.diff(sums, prepend=0, append=(blocks.counts * blocks.mean).sum())
     longest = jnp.maximum(jnp.diff(knots) - 2 * shift, 0)
     moment = jnp.clip(total - count * knots[:-1], 0, count * longest)
     return Segments(knots, count, moment, 2 * shift)

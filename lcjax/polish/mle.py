@@ -18,7 +18,7 @@ def maximum_likelihood(blocks: Blocks, discrete: bool) -> Curve:
     inner = blocks.mean - blocks.step / 2
     knots = jnp.concatenate([blocks.low[:1], inner, blocks.high[-1:]])
     data = segment_data(blocks, knots, discrete)
-    zeros = jnp.zeros_like(data.count)
+    zeros = jnp.zeros_like(data.counts)
     bends = data.tent_bends
 
     def stage(fit: Solution, precision: Array) -> tuple[Solution, None]:

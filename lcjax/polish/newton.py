@@ -66,7 +66,7 @@ def solve(
 ) -> Solution:
     """Start from these `bends`, with the height and slope that come nearest to the curve `near`."""
     widths, span = data.widths, data.spans
-    slack = SLACK_ULPS * jnp.finfo(widths.dtype).eps * data.count.sum()
+    slack = SLACK_ULPS * jnp.finfo(widths.dtype).eps * data.counts.sum()
 
     def iterate(_: int, carry: tuple[_State, Array, Array, Array]) -> tuple:
         best, best_loss, length, _ = carry
@@ -79,9 +79,9 @@ def solve(
 
     start, loss = _normalised(data, prior, _start(data, bends, near), discrete)
     one = jnp.ones_like(slack)
-    decades = jnp.clip(jnp.nan_to_num(jnp.log10(data.count.sum() / MODEST_COUNT)), -0.3, 3)
-    steps += jnp.round(STEPS_PER_DECADE * decades).astype(jnp.int32)
-    best, loss, _, log_det = lax.fori_loop(0, steps, iterate, (start, loss, one, one))
+    decades = jnp.clip(jnp.nan_to_num(jnp.log10(data.counts.sum() / MODEST_COUNT)), -0.3, 3)
+    extra = jnp.round(STEPS_PER_DECADE * decades).astype(jnp.int32)
+    best, loss, _, log_det = lax.fori_loop(0, steps + extra, iterate, (start, loss, one, one))
     heights = jnp.append(best.heights, best.heights[-1] + best.slopes[-1] * widths[-1])
     likelihood = prior.penalty(best.bends).sum() - loss
     curve = Curve(data.knots, heights, best.slopes)
@@ -91,7 +91,7 @@ def solve(
 def _start(data: Segments, bends: Array, near: Curve) -> _State:
     starts = data.knots[:-1]
     slopes = -running_sum(data.spans * jnp.exp(bends))
-    weight = data.count / data.count.sum()
+    weight = data.counts / data.counts.sum()
     slopes -= (weight * slopes).sum()
     rises = slopes * data.widths
     heights = running_sum(rises) - rises
@@ -99,7 +99,7 @@ def _start(data: Segments, bends: Array, near: Curve) -> _State:
     gap = near.at(starts) - heights
     tilt = (weight * x * gap).sum() / ((weight * x * x).sum() + SLOPE_RIDGE)
     heights, slopes = heights + tilt * x, slopes + tilt
-    return _State(heights - heights.max(), slopes, bends, data.count)
+    return _State(heights - heights.max(), slopes, bends, data.counts)
 
 
 def _normalised(
@@ -114,9 +114,9 @@ def _normalised(
     masses *= mean_exp(-steepness * data.widths)
     if discrete:
         masses /= mean_exp(-steepness * data.step)
-    count, mass = data.count.sum(), total(masses)
+    count, mass = data.counts.sum(), total(masses)
     heights = state.heights - jnp.log(mass)
-    likelihood = data.count * heights + data.moment * state.slopes
+    likelihood = data.counts * heights + data.moment * state.slopes
     loss = total(prior.penalty(state.bends) - likelihood)
     return state._replace(
         heights=heights + jnp.log(count), masses=masses * (count / mass)
@@ -139,7 +139,7 @@ def _newton_step(
         mass,
         mass * mean,
         mass * (jnp.maximum(variance, 0) + mean**2),
-        mass - data.count,
+        mass - data.counts,
         mass * mean - data.moment,
         kinks,
         prior.precision,

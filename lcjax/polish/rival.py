@@ -21,7 +21,7 @@ VALUE_PRICE = 0.11
 
 def all_in_reach(blocks: Blocks, kept: Blocks) -> Blocks:
     """The rival's data: all but what lies so far from the kept data that no test is needed."""
-    count = jnp.fmax(kept.count.sum(), 1)
+    count = jnp.fmax(kept.counts.sum(), 1)
     length = jnp.maximum(kept.high[-1] - kept.low[0], 1)
     reach = length * (REACH + REACH_FEW / count**2)
     return blocks.between(kept.low[0] - reach, kept.high[-1] + reach)
@@ -35,22 +35,22 @@ def choose(screened: Refit, rival: Refit, least_kept: float) -> tuple[Refit, Arr
     everything, kept = rival.kept, screened.kept
     curves = jax.tree.map(lambda *fields: jnp.stack(fields), screened.curve, rival.curve)
     fits = jax.vmap(compare, (None, 0))(everything, curves)
-    inside = jnp.stack([kept.count, everything.count]) > 0
+    inside = jnp.stack([kept.counts, everything.counts]) > 0
     dispersions, units = jax.vmap(dispersion, (None, 0, 0))(everything, fits, inside)
     unit = jnp.fmin(units[0], units[1])
 
     # The screened fit explains each block's outliers by their own count. Both explanations expect
     # the same total, so only the log terms of the Poisson likelihoods differ.
-    aside = jnp.maximum(everything.count - kept.count, 0)
+    aside = jnp.maximum(everything.counts - kept.counts, 0)
     rival_fit = jax.tree.map(lambda field: field[1], fits)
     ratio = jnp.where(inside[0], fits.density[0] / rival_fit.density, 0) + aside / rival_fit.around
-    count, aside = everything.count / unit, aside / unit
+    count, aside = everything.counts / unit, aside / unit
     price = BLOCK_PRICE * jnp.minimum(aside, 1) * aside / count + VALUE_PRICE * aside
     evidence = jnp.where(inside[1], count * jnp.log(ratio) - price, 0).sum()
 
     # A rival so far off that its density underflows gives NaN evidence, and loses.
     unproven = evidence <= NEEDED_EVIDENCE + NEEDED_EVIDENCE_FEW / count.sum()
-    unproven |= kept.count.sum() < least_kept * everything.count.sum()
+    unproven |= kept.counts.sum() < least_kept * everything.counts.sum()
     sound, rival_sound = (jnp.isfinite(fit.solution.evidence) for fit in (screened, rival))
     justified = sound & ~(unproven & rival_sound)
     candidates = (screened, dispersions[0]), (rival, dispersions[1])

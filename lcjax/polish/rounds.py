@@ -32,11 +32,11 @@ def screen_and_refit(
             lambda: (all_in_reach(blocks, last.kept), body),
         )
         change = jnp.abs(kept.ends - last.kept.ends).sum() / (kept.high[-1] - kept.low[0])
-        change += jnp.abs(kept.count - last.kept.count).sum() / kept.count.sum() / SMALL_SHARE
+        change += jnp.abs(kept.counts - last.kept.counts).sum() / kept.counts.sum() / SMALL_SHARE
         fresh = (turn == 0) | ((turn == rounds) & ~(change < 0.5))
         return last, refit(kept, last, fresh, discrete), body
 
-    path = path_curve(basin, blocks.count.sum(), inner=True)
+    path = path_curve(basin, blocks.counts.sum(), inner=True)
     start = Refit.before_any(blocks, path)
     state = (start, start, jnp.stack([path.knots[0], path.knots[-1]]))
     screened, rival, _ = lax.fori_loop(0, rounds + 1, advance, state)

@@ -32,7 +32,7 @@ def screen(
     count is replaced by the fit's, which treats it as missing. See `trim` for `impute`.
     """
     fit = compare(blocks, curve)
-    inside = (blocks.count > 0) & (blocks.high >= body[0]) & (blocks.low <= body[1])
+    inside = (blocks.counts > 0) & (blocks.high >= body[0]) & (blocks.low <= body[1])
     _, unit = dispersion(blocks, fit, inside)
     mode = first_max(jnp.where(inside, fit.density, -1))
     noise = background(blocks, curve, body, fit.density[mode], unit)
@@ -40,15 +40,15 @@ def screen(
     signal_share = jnp.where(noise > 0, fit.density / (fit.density + noise), 1)
 
     # From here on, counts are in units of values that act as one.
-    count = blocks.count / unit
+    count = blocks.counts / unit
     fit = Comparison(fit.density / unit, fit.slope, fit.within / unit, fit.before / unit)
     expected = fit.within + sum(jnp.minimum(gap / 2, GAP_CLAIM) for gap in (fit.before, fit.after))
     with_noise = jnp.where(signal_share > 0, expected / signal_share, count)
     foreign = _excess(count, ratio * with_noise, blocks.high - blocks.low > 1.5 * blocks.step)
     kept = jnp.where(foreign, jnp.minimum(count, expected), count * signal_share)
     trusted = (count > 0) & ~foreign & (signal_share > 0.5)
-    kept, body = trim(blocks._replace(count=kept), fit, trusted, inside, impute)
-    return kept._replace(count=kept.count * unit), body
+    kept, body = trim(blocks._replace(counts=kept), fit, trusted, inside, impute)
+    return kept._replace(counts=kept.counts * unit), body
 
 
 def _excess(count: Array, allowed: Array, divisible: Array) -> Array:

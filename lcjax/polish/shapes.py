@@ -43,15 +43,15 @@ def smooth_prior(data: Segments, roughness: float, guide: Curve | None = None) -
     The drift makes constant bends mean a normal density seen through the guide's own quantiles,
     which is near the truth for skewed and bounded shapes too.
     """
-    below = running_sum(data.count) - data.count
-    total = data.count.sum()
+    below = running_sum(data.counts) - data.counts
+    total = data.counts.sum()
     moves = jnp.maximum(jnp.diff(log_odds(below, total)), 0) / ODDS_PER_SCORE + LEAST_MOVE
     precision = jnp.append(LEVEL_SD**-2, 1 / (roughness**2 * moves))
     trend = jnp.zeros_like(below)
     if guide is not None:
         tails = (below + 1) * (jnp.maximum(total - below, 0) + 1)
         trend = 2 * (guide.heights[:-1] - NORMAL_POWER * jnp.log(tails))
-        trend -= (trend * data.count).sum() / total
+        trend -= (trend * data.counts).sum() / total
     offset = jnp.diff(trend + normal_bend(data), prepend=0)
     return Prior(offset, jnp.append(0, jnp.ones_like(moves)), precision)
 
@@ -63,7 +63,7 @@ def average_shapes(
 
     Counts with a `dispersion` over 1 hold that much less information, and are smoothed more.
     """
-    data = data._replace(count=data.count / dispersion, moment=data.moment / dispersion)
+    data = data._replace(counts=data.counts / dispersion, moment=data.moment / dispersion)
     kink = _likeliest_kink(data, start.curve)
     kinked = [_kinked_prior(data, jnp.zeros_like(kink)), _kinked_prior(data, kink)]
     smooth = [smooth_prior(data, roughness, start.curve) for roughness in (SMOOTH, ROUGH)]
@@ -97,7 +97,7 @@ def _kinked_prior(data: Segments, free: Array) -> Prior:
 
 def _likeliest_kink(data: Segments, curve: Curve) -> Array:
     """Mark the ends of the segment in which one kink best imitates `curve`, by least squares."""
-    weight = data.count / data.count.sum()
+    weight = data.counts / data.counts.sum()
     x = (data.knots[:-1] + data.knots[1:]) / 2
     x -= (weight * x).sum()
     variance = (weight * x * x).sum()

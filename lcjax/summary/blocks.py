@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lcjax.status import Status
+from lcjax.summary.limits import CUT_REACH, block_limits
 from lcjax.summary.rounding import detect_grid
 from lcjax.summary.rows import SortedRows, Table, count_up_to, namespace, sort_rows, take
 
@@ -15,12 +16,6 @@ QUANTILES = 64
 # The shortest 70% is measured too. Times the second figure, it is the shortest half of clean data.
 # It can raise the scale by the third figure at most, since outliers may be part of it.
 WIDER_QUANTILES, WIDER_TO_HALF, MOST_WIDENING = 45, 0.62, 1.6
-# The share of the cuts that are placed by value, not by rank: they expose gaps in the data.
-VALUE_CUT_SHARE = 5 / 16
-# Those cuts are even within about this many shortest halves, then thin out up to the second figure.
-EVEN_REACH, CUT_REACH = 1.5, 25.0
-# The share of the cuts by rank, at each end, over which blocks shrink to single values.
-TAIL_CUT_SHARE = 0.2
 # Standardised values are clipped here, so that 1e300 overflows nothing.
 FAR = 1e9
 # A fit is refused if its float type resolves its width into fewer steps than this.
@@ -36,7 +31,7 @@ class Blocks(NamedTuple):
     low: Table  # (blocks,)
     high: Table
     mean: Table
-    count: Table
+    counts: Table
     step: Table  # (): the step of the grid, which passes through 0; 0 for no grid
     bounds: Table  # (2,): the support
 
@@ -50,7 +45,9 @@ class Blocks(NamedTuple):
         low = jnp.where(self.high >= low, self.low, self.high[-1]).min()
         high = jnp.maximum(jnp.where(self.low <= high, self.high, low).max(), low)
         low, high, mean = (jnp.clip(field, low, high) for field in self[:3])
-        return self._replace(low=low, high=high, mean=mean, count=jnp.where(inside, self.count, 0))
+        return self._replace(
+            low=low, high=high, mean=mean, counts=jnp.where(inside, self.counts, 0)
+        )
 
 
 class Summary(NamedTuple):
@@ -106,7 +103,7 @@ def summarise(
                 low=or_else(edges[0], np.where(first, -0.5, 0.5)),
                 high=or_else(edges[1], 0.5),
                 mean=or_else(edges[2], np.where(first, 0.0, 0.5)),
-                count=or_else(blocks[3], 2.0 * first),
+                counts=or_else(blocks[3], 2.0 * first),
                 step=or_else(step / scale, 1.0)[:, 0],
                 bounds=or_else(xp.concatenate([low, high], axis=1), np.array([-np.inf, np.inf])),
             ),
@@ -153,19 +150,7 @@ def _cut(
     rows: SortedRows, origin: Table, scale: Table, step: Table, size: int
 ) -> tuple[Table, Table, Table, Table]:
     xp = namespace(rows.values)
-    dtype = rows.values.dtype
-    by_value = 2 * int(VALUE_CUT_SHARE * size / 2)
-    by_rank = size - 1 - by_value
-
-    # Every rank while there is room; beyond that, ranks that crowd towards both ends.
-    index = np.arange(by_rank)
-    sizes = np.minimum(np.minimum(index, index[::-1]) / (TAIL_CUT_SHARE * by_rank), 1) ** 3
-    share = (np.cumsum(sizes) - sizes / 2) / sizes.sum()
-    spare = xp.maximum(rows.total - 1 - by_rank, 0)
-    limits = rows.at_rank(index.astype(dtype) + spare * share.astype(dtype) + 0.5) - origin
-    reach = np.arcsinh(CUT_REACH / EVEN_REACH)
-    grid = EVEN_REACH * np.sinh(np.linspace(-reach, reach, by_value))
-    limits = xp.concatenate([limits, scale * grid.astype(dtype)], axis=1)
+    limits = block_limits(rows, origin, scale, size - 1)
 
     def to_bin_edge(distance: Table, side: float) -> Table:
         return xp.where(step > 0, (xp.round(distance / step) + side) * step, distance)

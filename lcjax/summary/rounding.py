@@ -6,6 +6,8 @@ from lcjax.summary.rows import Table, namespace
 STEP_TOLERANCE = 0.06
 # The share of the central data that must agree with a grid; the rest may be junk.
 AGREEMENT = 0.85
+# With this share of repeats, a finer grid is only junk that fell half-way by chance.
+OVERRULING = 0.93
 # The grid is judged within this many shortest halves of the centre.
 NEAR_HALVES = 3
 # Gaps this many rounding errors wide are ties: 0.1 + 0.2 is 0.3.
@@ -37,13 +39,13 @@ def detect_grid(
         return xp.where(_share(regular, telling) >= AGREEMENT, step, 0)
 
     step = regular_step(quantiles)
-    on_grid = step > 0
     # Junk between the grid points hides the step, but junk does not repeat.
     repeat_step = regular_step(xp.sort(xp.where(repeated, quantiles, xp.inf), axis=1))
-    mostly_repeats = _share(repeated, distance <= xp.maximum(half, 1.5 * repeat_step)) >= AGREEMENT
-    step = xp.where(on_grid | ~mostly_repeats, step, repeat_step)
+    repeats = _share(repeated, distance <= xp.maximum(half, 1.5 * repeat_step))
+    by_repeats = (repeat_step > 0) & (repeats >= xp.where(step > 0, OVERRULING, AGREEMENT))
+    step = xp.where(by_repeats, repeat_step, step)
 
-    candidates = xp.where(repeated | on_grid | (step == 0), distance, xp.inf)
+    candidates = xp.where(repeated | ~by_repeats, distance, xp.inf)
     # Two values often lie equally near the centre; rounding error must not choose between them.
     nearest = candidates <= candidates.min(axis=1, keepdims=True) + 1e-3 * (half + step)
     return step, xp.where(nearest, quantiles, xp.inf).min(axis=1, keepdims=True)

@@ -16,6 +16,8 @@ Table = Any  # a NumPy or JAX array, with one row a dataset
 
 # Counts are capped here, so that float32 can square them. No fit gains from more.
 MAX_COUNT = 1e9
+# A value this many rounding errors past a bound is on it: 3 * 0.4 is within (0, 1.2).
+BOUND_ULPS = 2
 
 
 def namespace(array: Table) -> Any:
@@ -62,7 +64,10 @@ def sort_rows(values: Table, weights: Table | None, bounds: Table) -> SortedRows
         values = xp.where(weights > 0, values, xp.nan)
     values, weights = _sort(values, weights)
     largest = xp.finfo(values.dtype).max
-    low, high = xp.maximum(bounds[:, :1], -largest), xp.minimum(bounds[:, 1:], largest)
+    leeway = BOUND_ULPS * xp.finfo(values.dtype).eps * xp.abs(bounds)
+    leeway = xp.minimum(leeway, 0.25)  # never as far as the next integer
+    low = xp.maximum(bounds - leeway, -largest)[:, :1]
+    high = xp.minimum(bounds + leeway, largest)[:, 1:]
     start = count_up_to(values, low, side="left")
     ends = count_up_to(values, xp.concatenate([high, xp.full_like(high, xp.inf)], axis=1))
     stop, present = ends[:, :1], ends[:, 1:]
@@ -72,7 +77,7 @@ def sort_rows(values: Table, weights: Table | None, bounds: Table) -> SortedRows
         return SortedRows(values, None, None, start, stop, present, total, unusable)
 
     weights = xp.where(xp.isnan(values), 0, weights)
-    heaviest = weights.max(axis=1, keepdims=True)
+    heaviest = xp.max(weights, axis=1, keepdims=True)
     given = (weights / heaviest).sum(axis=1, keepdims=True)
     weights = xp.where((values >= low) & (values <= high), weights, 0)
     relative = weights / heaviest

@@ -39,7 +39,7 @@ def _sort_by_network(values: Array, weights: Array | None) -> Sorted:
 
     tables = (_order_key(jnp.where(jnp.isnan(values), jnp.nan, values)), weights)
     tables = jax.tree.map(jnp.transpose, tables)
-    tables, _ = lax.scan(exchange, tables, np.array(flips, np.int32))
+    tables, _ = lax.scan(exchange, tables, jnp.array(flips, jnp.int32))
     keys, weights = jax.tree.map(jnp.transpose, tables)
     return lax.bitcast_convert_type(_order_key(keys), values.dtype), weights
 

@@ -5,6 +5,7 @@ from scipy import stats
 from sklearn.mixture import GaussianMixture
 
 import lcjax
+from examples import old_faithful
 from lcjax.cli import main
 from tests.truth import assert_log_concave_and_normalised, distance, draw
 
@@ -39,7 +40,9 @@ def test_overlapping_skewed_components_beat_a_gaussian_mixture():
     samples = mixed(laws, (1200, 800), 4)
     ours = distance(lcjax.fit_mixture(samples, components=2).dist, *laws, shares=(0.6, 0.4))
     grid = np.linspace(-5, 20, 2501)
-    peer = np.exp(GaussianMixture(2, random_state=0).fit(samples[0][:, None]).score_samples(grid[:, None]))
+    peer = np.exp(
+        GaussianMixture(2, random_state=0).fit(samples[0][:, None]).score_samples(grid[:, None])
+    )
     peer_error = np.abs(peer - 0.6 * laws[0].pdf(grid) - 0.4 * laws[1].pdf(grid)).sum() * 0.01 / 2
     assert ours.max() < min(0.05, peer_error)
 
@@ -86,3 +89,9 @@ def test_counts_through_the_command(tmp_path, capsys, x64):
     capsys.readouterr()
     assert main(["score", str(saved), str(table)]) == 0
     assert len(capsys.readouterr().out.splitlines()) == 2001
+
+
+def test_old_faithful(tmp_path):
+    dist = old_faithful.main(tmp_path / "plot.png").dist
+    np.testing.assert_allclose(dist.weights, [0.36, 0.64, 0, 0], atol=0.03)
+    np.testing.assert_allclose(dist.components.mean[:2], [2.04, 4.29], atol=0.1)

@@ -16,7 +16,9 @@ def blocks_and_basin():
     values, bounds = np.random.default_rng(0).normal(size=(1, 5000)), np.array([[-np.inf, np.inf]])
     summary = summarise(values, None, bounds, discrete=False, size=ROBUST_BLOCKS)
     blocks = jax.tree.map(lambda leaf: jax.numpy.asarray(leaf[0]), summary.blocks)
-    basin = jax.jit(lambda b: find_basin(b, learn_pieces(b, pairs_to_keep(b), ROBUST_PAIRS)))(blocks)
+    basin = jax.jit(lambda b: find_basin(b, learn_pieces(b, pairs_to_keep(b), ROBUST_PAIRS)))(
+        blocks
+    )
     return blocks, basin
 
 
@@ -26,7 +28,7 @@ def test_a_polish_that_strays_gives_way_to_the_path(shift, accepted, blocks_and_
     path = path_curve(basin, 5000.0)
     moved = path._replace(knots=path.knots + shift)
     fit = Refit.before_any(blocks, moved)
-    fit = fit._replace(data=fit.data._replace(count=guard.integrate(path.knots, path.heights)))
+    fit = fit._replace(data=fit.data._replace(counts=guard.integrate(path.knots, path.heights)))
     monkeypatch.setattr(guard, "screen_and_refit", lambda *_: (fit, 1.0))
     monkeypatch.setattr(guard, "average_shapes", lambda *_: moved)
     curve, _ = jax.jit(lambda: guard.polish(blocks, basin, False))()

@@ -21,11 +21,15 @@ def test_blocks_are_runs_of_the_sorted_data(n):
     values = np.r_[RNG.exponential(size=n), 500.0]
     summary = summary_of(values)
     blocks = summary.blocks
-    used = blocks.count > 0
-    runs = np.split((np.sort(values) - summary.loc) / summary.scale, np.cumsum(blocks.count[used]).astype(int))
+    used = blocks.counts > 0
+    runs = np.split(
+        (np.sort(values) - summary.loc) / summary.scale, np.cumsum(blocks.counts[used]).astype(int)
+    )
     assert len(runs.pop()) == 0 and (n > 80 or len(runs) == n + 1)
     for field, statistic in zip(blocks[:3], (np.min, np.max, np.mean), strict=True):
-        np.testing.assert_allclose(field[used], [statistic(run) for run in runs], rtol=1e-5, atol=1e-6)
+        np.testing.assert_allclose(
+            field[used], [statistic(run) for run in runs], rtol=1e-5, atol=1e-6
+        )
 
 
 def test_the_scale_survives_nearly_half_outliers():
@@ -53,7 +57,9 @@ def test_rounding_is_detected(values, step):
 
 def test_numpy_and_jax_agree():
     values = np.r_[np.round(NORMAL[:300] * 8), np.nan, -np.nan, np.inf, 1e5].astype(np.float32)
-    leaves = (jax.tree.leaves(summary_of(v, xp)) for v, xp in ((values.astype(float), np), (values, jnp)))
+    leaves = (
+        jax.tree.leaves(summary_of(v, xp)) for v, xp in ((values.astype(float), np), (values, jnp))
+    )
     for expected, actual in zip(*leaves, strict=True):
         np.testing.assert_allclose(actual, expected, rtol=1e-5, atol=1e-5)
 

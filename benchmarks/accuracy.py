@@ -1,0 +1,135 @@
+"""Compare the default fit with logcondens, gibbus and a KDE. Prints the tables of docs/accuracy.md.
+
+python -m benchmarks.accuracy [--datasets 20] [--size 1000]
+"""
+
+import argparse
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+from scipy import stats
+
+import lcjax
+from benchmarks import peers
+from examples.flights import load_flights
+
+Score = Callable[[int, peers.Cdf], float]
+
+
+class Case(NamedTuple):
+    name: str
+    law: Any
+    noise: Any = None
+    share: float = 0.0
+    step: float = 0.0
+
+
+NORMAL, EXPONENTIAL = stats.norm(), stats.expon()
+CASES = [
+    Case("normal", NORMAL),
+    Case("Laplace", stats.laplace()),
+    Case("exponential", EXPONENTIAL),
+    Case("uniform", stats.uniform()),
+    Case("gamma(3)", stats.gamma(3)),
+    Case("trapezoid", stats.trapezoid(0.2, 0.7)),
+    Case("normal, rounded to 1 sd", NORMAL, step=1.0),
+    Case("normal, one typo", NORMAL, stats.norm(500), 1e-9),
+    Case("normal, 40% at 50 sd", NORMAL, stats.norm(50, 5), 0.4),
+    Case("normal, 25% at 6 sd", NORMAL, stats.norm(6), 0.25),
+    Case("normal, 30% flat over ±20", NORMAL, stats.uniform(-20, 40), 0.3),
+    Case("gamma(3), 20% stuck at 2", stats.gamma(3), stats.randint(2, 3), 0.2),
+    Case("exponential, 10% below its edge", EXPONENTIAL, stats.uniform(-5, 5), 0.1),
+    Case("exponential, 30% below its edge", EXPONENTIAL, stats.uniform(-5, 5), 0.3),
+    Case("normal, 20% flat over ±6", NORMAL, stats.uniform(-6, 12), 0.2),
+    Case("normal, 15% in a bump at 1 sd", NORMAL, stats.norm(1, 0.15), 0.15),
+    Case("Student's t(3)", stats.t(3)),
+    Case("log-normal", stats.lognorm(1)),
+]
+# Groups smaller than this leave too little to hold out.
+LEAST_GROUP = 120
+JUNK_SHARE = 0.05
+
+
+def ours(samples: Sequence[np.ndarray], method: str = "robust") -> list[peers.Fit]:
+    return [peers.Fit(dist.cdf, np.nan) for dist in lcjax.fit(list(samples), method=method).dist]
+
+
+METHODS = {"lcjax": ours, "logcondens": peers.logcondens, "gibbus": peers.gibbus, "KDE": peers.kde}
+
+
+def mean_score(fits: list[peers.Fit], score: Score) -> str:
+    """The mean over the fits that succeeded, with the number that failed."""
+    scores = np.array([np.nan if f.cdf is None else score(i, f.cdf) for i, f in enumerate(fits)])
+    failed = int(np.isnan(scores).sum())
+    if failed == len(scores):
+        return "fails"
+    return f"{np.nanmean(scores):.3f}" + (f" ({failed} fail)" if failed else "")
+
+
+def print_row(*cells: str) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def simulated(case: Case, datasets: int, size: int, rng: np.random.Generator) -> None:
+    bad = int(np.ceil(case.share * size))
+    samples = clean = case.law.rvs(size=(datasets, size - bad), random_state=rng)
+    if bad:
+        samples = np.hstack([clean, case.noise.rvs(size=(datasets, bad), random_state=rng)])
+    if case.step:
+        samples = np.round(samples / case.step) * case.step
+    edges = case.law.ppf(np.linspace(1e-5, 1 - 1e-5, 1000))
+    true = np.diff(case.law.cdf(edges), prepend=0, append=1)
+
+    def distance(_: int, cdf: peers.Cdf) -> float:
+        return np.abs(np.diff(np.asarray(cdf(edges), float), prepend=0, append=1) - true).sum() / 2
+
+    scores = [mean_score(method(samples), distance) for method in METHODS.values()]
+    print_row(case.name, *scores, mean_score(peers.logcondens(clean), distance) if bad else "")
+
+
+def held_out(name: str, groups: list[np.ndarray], junk: float, rng: np.random.Generator) -> None:
+    """Fit half of each group; score the Kolmogorov distance to the rest, between whole minutes."""
+    train, test = zip(*(np.array_split(rng.permutation(g), 2) for g in groups), strict=True)
+    train = [np.append(g, rng.integers(0, 1000, round(junk * len(g)))) for g in train]
+    edges = np.arange(-100, 1400) + 0.5
+
+    def distance(index: int, cdf: peers.Cdf) -> float:
+        seen = np.searchsorted(np.sort(test[index]), edges) / len(test[index])
+        return np.abs(np.asarray(cdf(edges)) - seen).max()
+
+    print_row(name, *(mean_score(method(train), distance) for method in METHODS.values()))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--datasets", type=int, default=20)
+    parser.add_argument("--size", type=int, default=1000)
+    options, rng = parser.parse_args(), np.random.default_rng(0)
+
+    print_row("Data", *METHODS, "logcondens, noise removed")
+    print_row(*["---"] * (len(METHODS) + 2))
+    for case in CASES:
+        simulated(case, options.datasets, options.size, rng)
+
+    flights = load_flights(("air_time", "arr_delay"))
+
+    def groups(column: str, *keys: str) -> list[np.ndarray]:
+        lists = flights.drop_nulls(column).group_by(keys).agg(column).sort(keys)
+        lists = lists.filter(pl.col(column).list.len() >= LEAST_GROUP)
+        lists = lists.sample(min(lists.height, 2 * options.datasets), seed=0)
+        return [rng.permutation(group.to_numpy())[: 2 * options.size] for group in lists[column]]
+
+    print()
+    print_row("Flights", *METHODS)
+    print_row(*["---"] * (len(METHODS) + 1))
+    by_route = groups("air_time", "origin", "dest", "month")
+    held_out("air time by route and month", by_route, 0, rng)
+    held_out("the same with 5% junk", by_route, JUNK_SHARE, rng)
+    held_out("arrival delay by route (heavy tail)", groups("arr_delay", "origin", "dest"), 0, rng)
+    held_out("air time by month (several modes)", groups("air_time", "month"), 0, rng)
+
+
+if __name__ == "__main__":
+    main()
