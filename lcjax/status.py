@@ -1,6 +1,7 @@
 """Why a dataset could not be fitted, and what to do about it."""
 
 import enum
+import inspect
 import warnings
 from typing import Any
 
@@ -64,4 +65,12 @@ def report_failures(status: Any) -> None:
     if causes:
         details = "; ".join(f"{count} {code.name} ({code.message})" for code, count in causes)
         message = f"{failures[1].sum()} of {len(codes)} datasets could not be fitted: {details}"
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warnings.warn(message, FitWarning, stacklevel=_first_outside_frame())
+
+
+def _first_outside_frame() -> int:
+    """The `stacklevel` at which the caller's warning points to the user's own line."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").startswith("lcjax."):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -29,8 +29,8 @@ def propose(blocks: Blocks, counts: Array, misfits: Array, slot: Array, discrete
     """Three tables that fill the row `slot` of `counts`.
 
     `PEELED` takes it from the data left over. `SHARED` then divides that and its nearest neighbour
-    anew, since a peel cuts overlapping modes apart. `SPLIT` divides the row that fits worst; for the
-    first row, in case the peel fails, it takes all the data.
+    anew, since a peel cuts overlapping modes apart. `SPLIT` divides the row that fits worst; for
+    the first row, in case the peel fails, it takes all the data.
     """
     left_over = blocks.counts - counts.sum(axis=0)
     peeled = peel(blocks, jnp.where(left_over > DUST_SHARE * blocks.counts, left_over, 0), discrete)

@@ -69,7 +69,7 @@ def solve(
     slack = SLACK_ULPS * jnp.finfo(widths.dtype).eps * data.counts.sum()
 
     def iterate(_: int, carry: tuple[_State, Array, Array, Array]) -> tuple:
-        best, best_loss, length, _ = carry
+        best, best_loss, length = carry[:3]
         trial, log_det = _newton_step(data, prior, best, span, length, discrete)
         trial, loss = _normalised(data, prior, trial, discrete)
         better = loss <= best_loss + slack
