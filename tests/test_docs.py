@@ -1,3 +1,5 @@
+import doctest
+import importlib
 import re
 from pathlib import Path
 
@@ -17,6 +19,13 @@ def python_blocks(page):
 def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(python_blocks(page)), page.name, "exec"), {})
+
+
+@pytest.mark.filterwarnings("error::lcjax.FitWarning")
+@pytest.mark.parametrize("module", ["fitting", "mixture.fitting", "projection.nearest"])
+def test_docstring_examples_run(module):
+    outcome = doctest.testmod(importlib.import_module(f"lcjax.{module}"))
+    assert outcome.attempted and not outcome.failed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

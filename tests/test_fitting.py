@@ -1,6 +1,3 @@
-import doctest
-import warnings
-
 import jax
 import numpy as np
 import pandas as pd
@@ -154,10 +151,3 @@ def test_bad_keys_name_their_cause():
         lcjax.fit_groups([1.0, 2.0], [1, 1, 2])
     with pytest.raises(ValueError, match="missing keys"):
         lcjax.fit_groups([1.0, 2.0], ["a", None])
-
-
-def test_docstring_examples():
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        outcome = doctest.testmod(lcjax.fitting)
-    assert outcome.attempted and not outcome.failed

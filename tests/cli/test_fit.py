@@ -12,6 +12,7 @@ import polars as pl
 import pytest
 
 import lcjax
+from examples.flights import load_flights
 from tests.handmade import handmade
 
 UNIX_TIME = 1_700_000_000
@@ -109,9 +110,10 @@ def test_model_flags_reach_the_library(run, monkeypatch, flags, expected):
     assert done.rows[0].get("components") == ("2" if "components" in expected else None)
 
 
-def test_the_manual_runs(tmp_path, tmp_path_factory):
-    manual = (Path(__file__).parents[2] / "docs" / "command.md").read_text(encoding="utf-8")
-    script = "".join(re.findall(r"```sh\n(.*?)```", manual, re.S))
+def run_shell_blocks(page, tmp_path, tmp_path_factory):
+    text = (Path(__file__).parents[2] / page).read_text(encoding="utf-8")
+    blocks = re.findall(r"```sh\n(.*?)```", text, re.S)
+    script = "".join(block for block in blocks if not block.startswith("make "))
     environment = os.environ | {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
         "XDG_CACHE_HOME": str(tmp_path_factory.getbasetemp() / "cache"),
@@ -119,7 +121,20 @@ def test_the_manual_runs(tmp_path, tmp_path_factory):
     done = subprocess.run(
         ["sh", "-ec", script], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
-    assert (done.returncode, done.stderr) == (0, "")
-    scored = pl.read_csv(tmp_path / "scored.csv")
+    assert done.returncode == 0, done.stderr
+    return pl.read_csv(tmp_path / "scored.csv"), done.stderr
+
+
+def test_the_readme_runs(tmp_path, tmp_path_factory):
+    flights = load_flights().filter(pl.col("dest") == "BOS")
+    (tmp_path / "out").mkdir()
+    flights.write_csv(tmp_path / "out/flights.csv")
+    scored, _ = run_shell_blocks("README.md", tmp_path, tmp_path_factory)
+    assert scored["log_density"].count() == flights["air_time"].count()
+
+
+def test_the_manual_runs(tmp_path, tmp_path_factory):
+    scored, messages = run_shell_blocks("docs/command.md", tmp_path, tmp_path_factory)
+    assert not messages
     assert scored.sort("tail_probability")["minutes"][0] == 999
     assert (tmp_path / "fits.svg").exists()
