@@ -9,6 +9,8 @@ import lcjax
 from lcjax import Status
 from tests.truth import distance, draw
 
+pytestmark = pytest.mark.optimised
+
 NORMAL = draw(stats.norm(), 1000)
 ONES = np.ones(1000)
 FAILURES = {
@@ -100,10 +102,13 @@ def test_mostly_zeros_on_the_integers():
     assert result.dist.prob(0) > 0.99 and result.outlier_share == pytest.approx(0.2, abs=0.005)
 
 
-def test_rounded_values_on_a_bound():
-    law = stats.truncnorm(0, 1.2)
-    result = lcjax.fit(np.round(draw(law, 2000) / 0.4) * 0.4, support=(0, 1.2))
-    assert distance(result.dist, law) < 0.04 and result.outlier_share < 0.001
+@pytest.mark.parametrize("step", [0.4, 0.2, 0.1])
+@pytest.mark.parametrize("law", [stats.truncnorm(0, 1.2), stats.truncexpon(1.2)])
+def test_rounded_values_on_a_bound(law, step):
+    result = lcjax.fit(np.round(draw(law, (16, 2000)) / step) * step, support=(0, 1.2))
+    assert distance(result.dist, law).mean() < 0.02 and result.outlier_share.max() < 0.001
+    for bound in (0, 1.2):
+        assert result.dist.prob(bound).mean() == pytest.approx(law.pdf(bound), rel=0.25)
 
 
 def test_large_offsets_are_right_under_x64(x64):

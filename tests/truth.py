@@ -25,7 +25,9 @@ def assert_log_concave_and_normalised(dist):
     fields = (dist.offsets, dist.log_heights, dist.left_rate, dist.right_rate)
     for offsets, heights, left, right in zip(*(np.asarray(f, float) for f in fields), strict=True):
         widths, rises = np.diff(offsets), np.diff(heights)
-        assert (widths >= 0).all() and np.allclose(rises[widths == 0], 0, atol=1e-4)
+        assert (widths >= 0).all()
+        padded = widths == 0
+        np.testing.assert_allclose(heights[1:][padded], heights[:-1][padded], rtol=1e-6, atol=1e-4)
         widths, rises, starts = (x[widths > 0] for x in (widths, rises, heights[:-1]))
         slopes = np.r_[left, rises / widths, -right]
         noise = 2e-6 * (1 + np.abs(starts) + np.abs(rises)) / widths

@@ -44,13 +44,12 @@ def refit(kept: Blocks, last: Refit, fresh: Array, discrete: bool) -> Refit:
     blocks = kept
     if not discrete:
         # A rounded value more likely lay on the denser side of its bin, as far as a line can tilt.
-        rise = last.curve.along(kept.mean + kept.step / 2) - last.curve.along(
-            kept.mean - kept.step / 2
-        )
+        width = jnp.minimum(kept.step, kept.high - kept.low)  # a bound may have cut the bin short
+        rise = last.curve.along(kept.mean + width / 2) - last.curve.along(kept.mean - width / 2)
         rise = jnp.fmin(jnp.fmax(rise, -2), 2)
         at_end = ((kept.low == kept.low[0]) | (kept.high == kept.high[-1])) & (kept.step == 0)
         blocks = kept._replace(
-            mean=kept.mean + kept.step * rise / 12,
+            mean=kept.mean + width * rise / 12,
             counts=kept.counts - jnp.where(at_end, END_DISCOUNT * jnp.minimum(kept.counts, 1), 0),
         )
     data = segment_data(blocks, place_knots(blocks, len(last.data.knots)), discrete)
