@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
 .PHONY: demo test lint bench
 
@@ -10,8 +11,10 @@ demo: $(VENV)/has-demo
 		--out out/flights.npz > out/fits.csv
 	head -n 4 out/fits.csv
 
+# Compiling takes most of the time, so only the tests of the fits' numbers get XLA's optimiser.
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(PYTEST) -m optimised
+	$(PYTEST) -m "not optimised" --quick-compile
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .

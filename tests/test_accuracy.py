@@ -7,6 +7,8 @@ from scipy import stats
 import lcjax
 from tests.truth import distance, draw
 
+pytestmark = pytest.mark.optimised
+
 DATASETS = 64
 CLEAN = {
     "normal": stats.norm(3, 2),

@@ -8,6 +8,8 @@ from scipy import stats
 import lcjax
 from tests.truth import assert_log_concave_and_normalised, distance, draw
 
+pytestmark = pytest.mark.optimised
+
 GAMMA = draw(stats.gamma(3), (12, 300))
 GAMMA[::2, :15] += 40
 
