@@ -117,8 +117,14 @@ def in_process(work: Callable[[], None], cores: int, **environment: str) -> str:
 
 
 def two_cores() -> str:
-    ratio = float(in_process(one_batch, 1)) / float(in_process(one_batch, 2))
-    return f"two cores: {ratio:.2f} times one"
+    """One core and two take turns, since a shared machine's speed drifts."""
+    with tempfile.TemporaryDirectory() as cache:
+
+        def seconds(cores: int) -> float:
+            return float(in_process(one_batch, cores, JAX_COMPILATION_CACHE_DIR=cache))
+
+        ratios = [seconds(1) / seconds(2) for _ in range(REPEATS)]
+    return f"two cores: {np.median(ratios):.2f} times one ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
 def start_up() -> str:

@@ -22,6 +22,8 @@ from lcjax.summary import Summary, summarise
 CPU_CHUNK, ACCELERATOR_FACTOR = 256, 16
 # Values summarised at once. This bounds the memory of the step that sees all the data.
 MAX_VALUES = 2**17
+# Threads beyond one a core. They keep the cores busy while others wait for Python's lock.
+SPARE_THREADS = 2
 PROGRESS_WIDTH = 30
 
 
@@ -110,7 +112,7 @@ def _run_from_host(pipeline: Pipeline, data: Datasets, device: Any, progress: bo
 
     chunks = [order[start : start + size] for start in range(0, max(len(order), 1), size)]
     leaves, structure = [], jax.tree.structure(None)
-    pool = ThreadPoolExecutor(_usable_cores())
+    pool = ThreadPoolExecutor(_usable_cores() + SPARE_THREADS)
     try:
         for done, (which, result) in enumerate(
             zip(chunks, pool.map(run_chunk, chunks), strict=True)
