@@ -16,6 +16,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from lcjax.inputs import Datasets
 from lcjax.summary import Summary, summarise
+from lcjax.trace_cache import call_stored
 
 # Datasets in one compiled call on a CPU: enough to spread the cost of each small kernel, yet a
 # lone dataset, which is padded to a chunk, stays quick. An accelerator wants this many times more.
@@ -70,6 +71,15 @@ def _run_chunk(pipeline: Pipeline, summaries: Summary) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=0)
+def _run_stored_chunk(pipeline: Pipeline, summaries: Summary) -> Any:
+    steps = pipeline.steps
+    if not steps.__module__.startswith("lcjax."):  # a stored trace would miss edits to it
+        return _run_chunk(pipeline, summaries)
+    name = repr((steps.__module__, steps.__qualname__, pipeline.discrete, pipeline.options))
+    return call_stored(functools.partial(_run_chunk, pipeline), summaries, name)
+
+
+@functools.partial(jax.jit, static_argnums=0)
 def _run_compiled(pipeline: Pipeline, values: Any, weights: Any, bounds: Any) -> Any:
     shape = values.shape[:-1]
     count = math.prod(shape)
@@ -96,7 +106,9 @@ def _run_from_host(pipeline: Pipeline, data: Datasets, device: Any, progress: bo
     if not isinstance(data.values, list):
         data = Datasets(*jax.tree.map(np.asarray, (data.values, data.weights, data.bounds)))
     device = device or jax.config.values["jax_default_device"]
-    size = pipeline.chunk(getattr(device, "platform", device) or jax.default_backend())
+    platform = getattr(device, "platform", device) or jax.default_backend()
+    size = pipeline.chunk(platform)
+    run_steps = _run_stored_chunk if platform == "cpu" else _run_chunk
     lengths = data.lengths()
     order = np.argsort(lengths, kind="stable")
     x64 = jax.config.values["jax_enable_x64"]
@@ -108,7 +120,7 @@ def _run_from_host(pipeline: Pipeline, data: Datasets, device: Any, progress: bo
             parts = parts or [pipeline.summarise(np.zeros((1, 1)), None, np.zeros((1, 2)))]
             padding = np.minimum(np.arange(size), max(len(which) - 1, 0))
             summaries = jax.tree.map(lambda *leaves: np.concatenate(leaves)[padding], *parts)
-            return jax.tree.map(np.asarray, _run_chunk(pipeline, summaries))
+            return jax.tree.map(np.asarray, run_steps(pipeline, summaries))
 
     chunks = [order[start : start + size] for start in range(0, max(len(order), 1), size)]
     leaves, structure = [], jax.tree.structure(None)
