@@ -66,10 +66,21 @@ def test_error_keeps_falling(law):
     assert errors(law, draw(law, (3, 10**6)))[0] < 0.003
 
 
-def test_a_heavy_tail_is_trimmed_to_advantage():
-    law = stats.lognorm(1.2)
-    samples = draw(law, (32, 2000))
-    assert errors(law, samples)[0] < 0.75 * errors(law, samples, method="mle")[0]
+@pytest.mark.parametrize("n", [200, 2000])
+@pytest.mark.parametrize("law", [stats.lognorm(1.4), stats.pareto(1.5), stats.t(2.5)])
+def test_a_heavy_tail_is_trimmed_about_as_well_as_by_a_fence(law, n):
+    samples = draw(law, (DATASETS, n))
+    low, high = np.quantile(samples, [0.25, 0.75], axis=1, keepdims=True)
+    outside = np.maximum(low - samples, samples - high) > 3 * (high - low)
+    fenced = errors(law, np.where(outside, np.nan, samples), method="mle")[0]
+    assert errors(law, samples)[0] < 1.1 * fenced + 0.001
+
+
+@pytest.mark.parametrize("noise", [stats.uniform(0, 16), stats.uniform(-9, 18)])
+def test_a_typo_does_not_hide_flat_noise(noise):
+    samples = np.hstack([draw(stats.norm(), (DATASETS, 800)), draw(noise, (DATASETS, 200), 1)])
+    with_typo = np.hstack([samples, np.full((DATASETS, 1), 1e4)])
+    assert errors(stats.norm(), with_typo)[0] < errors(stats.norm(), samples)[0] + 0.003
 
 
 @pytest.mark.parametrize(("step", "limit"), [(0.05, 0.03), (0.4603, 0.03), (1.15078, 0.045)])

@@ -18,6 +18,11 @@ INNER_ZONE = 0.3
 # One-sided noise may stop at a hard edge, so it counts only if the fit falls below this share of
 # its peak there. Denser noise than this would not be background either.
 SOFT_EDGE = 0.2
+# A heavy tail looks flat from near by, but thins out. So one-sided noise must keep this share of
+# its level, on average, to the end of the data.
+EVENNESS = 0.7
+# Values this far past the fit are typos or sentinels, and say nothing of where the noise ends.
+HORIZON = 30.0
 
 
 def background(blocks: Blocks, curve: Curve, ends: Array, peak: Array, unit: Array) -> Array:
@@ -26,7 +31,9 @@ def background(blocks: Blocks, curve: Curve, ends: Array, peak: Array, unit: Arr
     It is the level that the data keeps up all the way, so a tail that decays counts for little.
     """
     width = integrate(curve.knots, curve.heights).sum() / peak
-    room = jnp.stack([ends[0] - blocks.low[0], blocks.high[-1] - ends[1]])
+    past = jnp.stack([ends[0] - blocks.low, blocks.high - ends[1]])
+    in_sight = (past > 0) & (past < HORIZON * width)
+    room = jnp.where(in_sight, past, 0).max(axis=1)
     length = jnp.minimum(room, LONGEST * width)
     quarters = length[:, None] * jnp.linspace(0, 1, 5)
     distances = jnp.concatenate([jnp.full((2, 1), -INNER_ZONE * width), quarters], axis=1)
@@ -50,4 +57,5 @@ def background(blocks: Blocks, curve: Curve, ends: Array, peak: Array, unit: Arr
     real = (level > 0) & (level < SOFT_EDGE * peak) & (length > SHORTEST_SHARED * width)
     level = jnp.where(real, level, 0)
     alone = (jnp.exp(heights[:, 1]) < SOFT_EDGE * peak) & (length > SHORTEST_ALONE * width)
+    alone &= (in_sight * blocks.counts).sum(axis=1) >= EVENNESS * level * room
     return jnp.where(alone, level, level.min())

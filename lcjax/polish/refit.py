@@ -41,17 +41,7 @@ class Refit(NamedTuple):
 
 def refit(kept: Blocks, last: Refit, fresh: Array, discrete: bool) -> Refit:
     """Fit `kept` on new knots, starting from `last` unless `fresh` is set."""
-    blocks = kept
-    if not discrete:
-        # A rounded value more likely lay on the denser side of its bin, as far as a line can tilt.
-        width = jnp.minimum(kept.step, kept.high - kept.low)  # a bound may have cut the bin short
-        rise = last.curve.along(kept.mean + width / 2) - last.curve.along(kept.mean - width / 2)
-        rise = jnp.fmin(jnp.fmax(rise, -2), 2)
-        at_end = ((kept.low == kept.low[0]) | (kept.high == kept.high[-1])) & (kept.step == 0)
-        blocks = kept._replace(
-            mean=kept.mean + width * rise / 12,
-            counts=kept.counts - jnp.where(at_end, END_DISCOUNT * jnp.minimum(kept.counts, 1), 0),
-        )
+    blocks = _debiased(kept, last.curve, discrete)
     data = segment_data(blocks, place_knots(blocks, len(last.data.knots)), discrete)
     # Knots keep their place in the data, so a curvature times its squared span carries over.
     carried = last.solution.bends + 2 * jnp.log(last.data.local_widths / data.local_widths)
@@ -60,3 +50,25 @@ def refit(kept: Blocks, last: Refit, fresh: Array, discrete: bool) -> Refit:
     steps = jnp.where(fresh, FRESH_STEPS, WARM_STEPS)
     prior = smooth_prior(data, ROUGHNESS)
     return Refit(kept, data, solve(data, prior, bends, near, steps=steps, discrete=discrete))
+
+
+def with_counts(fit: Refit, counts: Array, discrete: bool) -> Refit:
+    """`fit` with its data reweighted. The knots stay, and the solution is only a start for them."""
+    kept = fit.kept._replace(counts=counts)
+    knots = fit.data.knots - fit.data.step / 2  # from the integers back to their bins' edges
+    data = segment_data(_debiased(kept, fit.curve, discrete), knots, discrete)
+    return Refit(kept, data, fit.solution)
+
+
+def _debiased(kept: Blocks, curve: Curve, discrete: bool) -> Blocks:
+    if discrete:
+        return kept
+    # A rounded value more likely lay on the denser side of its bin, as far as a line can tilt.
+    width = jnp.minimum(kept.step, kept.high - kept.low)  # a bound may have cut the bin short
+    rise = curve.along(kept.mean + width / 2) - curve.along(kept.mean - width / 2)
+    rise = jnp.fmin(jnp.fmax(rise, -2), 2)
+    at_end = ((kept.low == kept.low[0]) | (kept.high == kept.high[-1])) & (kept.step == 0)
+    return kept._replace(
+        mean=kept.mean + width * rise / 12,
+        counts=kept.counts - jnp.where(at_end, END_DISCOUNT * jnp.minimum(kept.counts, 1), 0),
+    )

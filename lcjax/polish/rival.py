@@ -5,18 +5,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from lcjax.polish.comparison import compare, dispersion
-from lcjax.polish.refit import Refit
+from lcjax.polish.refit import Refit, with_counts
 from lcjax.summary import Blocks
 
 # The rival keeps all values within this many kept ranges, plus the second figure over the square
 # of the kept count: a few values say little about how far the next may lie.
 REACH, REACH_FEW = 2.0, 100.0
 # The log likelihood ratio over the rival must pass this, plus the second figure over n...
-NEEDED_EVIDENCE, NEEDED_EVIDENCE_FEW = 5.0, 60.0
+NEEDED_EVIDENCE, NEEDED_EVIDENCE_FEW = 5.7, 60.0
 # ...plus this for each block set aside, about what a free parameter gains by chance...
 BLOCK_PRICE = 0.4
 # ...plus this for each value, so that a large sample does not lose values to a mild misfit.
 VALUE_PRICE = 0.11
+# Evidence that falls short by less than this still takes weight off the suspect values, from
+# nothing up to the second figure's share. In doubt, a fit between the two errs less than either.
+DOUBT_RANGE, MOST_DOUBT = 5.0, 0.8
 
 
 def all_in_reach(blocks: Blocks, kept: Blocks) -> Blocks:
@@ -27,7 +30,7 @@ def all_in_reach(blocks: Blocks, kept: Blocks) -> Blocks:
     return blocks.between(kept.low[0] - reach, kept.high[-1] + reach)
 
 
-def choose(screened: Refit, rival: Refit, least_kept: float) -> tuple[Refit, Array]:
+def choose(screened: Refit, rival: Refit, least_kept: float, discrete: bool) -> tuple[Refit, Array]:
     """The better explanation, and the dispersion of the counts about it.
 
     `screened` is ruled out if it keeps less than the share `least_kept` of the rival's data.
@@ -49,9 +52,13 @@ def choose(screened: Refit, rival: Refit, least_kept: float) -> tuple[Refit, Arr
     evidence = jnp.where(inside[1], count * jnp.log(ratio) - price, 0).sum()
 
     # A rival so far off that its density underflows gives NaN evidence, and loses.
-    unproven = evidence <= NEEDED_EVIDENCE + NEEDED_EVIDENCE_FEW / count.sum()
-    unproven |= kept.counts.sum() < least_kept * everything.counts.sum()
+    shortfall = NEEDED_EVIDENCE + NEEDED_EVIDENCE_FEW / count.sum() - evidence
+    too_few = kept.counts.sum() < least_kept * everything.counts.sum()
+    unproven = (shortfall >= 0) | too_few
     sound, rival_sound = (jnp.isfinite(fit.solution.evidence) for fit in (screened, rival))
     justified = sound & ~(unproven & rival_sound)
+    doubtful = sound & ~too_few & (shortfall < DOUBT_RANGE)
+    doubt = jnp.where(doubtful, MOST_DOUBT * jnp.minimum(1 - shortfall / DOUBT_RANGE, 1), 0)
+    rival = with_counts(rival, everything.counts - doubt * aside * unit, discrete)
     candidates = (screened, dispersions[0]), (rival, dispersions[1])
     return jax.tree.map(lambda a, b: jnp.where(justified, a, b), *candidates)

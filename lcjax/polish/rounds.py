@@ -40,4 +40,4 @@ def screen_and_refit(
     start = Refit.before_any(blocks, path)
     state = (start, start, jnp.stack([path.knots[0], path.knots[-1]]))
     screened, rival, _ = lax.fori_loop(0, rounds + 1, advance, state)
-    return choose(screened, rival, least_kept)
+    return choose(screened, rival, least_kept, discrete)
