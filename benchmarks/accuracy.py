@@ -149,8 +149,9 @@ def misfits(_datasets: int, _size: int, rng: np.random.Generator) -> None:
         )
 
 
-def held_out(name: str, groups: list[np.ndarray], junk: float, rng: np.random.Generator) -> None:
+def held_out(name: str, groups: list[np.ndarray], junk: float = 0.0) -> None:
     """Fit half of each group; score the Kolmogorov distance to the rest, between whole minutes."""
+    rng = np.random.default_rng(1)  # afresh, so that rows with and without junk share their halves
     train, test = zip(*(np.array_split(rng.permutation(g), 2) for g in groups), strict=True)
     train = [np.append(g, rng.integers(0, 1000, round(junk * len(g)))) for g in train]
     edges = np.arange(-100, 1400) + 0.5
@@ -173,10 +174,10 @@ def on_flights(datasets: int, size: int, rng: np.random.Generator) -> None:
 
     print_header("Flights", *METHODS)
     by_route = groups("air_time", "origin", "dest", "month")
-    held_out("air time by route and month", by_route, 0, rng)
-    held_out("the same with 5% junk", by_route, JUNK_SHARE, rng)
-    held_out("arrival delay by route (heavy tail)", groups("arr_delay", "origin", "dest"), 0, rng)
-    held_out("air time by month (several modes)", groups("air_time", "month"), 0, rng)
+    held_out("air time by route and month", by_route)
+    held_out("the same with 5% junk", by_route, JUNK_SHARE)
+    held_out("arrival delay by route (heavy tail)", groups("arr_delay", "origin", "dest"))
+    held_out("air time by month (several modes)", groups("air_time", "month"))
 
 
 PARTS = {"simulated": simulated, "sizes": by_size, "flights": on_flights, "misfit": misfits}
