@@ -3,7 +3,8 @@
     python -m benchmarks.speed [peers] [jit] [cores] [start] [memory]
 
 Each part runs in new processes, pinned to one core unless it says otherwise. lcjax runs on JAX's
-default device, so the same command measures a GPU. Pinning and memory figures need Linux.
+default device, so the same command measures a GPU. Pinning and memory figures need Linux. A shared
+machine's speed drifts, so the two sides of a ratio take turns.
 """
 
 import os
@@ -13,12 +14,13 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 BATCHES = ((4096, 100), (4096, 1000), (512, 10_000))
-PEER_DATASETS = {100: 100, 1000: 60, 10_000: 10}
+PEER_DATASETS = {100: 60, 1000: 20, 10_000: 4}  # in each turn
 REPEATS = 5
 
 
@@ -45,16 +47,27 @@ def fit(samples: Any) -> Any:
     return lcjax.fit(samples)
 
 
+def spread(ratios: Any, digits: int) -> str:
+    middle, low, high = (f"{r:.{digits}f}" for r in np.quantile(ratios, [0.5, 0, 1]))
+    return f"{middle} times ({low} to {high})"
+
+
 def against_peers() -> None:
     from benchmarks import peers
 
     for count, size in BATCHES:
         samples = normal(count, size)
-        ours = warm(lambda samples=samples: fit(samples)) / count
-        line = f"{count:,} of {size:,}: lcjax {ours * 1e6:.0f} us"
-        for peer in (peers.logcondens, peers.gibbus):
-            theirs = np.mean([done.seconds for done in peer(samples[: PEER_DATASETS[size]])])
-            line += f"; {peer.__name__} {theirs * 1e3:.1f} ms, {theirs / ours:.0f} times"
+        work = partial(fit, samples)
+        once(work)
+        turns = []
+        for part in np.split(samples[: REPEATS * PEER_DATASETS[size]], REPEATS):
+            ours = once(work) / count
+            fits = peers.logcondens(part), peers.gibbus(part)
+            turns.append([ours, *(np.mean([done.seconds for done in each]) for each in fits)])
+        ours, *others = np.transpose(turns)
+        line = f"{count:,} of {size:,}: lcjax {np.median(ours) * 1e6:.0f} us"
+        for name, theirs in zip(("logcondens", "gibbus"), others, strict=True):
+            line += f"; {name} {np.median(theirs) * 1e3:.1f} ms, {spread(theirs / ours, 0)}"
         print(line)
     samples = normal(10**7)
     ours, sort = warm(lambda: fit(samples)), warm(lambda: np.sort(samples))
@@ -67,8 +80,9 @@ def inside_jit() -> None:
 
     samples, compiled = normal(4096, 1000), jax.jit(fit)
     first = once(lambda: compiled(samples))
-    ratio = warm(lambda: compiled(samples)) / warm(lambda: fit(samples))
-    print(f"inside jit: {ratio:.2f} times the plain call; first call {first:.0f} s")
+    once(lambda: fit(samples))
+    ratios = [once(lambda: compiled(samples)) / once(lambda: fit(samples)) for _ in range(REPEATS)]
+    print(f"inside jit against the plain call: {spread(ratios, 2)}; first call {first:.0f} s")
 
 
 def one_batch() -> None:
@@ -117,14 +131,13 @@ def in_process(work: Callable[[], None], cores: int, **environment: str) -> str:
 
 
 def two_cores() -> str:
-    """One core and two take turns, since a shared machine's speed drifts."""
     with tempfile.TemporaryDirectory() as cache:
 
         def seconds(cores: int) -> float:
             return float(in_process(one_batch, cores, JAX_COMPILATION_CACHE_DIR=cache))
 
         ratios = [seconds(1) / seconds(2) for _ in range(REPEATS)]
-    return f"two cores: {np.median(ratios):.2f} times one ({min(ratios):.2f} to {max(ratios):.2f})"
+    return f"two cores against one: {spread(ratios, 2)}"
 
 
 def start_up() -> str:
