@@ -72,7 +72,7 @@ def ns_a_state(function: Callable, masses: np.ndarray, repeats: int) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Time the layer update beside C.")
-    parser.add_argument("--chunks", type=int, nargs="+", default=[16, 32, 64, 128, 1024])
+    parser.add_argument("--chunks", type=int, nargs="+", default=[16, 128, 1024])
     parser.add_argument("--repeats", type=int, default=50)
     options = parser.parse_args()
 
