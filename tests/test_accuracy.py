@@ -76,6 +76,17 @@ def test_a_heavy_tail_is_trimmed_about_as_well_as_by_a_fence(law, n):
     assert errors(law, samples)[0] < 1.1 * fenced + 0.001
 
 
+@pytest.mark.parametrize("n", [200, 1000])
+@pytest.mark.parametrize("name", ["normal", "weibull", "uniform", "poisson"])
+def test_one_typo_at_any_distance_leaves_the_shape_alone(name, n):
+    law = CLEAN[name]
+    samples = draw(law, (32, n))
+    limit = errors(law, samples, method="mle")[0] + 0.005
+    for sds in (7, 10, 14, 20, 40):
+        samples[:, 0] = np.round(law.mean() + sds * law.std())
+        assert errors(law, samples)[0] < limit, sds
+
+
 @pytest.mark.parametrize("noise", [stats.uniform(0, 16), stats.uniform(-9, 18)])
 def test_a_typo_does_not_hide_flat_noise(noise):
     samples = np.hstack([draw(stats.norm(), (DATASETS, 800)), draw(noise, (DATASETS, 200), 1)])

@@ -16,6 +16,9 @@ SMOOTH, ROUGH = 1.2, 4.5
 # A normal score is about the log odds over this, and a normal density about the product of its two
 # tail masses to the second figure's power.
 ODDS_PER_SCORE, NORMAL_POWER = 1.8, 0.83
+# The drift takes log curvature no lower than this, which is already almost straight. Across a gap
+# before a lone value it would fall without limit, further than a few Newton steps can follow.
+LEAST_TREND = -3.0
 # Every segment may bend a little on its own, even an empty one. In units of normal score.
 LEAST_MOVE = 0.01
 # A bend pinned here, with this precision, leaves the curve straight.
@@ -51,7 +54,7 @@ def smooth_prior(data: Segments, roughness: float, guide: Curve | None = None) -
     if guide is not None:
         tails = (below + 1) * (jnp.maximum(total - below, 0) + 1)
         trend = 2 * (guide.heights[:-1] - NORMAL_POWER * jnp.log(tails))
-        trend -= (trend * data.counts).sum() / total
+        trend = jnp.maximum(trend - (trend * data.counts).sum() / total, LEAST_TREND)
     offset = jnp.diff(trend + normal_bend(data), prepend=0)
     return Prior(offset, jnp.append(0, jnp.ones_like(moves)), precision)
 
