@@ -87,6 +87,15 @@ def test_one_typo_at_any_distance_leaves_the_shape_alone(name, n):
         assert errors(law, samples)[0] < limit, sds
 
 
+@pytest.mark.parametrize(
+    ("junk", "count"), [(stats.uniform(-8, 4), 2), (stats.norm(0.5, 0.003), 5000)]
+)
+def test_junk_elsewhere_does_not_cost_a_large_sample_its_tail(junk, count):
+    samples = draw(stats.expon(), (DATASETS, 50_000))
+    samples[:, :count] = draw(junk, (DATASETS, count), 1)
+    assert np.quantile(distance(lcjax.fit(samples).dist, stats.expon()), 0.97) < 0.01
+
+
 @pytest.mark.parametrize("noise", [stats.uniform(0, 16), stats.uniform(-9, 18)])
 def test_a_typo_does_not_hide_flat_noise(noise):
     samples = np.hstack([draw(stats.norm(), (DATASETS, 800)), draw(noise, (DATASETS, 200), 1)])

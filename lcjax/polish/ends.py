@@ -157,4 +157,6 @@ def _part_of_next(side: _Side, last: Array, step: Array) -> tuple[Array, Array]:
     part = jnp.where(step > 0, jnp.round(part / step) * step, part)
     count = jnp.minimum(part * side.density[last], side.counts[after])
     real = (after > last) & (side.gap[after] < TAIL_REACH) & (filled < width) & (count > 2)
+    # A spike's count is the fit's own guess. An edge read into it would confirm itself each round.
+    real &= side.trusted[after]
     return jnp.where(real, side.near[after] + part, side.far[last]), jnp.where(real, count, 0)

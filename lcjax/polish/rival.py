@@ -6,11 +6,17 @@ from jax import Array
 
 from lcjax.polish.comparison import compare, dispersion
 from lcjax.polish.refit import Refit, with_counts
+from lcjax.short_arrays import running_sum, shift
 from lcjax.summary import Blocks
 
 # The rival keeps all values within this many kept ranges, plus the second figure over the square
 # of the kept count: a few values say little about how far the next may lie.
 REACH, REACH_FEW = 2.0, 100.0
+# It also stops at an empty gap that is this unlikely under the fit, in logs. Otherwise one typo
+# past a hard edge would spoil the rival, and excuse whatever screening did at the other end.
+VOID_EVIDENCE = 35.0
+# Over this share of the kept count, what lies past such a gap is a second mode, and stays in.
+STRAY_SHARE = 0.25
 # The log likelihood ratio over the rival must pass this, plus the second figure over n...
 NEEDED_EVIDENCE, NEEDED_EVIDENCE_FEW = 5.7, 60.0
 # ...plus this for each block set aside, about what a free parameter gains by chance...
@@ -22,12 +28,27 @@ VALUE_PRICE = 0.11
 DOUBT_RANGE, MOST_DOUBT = 5.0, 0.8
 
 
-def all_in_reach(blocks: Blocks, kept: Blocks) -> Blocks:
+def all_in_reach(blocks: Blocks, screened: Refit) -> Blocks:
     """The rival's data: all but what lies so far from the kept data that no test is needed."""
-    count = jnp.fmax(kept.counts.sum(), 1)
-    length = jnp.maximum(kept.high[-1] - kept.low[0], 1)
-    reach = length * (REACH + REACH_FEW / count**2)
-    return blocks.between(kept.low[0] - reach, kept.high[-1] + reach)
+    low, high = screened.kept.ends
+    count = jnp.fmax(screened.kept.counts.sum(), 1)
+    reach = jnp.maximum(high - low, 1) * (REACH + REACH_FEW / count**2)
+    gap_start = shift(blocks.high, 1)
+    void = _follows_void(blocks, screened, blocks.low - gap_start, count)
+    return blocks.between(
+        jnp.where(void & (blocks.low <= low), blocks.low, -jnp.inf).max(initial=low - reach),
+        jnp.where(void & (gap_start >= high), gap_start, jnp.inf).min(initial=high + reach),
+    )
+
+
+def _follows_void(blocks: Blocks, screened: Refit, gaps: Array, count: Array) -> Array:
+    """Mark the blocks after a gap that parts a few values from the rest, beyond all doubt."""
+    fit, inside = compare(blocks, screened.curve), screened.kept.counts > 0
+    _, unit = dispersion(blocks, fit, inside)
+    missing = jnp.minimum(fit.before, gaps * jnp.where(inside, fit.density, 0).max())
+    below = running_sum(blocks.counts) - blocks.counts
+    few = jnp.minimum(below, blocks.counts.sum() - below) < STRAY_SHARE * count
+    return few & (count * jnp.log1p(missing / count) > VOID_EVIDENCE * unit)
 
 
 def choose(screened: Refit, rival: Refit, least_kept: float, discrete: bool) -> tuple[Refit, Array]:

@@ -29,7 +29,7 @@ def screen_and_refit(
         kept, body = lax.cond(
             turn < rounds,
             lambda: screen(blocks, last.curve, body, ratios[turn], impute=turn == rounds - 1),
-            lambda: (all_in_reach(blocks, last.kept), body),
+            lambda: (all_in_reach(blocks, last), body),
         )
         change = jnp.abs(kept.ends - last.kept.ends).sum() / (kept.high[-1] - kept.low[0])
         change += jnp.abs(kept.counts - last.kept.counts).sum() / kept.counts.sum() / SMALL_SHARE
