@@ -38,7 +38,8 @@ CLEAN = [
 CASES = [
     *CLEAN,
     Case("normal, rounded to 1 sd", NORMAL, step=1.0),
-    Case("normal, one typo", NORMAL, stats.norm(500), 1e-9),
+    Case("normal, one typo at 500 sd", NORMAL, stats.norm(500), 1e-9),
+    Case("normal, one typo at 10 sd", NORMAL, stats.norm(10), 1e-9),
     Case("normal, 40% at 50 sd", NORMAL, stats.norm(50, 5), 0.4),
     Case("normal, 25% at 6 sd", NORMAL, stats.norm(6), 0.25),
     Case("normal, 30% flat over ±20", NORMAL, stats.uniform(-20, 40), 0.3),
