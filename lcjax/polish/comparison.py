@@ -47,8 +47,7 @@ def deviance(observed: Array, expected: Array) -> Array:
 def compare(blocks: Blocks, curve: Curve) -> Comparison:
     heights = curve.at(blocks.mean)
     density = jnp.exp(heights)
-    gaps = jnp.append(0, jnp.maximum(blocks.low[1:] - blocks.high[:-1], 0))
-    before = gaps * mean_density(heights, jnp.append(heights[0], heights[:-1]))
+    before = blocks.gaps * mean_density(heights, jnp.append(heights[0], heights[:-1]))
     return Comparison(
         density, curve.slope_at(blocks.mean), density * (blocks.high - blocks.low), before
     )

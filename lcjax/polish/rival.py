@@ -34,18 +34,18 @@ def all_in_reach(blocks: Blocks, screened: Refit) -> Blocks:
     count = jnp.fmax(screened.kept.counts.sum(), 1)
     reach = jnp.maximum(high - low, 1) * (REACH + REACH_FEW / count**2)
     gap_start = shift(blocks.high, 1)
-    void = _follows_void(blocks, screened, blocks.low - gap_start, count)
+    void = _follows_void(blocks, screened, count)
     return blocks.between(
         jnp.where(void & (blocks.low <= low), blocks.low, -jnp.inf).max(initial=low - reach),
         jnp.where(void & (gap_start >= high), gap_start, jnp.inf).min(initial=high + reach),
     )
 
 
-def _follows_void(blocks: Blocks, screened: Refit, gaps: Array, count: Array) -> Array:
+def _follows_void(blocks: Blocks, screened: Refit, count: Array) -> Array:
     """Mark the blocks after a gap that parts a few values from the rest, beyond all doubt."""
     fit, inside = compare(blocks, screened.curve), screened.kept.counts > 0
     _, unit = dispersion(blocks, fit, inside)
-    missing = jnp.minimum(fit.before, gaps * jnp.where(inside, fit.density, 0).max())
+    missing = jnp.minimum(fit.before, blocks.gaps * jnp.where(inside, fit.density, 0).max())
     below = running_sum(blocks.counts) - blocks.counts
     few = jnp.minimum(below, blocks.counts.sum() - below) < STRAY_SHARE * count
     return few & (count * jnp.log1p(missing / count) > VOID_EVIDENCE * unit)

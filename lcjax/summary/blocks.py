@@ -39,6 +39,11 @@ class Blocks(NamedTuple):
     def ends(self) -> jax.Array:
         return jnp.stack([self.low[0], self.high[-1]])
 
+    @property
+    def gaps(self) -> jax.Array:
+        """The width of the empty gap before each block."""
+        return jnp.append(0, jnp.maximum(self.low[1:] - self.high[:-1], 0))
+
     def between(self, low: jax.Array, high: jax.Array) -> "Blocks":
         """Keep the blocks that touch this range. The others are emptied, and move to the ends."""
         inside = (self.high >= low) & (self.low <= high)
