@@ -21,8 +21,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcjax.projection import coarse
-from lcjax.projection.shortest_path import update_layer
+from lcjax.steps.projection import coarse
+from lcjax.steps.projection.shortest_path import update_layer
 
 SLOPES = coarse.slopes().astype(np.int32)
 LAYER = (len(SLOPES), coarse.LEVELS)

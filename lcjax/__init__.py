@@ -13,13 +13,14 @@ if _TYPE_CHECKING:
         PiecewiseLinear,
         tv_distance,
     )
-    from lcjax.fitting import fit, fit_groups, fit_piecewise_linear
-    from lcjax.mixture import fit_mixture
+    from lcjax.estimators.bootstrap import bootstrap
+    from lcjax.estimators.fit import fit, fit_piecewise_linear
+    from lcjax.estimators.groups import fit_groups
+    from lcjax.estimators.mixture import fit_mixture
     from lcjax.plotting import plot
-    from lcjax.projection import project
-    from lcjax.resampling import bootstrap
     from lcjax.result import FitResult
     from lcjax.status import FitWarning, Status
+    from lcjax.steps.projection import project
     from lcjax.storage import load, save
 
 __all__ = [
@@ -51,11 +52,12 @@ _HOMES = {
         "PiecewiseLinear",
         "tv_distance",
     ),
-    "fitting": ("fit", "fit_groups", "fit_piecewise_linear"),
-    "mixture": ("fit_mixture",),
+    "estimators.bootstrap": ("bootstrap",),
+    "estimators.fit": ("fit", "fit_piecewise_linear"),
+    "estimators.groups": ("fit_groups",),
+    "estimators.mixture": ("fit_mixture",),
     "plotting": ("plot",),
-    "projection": ("project",),
-    "resampling": ("bootstrap",),
+    "steps.projection": ("project",),
     "result": ("FitResult",),
     "status": ("FitWarning", "Status"),
     "storage": ("load", "save"),

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcjax.atomic import write_atomically
 from lcjax.distributions import DiscreteLogConcave, LogConcave, LogConcaveMixture, PiecewiseLinear
 from lcjax.result import FitResult
+from lcjax.runtime.atomic import write_atomically
 from lcjax.status import Status
 
 FORMAT_VERSION = 1

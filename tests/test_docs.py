@@ -22,7 +22,15 @@ def test_snippets_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("error::lcjax.FitWarning")
-@pytest.mark.parametrize("module", ["fitting", "mixture.fitting", "projection.nearest"])
+@pytest.mark.parametrize(
+    "module",
+    [
+        "estimators.fit",
+        "estimators.groups",
+        "estimators.mixture.growth",
+        "steps.projection.nearest",
+    ],
+)
 def test_docstring_examples_run(module):
     outcome = doctest.testmod(importlib.import_module(f"lcjax.{module}"))
     assert outcome.attempted and not outcome.failed

@@ -22,8 +22,8 @@ from lcjax.cli.options import ReadOptions
 from lcjax.cli.pictures import Picture
 from lcjax.cli.runtime import jax_settings
 from lcjax.cli.tables import ROW, NumberColumn, as_series, as_text, open_table
-from lcjax.inputs import split_by_key
 from lcjax.result import FitResult
+from lcjax.runtime.inputs import split_by_key
 from lcjax.status import FitWarning, Status
 
 # The library's advice names arguments, where the command has flags.

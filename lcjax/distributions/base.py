@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,6 @@ import numpy as np
 from jax import Array
 
 from lcjax.distributions.arrays import Points, as_floats, is_traced, x_log_y
-
-if TYPE_CHECKING:
-    from lcjax.distributions.piecewise_linear import PiecewiseLinear
 
 
 class Distribution(abc.ABC):
@@ -86,13 +83,9 @@ class Distribution(abc.ABC):
         """Where the pieces meet, in order, along a last axis. Repeats are padding."""
         return _jitted(type(self)._knots)(self)
 
-    def to_piecewise_linear(self, eps: float) -> "PiecewiseLinear":
+    @abc.abstractmethod
+    def to_piecewise_linear(self, eps: float) -> "Distribution":
         """An approximation within `eps` in total variation, with O(eps^-1/2) linear pieces."""
-        from lcjax.distributions.piecewise_linear import approximate  # it subclasses this class
-
-        if not 0 < eps < 1:
-            raise ValueError(f"eps must lie between 0 and 1, but it is {eps}")
-        return approximate(self, float(eps))
 
     def __getitem__(self, index: Any) -> Self:
         """Index the batch axes as NumPy would."""

@@ -4,16 +4,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lcjax.distributions import crossings
 from lcjax.distributions.arrays import clamp, count_leading, join, leading, take
 from lcjax.distributions.base import Distribution, require_distribution
-from lcjax.distributions.blocks import sum_over_blocks
-from lcjax.distributions.exponential_pieces import ExponentialPieces
-from lcjax.distributions.linear_pieces import LinearPieces
-from lcjax.distributions.pieces import Pieces
-from lcjax.distributions.piecewise import Piecewise
+from lcjax.distributions.location_scale import LocationScale
+from lcjax.distributions.pieces import crossings
+from lcjax.distributions.pieces.base import Pieces
+from lcjax.distributions.pieces.exponential import ExponentialPieces
+from lcjax.distributions.pieces.linear import LinearPieces
+from lcjax.distributions.pieces.segment import NEGLIGIBLE_FALL
 from lcjax.distributions.piecewise_linear import PiecewiseLinear
-from lcjax.distributions.segment import NEGLIGIBLE_FALL
+from lcjax.distributions.quadrature import sum_over_blocks
 
 # Up to this many edges, comparing all pairs vectorises well and needs little memory.
 _COMPARE_ALL_LIMIT = 64
@@ -39,7 +39,7 @@ def _tv_distance(p: Distribution, q: Distribution) -> Array:
     batch = jnp.broadcast_shapes(p.batch_shape, q.batch_shape)
     p, q = _broadcast(p, batch), _broadcast(q, batch)
     # Both have mass 1, so the distance is the mass by which p exceeds q.
-    if isinstance(p, Piecewise) and isinstance(q, Piecewise):
+    if isinstance(p, LocationScale) and isinstance(q, LocationScale):
         shift, stretch = (q.loc - p.loc) / p.scale, q.scale / p.scale
         distance = _excess(p._pieces(), q._pieces().moved(shift[..., None], stretch[..., None]))
     else:

@@ -11,8 +11,9 @@ from jax import Array
 
 from lcjax.distributions.arrays import Points, safe_divide, safe_log, x_log_y
 from lcjax.distributions.base import Distribution
-from lcjax.distributions.blocks import sum_over_blocks
 from lcjax.distributions.log_concave import DiscreteLogConcave, LogConcave
+from lcjax.distributions.piecewise_linear import PiecewiseLinear, approximate
+from lcjax.distributions.quadrature import sum_over_blocks
 
 
 @jax.tree_util.register_dataclass
@@ -41,6 +42,9 @@ class LogConcaveMixture(Distribution):
         Outside the support, where the value says nothing, these are the weights.
         """
         return _responsibilities(self, Points.of(value))
+
+    def to_piecewise_linear(self, eps: float) -> PiecewiseLinear:
+        return approximate(self, eps)
 
     @property
     def _shares(self) -> Array:

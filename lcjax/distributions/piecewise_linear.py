@@ -13,8 +13,8 @@ from jax import Array
 
 from lcjax.distributions.arrays import Points, as_floats, require, safe_divide
 from lcjax.distributions.base import Distribution
-from lcjax.distributions.linear_pieces import LinearPieces
-from lcjax.distributions.piecewise import Piecewise, centered
+from lcjax.distributions.location_scale import LocationScale, centered
+from lcjax.distributions.pieces.linear import LinearPieces
 
 # `_tail_levels(count)` approximates a log-concave law to within this over count squared. The worst
 # shapes, with one sharp kink, come to about 0.4 of it.
@@ -27,7 +27,7 @@ _CDF_TOLERANCE = 1e-6
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class PiecewiseLinear(Piecewise):
+class PiecewiseLinear(LocationScale):
     """A piecewise linear density of any shape: the law of `loc + scale * z`.
 
     Piece p covers `[edges[p], edges[p + 1])` in z and holds `masses[p]`. Its density runs from
@@ -121,9 +121,15 @@ class PiecewiseLinear(Piecewise):
         return f"pieces={self.masses.shape[-1]}, discrete={self.discrete}"
 
 
-@functools.partial(jax.jit, static_argnums=1)
 def approximate(dist: Distribution, eps: float) -> PiecewiseLinear:
     """Lines within `eps` of a log-concave distribution, or of a mixture of them."""
+    if not 0 < eps < 1:
+        raise ValueError(f"eps must lie between 0 and 1, but it is {eps}")
+    return _approximate(dist, float(eps))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _approximate(dist: Distribution, eps: float) -> PiecewiseLinear:
     levels = _tail_levels(math.ceil(math.sqrt(_APPROXIMATION_ERROR / eps)) + 1)
     edges = jnp.sort(dist._landmarks(levels, knots=False), axis=0)
     cuts = _with_middles(edges, dist.discrete)

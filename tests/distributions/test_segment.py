@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from lcjax.distributions import crossings, segment
+from lcjax.distributions.pieces import crossings, segment
 
 excess = jax.jit(crossings.line_over_exponential, static_argnames="discrete")
 

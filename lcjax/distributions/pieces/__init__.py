@@ -1,0 +1,1 @@
+"""Closed forms for densities cut into linear or exponential pieces."""

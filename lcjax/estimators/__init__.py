@@ -1,0 +1,1 @@
+"""The public estimators: each is a short recipe over `lcjax.steps`."""

@@ -1,0 +1,115 @@
+"""Bootstrap confidence intervals for any function of a fit."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lcjax.distributions.arrays import is_traced, require
+from lcjax.estimators.fit import fit
+from lcjax.resampling import Interval
+from lcjax.runtime.inputs import Datasets, read_datasets
+from lcjax.status import FitWarning
+
+# Replicates form one batch up to this many values (256 MB in float64), and several beyond it.
+_VALUES_PER_BATCH = 2**25
+
+
+def bootstrap(
+    key: Array,
+    samples: Any,
+    statistic: Callable[[Any], Any],
+    *,
+    replicates: int = 500,
+    level: float = 0.95,
+    weights: Any = None,
+    support: Any = None,
+    **options: Any,
+) -> Interval:
+    """A percentile interval for `statistic(fit(samples).dist)`, for each dataset of a batch.
+
+    Each resample draws as many values as the dataset has, with replacement, and all are fitted as
+    one batch. Resamples that cannot be fitted are left out, with one `FitWarning`.
+
+    Args:
+        key: A JAX random key.
+        samples: As for `fit`.
+        statistic: Takes one distribution, with no batch axes, and returns an array or a pytree of
+            them, such as `lambda dist: dist.icdf(0.9)`. It runs under `jax.vmap`.
+        replicates: How many resamples to fit.
+        level: The interval's nominal coverage.
+        weights: Frequencies, as for `fit`; here they must be whole numbers.
+        support: As for `fit`.
+        **options: The other options of `fit`.
+    """
+    require(0 < level < 1, f"level must lie between 0 and 1, but it is {level}")
+    require(replicates >= 2, f"replicates must be at least 2, but it is {replicates}")
+    data = read_datasets(samples, weights, support)
+    values, counts, bounds = _tables(data)
+    if counts is not None:
+        fractional = counts > (jnp if data.traced else np).floor(counts)
+        require(~fractional, "weights count how often a value was seen, so they must be whole")
+
+    def evaluate(dist: Any) -> Any:
+        function = statistic
+        for _ in dist.batch_shape:
+            function = jax.vmap(function)
+        failed = jnp.isnan(dist.mean)
+        # A statistic such as a comparison would hide the NaN of a failed fit.
+        return jax.tree.map(lambda leaf: jnp.where(failed.T, jnp.nan, leaf.T).T, function(dist))
+
+    original = fit(samples, weights=weights, support=support, **options)
+    keys, per_batch = jax.random.split(key, replicates), max(_VALUES_PER_BATCH // values.size, 1)
+    parts, lost = [], 0
+    for start in range(0, replicates, per_batch):
+        drawn, drawn_counts = _resample(keys[start : start + per_batch], values, counts)
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            limits = bounds[..., 0], bounds[..., 1]
+            result = fit(drawn, weights=drawn_counts, support=limits, **options)
+        lost += jnp.sum((result.status != 0) & (original.status == 0))
+        parts.append(evaluate(result.dist))
+    if not is_traced(lost) and lost:
+        message = f"{lost} resamples could not be fitted and were left out of the intervals"
+        warnings.warn(message, FitWarning, stacklevel=2)
+
+    draws, estimate = jax.tree.map(lambda *p: jnp.concatenate(p), *parts), evaluate(original.dist)
+
+    def end(share: float) -> Any:
+        def quantile(leaf: Array, point: Array) -> Array:
+            return jnp.where(jnp.isnan(point), jnp.nan, jnp.nanquantile(leaf, share, axis=0))
+
+        return jax.tree.map(quantile, draws, estimate)
+
+    return Interval(estimate, end((1 - level) / 2), end((1 + level) / 2), draws)
+
+
+def _tables(data: Datasets) -> tuple[Any, Any, Any]:
+    """Values, weights and bounds as arrays: on the host in float64, unless they are traced."""
+    if data.traced:
+        return data.values, data.weights, data.bounds
+    require(math.prod(data.batch_shape) > 0, "samples holds no dataset")
+    tables = data.rows(np.arange(math.prod(data.batch_shape)))
+    values, weights, bounds = jax.tree.map(lambda t: t.reshape(*data.batch_shape, -1), tables)
+    return values, weights, bounds
+
+
+def _resample(keys: Array, values: Any, counts: Any) -> tuple[Any, Any]:
+    """One resample for each key: as copies of the values, or as new counts if they have counts."""
+    xp = jnp if is_traced((keys, values, counts)) else np
+    shape = (len(keys), *values.shape)
+    if counts is not None:
+        counts = xp.where(xp.isnan(values) | ~xp.isfinite(counts), 0.0, xp.maximum(counts, 0.0))
+        total = counts.sum(axis=-1)
+        shares = counts / xp.maximum(total, 1)[..., None]
+        drawn = jax.vmap(lambda key: jax.random.multinomial(key, total, shares))(keys)
+        return xp.broadcast_to(values, shape), xp.asarray(drawn)
+    values = xp.sort(values, axis=-1)  # missing values go last
+    present = xp.sum(~xp.isnan(values), axis=-1, keepdims=True)
+    picks = jax.vmap(lambda key: jax.random.randint(key, values.shape, 0, present))(keys)
+    drawn = xp.take_along_axis(values[None], xp.asarray(picks), axis=-1)  # pyright: ignore
+    return xp.where(xp.isnan(values), np.nan, drawn), None

@@ -1,0 +1,145 @@
+"""The pipeline: summarise, pilot, shortest path, polish."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from lcjax.distributions import PiecewiseLinear
+from lcjax.result import FitResult
+from lcjax.runtime.batching import Pipeline, run
+from lcjax.runtime.inputs import read_datasets
+from lcjax.status import report_failures
+from lcjax.steps import assembly
+from lcjax.steps.pilot import learn_pieces, most_pieces, pairs_to_keep
+from lcjax.steps.polish import maximum_likelihood, polish
+from lcjax.steps.projection import check_eps, default_eps, project
+from lcjax.steps.projection.basin import find_basin
+from lcjax.steps.summary import Summary
+
+# Blocks in a summary. The default needs only their counts and means. The MLE puts a knot at each,
+# and a pilot that is the final word, or the paper's input, can break only between them.
+ROBUST_BLOCKS, MLE_BLOCKS, PILOT_BLOCKS = 128, 256, 1024
+# The pilot's pairs kept split, at most: it reaches these at n = 30,000 and 20 million.
+ROBUST_PAIRS, PILOT_PAIRS = 8, 30
+# Datasets in a chunk, for pipelines that cost many times the default's.
+SMALL_CHUNK = 32
+
+
+def robust_steps(summary: Summary, discrete: bool) -> FitResult:
+    """Steps 2 to 4 for one dataset. Step 1, `summarise`, has sorted and reduced it."""
+    blocks = summary.blocks
+    pieces = learn_pieces(blocks, pairs_to_keep(blocks), ROBUST_PAIRS)
+    basin = find_basin(blocks, pieces)
+    curve, kept = polish(blocks, basin, discrete)
+    dist = assembly.to_distribution(summary, curve, kept, discrete, tails=True)
+    return assembly.to_result(summary, dist, assembly.to_pilot(summary, pieces, discrete), kept)
+
+
+def _tv_steps(summary: Summary, discrete: bool, eps: float) -> FitResult:
+    pilot, _ = _pilot_steps(summary, discrete, None)
+    dist, kept = assembly.within_support(summary, project(pilot, eps=eps)[0])
+    return assembly.to_result(summary, dist, pilot, kept)
+
+
+def _mle_steps(summary: Summary, discrete: bool) -> FitResult:
+    pilot, _ = _pilot_steps(summary, discrete, None)
+    curve = maximum_likelihood(summary.blocks, discrete)
+    dist = assembly.to_distribution(summary, curve, summary.blocks, discrete, tails=False)
+    return assembly.to_result(summary, dist, pilot, summary.blocks)
+
+
+def _pilot_steps(
+    summary: Summary, discrete: bool, pairs: int | None
+) -> tuple[PiecewiseLinear, jax.Array]:
+    keep = pairs_to_keep(summary.blocks) if pairs is None else jnp.asarray(pairs)
+    pieces = learn_pieces(summary.blocks, keep, pairs or PILOT_PAIRS)
+    pilot = assembly.to_pilot(summary, pieces, discrete)
+    return assembly.blank_failures(pilot, summary.status), summary.status
+
+
+def fit(
+    samples: Any,
+    *,
+    weights: Any = None,
+    discrete: bool = False,
+    support: tuple[Any, Any] | None = None,
+    method: str = "robust",
+    eps: float | None = None,
+    progress: bool = False,
+) -> FitResult:
+    """Fit a log-concave distribution to each dataset of a batch.
+
+    Args:
+        samples: An array of shape `(..., n)`, or a list of 1-D arrays of any lengths. NaN is a
+            missing value. Infinities are outliers.
+        weights: Frequencies, shaped like `samples`: weight 3 equals three copies.
+        discrete: Fit a distribution on the integers.
+        support: Known bounds `(lo, hi)`, each a number, None or an array of the batch's shape.
+            Values outside them are outliers.
+        method: `"robust"` sets outliers aside, and smooths. `"tv"` is the algorithm of
+            Diakonikolas, Kane and Stewart, and alone carries their guarantee. `"mle"` is the plain
+            maximum-likelihood fit.
+        eps: The accuracy of `"tv"`. By default it follows the length of the longest dataset.
+        progress: Show a progress bar on standard error. It has no effect under `jit`.
+
+    Returns:
+        The fits. A dataset that cannot be fitted has a `status` that says why, and NaN for a
+        distribution; a call on concrete data then gives one `FitWarning`.
+
+    Raises:
+        ValueError: If an argument is invalid, or a lone concrete dataset cannot be fitted.
+
+    Example:
+        >>> import numpy as np
+        >>> values = np.append(np.random.default_rng(0).normal(size=999), 1e6)
+        >>> result = fit(values)
+        >>> round(float(result.outlier_share), 3), round(float(result.dist.variance), 0)
+        (0.001, 1.0)
+    """
+    data, discrete = read_datasets(samples, weights, support), bool(discrete)
+    if method not in ("robust", "tv", "mle"):
+        raise ValueError(f"method must be 'robust', 'tv' or 'mle', not {method!r}")
+    if method == "tv":
+        eps = default_eps(data.lengths().max(initial=1)) if eps is None else check_eps(eps)
+        pipeline = Pipeline(_tv_steps, discrete, PILOT_BLOCKS, options=(eps,), cpu_chunk=1)
+    elif eps is not None:
+        raise ValueError(f"eps belongs to method='tv'; method={method!r} has no use for it")
+    elif method == "mle":
+        pipeline = Pipeline(_mle_steps, discrete, MLE_BLOCKS, robust=False, cpu_chunk=SMALL_CHUNK)
+    else:
+        pipeline = Pipeline(robust_steps, discrete, ROBUST_BLOCKS)
+    result = run(pipeline, data, progress)
+    report_failures(result.status)
+    return result
+
+
+def fit_piecewise_linear(
+    samples: Any, *, pieces: int | None = None, weights: Any = None, discrete: bool = False
+) -> PiecewiseLinear:
+    """Estimate each dataset's density by lines, assuming no shape.
+
+    This is the merging algorithm of Acharya, Diakonikolas, Li and Schmidt, *Sample-Optimal Density
+    Estimation in Nearly-Linear Time*.
+
+    Args:
+        samples, weights, discrete: As for `fit`.
+        pieces: The number t of lines to compete with. The estimate has at most 2t + 4, and may
+            leave gaps between them. The default, n^(1/5), suits log-concave data.
+
+    Returns:
+        The estimates, NaN where a dataset cannot be fitted. That warns or raises as in `fit`.
+    """
+    if pieces is not None:
+        whole = isinstance(pieces, numbers.Integral) and not isinstance(pieces, bool)
+        if not whole or pieces < 1 or most_pieces(pieces) > PILOT_BLOCKS:
+            largest = (PILOT_BLOCKS - most_pieces(0)) // 2
+            raise ValueError(f"pieces must be a whole number from 1 to {largest}, not {pieces!r}")
+        pieces = int(pieces)
+    pipeline = Pipeline(
+        _pilot_steps, bool(discrete), PILOT_BLOCKS, (pieces,), cpu_chunk=SMALL_CHUNK
+    )
+    pilot, status = run(pipeline, read_datasets(samples, weights, None))
+    report_failures(status)
+    return pilot

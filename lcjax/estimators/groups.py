@@ -1,0 +1,35 @@
+"""Fit each group of a table, by any estimator."""
+
+from typing import Any
+
+import numpy as np
+
+from lcjax.estimators.fit import fit
+from lcjax.estimators.mixture import fit_mixture
+from lcjax.result import FitResult
+from lcjax.runtime.inputs import split_by_key
+
+
+def fit_groups(
+    values: Any, keys: Any, *, weights: Any = None, **options: Any
+) -> tuple[np.ndarray, FitResult]:
+    """Fit each group of a table in long format.
+
+    Args:
+        values: One column of numbers.
+        keys: One column, or several as a tuple or a data frame. They cannot be traced.
+        weights: One column of frequencies.
+        **options: Those of `fit`; or, with `components`, those of `fit_mixture`.
+
+    Returns:
+        The distinct keys in sorted order, as a record array if there are several columns, and the
+        fits in that order.
+
+    Example:
+        >>> labels, result = fit_groups([1.0, 2.0, 4.5, 7.0, 9.0], ["b", "b", "b", "a", "a"])
+        >>> labels.tolist(), result.n.tolist()
+        (['a', 'b'], [2, 3])
+    """
+    labels, (groups, group_weights) = split_by_key(keys, values, weights)
+    estimator = fit_mixture if "components" in options else fit
+    return labels, estimator(groups, weights=group_weights, **options)

@@ -1,6 +1,0 @@
-"""Step 4: from the shortest path to a fit at the data's own precision."""
-
-from lcjax.polish.guard import polish
-from lcjax.polish.mle import maximum_likelihood
-
-__all__ = ["maximum_likelihood", "polish"]

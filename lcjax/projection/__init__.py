@@ -1,6 +1,0 @@
-"""Step 3: the nearest log-concave distribution on a lattice, as a shortest path."""
-
-from lcjax.projection.lattice import check_eps, default_eps
-from lcjax.projection.nearest import project
-
-__all__ = ["check_eps", "default_eps", "project"]

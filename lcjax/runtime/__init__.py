@@ -1,0 +1,1 @@
+"""What surrounds the steps: reading input, running batches, and keeping compiled code."""

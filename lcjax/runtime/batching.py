@@ -1,0 +1,203 @@
+"""Run one dataset's pipeline over a batch: in chunks, on every core, where the data lies."""
+
+import functools
+import math
+import os
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+from lcjax.runtime.inputs import Datasets
+from lcjax.runtime.trace_cache import call_stored
+from lcjax.steps.summary import Summary, summarise
+
+# Datasets in one compiled call on a CPU: enough to spread the cost of each small kernel, yet a
+# lone dataset, which is padded to a chunk, stays quick. An accelerator wants this many times more.
+CPU_CHUNK, ACCELERATOR_FACTOR = 256, 16
+# Values summarised at once. This bounds the memory of the step that sees all the data.
+MAX_VALUES = 2**17
+# Threads beyond one a core. They keep the cores busy while others wait for Python's lock.
+SPARE_THREADS = 2
+PROGRESS_WIDTH = 30
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """What to do with each dataset. Equal pipelines share their compiled code."""
+
+    steps: Callable[..., Any]  # (summary, discrete, *options) -> a pytree
+    discrete: bool
+    blocks: int
+    options: tuple[Any, ...] = ()
+    robust: bool = True
+    cpu_chunk: int = CPU_CHUNK  # less for costlier steps
+
+    def chunk(self, platform: str) -> int:
+        return self.cpu_chunk * (1 if platform == "cpu" else ACCELERATOR_FACTOR)
+
+    def summarise(self, values: Any, weights: Any, bounds: Any) -> Summary:
+        return summarise(
+            values, weights, bounds, discrete=self.discrete, size=self.blocks, robust=self.robust
+        )
+
+
+def run(pipeline: Pipeline, data: Datasets, progress: bool = False) -> Any:
+    """The pipeline's pytree for each dataset, stacked to the batch's shape."""
+    if data.traced:
+        return _run_compiled(pipeline, *_refuse_gradient((data.values, data.weights, data.bounds)))
+    if not isinstance(data.values, jax.Array):
+        return jax.device_put(_run_from_host(pipeline, data, None, progress))
+    if len(data.values.sharding.device_set) > 1:
+        return _run_sharded(pipeline, data, progress)
+    (device,) = data.values.devices()
+    if device.platform != "cpu":
+        return _run_compiled(pipeline, data.values, data.weights, data.bounds)
+    result = _run_from_host(pipeline, data, device, progress)
+    return jax.device_put(result, device if data.values.committed else None)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _run_chunk(pipeline: Pipeline, summaries: Summary) -> Any:
+    return jax.vmap(lambda one: pipeline.steps(one, pipeline.discrete, *pipeline.options))(
+        summaries
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _run_stored_chunk(pipeline: Pipeline, summaries: Summary) -> Any:
+    steps = pipeline.steps
+    if not steps.__module__.startswith("lcjax."):  # a stored trace would miss edits to it
+        return _run_chunk(pipeline, summaries)
+    name = repr((steps.__module__, steps.__qualname__, pipeline.discrete, pipeline.options))
+    return call_stored(functools.partial(_run_chunk, pipeline), summaries, name)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _run_compiled(pipeline: Pipeline, values: Any, weights: Any, bounds: Any) -> Any:
+    shape = values.shape[:-1]
+    count = math.prod(shape)
+    chunks = max(-(-count // pipeline.chunk(jax.default_backend())), 1)
+    size = -(-count // chunks)
+
+    def in_chunks(table: jax.Array) -> jax.Array:
+        rows = table.astype(float).reshape(count, table.shape[-1])
+        rows = jnp.pad(rows, ((0, size * chunks - count), (0, 0)))
+        # Every chunk draws on all parts of the batch, so that a sharded batch stays in place.
+        return rows.reshape(size, chunks, table.shape[-1]).swapaxes(0, 1)
+
+    def joined(leaf: jax.Array) -> jax.Array:
+        rest = leaf.shape[2:]
+        return leaf.swapaxes(0, 1).reshape(size * chunks, *rest)[:count].reshape(*shape, *rest)
+
+    tables = jax.tree.map(in_chunks, (values, weights, bounds))
+    results = jax.lax.map(lambda rows: _run_chunk(pipeline, pipeline.summarise(*rows)), tables)
+    return jax.tree.map(joined, results)
+
+
+def _run_from_host(pipeline: Pipeline, data: Datasets, device: Any, progress: bool) -> Any:
+    """Summarise with NumPy, whose sort is far quicker on a CPU, then run chunks of one shape."""
+    if not isinstance(data.values, list):
+        data = Datasets(*jax.tree.map(np.asarray, (data.values, data.weights, data.bounds)))
+    device = device or jax.config.values["jax_default_device"]
+    platform = getattr(device, "platform", device) or jax.default_backend()
+    size = pipeline.chunk(platform)
+    run_steps = _run_stored_chunk if platform == "cpu" else _run_chunk
+    lengths = data.lengths()
+    order = np.argsort(lengths, kind="stable")
+    x64 = jax.config.values["jax_enable_x64"]
+
+    def run_chunk(which: np.ndarray) -> Any:
+        # JAX's settings belong to a thread, so the caller's must be carried over.
+        with jax.enable_x64(x64), jax.default_device(device):
+            parts = [pipeline.summarise(*data.rows(part)) for part in _similar(which, lengths)]
+            parts = parts or [pipeline.summarise(np.zeros((1, 1)), None, np.zeros((1, 2)))]
+            padding = np.minimum(np.arange(size), max(len(which) - 1, 0))
+            summaries = jax.tree.map(lambda *leaves: np.concatenate(leaves)[padding], *parts)
+            return jax.tree.map(np.asarray, run_steps(pipeline, summaries))
+
+    chunks = [order[start : start + size] for start in range(0, max(len(order), 1), size)]
+    leaves, structure = [], jax.tree.structure(None)
+    pool = ThreadPoolExecutor(_usable_cores() + SPARE_THREADS)
+    try:
+        for done, (which, result) in enumerate(
+            zip(chunks, pool.map(run_chunk, chunks), strict=True)
+        ):
+            parts, structure = jax.tree.flatten(result)
+            leaves = leaves or [np.empty((len(order), *p.shape[1:]), p.dtype) for p in parts]
+            for whole, part in zip(leaves, parts, strict=True):
+                whole[which] = part[: len(which)]
+            if progress:
+                _show_progress(done * size, done * size + len(which), len(order))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return structure.unflatten(leaf.reshape(data.batch_shape + leaf.shape[1:]) for leaf in leaves)
+
+
+def _run_sharded(pipeline: Pipeline, data: Datasets, progress: bool) -> Any:
+    """Fit each shard on its own device. A process touches only the shards that it holds."""
+    values: Any = data.values
+    sharding, axes = values.sharding, len(data.batch_shape)
+    if not isinstance(sharding, NamedSharding) or any(sharding.spec[axes:]):
+        raise ValueError("samples may be sharded along batch axes only, with a NamedSharding")
+    weights = None if data.weights is None else jax.device_put(data.weights, sharding)
+    weight_shards = (
+        {} if weights is None else {s.device: s.data for s in weights.addressable_shards}
+    )
+
+    def run_shard(shard: Any) -> Any:
+        bounds = data.bounds[shard.index[:axes]]
+        local = Datasets(shard.data, weight_shards.get(shard.device), bounds)
+        with jax.enable_x64(x64):
+            return jax.device_put(run(pipeline, local, progress), shard.device)
+
+    x64 = jax.config.values["jax_enable_x64"]
+    with ThreadPoolExecutor(len(values.addressable_shards)) as pool:
+        results = list(pool.map(run_shard, values.addressable_shards))
+    placement = NamedSharding(sharding.mesh, PartitionSpec(*sharding.spec[:axes]))
+
+    def joined(*parts: jax.Array) -> jax.Array:
+        shape = data.batch_shape + parts[0].shape[axes:]
+        return jax.make_array_from_single_device_arrays(shape, placement, list(parts))
+
+    return jax.tree.map(joined, *results)
+
+
+def _similar(which: np.ndarray, lengths: np.ndarray) -> Iterator[np.ndarray]:
+    """Split datasets, sorted by length, so that padding them to the longest takes little memory."""
+    while len(which):
+        padded = lengths[which] * np.arange(1, len(which) + 1)
+        count = max(int(np.searchsorted(padded, MAX_VALUES, side="right")), 1)
+        yield which[:count]
+        which = which[count:]
+
+
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _show_progress(before: int, done: int, total: int) -> None:
+    # At most a hundred updates, so that a log file stays short.
+    if total and 100 * done // total > 100 * before // total:
+        bar = "#" * (PROGRESS_WIDTH * done // total)
+        line = f"\rfitting [{bar:{PROGRESS_WIDTH}}] {done:,}/{total:,}"
+        print(line, end="\n" if done == total else "", file=sys.stderr, flush=True)
+
+
+@jax.custom_jvp
+def _refuse_gradient(inputs: Any) -> Any:
+    return inputs
+
+
+@_refuse_gradient.defjvp
+def _(_primals: Any, _tangents: Any) -> Any:
+    raise TypeError(
+        "a fit has no gradient in its data: it sorts, and chooses among discrete paths. Wrap the "
+        "inputs in jax.lax.stop_gradient, or train a distribution with lcjax.training"
+    )

@@ -1,0 +1,150 @@
+"""Turn standardised curves and pieces into results in the data's own units."""
+
+import dataclasses
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lcjax.distributions import (
+    DiscreteLogConcave,
+    LogConcave,
+    LogConcaveMixture,
+    PiecewiseLinear,
+    tv_distance,
+)
+from lcjax.result import FitResult
+from lcjax.status import Status
+from lcjax.steps.pilot import Pieces
+from lcjax.steps.polish.curve import Curve
+from lcjax.steps.summary import Blocks, Summary
+
+Single = LogConcave | DiscreteLogConcave
+Tree = TypeVar("Tree")
+
+# Ends move outwards by this many rounding errors, so that the values on them stay inside.
+END_ULPS = 4
+# A segment at an end that is under this share of the range is a sliver.
+SLIVER = 1e-5
+
+
+def to_pilot(summary: Summary, pieces: Pieces, discrete: bool) -> PiecewiseLinear:
+    if not discrete:
+        return PiecewiseLinear(summary.loc, summary.scale, *pieces)
+    edges = jnp.round(pieces.edges * summary.scale + 0.5)
+    one = jnp.ones_like(summary.scale)
+    return PiecewiseLinear(summary.loc, one, edges, pieces.masses, pieces.tilts, discrete=True)
+
+
+def to_distribution(
+    summary: Summary, curve: Curve, kept: Blocks, discrete: bool, *, tails: bool
+) -> Single:
+    """Cut `curve` at the ends of the `kept` data, add tails if asked, and normalise."""
+    # A power of two divides exactly, which keeps a bound of 0 at 0.
+    one = jnp.ones_like(summary.scale)
+    scale = one if discrete else jnp.ldexp(one, jnp.frexp(summary.scale)[1])
+    stretch = summary.scale / scale
+    low, high = _range_from_loc(summary, kept, discrete) / scale
+    offsets = curve.knots * stretch
+    offsets = jnp.clip(jnp.round(offsets) if discrete else offsets, low, high)
+    offsets = _without_slivers(jnp.concatenate([low[None], offsets[1:-1], high[None]]), discrete)
+    heights = _concave_heights(curve, offsets / stretch) - jnp.log(stretch)
+    rates = jnp.full(2, jnp.inf, heights.dtype)
+    if tails:
+        bounds = _bounds_from_loc(summary, discrete) / scale
+        offsets, heights, rates = _with_tails(offsets, heights, bounds, discrete)
+    heights -= heights.max()
+    if discrete:
+        return DiscreteLogConcave(summary.loc, offsets, heights, *rates).normalized()
+    return LogConcave(summary.loc, scale, offsets, heights, *rates).normalized()
+
+
+def within_support(summary: Summary, dist: Single) -> tuple[Single, Blocks]:
+    """Cut a distribution without tails to the support. Also return the data that it covers."""
+    scale = getattr(dist, "scale", 1)
+    offsets = jnp.clip(dist.offsets, *(_bounds_from_loc(summary, dist.discrete) / scale))
+    heights = jnp.interp(offsets, dist.offsets, dist.log_heights)
+    ends = offsets[jnp.array([0, -1])] * scale / summary.scale
+    dist = dataclasses.replace(dist, offsets=offsets, log_heights=heights).normalized()
+    return dist, summary.blocks.between(*ends)
+
+
+def to_result(
+    summary: Summary, dist: Single | LogConcaveMixture, pilot: PiecewiseLinear, kept: Blocks
+) -> FitResult:
+    kept_share = jnp.minimum(kept.counts.sum() / summary.blocks.counts.sum(), 1)
+    result = FitResult(
+        dist=dist,
+        status=summary.status,
+        n=summary.n,
+        outlier_share=1 - kept_share * (1 - summary.unusable_share),
+        pilot=pilot,
+        misfit=tv_distance(pilot, dist),
+        kept_range=summary.loc + _range_from_loc(summary, kept, dist.discrete),
+    )
+    return blank_failures(result, summary.status)
+
+
+def blank_failures(tree: Tree, status: Array) -> Tree:
+    def blank(leaf: Array) -> Array:
+        is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jnp.where(status == Status.OK, leaf, jnp.nan) if is_float else leaf
+
+    return jax.tree.map(blank, tree)
+
+
+def _bounds_from_loc(summary: Summary, discrete: bool) -> Array:
+    bounds = summary.support - summary.loc
+    return jnp.stack([jnp.ceil(bounds[0]), jnp.floor(bounds[1])]) if discrete else bounds
+
+
+def _range_from_loc(summary: Summary, kept: Blocks, discrete: bool) -> Array:
+    reach, outwards = kept.ends * summary.scale, jnp.array([-1.0, 1.0])
+    if discrete:
+        reach = jnp.round(reach - outwards / 2)
+    else:
+        error = END_ULPS * jnp.abs(reach) + jnp.abs(summary.loc)
+        reach += outwards * jnp.finfo(reach.dtype).eps * error
+    return jnp.clip(reach, *_bounds_from_loc(summary, discrete))
+
+
+def _concave_heights(curve: Curve, x: Array) -> Array:
+    """The curve at `x`, summed from its slopes outwards from the peak to shed rounding drift."""
+    rises = lax.cummin(curve.slope_at((x[1:] + x[:-1]) / 2)) * jnp.diff(x)
+    to_peak = jnp.append(lax.cumsum(jnp.maximum(rises, 0), reverse=True), 0)
+    return curve.along(x).max() - to_peak + jnp.append(0, lax.cumsum(jnp.minimum(rises, 0)))
+
+
+def _without_slivers(offsets: Array, discrete: bool) -> Array:
+    """Merge knots into an end that they nearly touch: a sliver's slope would be rounding noise."""
+    low, high = offsets[0], offsets[-1]
+    if not discrete:
+        sliver = SLIVER * (high - low)
+        offsets = jnp.where(offsets < low + sliver, low, offsets)
+        offsets = jnp.where(offsets > high - sliver, high, offsets)
+    return lax.cummax(offsets)
+
+
+def _with_tails(
+    offsets: Array, heights: Array, bounds: Array, discrete: bool
+) -> tuple[Array, Array, Array]:
+    """Go on past each end as an exponential that expects one value at most, and stays concave.
+
+    `heights` are log counts. A tail that meets a bound becomes one more segment.
+    """
+    end_offsets, end_heights = offsets[jnp.array([0, -1])], heights[jnp.array([0, -1])]
+    slopes = jnp.where(jnp.diff(offsets) > 0, jnp.diff(heights) / jnp.diff(offsets), 0)
+    needed = jnp.exp(end_heights)
+    if discrete:  # many values on the last integer and none beyond it suggest a true edge
+        needed = jnp.log1p(needed * jnp.maximum(needed, 1))
+    rates = jnp.maximum(needed, jnp.stack([slopes.max(), -slopes.min()]))
+    fall = rates * jnp.abs(bounds - end_offsets)
+    bounded = jnp.isfinite(fall)
+    end_offsets = jnp.where(bounded, bounds, end_offsets)
+    end_heights = jnp.where(bounded, end_heights - fall, end_heights)
+    return (
+        jnp.concatenate([end_offsets[:1], offsets, end_offsets[1:]]),
+        jnp.concatenate([end_heights[:1], heights, end_heights[1:]]),
+        jnp.where(bounded, jnp.inf, rates),
+    )

@@ -1,0 +1,163 @@
+"""Step 2: a piecewise linear estimate, by the merging algorithm of Acharya, Diakonikolas, Li and
+Schmidt, *Sample-Optimal Density Estimation in Nearly-Linear Time*.
+
+Every block starts as a piece. Each round pairs neighbours, fits a line to each pair, and merges
+all pairs but the few that a line fits worst.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lcjax.steps.short_arrays import first_true, pick, running_max, running_sum, shift, window_sums
+from lcjax.steps.summary import Blocks
+
+# Merging stops with this many pieces to spare: further rounds would cost much and merge little.
+SPARE_PIECES = 4
+# A piece reaches into the gap beside it by at most this many of its own mean spacings...
+REACH_SPACINGS = 2.0
+# ...or this many shortest halves over the sample size, which gives a lone value its width.
+LONE_REACH = 3.0
+# A far lone value needs this width, relative to its distance, for float32 to tell its ends apart.
+LEAST_RELATIVE_WIDTH = 1e-6
+
+
+class Pieces(NamedTuple):
+    """Lines with an empty piece between each two, in the units of the blocks."""
+
+    edges: Array
+    masses: Array
+    tilts: Array
+
+
+def pairs_to_keep(blocks: Blocks) -> Array:
+    """n^(1/5) pieces balance a log-concave density's approximation error against noise."""
+    return jnp.maximum(jnp.round(blocks.counts.sum() ** 0.2), 2).astype(jnp.int32)
+
+
+def most_pieces(pairs_kept: int) -> int:
+    return 2 * pairs_kept + SPARE_PIECES
+
+
+def learn_pieces(blocks: Blocks, keep: Array, most_kept: int) -> Pieces:
+    """Merge, leaving the `keep` worst pairs split in each round, or `most_kept` if that is less."""
+    # A round halves the number of pieces in excess of twice the pairs kept.
+    rounds = math.ceil(math.log2(len(blocks.counts) / SPARE_PIECES))
+
+    index = jnp.arange(len(blocks.counts), dtype=jnp.int32)
+
+    # A round works on a list of the pieces' first blocks, padded with the number of blocks in use.
+    def merge(_: int, starts: Array) -> Array:
+        complete = starts[1::2] < used
+        errors = jnp.where(complete, line_errors(blocks, starts[::2]), -1)
+        worst, pairs = lax.top_k(errors, most_kept)
+        pairs = jnp.where((jnp.arange(most_kept) < keep) & (worst >= 0), pairs, -1)
+        stays = (index % 2 == 0) | (index // 2 == pairs[:, None]).any(axis=0)
+        places = jnp.where(stays, running_sum(stays).astype(jnp.int32) - 1, len(index))
+        return jnp.full_like(starts, used).at[places].set(starts, mode="drop")
+
+    used = first_true(blocks.counts <= 0)
+    starts = lax.fori_loop(0, rounds, merge, jnp.minimum(index, used))
+    return _pieces(blocks, starts[: most_pieces(most_kept)])
+
+
+def line_errors(blocks: Blocks, starts: Array) -> Array:
+    """For each run of blocks, the A_2 distance between its data and its line.
+
+    That is the largest total discrepancy in count over two disjoint intervals: over all places, the
+    range of the cumulative discrepancy before that place plus its range after it.
+    """
+    runs = _runs(blocks, starts)
+    is_first = jnp.zeros_like(blocks.counts).at[starts].set(1, mode="drop")
+    run = running_sum(is_first).astype(jnp.int32) - 1
+    low, high, count, tilt, start = (pick(field, run) for field in (*runs[:3], runs.tilt, starts))
+    counts = running_sum(blocks.counts)
+    so_far = counts - pick(counts - blocks.counts, start)
+
+    def discrepancy(x: Array, count_below: Array) -> Array:
+        u = (x - low) / (high - low)
+        gap = count_below - count * u * (1 + tilt * (u - 1))
+        return jnp.where((high > low) & (blocks.counts > 0), gap, 0)
+
+    # The discrepancy is extreme at an edge of a block, and 0 at both ends of a run.
+    below, above = discrepancy(blocks.low, so_far - blocks.counts), discrepancy(blocks.high, so_far)
+    extremes = jnp.maximum(below, above), -jnp.minimum(below, above)
+    is_first, is_last = is_first > 0, shift(is_first, -1) > 0
+    up_to = [running_max(x, is_first) for x in extremes]
+    from_on = [running_max(x, is_last, reverse=True) for x in extremes]
+
+    def range_with(gap: Array, others: list[Array], absent: Array, by: int) -> Array:
+        highest, deepest = (jnp.where(absent, 0, shift(x, by)) for x in others)
+        return jnp.maximum(highest, gap) + jnp.maximum(deepest, -gap)
+
+    totals = jnp.maximum(
+        range_with(below, up_to, is_first, 1) + from_on[0] + from_on[1],
+        range_with(above, from_on, is_last, -1) + up_to[0] + up_to[1],
+    )
+    return jax.ops.segment_max(totals, run, len(starts), indices_are_sorted=True)
+
+
+class _Runs(NamedTuple):
+    """Totals over runs of consecutive blocks."""
+
+    low: Array
+    high: Array
+    counts: Array
+    moment: Array  # about `low`
+
+    @property
+    def tilt(self) -> Array:
+        """The non-negative line whose mean is nearest the data's, as a slope in [-1, 1]."""
+        extent = self.counts * (self.high - self.low)
+        return jnp.where(extent > 0, jnp.clip(6 * self.moment / extent - 3, -1, 1), 0)
+
+
+def _runs(blocks: Blocks, starts: Array) -> _Runs:
+    size, terms = len(blocks.counts), blocks.counts * blocks.mean
+    last = jnp.append(starts[1:], size) - 1
+    # Sums run outwards from the centre, so that a far outlier drowns nothing nearer in.
+    sums = running_sum(jnp.maximum(terms, 0)) - window_sums(jnp.minimum(terms, 0), -1, size)
+    counts = running_sum(blocks.counts)
+
+    def total(so_far: Array, each: Array) -> Array:
+        return pick(so_far, last) - pick(so_far, starts) + pick(each, starts)
+
+    low, count = pick(blocks.low, starts), total(counts, blocks.counts)
+    return _Runs(low, pick(blocks.high, last), count, total(sums, terms) - count * low)
+
+
+def _pieces(blocks: Blocks, starts: Array) -> Pieces:
+    runs = _runs(blocks, starts)
+    used = starts < first_true(blocks.counts <= 0)
+    low, high = jnp.where(used, runs.low, runs.high), runs.high
+    total = blocks.counts.sum()
+
+    # Unrounded values mark where a piece's data lies, not where it ends.
+    reach = jnp.maximum(
+        REACH_SPACINGS * (high - low) / jnp.maximum(runs.counts, 1), LONE_REACH / total
+    )
+    reach = jnp.maximum(reach, LEAST_RELATIVE_WIDTH * jnp.abs(high))
+    half_gaps = (low[1:] - high[:-1]) / 2
+    left = jnp.append(reach[0] / 2, jnp.minimum(reach[1:], half_gaps))
+    right = jnp.where(shift(used, -1), jnp.minimum(reach, jnp.append(half_gaps, 0)), reach / 2)
+    left, right = (
+        jnp.where(blocks.step > 0, jnp.floor(x / blocks.step + 0.01) * blocks.step, x)
+        for x in (left, right)
+    )
+    wide_high = high + right
+    # Pieces that meet share their edge exactly, or rounding would leave a sliver between them.
+    meets = jnp.append(False, left[1:] + right[:-1] >= (2 - 1e-3) * half_gaps - 1e-3 * blocks.step)
+    wide_low = jnp.where(used, jnp.where(meets, jnp.roll(wide_high, 1), low - left), wide_high)
+    wide_low, wide_high = jnp.clip(jnp.stack([wide_low, wide_high]), *blocks.bounds)
+    tilts = _Runs(
+        wide_low, wide_high, runs.counts, runs.moment + runs.counts * (low - wide_low)
+    ).tilt
+
+    def with_gaps(field: Array) -> Array:
+        return jnp.stack([jnp.where(used, field, 0), jnp.zeros_like(field)], axis=1).ravel()[:-1]
+
+    edges = lax.cummax(jnp.stack([wide_low, wide_high], axis=1).ravel())
+    return Pieces(edges, with_gaps(runs.counts / total), with_gaps(tilts))

@@ -1,0 +1,68 @@
+"""A concave piecewise linear curve: the log of a fit's expected count per unit of length."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lcjax.steps.projection.basin import Basin
+from lcjax.steps.short_arrays import count_less, pick
+
+# Enough to hold a path, and for an error of 0.002 on smooth and on kinked shapes.
+KNOTS = 33
+
+
+class Curve(NamedTuple):
+    """Slopes are stored, not derived, because knots may repeat."""
+
+    knots: Array  # (K,)
+    heights: Array  # (K,)
+    slopes: Array  # (K - 1,)
+
+    def along(self, x: Array) -> Array:
+        """The curve at `x`, going straight on past its ends."""
+        segment = self._segment(x)
+        start, height, slope = (pick(field, segment) for field in self)
+        return height + slope * (x - start)
+
+    def at(self, x: Array) -> Array:
+        """Like `along`, but never rising past either end."""
+        left = jnp.where(x < self.knots[0], self.heights[0], jnp.inf)
+        right = jnp.where(x > self.knots[-1], self.heights[-1], jnp.inf)
+        return jnp.minimum(self.along(x), jnp.minimum(left, right))
+
+    def slope_at(self, x: Array) -> Array:
+        return pick(self.slopes, self._segment(x))
+
+    def _segment(self, x: Array) -> Array:
+        return count_less(self.knots[1:-1], x)
+
+
+def mean_density(heights: Array, others: Array) -> Array:
+    """The mean of an exponential between two log heights: quick, and good to 1%."""
+    fall = jnp.abs(heights - others) + 0.01
+    return jnp.exp(jnp.maximum(heights, others)) * (1 - jnp.exp(-fall)) / fall
+
+
+def integrate(x: Array, heights: Array) -> Array:
+    """The mass between neighbours along the last axis of `x`, given the log heights there."""
+    return jnp.abs(jnp.diff(x)) * mean_density(heights[..., 1:], heights[..., :-1])
+
+
+def path_curve(basin: Basin, n: Array, *, inner: bool = False) -> Curve:
+    """The shortest path as a curve for `n` values.
+
+    The `inner` path lacks its outermost intervals, if it can spare them. A hard edge that falls
+    within one makes it a ramp, beside which the data at the edge would look like a spike.
+    """
+    nodes, heights = basin.nodes, basin.heights + jnp.log(n)
+    inside = jnp.isfinite(heights)
+    first = jnp.argmax(inside)
+    last = first + inside.sum() - 1
+    if inner:
+        spare = last - first >= 4
+        first, last = first + spare, last - spare
+    node = jnp.clip(jnp.arange(KNOTS), first, last)
+    segment = jnp.minimum(node[:-1], last - 1)
+    slopes = (pick(heights, segment + 1) - pick(heights, segment)) / (nodes[1] - nodes[0])
+    return Curve(pick(nodes, node), pick(heights, node), slopes)

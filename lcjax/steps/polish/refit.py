@@ -1,0 +1,74 @@
+"""One smooth fit to the data that screening kept."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lcjax.steps.polish.curve import Curve
+from lcjax.steps.polish.knots import Segments, place_knots, segment_data
+from lcjax.steps.polish.newton import Solution, solve
+from lcjax.steps.polish.shapes import smooth_prior
+from lcjax.steps.summary import Blocks
+
+# Newton steps from a generic start, and from the previous fit.
+FRESH_STEPS, WARM_STEPS = 6, 3
+# Between the smooth and the rough prior of the final fit: supple, yet its ends extrapolate well.
+ROUGHNESS = 2.5
+# The weight taken off the least and the greatest value: they chose the range, so they say less
+# about the density at its ends.
+END_DISCOUNT = 0.5
+
+
+class Refit(NamedTuple):
+    kept: Blocks
+    data: Segments
+    solution: Solution
+
+    @classmethod
+    def before_any(cls, blocks: Blocks, curve: Curve) -> "Refit":
+        """What the first refit follows: a curve, with nothing else to carry over."""
+        zeros, zero = jnp.zeros_like(curve.slopes), jnp.zeros_like(blocks.step)
+        return cls(
+            blocks, Segments(curve.knots, zeros, zeros, zero), Solution(curve, zeros, zero, zero)
+        )
+
+    @property
+    def curve(self) -> Curve:
+        return self.solution.curve
+
+
+def refit(kept: Blocks, last: Refit, fresh: Array, discrete: bool) -> Refit:
+    """Fit `kept` on new knots, starting from `last` unless `fresh` is set."""
+    blocks = _debiased(kept, last.curve, discrete)
+    data = segment_data(blocks, place_knots(blocks, len(last.data.knots)), discrete)
+    # Knots keep their place in the data, so a curvature times its squared span carries over.
+    carried = last.solution.bends + 2 * jnp.log(last.data.local_widths / data.local_widths)
+    starts = (data.tent_bends, data.tent), (carried, last.curve)
+    bends, near = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), *starts)
+    steps = jnp.where(fresh, FRESH_STEPS, WARM_STEPS)
+    prior = smooth_prior(data, ROUGHNESS)
+    return Refit(kept, data, solve(data, prior, bends, near, steps=steps, discrete=discrete))
+
+
+def with_counts(fit: Refit, counts: Array, discrete: bool) -> Refit:
+    """`fit` with its data reweighted. The knots stay, and the solution is only a start for them."""
+    kept = fit.kept._replace(counts=counts)
+    knots = fit.data.knots - fit.data.step / 2  # from the integers back to their bins' edges
+    data = segment_data(_debiased(kept, fit.curve, discrete), knots, discrete)
+    return Refit(kept, data, fit.solution)
+
+
+def _debiased(kept: Blocks, curve: Curve, discrete: bool) -> Blocks:
+    if discrete:
+        return kept
+    # A rounded value more likely lay on the denser side of its bin, as far as a line can tilt.
+    width = jnp.minimum(kept.step, kept.high - kept.low)  # a bound may have cut the bin short
+    rise = curve.along(kept.mean + width / 2) - curve.along(kept.mean - width / 2)
+    rise = jnp.fmin(jnp.fmax(rise, -2), 2)
+    at_end = ((kept.low == kept.low[0]) | (kept.high == kept.high[-1])) & (kept.step == 0)
+    return kept._replace(
+        mean=kept.mean + width * rise / 12,
+        counts=kept.counts - jnp.where(at_end, END_DISCOUNT * jnp.minimum(kept.counts, 1), 0),
+    )

@@ -1,0 +1,203 @@
+"""Centre and scale each dataset, and cut it into a fixed number of blocks."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lcjax.status import Status
+from lcjax.steps.summary.limits import CUT_REACH, block_limits
+from lcjax.steps.summary.rounding import detect_grid
+from lcjax.steps.summary.rows import SortedRows, Table, count_up_to, namespace, sort_rows, take
+
+# The shortest half and the rounding grid are read off this many quantiles.
+QUANTILES = 64
+# The shortest 70% is measured too. Times the second figure, it is the shortest half of clean data.
+# It can raise the scale by the third figure at most, since outliers may be part of it.
+WIDER_QUANTILES, WIDER_TO_HALF, MOST_WIDENING = 45, 0.62, 1.6
+# Standardised values are clipped here, so that 1e300 overflows nothing.
+FAR = 1e9
+# A fit is refused if its float type resolves its width into fewer steps than this.
+MIN_RESOLUTION = 50
+
+
+class Blocks(NamedTuple):
+    """Runs of consecutive sorted values, standardised; equal values share a block.
+
+    Empty blocks lie at the ends. On a grid, `low` and `high` are the outer edges of the bins.
+    """
+
+    low: Table  # (blocks,)
+    high: Table
+    mean: Table
+    counts: Table
+    step: Table  # (): the step of the grid, which passes through 0; 0 for no grid
+    bounds: Table  # (2,): the support
+
+    @property
+    def ends(self) -> jax.Array:
+        return jnp.stack([self.low[0], self.high[-1]])
+
+    @property
+    def gaps(self) -> jax.Array:
+        """The width of the empty gap before each block."""
+        return jnp.append(0, jnp.maximum(self.low[1:] - self.high[:-1], 0))
+
+    def between(self, low: jax.Array, high: jax.Array) -> "Blocks":
+        """Keep the blocks that touch this range. The others are emptied, and move to the ends."""
+        inside = (self.high >= low) & (self.low <= high)
+        low = jnp.where(self.high >= low, self.low, self.high[-1]).min()
+        high = jnp.maximum(jnp.where(self.low <= high, self.high, low).max(), low)
+        low, high, mean = (jnp.clip(field, low, high) for field in self[:3])
+        return self._replace(
+            low=low, high=high, mean=mean, counts=jnp.where(inside, self.counts, 0)
+        )
+
+
+class Summary(NamedTuple):
+    """All that steps 2 to 4 know of a dataset. A value x is standardised to (x - loc) / scale."""
+
+    blocks: Blocks
+    loc: Table
+    scale: Table
+    support: Table  # (2,), in the data's units
+    n: Table
+    unusable_share: Table
+    status: Table
+
+
+def summarise(
+    values: Table,
+    weights: Table | None,
+    bounds: Table,
+    *,
+    discrete: bool,
+    size: int,
+    robust: bool = True,
+) -> Summary:
+    """Summarise each row of `values` in `size` blocks. NumPy arrays stay in NumPy and float64.
+
+    Without `robust` the scale grows with the farthest value, and rounding is ignored.
+    """
+    xp = namespace(values)
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    with np.errstate(all="ignore"):
+        rows = sort_rows(values, weights, bounds)
+        origin, scale, step = _frame(rows, discrete, robust)
+        origin = xp.where(step > 0, origin, origin.astype(dtype))  # so that `loc` is exact
+        status = _status(values, weights, rows, origin, scale, discrete, dtype)
+        blocks = _cut(rows, origin, scale, step, size)
+        low, high = bounds[:, :1] - origin, bounds[:, 1:] - origin
+        if discrete:
+            low, high = xp.ceil(low) - 0.5, xp.floor(high) + 0.5
+        low, high = low / scale, high / scale
+        edges = [xp.clip(x, low, high) for x in blocks[:2]]
+        # A value on a bound stands for the half of its bin that lies inside.
+        margin = xp.minimum(step / scale, edges[1] - edges[0]) / 2
+        edges.append(xp.clip(blocks[2], edges[0] + margin, edges[1] - margin))
+        ok = status == Status.OK
+
+        def or_else(field: Table, stand_in: Any) -> Table:
+            # A failed dataset runs as one uniform block, so that it cannot slow its neighbours.
+            return xp.where(ok, field, stand_in).astype(dtype)
+
+        first = np.arange(size) == 0
+        return Summary(
+            Blocks(
+                low=or_else(edges[0], np.where(first, -0.5, 0.5)),
+                high=or_else(edges[1], 0.5),
+                mean=or_else(edges[2], np.where(first, 0.0, 0.5)),
+                counts=or_else(blocks[3], 2.0 * first),
+                step=or_else(step / scale, 1.0)[:, 0],
+                bounds=or_else(xp.concatenate([low, high], axis=1), np.array([-np.inf, np.inf])),
+            ),
+            loc=or_else(origin, 0.0)[:, 0],
+            scale=or_else(scale, 1.0)[:, 0],
+            support=or_else(bounds, np.array([-np.inf, np.inf])),
+            n=rows.present[:, 0].astype(np.int32),
+            unusable_share=or_else(rows.unusable_share, 0.0)[:, 0],
+            status=status[:, 0].astype(np.int32),
+        )
+
+
+def _frame(rows: SortedRows, discrete: bool, robust: bool) -> tuple[Table, Table, Table]:
+    """A central value, the length of the shortest half, and the rounding step."""
+    xp = namespace(rows.values)
+    ranks = rows.total * ((np.arange(QUANTILES) + 0.5) / QUANTILES).astype(rows.total.dtype)
+    quantiles = rows.at_rank(ranks)
+    lengths = quantiles[:, QUANTILES // 2 :] - quantiles[:, : QUANTILES // 2]
+    # On a grid many halves are equally short; rounding error must not choose among them.
+    shortest = lengths <= 1.001 * lengths.min(axis=1, keepdims=True)
+    first = shortest.argmax(axis=1, keepdims=True)
+    half = take(lengths, first)
+    origin = take(quantiles, first + QUANTILES // 4)
+    step = xp.full_like(half, float(discrete))
+    if robust and not discrete:
+        below, above = rows.at_rank(xp.maximum(ranks - 1, 0)), rows.at_rank(ranks + 1)
+        repeated = ((below == quantiles) & (ranks >= 1)) | (
+            (above == quantiles) & (ranks + 1 < rows.total)
+        )
+        step, origin = detect_grid(quantiles, repeated, origin, half)
+    if robust:
+        # A spike shortens the half, so a larger share of the data has a say too, within limits.
+        wider = (quantiles[:, WIDER_QUANTILES:] - quantiles[:, :-WIDER_QUANTILES]).min(
+            1, keepdims=True
+        )
+        half = xp.clip(WIDER_TO_HALF * wider, half, MOST_WIDENING * half)
+    else:
+        reach = xp.maximum(origin - rows.at(rows.start), rows.at(rows.stop) - origin)
+        half = xp.maximum(half, reach / xp.minimum(rows.total, FAR / 2))
+    return origin, half + step, step
+
+
+def _cut(
+    rows: SortedRows, origin: Table, scale: Table, step: Table, size: int
+) -> tuple[Table, Table, Table, Table]:
+    xp = namespace(rows.values)
+    limits = block_limits(rows, origin, scale, size - 1)
+
+    def to_bin_edge(distance: Table, side: float) -> Table:
+        return xp.where(step > 0, (xp.round(distance / step) + side) * step, distance)
+
+    centred = rows.values - origin
+    cuts = xp.sort(count_up_to(centred, to_bin_edge(limits, 0.5)), axis=1)
+    cuts = xp.concatenate([rows.start, xp.clip(cuts, rows.start, rows.stop)], axis=1)
+    fresh = xp.where(cuts[:, 1:] > cuts[:, :-1], cuts[:, 1:], rows.stop)
+    cuts = xp.concatenate([rows.start, xp.sort(fresh, axis=1), rows.stop], axis=1)
+
+    count, mean = rows.totals(cuts, centred)
+    first, last = rows.at(cuts[:, :-1]) - origin, rows.at(cuts[:, 1:] - 1) - origin
+    high = xp.clip(to_bin_edge(last, 0.5) / scale, -FAR, FAR)
+    low = xp.where(count > 0, xp.clip(to_bin_edge(first, -0.5) / scale, -FAR, FAR), high)
+    return low, high, xp.clip(xp.where(xp.isnan(mean), last, mean) / scale, low, high), count
+
+
+def _status(
+    values: Table,
+    weights: Table | None,
+    rows: SortedRows,
+    origin: Table,
+    scale: Table,
+    discrete: bool,
+    dtype: Any,
+) -> Table:
+    xp = namespace(values)
+    info = np.finfo(dtype)
+    # The variance must fit too, hence the roots.
+    too_wide = ~((scale < float(info.max) ** 0.5 / 100) & (scale > float(info.tiny) ** 0.5 * 100))
+    too_coarse = float(info.eps) * xp.abs(origin) * MIN_RESOLUTION > scale
+    faults = {}
+    if weights is not None:
+        bad = ~((weights >= 0) & xp.isfinite(weights)) & ~xp.isnan(values)
+        faults[Status.BAD_WEIGHTS] = bad.any(axis=1, keepdims=True)
+    faults[Status.NO_DATA] = rows.present == 0
+    faults[Status.OUTSIDE_SUPPORT] = rows.unusable_share > 0.5
+    if discrete:
+        faults[Status.NOT_INTEGER] = (rows.values > xp.floor(rows.values)).any(1, keepdims=True)
+        too_coarse &= xp.abs(origin) + CUT_REACH * scale > 2 / float(info.eps)
+    # Traced values that float32 has merged into one look like a point mass; say the likelier cause.
+    merged = (xp.abs(origin) * float(xp.finfo(values.dtype).eps) > 1) & (values.dtype == np.float32)
+    faults[Status.POINT_MASS] = (scale == 0) & ~merged
+    faults[Status.NEEDS_X64 if dtype == np.float32 else Status.OUT_OF_RANGE] = too_wide | too_coarse
+    return xp.select(list(faults.values()), [int(code) for code in faults], int(Status.OK))

@@ -1,0 +1,133 @@
+"""Sorted rows of data: the only code whose cost grows with the sample size.
+
+Concrete data is handled by NumPy, in float64, and traced data by JAX. The three primitives at the
+end of this file are all that differs between the two.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lcjax.steps.summary.sorting import sort_on_device
+
+Table = Any  # a NumPy or JAX array, with one row a dataset
+
+# Counts are capped here, so that float32 can square them. No fit gains from more.
+MAX_COUNT = 1e9
+# A value this many rounding errors past a bound is on it: 3 * 0.4 is within (0, 1.2).
+BOUND_ULPS = 2
+
+
+def namespace(array: Table) -> Any:
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+class SortedRows(NamedTuple):
+    """Each row in ascending order, NaN last. Positions `start` to `stop` are usable."""
+
+    values: Table  # (rows, n)
+    weights: Table | None  # (rows, n) frequencies, 0 where unusable
+    weight_before: Table | None  # (rows, n + 1)
+    start: Table  # (rows, 1), like the fields below
+    stop: Table
+    present: Table  # values that are not missing
+    total: Table  # usable weight
+    unusable_share: Table  # share of the weight that is infinite or out of bounds
+
+    def at(self, positions: Table) -> Table:
+        xp = namespace(self.values)
+        return take(self.values, xp.maximum(xp.minimum(positions, self.stop - 1), self.start))
+
+    def at_rank(self, ranks: Table) -> Table:
+        """The values that have `ranks` usable units of weight below them."""
+        xp = namespace(self.values)
+        if self.weight_before is None:
+            return self.at(self.start + ranks.astype(self.start.dtype))
+        return self.at(count_up_to(self.weight_before, xp.floor(ranks) + 0.5) - 1)
+
+    def totals(self, cuts: Table, centred: Table) -> tuple[Table, Table]:
+        """The weight between consecutive cuts, and the weighted mean of `centred` there."""
+        xp = namespace(self.values)
+        if self.weights is None:
+            counts = xp.diff(cuts, axis=1).astype(self.values.dtype)
+            return counts, _sum_between(centred, cuts) / counts
+        counts = _sum_between(self.weights, cuts)
+        return counts, _sum_between(self.weights * centred, cuts) / counts
+
+
+def sort_rows(values: Table, weights: Table | None, bounds: Table) -> SortedRows:
+    """Sort each row, and find the finite values within `bounds`, of shape (rows, 2)."""
+    xp = namespace(values)
+    if weights is not None:
+        values = xp.where(weights > 0, values, xp.nan)
+    values, weights = _sort(values, weights)
+    largest = xp.finfo(values.dtype).max
+    leeway = BOUND_ULPS * xp.finfo(values.dtype).eps * xp.abs(bounds)
+    leeway = xp.minimum(leeway, 0.25)  # never as far as the next integer
+    low = xp.maximum(bounds - leeway, -largest)[:, :1]
+    high = xp.minimum(bounds + leeway, largest)[:, 1:]
+    start = count_up_to(values, low, side="left")
+    ends = count_up_to(values, xp.concatenate([high, xp.full_like(high, xp.inf)], axis=1))
+    stop, present = ends[:, :1], ends[:, 1:]
+    if weights is None:
+        total = (stop - start).astype(values.dtype)
+        unusable = 1 - total / xp.maximum(present, 1)
+        return SortedRows(values, None, None, start, stop, present, total, unusable)
+
+    weights = xp.where(xp.isnan(values), 0, weights)
+    heaviest = xp.max(weights, axis=1, keepdims=True)
+    given = (weights / heaviest).sum(axis=1, keepdims=True)
+    weights = xp.where((values >= low) & (values <= high), weights, 0)
+    relative = weights / heaviest
+    usable = relative.sum(axis=1, keepdims=True)
+    # Weights that sum to 1 are not one observation: never count fewer than Kish's effective size.
+    fewest = usable / (relative**2).sum(axis=1, keepdims=True) / heaviest
+    weights = weights * xp.minimum(xp.maximum(fewest, 1), MAX_COUNT / usable / heaviest)
+    before = xp.concatenate([xp.zeros_like(usable), xp.cumsum(weights, axis=1)], axis=1)
+    return SortedRows(
+        values, weights, before, start, stop, present, before[:, -1:], 1 - usable / given
+    )
+
+
+def take(table: Table, positions: Table) -> Table:
+    """`table[row, positions[row]]` for each row."""
+    if isinstance(table, np.ndarray):
+        row_starts = np.arange(len(table))[:, None] * table.shape[1]
+        return table.take(positions + row_starts, mode="clip")
+    return jnp.take_along_axis(table, positions, axis=1, mode="clip")
+
+
+def count_up_to(table: Table, limits: Table, side: Any = "right") -> Table:
+    """`searchsorted`, row by row."""
+    if isinstance(table, np.ndarray):
+        return np.array([row.searchsorted(x, side) for row, x in zip(table, limits, strict=True)])
+    table = jnp.where(jnp.isnan(table), jnp.nan, table)  # a NaN's sign would decide its place
+    return jax.vmap(lambda row, x: jnp.searchsorted(row, x, side))(table, limits)
+
+
+def _sort(values: Table, weights: Table | None) -> tuple[Table, Table | None]:
+    if not isinstance(values, np.ndarray):
+        return sort_on_device(values, weights)
+    if weights is None:
+        return np.sort(values, axis=1), None
+    order = np.argsort(values, axis=1)
+    return take(values, order), take(weights, order)
+
+
+def _sum_between(table: Table, cuts: Table) -> Table:
+    """Sums over `table[row, cuts[row, i]:cuts[row, i + 1]]`, each on its own for precision."""
+    rows, length = table.shape
+    if isinstance(table, np.ndarray):
+        flat_cuts = (cuts + np.arange(rows)[:, None] * length).ravel()
+        inside = np.searchsorted(flat_cuts, table.size)
+        sums = np.zeros(cuts.size)
+        sums[:inside] = np.add.reduceat(table.ravel(), flat_cuts[:inside])
+        return np.where(np.diff(cuts, axis=1) > 0, sums.reshape(cuts.shape)[:, :-1], 0)
+
+    def one_row(row: jax.Array, row_cuts: jax.Array) -> jax.Array:
+        segment = jnp.cumsum(jnp.zeros(length, jnp.int32).at[row_cuts].add(1, mode="drop"))
+        return jax.ops.segment_sum(row, segment, len(row_cuts) + 1, indices_are_sorted=True)[1:-1]
+
+    return jax.vmap(one_row)(table, cuts)

@@ -1,0 +1,115 @@
+import os
+import subprocess
+import sys
+import tracemalloc
+from pathlib import Path
+
+import chex
+import jax
+import numpy as np
+import pytest
+from jax import export
+from scipy import stats
+
+import lcjax
+from lcjax.runtime.batching import CPU_CHUNK, Pipeline, run
+from lcjax.runtime.inputs import read_datasets
+from tests.truth import draw
+
+SAMPLES = draw(stats.gamma(3), (8, 200)).astype(np.float32)
+SAMPLES[::2, :10] += 50
+SAMPLES[1, :30] = np.nan
+SAMPLES[3] = SAMPLES[3].round()
+ROOT = Path(__file__).parents[2]
+
+
+def totals(summary, discrete):
+    """Steps that are quick to compile, for testing what surrounds them."""
+    blocks = summary.blocks
+    return blocks.counts.sum(), summary.loc * blocks.counts.sum() + summary.scale * (
+        blocks.counts @ blocks.mean
+    )
+
+
+class TransformTest(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_fit_under_jit_and_vmap(self):
+        result, expected = self.variant(jax.vmap(lcjax.fit))(SAMPLES[:, None]), lcjax.fit(SAMPLES)
+        chex.assert_shape([result.status, result.dist.mean, result.misfit], (8, 1))
+        chex.assert_trees_all_equal(result.n[:, 0], expected.n)
+        self.assertLess(lcjax.tv_distance(result.dist[:, 0], expected.dist).max(), 1e-3)
+
+
+def test_steps_are_traced_once_for_all_sizes():
+    chex.clear_trace_counter()
+    pipeline = Pipeline(chex.assert_max_traces(totals, n=1), False, 128)
+    for samples in (SAMPLES, SAMPLES[0], SAMPLES[:3, :77], [[1.0, 2.0], np.arange(5000.0)]):
+        run(pipeline, read_datasets(samples, None, None))
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_chunks_come_back_in_order(traced):
+    samples = draw(stats.expon(), (3, CPU_CHUNK - 9, 20))
+    weights = np.random.default_rng(0).integers(1, 5, samples.shape)
+
+    def go(samples, weights):
+        return run(Pipeline(totals, False, 128), read_datasets(samples, weights, None))
+
+    counts, sums = (jax.jit(go) if traced else go)(samples, weights)
+    np.testing.assert_allclose(counts, weights.sum(axis=-1))
+    np.testing.assert_allclose(sums, (weights * samples).sum(axis=-1), rtol=1e-4)
+
+
+def test_ragged_memory_follows_the_total_size():
+    rng = np.random.default_rng(0)
+    data = read_datasets([rng.random(10**6), *rng.random((2000, 20))], None, None)
+    tracemalloc.start()
+    counts, _ = run(Pipeline(totals, False, 128), data)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert counts.tolist() == [10**6] + [20] * 2000
+    assert peak < 100e6  # one padded chunk would take 2,000 MB
+
+
+def test_progress_goes_to_standard_error(capsys):
+    lcjax.fit(np.tile(SAMPLES, (40, 1)), progress=True)
+    out, err = capsys.readouterr()
+    assert not out and "256/320" in err and err.endswith("320/320\n")
+
+
+def test_a_gradient_through_fit_is_refused():
+    with pytest.raises(TypeError, match="stop_gradient"):
+        jax.grad(lambda x: lcjax.fit(x).dist.mean)(SAMPLES[0])
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_fit_lowers_for_cuda_with_no_callback_and_no_float64(discrete, x32):
+    def fit(samples, weights):
+        return jax.tree.leaves(lcjax.fit(samples, weights=weights, discrete=discrete))
+
+    text = export.export(jax.jit(fit), platforms=["cuda"])(SAMPLES, SAMPLES).mlir_module()
+    text = "\n".join(line for line in text.splitlines() if not line.startswith("#loc"))
+    assert "stablehlo.sort" in text and "callback" not in text and "f64" not in text
+    products = [
+        line for line in text.splitlines() if "dot_general" in line and "= stablehlo" in line
+    ]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+def test_importing_changes_no_setting():
+    code = "import jax; s = dict(jax.config.values); from lcjax import *; "
+    code += "assert all(jax.config.values[k] == v for k, v in s.items())"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_several_devices():
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, ROOT / "tests/on_two_devices.py"], env=environment, check=True)
+
+
+def test_two_hosts():
+    command = [sys.executable, ROOT / "examples/several_hosts.py"]
+    lines = subprocess.run(command, capture_output=True, text=True, check=True, timeout=600).stdout
+    assert "process 0 fitted datasets 0 to 31" in lines
+    assert "process 1 fitted datasets 32 to 63" in lines
+    assert float(lines.split("largest error of a mean: ")[1].split()[0]) < 0.2

@@ -1,0 +1,28 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import optimize, special
+
+import lcjax
+
+
+def test_the_likelihood_equals_that_of_logcondens():
+    table = np.loadtxt(Path(__file__).parents[2] / "fixtures/logcondens.csv", delimiter=",")
+    expected, samples = table[:, 0], table[:, 1:]
+    dist = lcjax.fit(samples, method="mle").dist
+    np.testing.assert_allclose(dist.log_prob(samples.T).mean(axis=0), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_on_the_integers_it_equals_a_general_optimiser(seed):
+    counts = np.random.default_rng(seed).integers(1, 400, 9) * (np.arange(9) != 3)
+    shares = counts / counts.sum()
+    best = optimize.minimize(
+        lambda logs: special.logsumexp(logs) - shares @ logs,
+        np.zeros(9),
+        constraints={"type": "ineq", "fun": lambda logs: -np.diff(logs, 2)},
+        tol=1e-12,
+    )
+    dist = lcjax.fit(np.arange(9), weights=counts, discrete=True, method="mle").dist
+    np.testing.assert_allclose(dist.prob(np.arange(9)), special.softmax(best.x), atol=1e-3)

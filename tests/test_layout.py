@@ -1,0 +1,46 @@
+"""Imports point down the layers only, and no module is part of a circle."""
+
+import ast
+import graphlib
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    {"__main__", "cli", "plotting", "storage", "numpyro", "training"},
+    {"estimators"},
+    {"runtime"},
+    {"steps"},
+    {"result", "resampling", "status"},
+    {"distributions"},
+]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "lcjax").rglob("*.py")
+}
+del MODULES["lcjax"]  # it loads the public names on first use
+
+
+def imports(module):
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                yield inner if inner in MODULES else node.module
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+GRAPH = {module: set(imports(module)) & set(MODULES) for module in MODULES}
+
+
+def depth(module):
+    (found,) = (i for i, layer in enumerate(LAYERS) if module.split(".")[1] in layer)
+    return found
+
+
+def test_imports_point_down():
+    assert not [(a, b) for a, used in GRAPH.items() for b in used if depth(b) < depth(a)]
+
+
+def test_there_is_no_circle():
+    assert len(list(graphlib.TopologicalSorter(GRAPH).static_order())) == len(MODULES)
