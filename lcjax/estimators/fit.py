@@ -13,7 +13,7 @@ from lcjax.runtime.inputs import read_datasets
 from lcjax.status import report_failures
 from lcjax.steps import assembly
 from lcjax.steps.pilot import learn_pieces, most_pieces, pairs_to_keep
-from lcjax.steps.polish import maximum_likelihood, polish
+from lcjax.steps.polish import average_shapes, maximum_likelihood, separate
 from lcjax.steps.projection import check_eps, default_eps, project
 from lcjax.steps.projection.basin import find_basin
 from lcjax.steps.summary import Summary
@@ -32,7 +32,10 @@ def robust_steps(summary: Summary, discrete: bool) -> FitResult:
     blocks = summary.blocks
     pieces = learn_pieces(blocks, pairs_to_keep(blocks), ROBUST_PAIRS)
     basin = find_basin(blocks, pieces)
-    curve, kept = polish(blocks, basin, discrete)
+    # Outliers are the minority, those outside the support included.
+    least = blocks.counts.sum() / 2 / (1 - summary.unusable_share)
+    (kept, data, start), dispersion = separate(blocks, basin, least, discrete)
+    curve = average_shapes(data, start, dispersion, discrete)
     dist = assembly.to_distribution(summary, curve, kept, discrete, tails=True)
     return assembly.to_result(summary, dist, assembly.to_pilot(summary, pieces, discrete), kept)
 

@@ -16,8 +16,8 @@ from lcjax.distributions import (
 )
 from lcjax.result import FitResult
 from lcjax.status import Status
+from lcjax.steps.curve import Curve
 from lcjax.steps.pilot import Pieces
-from lcjax.steps.polish.curve import Curve
 from lcjax.steps.summary import Blocks, Summary
 
 Single = LogConcave | DiscreteLogConcave

@@ -4,9 +4,34 @@ On a CPU, every kernel costs about as much to compile as a hundred fits cost to 
 copies make XLA recompute whole chains of them. A product with a constant matrix costs neither.
 """
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+
+def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Under `vmap`, call `function` once, with the batch as the last axis of every array.
+
+    A loop over a short table then runs along the batch, which a CPU vectorises.
+    """
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def _(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        def last(leaf: Array, has_batch: bool) -> Array:
+            leaf = leaf if has_batch else jnp.broadcast_to(leaf, (size, *leaf.shape))
+            return jnp.moveaxis(leaf, 0, -1)
+
+        results = wrapped(*jax.tree.map(last, list(arguments), batched))
+        results = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return functools.wraps(function)(lambda *arguments: wrapped(*arguments))
 
 
 def window_sums(x: Array, before: int, after: int) -> Array:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lcjax.estimators.mixture.starts import holding
-from lcjax.steps.polish.comparison import compare
-from lcjax.steps.polish.curve import KNOTS, Curve
+from lcjax.steps.curve import KNOTS, Curve
+from lcjax.steps.noise import expect
 from lcjax.steps.polish.refit import Refit, refit
 from lcjax.steps.summary import Blocks
 
@@ -51,7 +51,7 @@ def run_em(blocks: Blocks, counts: Array, discrete: bool) -> Mixed:
     blanks = jax.tree.map(lambda leaf: jnp.stack([leaf] * len(counts)), blank)
     counts, fits = lax.fori_loop(0, EM_STEPS, improve, (counts, blanks))
 
-    expected = jax.vmap(lambda fit: compare(blocks, _with_decay(fit)).around)(fits)
+    expected = jax.vmap(lambda fit: expect(blocks, _with_decay(fit), discrete).around)(fits)
     expected *= (counts.sum(axis=1) / expected.sum(axis=1))[:, None]
     expected = jnp.where(used[:, None], expected, 0)
     cells = jnp.stack([blocks.counts, expected.sum(axis=0)]).reshape(2, -1, BLOCKS_PER_CELL).sum(-1)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from lcjax.estimators.fit import ROBUST_PAIRS
 from lcjax.steps.pilot import learn_pieces, pairs_to_keep
-from lcjax.steps.polish.rounds import screen_and_refit
+from lcjax.steps.polish import separate
 from lcjax.steps.projection.basin import find_basin
 from lcjax.steps.summary import Blocks
 
@@ -77,8 +77,8 @@ def peel(blocks: Blocks, left_over: Array, discrete: bool) -> Array:
     origin = jnp.where(blocks.step > 0, jnp.round(origin / blocks.step) * blocks.step, origin)
 
     low, high, mean, bounds = ((x - origin) / scale for x in (*blocks[:3], blocks.bounds))
-    local = Blocks(low, high, mean, blocks.counts, blocks.step / scale, bounds)
-    # The pilot and the screens take neighbouring blocks to be occupied, so the empty ones go last.
+    local = blocks._replace(low=low, high=high, mean=mean, step=blocks.step / scale, bounds=bounds)
+    # The pilot and the noise model take neighbouring blocks to be occupied, so empty ones go last.
     place = jnp.where(local.counts > 0, jnp.cumsum(local.counts > 0) - 1, len(last))
 
     def packed(field: Array, fill: Array | float) -> Array:
@@ -87,7 +87,7 @@ def peel(blocks: Blocks, left_over: Array, discrete: bool) -> Array:
     low, high, mean = (packed(field, high[-1]) for field in local[:3])
     local = local._replace(low=low, high=high, mean=mean, counts=packed(local.counts, 0))
     basin = find_basin(local, learn_pieces(local, pairs_to_keep(local), ROBUST_PAIRS))
-    fit, _ = screen_and_refit(local, basin, 0.0, discrete)
+    fit, _ = separate(local, basin, jnp.zeros_like(scale), discrete)
     kept = jnp.nan_to_num(fit.kept.counts.at[place].get(mode="fill", fill_value=0))
     return jnp.where(jnp.isfinite(scale), jnp.minimum(kept, blocks.counts), 0)
 

@@ -5,13 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lcjax.steps.polish.curve import Curve
+from lcjax.steps.curve import Curve
 from lcjax.steps.short_arrays import count_less, pick, running_sum
 from lcjax.steps.summary import Blocks
-
-# Knots are evenly spaced in a blend of three measures: mass (for the body), log odds (for the
-# tails and for sharp edges) and length (so that no stretch is left bare).
-MASS_SHARE, ODDS_SHARE, LENGTH_SHARE = 0.45, 0.35, 0.2
 
 
 class Segments(NamedTuple):
@@ -59,7 +55,9 @@ class Segments(NamedTuple):
     @property
     def tent(self) -> Curve:
         """A Laplace curve with the data's mean and variance: a safe start for Newton steps."""
-        slopes = jnp.where(self.knots[:-1] < self.mean, 1, -1) * jnp.sqrt(2 / self.variance)
+        slopes = jnp.where(self.knots[:-1] + self.step / 2 < self.mean, 1, -1) * jnp.sqrt(
+            2 / self.variance
+        )
         return Curve(self.knots, jnp.append(0, running_sum(slopes * self.widths)), slopes)
 
 
@@ -68,14 +66,18 @@ def log_odds(count_below: Array, total: Array) -> Array:
 
 
 def place_knots(blocks: Blocks, size: int) -> Array:
-    """`size` knots from end to end of `blocks`, whose empty blocks lie at those ends."""
+    """`size` knots from end to end of `blocks`, whose empty blocks lie at those ends.
+
+    They are evenly spaced in the mean of three measures: mass (for the body), log odds (for the
+    tails and for sharp edges) and length (so that no stretch is left bare).
+    """
     low, high = blocks.low[0], blocks.high[-1]
     above = running_sum(blocks.counts)
     total = above[-1]
     below = above - blocks.counts / 2
     span = (blocks.mean - low) / (high - low)
     odds = (log_odds(below, total) / jnp.log1p(total) + 1) / 2
-    measure = MASS_SHARE * below / total + ODDS_SHARE * odds + LENGTH_SHARE * span
+    measure = (below / total + odds + span) / 3
     targets = jnp.linspace(0, 1, size)
     after = count_less(measure, targets)
 

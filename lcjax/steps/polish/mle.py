@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcjax.steps.polish.curve import Curve
+from lcjax.steps.curve import Curve
 from lcjax.steps.polish.knots import segment_data
 from lcjax.steps.polish.newton import Prior, Solution, solve
 from lcjax.steps.summary import Blocks

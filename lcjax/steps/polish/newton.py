@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lcjax.distributions.pieces.segment import mean_exp, tilted_mean, tilted_variance
-from lcjax.steps.polish.curve import Curve
+from lcjax.steps.curve import Curve
 from lcjax.steps.polish.knots import Segments
 from lcjax.steps.short_arrays import running_sum, total
 
@@ -23,13 +23,14 @@ from lcjax.steps.short_arrays import running_sum, total
 MAX_BEND_STEP = 1.5
 # Keeps the slope defined when all data sits on one point. In counts, it is negligible otherwise.
 SLOPE_RIDGE = 1e-6
-# A rejected step is retried at this share of its length.
-BACKTRACK = 0.3
 # Rounding in the loss, in units in the last place of the count, must not veto a step.
 SLACK_ULPS = 16
-# More data resolves sharper kinks, which take more steps to grow: this many for each factor of 10.
-# Small samples are spared one step.
-MODEST_COUNT, STEPS_PER_DECADE = 1000, 3
+# Steps from a generic start; half as many serve from a fit that is near.
+FRESH_STEPS = 6
+WARM_STEPS = FRESH_STEPS // 2
+# More data resolves sharper kinks, which take more steps to grow: one for each doubling of this
+# count, up to its square. Smaller samples are spared one step.
+MODEST_COUNT = 1000
 
 
 class Prior(NamedTuple):
@@ -74,13 +75,13 @@ def solve(
         trial, loss = _normalised(data, prior, trial, discrete)
         better = loss <= best_loss + slack
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
-        length = jnp.where(better, jnp.minimum(2 * length, 1), BACKTRACK * length)
+        length = jnp.where(better, jnp.minimum(2 * length, 1), length / 2)
         return best, jnp.where(better, loss, best_loss), length, log_det
 
     start, loss = _normalised(data, prior, _start(data, bends, near), discrete)
     one = jnp.ones_like(slack)
-    decades = jnp.clip(jnp.nan_to_num(jnp.log10(data.counts.sum() / MODEST_COUNT)), -0.3, 3)
-    extra = jnp.round(STEPS_PER_DECADE * decades).astype(jnp.int32)
+    doublings = jnp.log2(jnp.clip(data.counts.sum() / MODEST_COUNT, 1 / 2, MODEST_COUNT))
+    extra = jnp.round(jnp.nan_to_num(doublings)).astype(jnp.int32)
     best, loss, _, log_det = lax.fori_loop(0, steps + extra, iterate, (start, loss, one, one))
     heights = jnp.append(best.heights, best.heights[-1] + best.slopes[-1] * widths[-1])
     likelihood = prior.penalty(best.bends).sum() - loss
@@ -96,7 +97,7 @@ def _start(data: Segments, bends: Array, near: Curve) -> _State:
     rises = slopes * data.widths
     heights = running_sum(rises) - rises
     x = starts - (weight * starts).sum()
-    gap = near.at(starts) - heights
+    gap = near.with_tails(starts)[0] - heights
     tilt = (weight * x * gap).sum() / ((weight * x * x).sum() + SLOPE_RIDGE)
     heights, slopes = heights + tilt * x, slopes + tilt
     return _State(heights - heights.max(), slopes, bends, data.counts)

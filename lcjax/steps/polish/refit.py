@@ -6,16 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lcjax.steps.polish.curve import Curve
+from lcjax.steps.curve import Curve
 from lcjax.steps.polish.knots import Segments, place_knots, segment_data
-from lcjax.steps.polish.newton import Solution, solve
-from lcjax.steps.polish.shapes import smooth_prior
+from lcjax.steps.polish.newton import FRESH_STEPS, WARM_STEPS, Solution, solve
+from lcjax.steps.polish.shapes import ROUGH, SMOOTH, smooth_prior
 from lcjax.steps.summary import Blocks
 
-# Newton steps from a generic start, and from the previous fit.
-FRESH_STEPS, WARM_STEPS = 6, 3
-# Between the smooth and the rough prior of the final fit: supple, yet its ends extrapolate well.
-ROUGHNESS = 2.5
 # The weight taken off the least and the greatest value: they chose the range, so they say less
 # about the density at its ends.
 END_DISCOUNT = 0.5
@@ -48,16 +44,9 @@ def refit(kept: Blocks, last: Refit, fresh: Array, discrete: bool) -> Refit:
     starts = (data.tent_bends, data.tent), (carried, last.curve)
     bends, near = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), *starts)
     steps = jnp.where(fresh, FRESH_STEPS, WARM_STEPS)
-    prior = smooth_prior(data, ROUGHNESS)
+    # Between the final fit's two priors: supple, yet its ends extrapolate well.
+    prior = smooth_prior(data, (SMOOTH * ROUGH) ** 0.5)
     return Refit(kept, data, solve(data, prior, bends, near, steps=steps, discrete=discrete))
-
-
-def with_counts(fit: Refit, counts: Array, discrete: bool) -> Refit:
-    """`fit` with its data reweighted. The knots stay, and the solution is only a start for them."""
-    kept = fit.kept._replace(counts=counts)
-    knots = fit.data.knots - fit.data.step / 2  # from the integers back to their bins' edges
-    data = segment_data(_debiased(kept, fit.curve, discrete), knots, discrete)
-    return Refit(kept, data, fit.solution)
 
 
 def _debiased(kept: Blocks, curve: Curve, discrete: bool) -> Blocks:

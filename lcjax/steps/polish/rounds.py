@@ -1,43 +1,107 @@
-"""Alternate between screening the data and refitting it."""
+"""Alternate between finding the noise and refitting the rest, from two starts.
 
+Each round can only improve on its start. The shortest path is a narrow one, and may have cut off a
+tail or a rare count. All the data within reach is a wide one. The noise model's cost decides.
+"""
+
+from typing import NamedTuple, TypeVar
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcjax.steps.polish.curve import path_curve
+from lcjax.steps.curve import path_curve
+from lcjax.steps.noise import Noise, find_noise, measure_cells
 from lcjax.steps.polish.refit import Refit, refit
-from lcjax.steps.polish.rival import all_in_reach, choose
-from lcjax.steps.polish.screening import screen
 from lcjax.steps.projection.basin import Basin
+from lcjax.steps.short_arrays import first_true, running_sum, shift
 from lcjax.steps.summary import Blocks
 
-# For each round, how many times the fit's density the data may reach before it is a spike. Real
-# data often wobbles by a half. The first round judges by the coarse path, so it allows more.
-SPIKE_RATIOS = (1.9, 1.7, 1.7)
-# The rival starts from the last fit if their data differ by well under this share, and one range.
-SMALL_SHARE = 0.05
+Tree = TypeVar("Tree")
+
+# Each round finds the noise beside the last curve, and refits: from the path, from the wide start,
+# from the better of those two, and a last time.
+PATH, WIDE, BETTER, LAST = range(4)
+# A fit may be off by a tenth where the data is not quite log-concave, and the path by a half.
+TRUST, PATH_TRUST = 0.9, 0.5
+# The wide start reaches this many kept ranges to each side. Further values need no test.
+REACH = 4.0
+# It also stops at a gap where the curve expects this many values. Otherwise one typo past a hard
+# edge would spoil it for the other end as well.
+VOID = 40.0
 
 
-def screen_and_refit(
-    blocks: Blocks, basin: Basin, least_kept: float, discrete: bool
-) -> tuple[Refit, Array]:
-    """Return the last fit or its rival, and the dispersion of the counts; see `choose`."""
-    ratios, rounds = jnp.array(SPIKE_RATIOS), len(SPIKE_RATIOS)
+class _Explanation(NamedTuple):
+    fit: Refit
+    noise: Noise
 
-    # The rival is fitted as one more round, so that the solver is compiled once for both.
-    def advance(turn: Array, state: tuple[Refit, Refit, Array]) -> tuple[Refit, Refit, Array]:
-        _, last, body = state
-        kept, body = lax.cond(
-            turn < rounds,
-            lambda: screen(blocks, last.curve, body, ratios[turn], impute=turn == rounds - 1),
-            lambda: (all_in_reach(blocks, last), body),
-        )
-        change = jnp.abs(kept.ends - last.kept.ends).sum() / (kept.high[-1] - kept.low[0])
-        change += jnp.abs(kept.counts - last.kept.counts).sum() / kept.counts.sum() / SMALL_SHARE
-        fresh = (turn == 0) | ((turn == rounds) & ~(change < 0.5))
-        return last, refit(kept, last, fresh, discrete), body
 
-    path = path_curve(basin, blocks.counts.sum(), inner=True)
-    start = Refit.before_any(blocks, path)
-    state = (start, start, jnp.stack([path.knots[0], path.knots[-1]]))
-    screened, rival, _ = lax.fori_loop(0, rounds + 1, advance, state)
-    return choose(screened, rival, least_kept, discrete)
+def separate(blocks: Blocks, basin: Basin, least: Array, discrete: bool) -> tuple[Refit, Array]:
+    """A fit to the data that is not noise, and the dispersion of the counts.
+
+    It keeps a count of at least `least`. If the noise would leave less, it keeps all within reach.
+    """
+    n, cells = blocks.counts.sum(), measure_cells(blocks)
+
+    def advance(turn: Array, state: tuple[Refit, _Explanation]) -> tuple[Refit, _Explanation]:
+        fit, before = state
+        trust, last = jnp.where(turn == PATH, PATH_TRUST, TRUST), turn == LAST
+        below = running_sum(fit.kept.counts)
+        centre = first_true(below >= below[-1] / 2)
+        noise = find_noise(blocks, cells, fit.curve, centre, trust, last=last, discrete=discrete)
+        enough = (noise.shares * blocks.counts).sum() > least
+        noise = noise._replace(cost=jnp.where(enough, noise.cost, jnp.inf))
+        go_back = (turn == BETTER) & ~(noise.cost <= before.noise.cost)
+        fit, noise = best = _select(go_back, before, _Explanation(fit, noise))
+
+        kept = _kept(blocks, noise.shares, last)
+        wide = (turn == WIDE) | ~(kept.counts.sum() > least)
+        voids = noise.missing > VOID * jnp.maximum(cells.unit, shift(cells.unit, 1))
+        kept = _select(wide, _within_reach(blocks, kept, voids, least), kept)
+        return refit(kept, fit, (turn == PATH) | _differ(kept, fit.kept), discrete), best
+
+    path = path_curve(basin, n)
+    start = Refit.before_any(blocks.between(path.knots[0], path.knots[-1]), path)
+    nothing = _Explanation(start, Noise(blocks.counts, n, blocks.counts))
+    fit, _ = lax.fori_loop(PATH, LAST + 1, advance, (start, nothing))
+    return fit, cells.dispersion
+
+
+def _select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def _kept(blocks: Blocks, shares: Array, last: Array) -> Blocks:
+    """The curve's part of the data, over the range in which it is most of the data.
+
+    Further out its part is its own guess, and would confirm itself. The `last` round keeps that
+    too, for as long as it rounds to a value.
+    """
+    counts = blocks.counts * shares
+    below = running_sum(counts)
+    beyond = jnp.minimum(below, below[-1] - below + counts)
+    sure = (counts > 0) & ((shares > 0.5) | (last & (beyond > 0.5)))
+    low = jnp.where(sure, blocks.mean, jnp.inf).min()
+    high = jnp.where(sure, blocks.mean, -jnp.inf).max()
+    return blocks._replace(counts=counts).between(low, high)
+
+
+def _within_reach(blocks: Blocks, kept: Blocks, voids: Array, least: Array) -> Blocks:
+    """All the data near what was `kept`; or, if that is too little, near the shortest half."""
+    enough = kept.counts.sum() > least
+    radii = 2.0 ** jnp.arange(32)
+    held = jnp.where(jnp.abs(blocks.mean) <= radii[:, None], blocks.counts, 0).sum(axis=1)
+    radius = jnp.where(held >= least, radii, radii[-1]).min()
+    low, high = jnp.where(enough, kept.ends, jnp.stack([-radius, radius]))
+    reach = REACH * jnp.maximum(high - low, 1)
+    void, previous = enough & voids, shift(blocks.mean, 1)
+    return blocks.between(
+        jnp.where(void & (previous < low), blocks.mean, -jnp.inf).max(initial=low - reach),
+        jnp.where(void & (blocks.mean > high), previous, jnp.inf).min(initial=high + reach),
+    )
+
+
+def _differ(kept: Blocks, before: Blocks) -> Array:
+    """Whether the range has changed so much that the last curve is a poor start."""
+    widths = jnp.diff(jnp.stack([kept.ends, before.ends]))
+    return ~(jnp.abs(kept.ends - before.ends).sum() < widths.min() / 2)

@@ -4,35 +4,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lcjax.steps.polish.curve import Curve
+from lcjax.steps.curve import Curve
 from lcjax.steps.polish.knots import Segments, log_odds
-from lcjax.steps.polish.newton import Prior, Solution, solve
+from lcjax.steps.polish.newton import FRESH_STEPS, WARM_STEPS, Prior, Solution, solve
 from lcjax.steps.short_arrays import first_max, running_sum, window_sums
 
-# The overall log curvature is known to about this, relative to a normal density's.
-LEVEL_SD = 2.0
-# How far log curvature wanders in one unit of normal score. The rough prior is close to the MLE.
-SMOOTH, ROUGH = 1.2, 4.5
-# A normal score is about the log odds over this, and a normal density about the product of its two
-# tail masses to the second figure's power.
-ODDS_PER_SCORE, NORMAL_POWER = 1.8, 0.83
+# The overall log curvature is known to about this, relative to a normal density's; and so is the
+# log size of a kink, relative to one per standard deviation.
+LEVEL_SD = 1.7
+# How far log curvature wanders in one unit of log odds. The rough prior is close to the MLE.
+SMOOTH, ROUGH = 0.9, 3.35
+# A normal density is about the product of its two tail masses to this power.
+NORMAL_POWER = 0.83
 # The drift takes log curvature no lower than this, which is already almost straight. Across a gap
 # before a lone value it would fall without limit, further than a few Newton steps can follow.
 LEAST_TREND = -3.0
-# Every segment may bend a little on its own, even an empty one. In units of normal score.
-LEAST_MOVE = 0.01
+# Every segment may bend a little on its own, even an empty one. In units of log odds.
+LEAST_MOVE = 0.018
 # A bend pinned here, with this precision, leaves the curve straight.
 STRAIGHT, PINNED = -14.0, 1e3
-# The log size of a kink is known to about this, relative to one per standard deviation.
-KINK_SD = 1.5
 # A shape's log weight is its offset (straight, one kink, smooth, rough) plus these multiples of its
 # evidence and its likelihood. They minimise the error over twenty simulated log-concave families
 # at n = 50 to 10,000. Evidence alone commits to a simple shape too early, which costs more when
 # wrong than it gains when right.
 SHAPE_OFFSETS = (0.0, -2.6, 1.1, 0.0)
 EVIDENCE_WEIGHT, LIKELIHOOD_WEIGHT = 0.55, 1.7
-# Newton steps for each shape; the last two start from a fit that is near them.
-NEWTON_STEPS = (4, 6, 4, 4)
 
 
 def normal_bend(data: Segments) -> Array:
@@ -48,7 +44,7 @@ def smooth_prior(data: Segments, roughness: float, guide: Curve | None = None) -
     """
     below = running_sum(data.counts) - data.counts
     total = data.counts.sum()
-    moves = jnp.maximum(jnp.diff(log_odds(below, total)), 0) / ODDS_PER_SCORE + LEAST_MOVE
+    moves = jnp.maximum(jnp.diff(log_odds(below, total)), 0) + LEAST_MOVE
     precision = jnp.append(LEVEL_SD**-2, 1 / (roughness**2 * moves))
     trend = jnp.zeros_like(below)
     if guide is not None:
@@ -77,7 +73,8 @@ def average_shapes(
         return solve(data, shape[0], shape[1], start.curve, steps=shape[2], discrete=discrete)
 
     # One after another, the fits have the same shapes as a refit, and share its compiled code.
-    fits = jax.lax.map(fit, (priors, bends, jnp.array(NEWTON_STEPS)))
+    steps = jnp.array([WARM_STEPS, FRESH_STEPS, WARM_STEPS, WARM_STEPS])
+    fits = jax.lax.map(fit, (priors, bends, steps))
     scores = EVIDENCE_WEIGHT * fits.evidence + LIKELIHOOD_WEIGHT * fits.likelihood
     scores = jnp.where(jnp.isfinite(scores), scores + jnp.array(SHAPE_OFFSETS), -jnp.inf)
     weights = jax.nn.softmax(scores)[:, None]
@@ -94,7 +91,7 @@ def _kinked_prior(data: Segments, free: Array) -> Prior:
     """Straight except at the `free` knots."""
     free &= data.spans > 0
     typical = normal_bend(data) / 2 - jnp.log(data.spans)
-    precision = jnp.where(free, KINK_SD**-2, PINNED).astype(typical.dtype)
+    precision = jnp.where(free, LEVEL_SD**-2, PINNED).astype(typical.dtype)
     return Prior(jnp.where(free, typical, STRAIGHT), jnp.zeros_like(typical), precision)
 
 

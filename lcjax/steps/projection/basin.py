@@ -20,8 +20,6 @@ PRICE = 0.8
 class Basin(NamedTuple):
     nodes: Array  # (INTERVALS + 1,)
     heights: Array  # the path's log density at the nodes, -inf outside its support
-    cell_edges: Array  # (2 * INTERVALS + 1,): the half intervals
-    cell_masses: Array  # the pilot's mass in them
 
 
 def find_basin(blocks: Blocks, pieces: Pieces) -> Basin:
@@ -34,4 +32,4 @@ def find_basin(blocks: Blocks, pieces: Pieces) -> Basin:
     pilot = PiecewiseLinear(jnp.zeros_like(low), jnp.ones_like(low), *pieces)
     masses = jnp.diff(pilot.cdf(edges + spill))
     heights = coarse_path(masses, PRICE).astype(edges.dtype) - jnp.log((high - low) / INTERVALS)
-    return Basin(edges[::2], heights, edges, masses)
+    return Basin(edges[::2], heights)

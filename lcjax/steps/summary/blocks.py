@@ -8,11 +8,14 @@ import numpy as np
 
 from lcjax.status import Status
 from lcjax.steps.summary.limits import CUT_REACH, block_limits
-from lcjax.steps.summary.rounding import detect_grid
+from lcjax.steps.summary.lumps import widen_lumps
+from lcjax.steps.summary.rounding import Grid, Probes, detect_grid
 from lcjax.steps.summary.rows import SortedRows, Table, count_up_to, namespace, sort_rows, take
 
 # The shortest half and the rounding grid are read off this many quantiles.
 QUANTILES = 64
+# Where one value holds nearly all the data, its neighbours lie at these shares from each end.
+TAIL_SHARES = 4.0 ** -np.arange(7, 3, -1)
 # The shortest 70% is measured too. Times the second figure, it is the shortest half of clean data.
 # It can raise the scale by the third figure at most, since outliers may be part of it.
 WIDER_QUANTILES, WIDER_TO_HALF, MOST_WIDENING = 45, 0.62, 1.6
@@ -34,6 +37,7 @@ class Blocks(NamedTuple):
     counts: Table
     step: Table  # (): the step of the grid, which passes through 0; 0 for no grid
     bounds: Table  # (2,): the support
+    guessed: Table  # (): the count in lumps whose bins are a guess from their neighbours
 
     @property
     def ends(self) -> jax.Array:
@@ -84,18 +88,21 @@ def summarise(
     dtype = jax.dtypes.canonicalize_dtype(float)
     with np.errstate(all="ignore"):
         rows = sort_rows(values, weights, bounds)
-        origin, scale, step = _frame(rows, discrete, robust)
+        step, origin, half, tie = _frame(rows, discrete, robust)
+        scale = half + step
         origin = xp.where(step > 0, origin, origin.astype(dtype))  # so that `loc` is exact
         status = _status(values, weights, rows, origin, scale, discrete, dtype)
-        blocks = _cut(rows, origin, scale, step, size)
+        *edges, mean, counts = _cut(rows, origin, scale, step, tie, size)
+        widened = widen_lumps(*edges, counts, step / scale, discrete) if robust else edges
+        guessed = (counts * (widened[1] - widened[0] > edges[1] - edges[0])).sum(1, keepdims=True)
         low, high = bounds[:, :1] - origin, bounds[:, 1:] - origin
         if discrete:
             low, high = xp.ceil(low) - 0.5, xp.floor(high) + 0.5
         low, high = low / scale, high / scale
-        edges = [xp.clip(x, low, high) for x in blocks[:2]]
+        edges = [xp.clip(x, low, high) for x in widened]
         # A value on a bound stands for the half of its bin that lies inside.
         margin = xp.minimum(step / scale, edges[1] - edges[0]) / 2
-        edges.append(xp.clip(blocks[2], edges[0] + margin, edges[1] - margin))
+        edges.append(xp.clip(mean, edges[0] + margin, edges[1] - margin))
         ok = status == Status.OK
 
         def or_else(field: Table, stand_in: Any) -> Table:
@@ -108,9 +115,10 @@ def summarise(
                 low=or_else(edges[0], np.where(first, -0.5, 0.5)),
                 high=or_else(edges[1], 0.5),
                 mean=or_else(edges[2], np.where(first, 0.0, 0.5)),
-                counts=or_else(blocks[3], 2.0 * first),
+                counts=or_else(counts, 2.0 * first),
                 step=or_else(step / scale, 1.0)[:, 0],
                 bounds=or_else(xp.concatenate([low, high], axis=1), np.array([-np.inf, np.inf])),
+                guessed=or_else(guessed, 0.0)[:, 0],
             ),
             loc=or_else(origin, 0.0)[:, 0],
             scale=or_else(scale, 1.0)[:, 0],
@@ -121,8 +129,8 @@ def summarise(
         )
 
 
-def _frame(rows: SortedRows, discrete: bool, robust: bool) -> tuple[Table, Table, Table]:
-    """A central value, the length of the shortest half, and the rounding step."""
+def _frame(rows: SortedRows, discrete: bool, robust: bool) -> Grid:
+    """The data's centre, spread and resolution."""
     xp = namespace(rows.values)
     ranks = rows.total * ((np.arange(QUANTILES) + 0.5) / QUANTILES).astype(rows.total.dtype)
     quantiles = rows.at_rank(ranks)
@@ -132,13 +140,13 @@ def _frame(rows: SortedRows, discrete: bool, robust: bool) -> tuple[Table, Table
     first = shortest.argmax(axis=1, keepdims=True)
     half = take(lengths, first)
     origin = take(quantiles, first + QUANTILES // 4)
-    step = xp.full_like(half, float(discrete))
+    step, tie = xp.full_like(half, float(discrete)), xp.zeros_like(half)
     if robust and not discrete:
-        below, above = rows.at_rank(xp.maximum(ranks - 1, 0)), rows.at_rank(ranks + 1)
-        repeated = ((below == quantiles) & (ranks >= 1)) | (
-            (above == quantiles) & (ranks + 1 < rows.total)
-        )
-        step, origin = detect_grid(quantiles, repeated, origin, half)
+        tails = xp.maximum(rows.total * TAIL_SHARES.astype(ranks.dtype), 0.5)
+        tails = xp.minimum(tails, ranks[:, :1])
+        probes = _probe(rows, xp.concatenate([tails, ranks, rows.total - tails[:, ::-1]], axis=1))
+        inner = Probes(*(field[:, len(TAIL_SHARES) : -len(TAIL_SHARES)] for field in probes))
+        step, origin, half, tie = detect_grid(inner, probes, origin, half)
     if robust:
         # A spike shortens the half, so a larger share of the data has a say too, within limits.
         wider = (quantiles[:, WIDER_QUANTILES:] - quantiles[:, :-WIDER_QUANTILES]).min(
@@ -148,14 +156,21 @@ def _frame(rows: SortedRows, discrete: bool, robust: bool) -> tuple[Table, Table
     else:
         reach = xp.maximum(origin - rows.at(rows.start), rows.at(rows.stop) - origin)
         half = xp.maximum(half, reach / xp.minimum(rows.total, FAR / 2))
-    return origin, half + step, step
+    return Grid(step, origin, half, tie)
+
+
+def _probe(rows: SortedRows, ranks: Table) -> Probes:
+    values = rows.at_rank(ranks)
+    below, above = rows.at_rank(namespace(ranks).maximum(ranks - 1, 0)), rows.at_rank(ranks + 1)
+    twice = ((below == values) & (ranks >= 1)) | ((above == values) & (ranks + 1 < rows.total))
+    return Probes(values, twice)
 
 
 def _cut(
-    rows: SortedRows, origin: Table, scale: Table, step: Table, size: int
+    rows: SortedRows, origin: Table, scale: Table, step: Table, tie: Table, size: int
 ) -> tuple[Table, Table, Table, Table]:
     xp = namespace(rows.values)
-    limits = block_limits(rows, origin, scale, size - 1)
+    limits = block_limits(rows, origin, scale, xp.maximum(step, tie), size - 1)
 
     def to_bin_edge(distance: Table, side: float) -> Table:
         return xp.where(step > 0, (xp.round(distance / step) + side) * step, distance)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lcjax.steps.summary.rounding import TIE_SHARE
 from lcjax.steps.summary.rows import SortedRows, Table, namespace, take
 
 # The share of the cuts that are placed by value, not by rank: they expose gaps in the data.
@@ -15,8 +16,11 @@ TAIL_CUT_SHARE = 0.2
 MANY_CUTS, EDGE_CUTS = 200, 8
 
 
-def block_limits(rows: SortedRows, origin: Table, scale: Table, count: int) -> Table:
-    """`count` distances from `origin`, in no order. A block ends with the last value up to one."""
+def block_limits(rows: SortedRows, origin: Table, scale: Table, grain: Table, count: int) -> Table:
+    """`count` distances from `origin`, in no order. A block ends with the last value up to one.
+
+    Values less than a `grain` apart may be equal.
+    """
     xp, dtype = namespace(rows.values), rows.values.dtype
     by_value = 2 * int(VALUE_CUT_SHARE * (count + 1) / 2)
     by_edge = EDGE_CUTS if count > MANY_CUTS else 0
@@ -31,10 +35,19 @@ def block_limits(rows: SortedRows, origin: Table, scale: Table, count: int) -> T
 
     reach = np.arcsinh(CUT_REACH / EVEN_REACH)
     grid = EVEN_REACH * np.sinh(np.linspace(-reach, reach, by_value))
-    limits = [ranked, scale * grid.astype(dtype)]
+    limits = [_around_lumps(ranked, grain), scale * grid.astype(dtype)]
     if by_edge:
         limits += [_past_edges(ranked, by_edge), -_past_edges(-ranked[:, ::-1], by_edge)]
     return xp.concatenate(limits, axis=1)
+
+
+def _around_lumps(ranked: Table, grain: Table) -> Table:
+    """Where several limits fall on one value, move them apart so that it has a block to itself."""
+    xp = namespace(ranked)
+    tied = xp.diff(ranked, axis=1) <= grain * TIE_SHARE
+    never = xp.zeros_like(tied[:, :1])
+    with_next, with_last = xp.concatenate([tied, never], 1), xp.concatenate([never, tied], 1)
+    return ranked + xp.where(with_next, -grain, xp.where(with_last, grain * TIE_SHARE, 0))
 
 
 def _past_edges(ranked: Table, count: int) -> Table:

@@ -1,5 +1,9 @@
 """Detect that values were rounded to a grid, whatever its step and origin."""
 
+from typing import NamedTuple
+
+import numpy as np
+
 from lcjax.steps.summary.rows import Table, namespace
 
 # A grid converted between units and rounded again (knots as mph) is this far from regular.
@@ -10,21 +14,52 @@ AGREEMENT = 0.85
 OVERRULING = 0.93
 # The grid is judged within this many shortest halves of the centre.
 NEAR_HALVES = 3
-# Gaps this many rounding errors wide are ties: 0.1 + 0.2 is 0.3.
-TIE_ULPS = 16
+# Values closer than this share of the spread are ties, such as 37.2 - 37.1 and 36.6 - 36.5.
+TIE_SHARE = 0.01
+# The shortest half may be a single value if it is no longer than the error of float32 in that
+# value, or of float64 in operands a million times the data's range...
+SINGLE_ERROR, OPERAND_ERROR = 2.0**-21, 1e-9
+# ...and surely is, if it is within a few errors of float64: 0.1 + 0.2 is 0.3.
+DOUBLE_ERROR = 2.0**-48
+# On an uneven grid, one gap is at most this many times the next.
+GAP_GROWTH = 4
+# Two values alone are a grid if the rarer has this share. Otherwise it may be a typo or a sentinel.
+RARER_SHARE = 1 / 3
 
 
-def detect_grid(
-    quantiles: Table, repeated: Table, centre: Table, half: Table
-) -> tuple[Table, Table]:
-    """Return the step of each row's grid, 0 if it has none, and a central point of that grid.
+class Probes(NamedTuple):
+    """Sorted values at fixed ranks, and which of them occur twice."""
 
-    `quantiles` are equally spaced in mass, and `repeated` marks those whose value occurs twice.
+    values: Table
+    repeated: Table
+
+
+class Grid(NamedTuple):
+    step: Table  # 0 if there is none, or it is uneven
+    origin: Table  # a central value, on the grid
+    half: Table  # the length of the shortest half, or where that is one value, what stands in
+    tie: Table  # values this close are equal
+
+
+def detect_grid(quantiles: Probes, with_tails: Probes, centre: Table, half: Table) -> Grid:
+    """`quantiles` are equally spaced in mass; `with_tails` adds a few ranks further out.
+
     `centre` and `half` are the middle and the length of the shortest half.
     """
-    xp = namespace(quantiles)
-    tie = TIE_ULPS * xp.finfo(quantiles.dtype).eps * xp.maximum(xp.abs(centre), half)
-    distance = xp.abs(quantiles - centre)
+    xp = namespace(centre)
+    values, repeated = quantiles
+    distance = xp.abs(values - centre)
+    error = xp.maximum(
+        SINGLE_ERROR * xp.abs(centre), OPERAND_ERROR * (values[:, -1:] - values[:, :1])
+    )
+    # One value may hold half the data. Then the next one gives the scale of a tie.
+    nearest = _least(distance, distance > error)
+    dominant = (half <= error) & ((half == 0) | xp.isfinite(nearest))
+    tie = TIE_SHARE * xp.where(dominant, xp.where(xp.isinf(nearest), 0, nearest), half)
+    tie = xp.maximum(tie, DOUBLE_ERROR * xp.abs(centre))
+    lumps = xp.sort(xp.where(with_tails.repeated, with_tails.values, xp.inf), axis=1)
+    other_lumps = (xp.isfinite(gaps := xp.diff(lumps, axis=1)) & (gaps > tie)).sum(1, keepdims=True)
+    balanced = (distance > tie).mean(axis=1, keepdims=True) >= RARER_SHARE
 
     def regular_step(values: Table) -> Table:
         gaps = xp.diff(values, axis=1)
@@ -33,22 +68,43 @@ def detect_grid(
         step = _share(xp.where(single, gaps, 0), single)  # more exact than the least gap alone
         regular = xp.abs(gaps / step - xp.round(gaps / step)) < STEP_TOLERANCE
         # Far sentinels say nothing about the grid, unless one value holds half the data: then any
-        # other value would seem to be one step from it.
-        near = (xp.abs(values - centre) <= NEAR_HALVES * (half + step)) | (half <= tie)
+        # other value would seem to be one step from it, so the step must recur.
+        near = (xp.abs(values - centre) <= NEAR_HALVES * (half + step)) | dominant
         telling = xp.isfinite(gaps) & near[:, 1:] & near[:, :-1]
-        return xp.where(_share(regular, telling) >= AGREEMENT, step, 0)
+        short = (gaps <= NEAR_HALVES * step).sum(axis=1, keepdims=True)
+        recurs = ~dominant | balanced | ((short >= 2) & (short + other_lumps >= 3))
+        return xp.where(recurs & (_share(regular, telling) >= AGREEMENT), step, 0)
 
-    step = regular_step(quantiles)
     # Junk between the grid points hides the step, but junk does not repeat.
-    repeat_step = regular_step(xp.sort(xp.where(repeated, quantiles, xp.inf), axis=1))
+    step, repeat_step = regular_step(values), regular_step(lumps)
     repeats = _share(repeated, distance <= xp.maximum(half, 1.5 * repeat_step))
     by_repeats = (repeat_step > 0) & (repeats >= xp.where(step > 0, OVERRULING, AGREEMENT))
     step = xp.where(by_repeats, repeat_step, step)
 
     candidates = xp.where(repeated | ~by_repeats, distance, xp.inf)
     # Two values often lie equally near the centre; rounding error must not choose between them.
-    nearest = candidates <= candidates.min(axis=1, keepdims=True) + 1e-3 * (half + step)
-    return step, xp.where(nearest, quantiles, xp.inf).min(axis=1, keepdims=True)
+    central = candidates <= candidates.min(axis=1, keepdims=True) + 1e-3 * (half + step)
+    uneven = xp.where(dominant, xp.maximum(_uneven_spacing(lumps - centre, tie) - step, 0), 0)
+    on_grid = dominant & (step + uneven > 0)
+    half = xp.where(on_grid | (half <= DOUBLE_ERROR * xp.abs(centre)), uneven, half)
+    return Grid(step, _least(values, central), half, xp.minimum(tie, TIE_SHARE * (half + step)))
+
+
+def _uneven_spacing(lumps: Table, tie: Table) -> Table:
+    """The distance from 0 to the next lump, if a third follows at a like distance; otherwise 0."""
+    xp = namespace(lumps)
+    others = xp.abs(lumps) > tie
+    first = _least(xp.abs(lumps), others)
+    neighbour = _least(lumps, xp.abs(lumps) == first)
+    apart = xp.minimum(xp.abs(lumps), xp.abs(lumps - neighbour))
+    second = _least(apart, apart > tie)
+    growth = GAP_GROWTH * (1 + TIE_SHARE)
+    alike = xp.isfinite(second) & (second <= growth * first) & (first <= growth * second)
+    return xp.where(alike, first, 0)
+
+
+def _least(values: Table, among: Table) -> Table:
+    return namespace(values).where(among, values, np.inf).min(axis=1, keepdims=True)
 
 
 def _share(values: Table, among: Table) -> Table:

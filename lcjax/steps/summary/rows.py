@@ -16,6 +16,10 @@ Table = Any  # a NumPy or JAX array, with one row a dataset
 
 # Counts are capped here, so that float32 can square them. No fit gains from more.
 MAX_COUNT = 1e9
+# Fractions on a grid are a table of probabilities, not a sample. They count as this many values.
+TABLE_COUNT = 1e4
+# So small a part of one value is dropped at each end, where weights may fade for a long way.
+NEGLIGIBLE = 1e-4
 # A value this many rounding errors past a bound is on it: 3 * 0.4 is within (0, 1.2).
 BOUND_ULPS = 2
 
@@ -42,10 +46,9 @@ class SortedRows(NamedTuple):
 
     def at_rank(self, ranks: Table) -> Table:
         """The values that have `ranks` usable units of weight below them."""
-        xp = namespace(self.values)
         if self.weight_before is None:
             return self.at(self.start + ranks.astype(self.start.dtype))
-        return self.at(count_up_to(self.weight_before, xp.floor(ranks) + 0.5) - 1)
+        return self.at(count_up_to(self.weight_before, ranks + NEGLIGIBLE) - 1)
 
     def totals(self, cuts: Table, centred: Table) -> tuple[Table, Table]:
         """The weight between consecutive cuts, and the weighted mean of `centred` there."""
@@ -84,11 +87,30 @@ def sort_rows(values: Table, weights: Table | None, bounds: Table) -> SortedRows
     usable = relative.sum(axis=1, keepdims=True)
     # Weights that sum to 1 are not one observation: never count fewer than Kish's effective size.
     fewest = usable / (relative**2).sum(axis=1, keepdims=True) / heaviest
+    fewest = xp.where(_is_table(values, weights), TABLE_COUNT / usable / heaviest, fewest)
     weights = weights * xp.minimum(xp.maximum(fewest, 1), MAX_COUNT / usable / heaviest)
-    before = xp.concatenate([xp.zeros_like(usable), xp.cumsum(weights, axis=1)], axis=1)
+    below = xp.cumsum(weights, axis=1)
+    above = xp.cumsum(weights[:, ::-1], axis=1)[:, ::-1]
+    start = (below < NEGLIGIBLE).sum(axis=1, keepdims=True, dtype=start.dtype)
+    stop = xp.maximum((above >= NEGLIGIBLE).sum(axis=1, keepdims=True, dtype=stop.dtype), start)
+    before = xp.concatenate([xp.zeros_like(usable), below], axis=1)
     return SortedRows(
         values, weights, before, start, stop, present, before[:, -1:], 1 - usable / given
     )
+
+
+def _is_table(values: Table, weights: Table) -> Table:
+    """Whether unequal fractions weigh distinct values that fill at least half of an even grid."""
+    xp = namespace(values)
+    used = weights > 0
+    gaps = xp.where(used[:, 1:] & used[:, :-1], xp.diff(values, axis=1), np.nan)
+    step = xp.where(xp.isnan(gaps), np.inf, gaps).min(axis=1, keepdims=True, initial=np.inf)
+    multiples = xp.nan_to_num(gaps / step)
+    even = (xp.abs(multiples - xp.round(multiples)) < 1e-3).all(axis=1, keepdims=True)
+    filled = multiples.sum(axis=1, keepdims=True) < 2 * used.sum(axis=1, keepdims=True)
+    fractions = weights > xp.floor(weights)
+    unequal = used & (weights < weights.max(axis=1, keepdims=True))
+    return (step > 0) & even & filled & (fractions & unequal).any(axis=1, keepdims=True)
 
 
 def take(table: Table, positions: Table) -> Table:

@@ -25,11 +25,13 @@ class Curve(NamedTuple):
         start, height, slope = (pick(field, segment) for field in self)
         return height + slope * (x - start)
 
-    def at(self, x: Array) -> Array:
-        """Like `along`, but never rising past either end."""
-        left = jnp.where(x < self.knots[0], self.heights[0], jnp.inf)
-        right = jnp.where(x > self.knots[-1], self.heights[-1], jnp.inf)
-        return jnp.minimum(self.along(x), jnp.minimum(left, right))
+    def with_tails(self, x: Array) -> tuple[Array, Array]:
+        """Heights and slopes as for `along`, but never rising past either end."""
+        segment = self._segment(x)
+        start, height, slope = (pick(field, segment) for field in self)
+        rising = jnp.where(slope < 0, x < self.knots[0], x > self.knots[-1])
+        x = jnp.where(rising, jnp.clip(x, self.knots[0], self.knots[-1]), x)
+        return height + slope * (x - start), jnp.where(rising, 0, slope)
 
     def slope_at(self, x: Array) -> Array:
         return pick(self.slopes, self._segment(x))
@@ -44,24 +46,18 @@ def mean_density(heights: Array, others: Array) -> Array:
     return jnp.exp(jnp.maximum(heights, others)) * (1 - jnp.exp(-fall)) / fall
 
 
-def integrate(x: Array, heights: Array) -> Array:
-    """The mass between neighbours along the last axis of `x`, given the log heights there."""
-    return jnp.abs(jnp.diff(x)) * mean_density(heights[..., 1:], heights[..., :-1])
-
-
-def path_curve(basin: Basin, n: Array, *, inner: bool = False) -> Curve:
+def path_curve(basin: Basin, n: Array) -> Curve:
     """The shortest path as a curve for `n` values.
 
-    The `inner` path lacks its outermost intervals, if it can spare them. A hard edge that falls
+    It lacks its outermost intervals, if it can spare them. A hard edge that falls
     within one makes it a ramp, beside which the data at the edge would look like a spike.
     """
     nodes, heights = basin.nodes, basin.heights + jnp.log(n)
     inside = jnp.isfinite(heights)
     first = jnp.argmax(inside)
     last = first + inside.sum() - 1
-    if inner:
-        spare = last - first >= 4
-        first, last = first + spare, last - spare
+    spare = last - first >= 4
+    first, last = first + spare, last - spare
     node = jnp.clip(jnp.arange(KNOTS), first, last)
     segment = jnp.minimum(node[:-1], last - 1)
     slopes = (pick(heights, segment + 1) - pick(heights, segment)) / (nodes[1] - nodes[0])

@@ -1,0 +1,74 @@
+"""The room that each block takes up, and how noisy the counts are. No curve is involved, so the
+noise model's prices are the same for every curve that it compares."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lcjax.steps.short_arrays import first_max, shift, window_sums
+from lcjax.steps.summary import Blocks
+
+# The counts are judged within this many shortest halves of the centre.
+NEAR = 3.0
+# The log likelihood that a slab on the third highest peak gains, at most, among independent values.
+CHANCE_GAIN = 1.25
+# Lumps whose bins are a guess tell no more of the density than this many values would.
+GUESSED_WORTH = 25.0
+
+
+class Cells(NamedTuple):
+    """One entry a block, but for the last field."""
+
+    width: Array  # what a slab on the block covers: the block, and one spacing of its values
+    between: Array  # what is left of the gap before it
+    unit: Array  # how many values count as one, in a price paid here
+    dispersion: Array  # how many values hold the information of one; 1 if they are independent
+
+
+def measure_cells(blocks: Blocks) -> Cells:
+    counts, span = blocks.counts, blocks.high - blocks.low
+    used = counts > 0
+    gaps = jnp.where(used & shift(used, 1), blocks.gaps, jnp.inf)
+    nearer = jnp.minimum(gaps, jnp.append(gaps[1:], jnp.inf))
+    nearer = jnp.where(jnp.isinf(nearer), 0, nearer)
+    room = span + jnp.maximum(nearer, (blocks.gaps + shift(blocks.gaps, -1)) / 2)
+    near = used & (jnp.abs(blocks.mean) < NEAR)
+    dispersion = _dispersion(counts, room, near)
+
+    spacing = nearer / jnp.maximum(counts / dispersion, 1)
+    # Closer than the values' typical spacing, a pair is chance and not a spike.
+    width = jnp.maximum(span + spacing, dispersion / counts.sum())
+    between = jnp.maximum(blocks.gaps - (spacing + shift(spacing, 1)) / 2, 0)
+
+    density = jnp.where(used, counts / jnp.maximum(room, width), 0)
+    lumpiness = _lumpiness(jnp.where(near, counts, 0), width, density)
+    lumpiness = jnp.maximum(lumpiness, blocks.guessed / GUESSED_WORTH)
+    # A lone value far out is one value, however lumpy the body is.
+    unit = jnp.minimum(jnp.maximum(counts, density), lumpiness)
+    return Cells(width, between, unit, jnp.minimum(dispersion, lumpiness))
+
+
+def _dispersion(counts: Array, room: Array, among: Array) -> Array:
+    """The variance of the counts over a Poisson law's, as for resampled or heavily weighted data.
+
+    Each block is set against itself and its two neighbours, which leaves 2/3 of the variance. The
+    residuals' mean size heeds a spike less than their mean square would.
+    """
+    expected = room * window_sums(counts, 1, 1) / window_sums(room, 1, 1)
+    sizes = jnp.where(among, 2 * jnp.abs(jnp.sqrt(counts) - jnp.sqrt(expected)), 0)
+    return jnp.fmax(3 / 2 * jnp.pi / 2 * (sizes.sum() / among.sum()) ** 2, 1)
+
+
+def _lumpiness(counts: Array, width: Array, density: Array) -> Array:
+    """What a slab gains on the third highest peak, as a multiple of chance.
+
+    One or two peaks are spikes. Heaps and combs that recur are the data's resolution, so prices
+    rise by this factor, and slabs on them do not pay.
+    """
+    expected = width * jnp.maximum(shift(density, 1), shift(density, -1))
+    peak = (counts > expected) & (expected > 0)
+    gains = jnp.where(peak, counts * jnp.log(counts / expected) - counts + expected, 0)
+    for _ in range(2):
+        gains = jnp.where(jnp.arange(len(gains)) == first_max(gains), 0, gains)
+    return jnp.maximum(gains.max() / CHANCE_GAIN, 1)

@@ -1,0 +1,99 @@
+"""Data is a log-concave curve f and a few flat *slabs* of noise.
+
+1. A typo, a sentinel, a spike, a cluster, a shelf and a background are all slabs.
+2. A value under a slab of density λ earns log(f + trust * λ), with f = 0 outside its support.
+3. Every stretch costs the count that f and λ expect in it.
+4. Each slab has a price, and so has an end of f's support beside one.
+5. The cheapest slabs are the noise, and a block keeps the share f / (f + λ) of its count.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lcjax.steps.curve import Curve
+from lcjax.steps.noise.background import background
+from lcjax.steps.noise.cells import Cells
+from lcjax.steps.noise.expected import Expected, expect
+from lcjax.steps.noise.scan import Costs, cheapest_states
+from lcjax.steps.short_arrays import pick, shift
+from lcjax.steps.summary import Blocks
+
+# In log likelihood, for each edge of a slab or of the support. Among the thousands of slabs that
+# clean data offers, few gain twice this by chance.
+EDGE_PRICE = 4.5
+# An edge at either end of the data had no places to choose from, and costs this share.
+OUTERMOST = 0.5
+# A curve fitted to this many values is so unsure of itself that it doubles the prices.
+FEW = 10.0
+# The ladder of a slab's densities: none, then even steps in log from one value in ten shortest
+# halves up to all the values in one.
+LEVELS, THINNEST = 16, 0.1
+
+
+class Noise(NamedTuple):
+    shares: Array  # of each block, the share that belongs to the curve
+    cost: Array  # the penalised negative log likelihood of all the data, up to a constant
+    missing: Array  # the count that the curve expects in the gap before each block
+
+
+def find_noise(
+    blocks: Blocks,
+    cells: Cells,
+    curve: Curve,
+    centre: Array,
+    trust: Array,
+    *,
+    last: Array,
+    discrete: bool,
+) -> Noise:
+    """The cheapest slabs beside a `curve` whose support holds the block `centre`.
+
+    A `trust` below 1 ignores an excess of less than 1 / trust over the curve, however large the
+    sample. Until the `last` round, a slab that is thinner than the curve takes nothing from it:
+    the next curve would lack that part, and so confirm the slab.
+    """
+    fit = expect(blocks, curve, discrete)
+    counts, density, n = blocks.counts, fit.density, blocks.counts.sum()
+    ladder = jnp.append(0, THINNEST * (n / THINNEST) ** jnp.linspace(0, 1, LEVELS - 1))
+    costs = _costs(blocks, cells, fit, centre)
+    inside, levels, cost = cheapest_states(costs, ladder, trust)
+    inside, levels = inside[:-1], levels[:-1]
+
+    # The ladder is coarse. It weighs as much as a slab's price in values, beside a block's own.
+    slabs, excess = pick(ladder, levels), jnp.maximum(counts - density * cells.width, 0)
+    weight = jnp.where(levels == LEVELS - 1, 0, 2 * EDGE_PRICE * cells.dispersion)
+    slabs = jnp.where(levels > 0, (excess + weight) / (cells.width + weight / slabs), 0)
+    voids = slabs * blocks.gaps > 2 * costs.edge[:-1]
+    floor = background(blocks, density, centre, inside, slabs, voids)
+    slabs = jnp.maximum(jnp.where(last | (slabs > density), slabs, 0), floor)
+    shares = jnp.where(inside, jnp.where(slabs > 0, density / (density + slabs), 1), 0)
+    return Noise(shares, cost, fit.before)
+
+
+def _costs(blocks: Blocks, cells: Cells, fit: Expected, centre: Array) -> Costs:
+    counts, index = blocks.counts, jnp.arange(len(blocks.counts) + 1)
+    # A value far from all others is a slab of its own, which need not cover all the room it has.
+    width = jnp.minimum(cells.width, counts / THINNEST)
+    log_density = fit.log_density - jnp.log(counts / width)
+
+    def padded(field: Array) -> Array:
+        return jnp.append(jnp.where(counts > 0, field, 0), 0)
+
+    unit = padded(cells.unit)
+    price = EDGE_PRICE * (1 + FEW * cells.dispersion / counts.sum())
+    end = EDGE_PRICE * jnp.minimum(unit, shift(unit, 1))
+    return Costs(
+        counts=padded(counts),
+        width=padded(width),
+        density=padded(jnp.exp(log_density)),
+        log_density=padded(log_density),
+        inside=padded(fit.within - counts),
+        outside=jnp.where(index == centre, jnp.inf, padded(-counts)),
+        curve_gap=padded(fit.before),
+        between=padded(cells.between),
+        edge=jnp.where(end > 0, 1, OUTERMOST) * price * jnp.maximum(unit, shift(unit, 1)),
+        enter=jnp.where(index <= centre, end, jnp.inf),
+        leave=jnp.where(index > centre, end, jnp.inf),
+    )

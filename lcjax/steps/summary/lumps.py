@@ -1,0 +1,57 @@
+"""Let each lump of equal values stand for the stretch up to halfway to its neighbours.
+
+That serves grids that are uneven, or have holes from being rounded twice. A gap is part of the
+grid only if it is like the gap before it, on the way out from the centre: so a sentinel's is not.
+"""
+
+import numpy as np
+
+from lcjax.steps.summary.rounding import GAP_GROWTH, TIE_SHARE
+from lcjax.steps.summary.rows import Table, namespace
+
+# An even grid may skip this many points, as before a wide last bracket. On the integers, which are
+# exact, only rounding twice explains a hole.
+HOLES, INTEGER_HOLES = 2, 1
+
+
+def widen_lumps(
+    low: Table, high: Table, counts: Table, step: Table, discrete: bool
+) -> tuple[Table, Table]:
+    """The edges of standardised blocks, moved into the gaps that belong to their grid."""
+    xp = namespace(low)
+    gaps = low[:, 1:] - high[:, :-1]
+    repeats = counts >= 2
+    lump = repeats & (high - low < 1.5 * step + TIE_SHARE * xp.minimum(_wider(gaps), 1))
+    paired = repeats[:, 1:] & repeats[:, :-1] & (lump[:, 1:] | lump[:, :-1])
+
+    real = xp.where(counts[:, 1:] > 0, gaps, np.inf)
+    earlier, later = _padded(real, np.inf)[:, :-2], _padded(real, np.inf)[:, 2:]
+    rightwards = low[:, 1:] > 0
+    inner, outer = xp.where(rightwards, earlier, later), xp.where(rightwards, later, earlier)
+    # Beside the centre, the gap before is the one on the centre's other side, if there is any.
+    central = xp.where(rightwards, low[:, :-1] <= 0, high[:, 1:] >= 0)
+    inner = xp.where(central, xp.minimum(xp.where(xp.isinf(inner), outer, inner), 1 - step), inner)
+    holes = INTEGER_HOLES if discrete else HOLES
+    linked = paired & (gaps <= (1 + TIE_SHARE) * (holes * step + GAP_GROWTH * inner))
+
+    reach = _padded(xp.where(linked, gaps / 2, 0), 0)
+    down, up = reach[:, :-1], reach[:, 1:]
+    if not discrete:  # the last lump of a run reaches as far out as in
+        room = _padded(real / 2, np.inf)
+        mirrored = lump & ~(_padded(linked, False)[:, :-1] & _padded(linked, False)[:, 1:])
+        down = xp.where(mirrored, xp.minimum(reach[:, :-1] + reach[:, 1:], room[:, :-1]), down)
+        up = xp.where(mirrored, xp.minimum(reach[:, :-1] + reach[:, 1:], room[:, 1:]), up)
+    last = xp.where(counts > 0, high + up, -np.inf).max(axis=1, keepdims=True)
+    return xp.where(counts > 0, low - down, last), xp.where(counts > 0, high + up, last)
+
+
+def _padded(table: Table, fill: float) -> Table:
+    xp = namespace(table)
+    edge = xp.full_like(table[:, :1], fill)
+    return xp.concatenate([edge, table, edge], axis=1)
+
+
+def _wider(gaps: Table) -> Table:
+    """The wider of each block's two gaps."""
+    both = _padded(gaps, 0)
+    return namespace(gaps).maximum(both[:, :-1], both[:, 1:])
