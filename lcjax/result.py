@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
+from lcjax.distributions.arrays import Points
+from lcjax.distributions.base import _check_broadcast
+from lcjax.outliers import outlier_probability
+from lcjax.screening import Screening
 from lcjax.status import Status
+from lcjax.tails import Tails
 
 if TYPE_CHECKING:
     from lcjax.distributions import (
@@ -40,6 +46,8 @@ class FitResult:
         misfit: The total variation distance between `pilot` and `dist`.
         kept_range: The least and the greatest value kept, of shape `(*batch_shape, 2)`. Values
             outside it were set aside; part of a spike inside it may have been too.
+        screening: Internal: what `outlier_probability` and `tail_probability` know of the data.
+            Without it, they go by `kept_range` and `n`.
     """
 
     dist: Fitted
@@ -49,6 +57,7 @@ class FitResult:
     pilot: PiecewiseLinear
     misfit: jax.Array
     kept_range: jax.Array
+    screening: Screening | None = None
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -68,6 +77,24 @@ class FitResult:
         if not self.batch_shape:
             raise TypeError("the result of a lone dataset is not iterable")
         return (self[i] for i in range(self.batch_shape[0]))
+
+    def outlier_probability(self, value: Any) -> jax.Array:
+        """The chance that a value here is noise. It broadcasts like `dist.cdf`.
+
+        Where the fit saw data, this is the share that it set aside, so its mean over the data is
+        about `outlier_share`. Past the values kept, it rises from 0 to 1 as the fit's tail falls.
+        It is 1 for infinities and outside `support`, and NaN for NaN or a dataset that failed.
+        """
+        return _outlier_probability(self, Points.of(value))
+
+    def tail_probability(self, value: Any) -> jax.Array:
+        """A two-sided p-value for a fresh value. It broadcasts like `dist.cdf`.
+
+        This is 2 min(P(X <= value), P(X >= value)), with tails widened for the fit's own error:
+        about one fresh clean value in a thousand falls under 0.001, even after a fit to 20.
+        It is 0 outside `support`, and NaN for NaN or a dataset that failed.
+        """
+        return _tail_probability(self, Points.of(value))
 
     def summary(self) -> dict[str, np.ndarray]:
         """A row per dataset, as columns that `pandas.DataFrame` and `polars.DataFrame` accept.
@@ -113,6 +140,27 @@ class FitResult:
 def _is_concrete(leaf: object) -> bool:
     is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
     return is_array and not isinstance(leaf, Tracer)
+
+
+def tails_of(result: FitResult) -> Tails:
+    return Tails.of(result.dist, result.kept_range, result.n, result.screening)
+
+
+@jax.jit
+def _outlier_probability(result: FitResult, x: Points) -> jax.Array:
+    _check_broadcast(x, result.dist)
+    rows = jnp.arange(math.prod(result.batch_shape)).reshape(result.batch_shape)
+    return _or_nan(result, x, outlier_probability(tails_of(result), result.screening, rows, x))
+
+
+@jax.jit
+def _tail_probability(result: FitResult, x: Points) -> jax.Array:
+    _check_broadcast(x, result.dist)
+    return _or_nan(result, x, tails_of(result).probability(x))
+
+
+def _or_nan(result: FitResult, x: Points, chance: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isnan(x.coarse) | (result.status != Status.OK), jnp.nan, chance)
 
 
 @jax.jit

@@ -15,6 +15,7 @@ import numpy as np
 from lcjax.distributions import DiscreteLogConcave, LogConcave, LogConcaveMixture, PiecewiseLinear
 from lcjax.result import FitResult
 from lcjax.runtime.atomic import write_atomically
+from lcjax.screening import Screening
 from lcjax.status import Status
 
 FORMAT_VERSION = 1
@@ -33,6 +34,15 @@ _FLOAT32_SCALES = (1e-18, 1e18)
 _RESULT_AXES = {"status": "", "n": "", "outlier_share": "", "misfit": "", "kept_range": "2"}
 _KNOT_AXES = {"loc": "", "offsets": "K", "log_heights": "K", "left_rate": "", "right_rate": ""}
 _PILOT_AXES = {"loc": "", "scale": "", "edges": "E", "masses": "P", "tilts": "P"}
+_SCREENING_AXES = {
+    "loc": "",
+    "edges": "S",
+    "levels": "L",
+    "count": "",
+    "step": "",
+    "spacings": "2",
+    "support": "2",
+}
 _COUNTS = ("status", "n")
 _FAMILIES = {
     "continuous": (LogConcave, {**_KNOT_AXES, "scale": ""}),
@@ -130,7 +140,8 @@ def read_fits(path: FilePath) -> SavedFits:
             f"{name} holds fits that float32 cannot: their values are too large, or too close "
             "together for their size; call jax.config.update('jax_enable_x64', True) first"
         )
-    return SavedFits(jax.tree.map(jnp.asarray, result), labels, value, by)
+    with np.errstate(over="ignore"):
+        return SavedFits(jax.tree.map(jnp.asarray, result), labels, value, by)
 
 
 def _read_entries(name: str) -> Arrays:
@@ -165,6 +176,8 @@ def _result_entries(result: FitResult) -> dict[str, Any]:
     family = "discrete" if dist.discrete else "continuous"
     entries |= {f"dist.{name}": getattr(dist, name) for name in _FAMILIES[family][1]}
     entries |= {f"pilot.{name}": getattr(result.pilot, name) for name in _PILOT_AXES}
+    if result.screening is not None:
+        entries |= {f"screening.{f}": getattr(result.screening, f) for f in _SCREENING_AXES}
     return {"family": family, **{name: np.asarray(leaf) for name, leaf in entries.items()}}
 
 
@@ -193,11 +206,16 @@ def _result_from(entries: Arrays) -> FitResult:
     else:
         dist = kind(**take("dist.", fields))
     pilot = PiecewiseLinear(**take("pilot.", _PILOT_AXES), discrete=family == "discrete")
+    screening = None
+    if any(name in entries for name in (f"screening.{field}" for field in _SCREENING_AXES)):
+        screening = Screening(**take("screening.", _SCREENING_AXES))
+        if lengths["L"] != lengths["S"] + 1:
+            raise ValueError("its screening's edges and levels do not add up")
     if lengths["K"] < 2 or lengths["E"] != lengths["P"] + 1 or 0 in lengths.values():
         raise ValueError("its knots, pieces or components do not add up")
     if not np.isin(entries["status"], list(Status)).all():
         raise ValueError("it has an unknown status code")
-    return FitResult(dist=dist, pilot=pilot, **take("", _RESULT_AXES))
+    return FitResult(dist=dist, pilot=pilot, screening=screening, **take("", _RESULT_AXES))
 
 
 def _label_entries(labels: Any, batch_shape: tuple[int, ...]) -> dict[str, np.ndarray]:
@@ -240,7 +258,9 @@ def _labels_from(entries: Arrays, batch_shape: tuple[int, ...]) -> np.ndarray | 
 def _survives_float32(result: FitResult) -> bool:
     """Whether rounding to float32 leaves every fit as good as the same."""
     largest = np.finfo(np.float32).max
-    if any((np.isfinite(x) & (np.abs(x) > largest)).any() for x in jax.tree.leaves(result)):
+    # A bound or a cell of junk that is too far for float32 is as good as infinitely far.
+    leaves = jax.tree.leaves(dataclasses.replace(result, screening=None))
+    if any((np.isfinite(x) & (np.abs(x) > largest)).any() for x in leaves):
         return False
     dist, used = result.dist, np.asarray(result.status) == Status.OK
     if isinstance(dist, LogConcaveMixture):

@@ -1,10 +1,13 @@
 """Results built by hand from distributions with known formulas, so that no test needs a fit."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lcjax import DiscreteLogConcave, FitResult, LogConcave, LogConcaveMixture, PiecewiseLinear
+from lcjax.screening import Screening
 
 # The chance that the discrete Laplace law takes one more step from its centre is exp(-1).
 DISCRETE_PEAK = np.tanh(0.5)
@@ -54,3 +57,18 @@ def handmade(centers, *, discrete=False, mixture=False):
         return jnp.asarray(np.where(mask, np.nan, leaf) if leaf.dtype.kind == "f" else leaf)
 
     return jax.tree.map(blank, result)
+
+
+def with_spike(result, level):
+    """The same result, knowing that this share of the values 1 above each centre is noise."""
+    centers = np.asarray(result.pilot.loc)
+
+    def each(*values):
+        return jnp.asarray(0 * centers[..., None] + values)
+
+    edges = each(0.5, 1.5) if result.dist.discrete else each(1, 1)
+    count, step = each(100)[..., 0], each(result.dist.discrete)[..., 0]
+    screening = Screening(
+        result.pilot.loc, edges, each(0, level, 0), count, step, each(1, 1), each(-np.inf, np.inf)
+    )
+    return dataclasses.replace(result, screening=screening)

@@ -10,7 +10,7 @@ LAYERS = [
     {"estimators"},
     {"runtime"},
     {"steps"},
-    {"result", "resampling", "status"},
+    {"result", "outliers", "tails", "screening", "resampling", "status"},
     {"distributions"},
 ]
 MODULES = {

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import lcjax
-from tests.handmade import handmade
+from tests.handmade import handmade, with_spike
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -28,8 +28,10 @@ def rewrite(path, **changes):
 @pytest.mark.parametrize("centers", [3, [1, np.nan], [[1, 2, 3], [4, 5, 6]], []])
 @pytest.mark.parametrize("discrete", [False, True])
 @pytest.mark.parametrize("mixture", [False, True])
-def test_round_trip_is_exact(path, centers, discrete, mixture):
+@pytest.mark.parametrize("screened", [False, True])
+def test_round_trip_is_exact(path, centers, discrete, mixture, screened):
     result = handmade(centers, discrete=discrete, mixture=mixture)
+    result = with_spike(result, 0.5) if screened else result
     lcjax.save(path, result)
     labels, loaded = lcjax.load(path, with_labels=True)
     assert labels is None
@@ -106,12 +108,14 @@ def test_saving_keeps_links_and_permissions(path):
         ({"misfit": np.array(["a", "b"])}, "damaged: misfit"),
         ({"status": np.array([0, 99])}, "unknown status"),
         ({"family": "other"}, "family"),
+        ({"screening.count": None}, "no entry 'screening.count'"),
+        ({"screening.levels": np.zeros((2, 2))}, "edges and levels do not add up"),
         ({"labels": np.array([1])}, "labels do not match"),
         ({"labels": np.array([{}, {}])}, "allow_pickle=False"),
     ],
 )
 def test_wrong_content_is_refused(path, changes, message):
-    lcjax.save(path, handmade([1, 2]))
+    lcjax.save(path, with_spike(handmade([1, 2]), 0.5))
     rewrite(path, **changes)
     with pytest.raises(ValueError, match=message):
         lcjax.load(path)
@@ -166,3 +170,22 @@ def test_version_1_files_stay_readable():
     mixture = lcjax.load(FIXTURES / "discrete-mixture-v1.npz").dist
     expected = stats.dlaplace(1, loc=[3, 15]).pmf(10) @ [0.7, 0.3]
     np.testing.assert_allclose(mixture.prob(10), expected, rtol=1e-5)
+
+
+def test_files_without_a_screening_judge_by_the_kept_range_and_n():
+    for name in ("continuous-v1.npz", "discrete-mixture-v1.npz"):
+        result = lcjax.load(FIXTURES / name)
+        low, high = np.moveaxis(result.kept_range, -1, 0)
+        x = np.stack([low - 1, low, high, high + 1])
+        expected = np.multiply.outer([1, 0, 0, 1], 1 + 0 * low)
+        np.testing.assert_array_equal(result.outlier_probability(x), expected)
+        last = high + result.dist.discrete
+        np.testing.assert_allclose(
+            result.tail_probability(last), 0 * low + 2 / (result.n + 1), 1e-4
+        )
+
+
+def test_a_bound_too_far_for_float32_does_not_stop_a_load(path, x32):
+    lcjax.save(path, with_spike(handmade(0), 0.5))
+    rewrite(path, **{"screening.support": np.array([-20, 1e300])})
+    np.testing.assert_array_equal(lcjax.load(path).screening.support, [-20, np.inf])

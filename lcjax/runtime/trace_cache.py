@@ -18,6 +18,7 @@ from jax import export
 from lcjax import distributions
 from lcjax.result import FitResult
 from lcjax.runtime.atomic import write_atomically
+from lcjax.screening import Screening
 
 FOLDER = "lcjax-traces"
 _DIGEST_SIZE = hashlib.sha256().digest_size
@@ -29,6 +30,7 @@ _SOURCE_DIGESTS = [
 
 for _node in (
     FitResult,
+    Screening,
     distributions.LogConcave,
     distributions.DiscreteLogConcave,
     distributions.LogConcaveMixture,

@@ -15,10 +15,12 @@ from lcjax.distributions import (
     tv_distance,
 )
 from lcjax.result import FitResult
+from lcjax.screening import Screening
 from lcjax.status import Status
 from lcjax.steps.pilot import Pieces
 from lcjax.steps.polish.curve import Curve
 from lcjax.steps.summary import Blocks, Summary
+from lcjax.tails import SPACINGS
 
 Single = LogConcave | DiscreteLogConcave
 Tree = TypeVar("Tree")
@@ -27,6 +29,8 @@ Tree = TypeVar("Tree")
 END_ULPS = 4
 # A segment at an end that is under this share of the range is a sliver.
 SLIVER = 1e-5
+# Chances of noise are multiples of this, so that rounding error does not make equal ones differ.
+LEVEL_UNIT = 2.0**-16
 
 
 def to_pilot(summary: Summary, pieces: Pieces, discrete: bool) -> PiecewiseLinear:
@@ -82,6 +86,7 @@ def to_result(
         pilot=pilot,
         misfit=tv_distance(pilot, dist),
         kept_range=summary.loc + _range_from_loc(summary, kept, dist.discrete),
+        screening=_to_screening(summary, kept, dist.discrete),
     )
     return blank_failures(result, summary.status)
 
@@ -92,6 +97,42 @@ def blank_failures(tree: Tree, status: Array) -> Tree:
         return jnp.where(status == Status.OK, leaf, jnp.nan) if is_float else leaf
 
     return jax.tree.map(blank, tree)
+
+
+def _to_screening(summary: Summary, kept: Blocks, discrete: bool) -> Screening:
+    blocks = summary.blocks
+    empty = blocks.counts == 0
+    levels = jnp.where(empty, 0, jnp.clip(1 - kept.counts / blocks.counts, 0, 1))
+    levels = jnp.round(levels / LEVEL_UNIT) * LEVEL_UNIT
+    # Noise runs through a gap only if it lies on both sides, so a gap joins the cleaner block.
+    edges = summary.scale * jnp.where(levels[1:] > levels[:-1], blocks.low[1:], blocks.high[:-1])
+    edges = jnp.floor(edges) + 0.5 if discrete else edges
+    # An edge between equal levels repeats the one before it, which a file compresses away.
+    edges = jnp.where((levels[1:] == levels[:-1]) | empty[:-1], -jnp.inf, edges)
+    edges = jnp.where(empty[1:] & (blocks.low[1:] >= blocks.high[-1]), jnp.inf, edges)
+    return Screening(
+        loc=summary.loc,
+        edges=lax.cummax(edges),
+        levels=levels,
+        count=kept.counts.sum(),
+        step=jnp.ones_like(summary.scale) if discrete else blocks.step * summary.scale,
+        spacings=_end_spacings(blocks, kept) * summary.scale,
+        support=summary.support,
+    )
+
+
+def _end_spacings(blocks: Blocks, kept: Blocks) -> Array:
+    """At each end, the distance from the last value kept to the one `SPACINGS` further in."""
+    # A row for each end, with the blocks from that end inwards and positions that rise outwards.
+    counts = jnp.stack([kept.counts, kept.counts[::-1]])
+    outer, inner = jnp.stack([-kept.low, kept.high[::-1]]), jnp.stack([-kept.high, kept.low[::-1]])
+    surplus = jnp.cumsum(counts, axis=1) - (SPACINGS + 0.5)
+    place = inner + (outer - inner) * jnp.minimum(surplus / counts, 1)
+    spacings = outer[:, 0] - jnp.where(surplus > 0, place, inner[:, -1:]).max(axis=1)
+    # A value set aside nearby may have been clean, and then the tail is longer than the rest show.
+    gaps = jnp.stack([-blocks.high, blocks.low]) - outer[:, :1]
+    nearest = jnp.where((gaps > 0) & (blocks.counts > 0), gaps, jnp.inf).min(axis=1)
+    return jnp.maximum(spacings, jnp.where(nearest < outer[:, 0].sum(), nearest, 0))
 
 
 def _bounds_from_loc(summary: Summary, discrete: bool) -> Array:

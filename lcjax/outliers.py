@@ -1,0 +1,34 @@
+"""The chance that a value is noise: the noise model's verdict, or the one it would have given."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from lcjax.distributions import LogConcaveMixture
+from lcjax.distributions.arrays import Points
+from lcjax.screening import Screening
+from lcjax.tails import Tails
+
+# About what the noise model pays, in nats, to set a lone value aside.
+_PRICE = 9.0
+
+
+def outlier_probability(tails: Tails, screening: Screening | None, rows: Array, x: Points) -> Array:
+    """`tails` belong to the datasets at `rows` of the flattened batch of `screening`.
+
+    The step functions are long, so they are looked into, and not copied out for each value.
+    """
+    dist, side = tails.dist, tails.side(x)
+    if screening is None:
+        return (side != 0).astype(tails.count.dtype)
+    fall = tails.fall_past_ends(x)
+    if isinstance(dist, LogConcaveMixture):  # a valley between modes may be as empty as the outside
+        depth = jnp.log(tails.end_density.min(axis=-1)) - dist._log_prob(x)
+        fall = jnp.where((side == 0) & (depth > 0), depth, fall)
+    odds = math.exp(-_PRICE) * jnp.expm1(fall)
+    chance = jnp.maximum(screening.level(x, rows, side, dist.discrete), 1 / (1 + 1 / odds))
+    impossible = tails.excludes(x)
+    if dist.discrete:
+        impossible |= (x.coarse != jnp.floor(x.coarse)) | (x.fine != jnp.floor(x.fine))
+    return jnp.where(impossible, 1, chance)

@@ -1,0 +1,162 @@
+"""How far out a fresh value may lie, given that the fit has seen only n.
+
+Three facts, which docs/outliers.md explains:
+
+1. Whatever the law, a fresh value passes the last of n with chance 1 / (n + 1).
+2. If it does, it goes d further with a chance of about (1 + d / w)^-2, where w is the distance from
+   the last value to the third last. That is exact at a flat edge. An exponential tail, the other
+   extreme of log-concavity, nearly obeys it with w stretched by the root of 2.
+3. No log-concave tail is heavier than an exponential, and if k values exceed u by S in all, an
+   exponential one passes u + y with chance (1 + y / S)^-k. Far out, this is the smaller figure.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lcjax.distributions.arrays import Points, leading, safe_divide
+from lcjax.distributions.base import Distribution
+from lcjax.screening import Screening
+
+# The gaps between values that w spans, which is also the power in fact 2. With more, edges and
+# tails part ways, and so few values cannot tell which is at hand.
+SPACINGS = 2
+# The most that w is stretched. It is above the root of 2 because a sample that looks flat by chance
+# is stretched too little. Chosen by simulation; see `benchmarks/tails.py`.
+_MOST_STRETCH = 2.5
+# The k of fact 3: enough for a steep power, and few enough to lie in one tail of 20 values.
+_TAIL_VALUES = 10
+# Fact 3 is taken this many times over, so that heeding it too adds about a tenth to false alarms.
+_BOUND_MARGIN = 10.0
+# A value this many float64 rounding errors past a bound is on it, as it is for the fit.
+_BOUND_ULPS = 2
+
+_OUTWARDS = np.array([-1, 1], np.int8)
+
+
+class Tails(NamedTuple):
+    """Both ends of each fit. A pair lies along a last axis, the lower end first.
+
+    Positions are measured outwards from the distribution's origin, so both ends share formulas.
+    """
+
+    dist: Distribution
+    count: Array
+    step: Array
+    tail_values: Array  # k
+    kept_range: Array  # a pair, like all below; this one and the next are in the data's units
+    support: Array
+    end: Array  # the last value kept, or the outer edge of its bin
+    end_mass: Array  # what the fit puts past it
+    end_density: Array
+    spacing: Array  # w, stretched
+    threshold: Array  # u
+    excess: Array  # S
+
+    @staticmethod
+    @jax.jit
+    def of(dist: Distribution, kept_range: Array, n: Array, screening: Screening | None) -> Tails:
+        """Without a `screening`, `n` and the fit stand in for what it holds."""
+        origin = dist._origin
+        if screening is None:
+            count, step = n.astype(origin.dtype), jnp.full_like(origin, dist.discrete)
+            support, seen = _own_support(dist, kept_range), jnp.zeros_like(kept_range)
+        else:
+            count, step = screening.count.astype(origin.dtype), screening.step
+            support, seen = screening.support, screening.spacings
+        end = _OUTWARDS * (kept_range - origin[..., None]) + dist.discrete / 2
+        end_density = _densities(dist, kept_range)
+
+        # The last values as the fit expects them, from the last one inwards along a first axis.
+        ranks = leading(np.arange(_TAIL_VALUES + 1), end.shape)
+        masses = jnp.minimum((ranks + 1) / (count[..., None] + 1), 0.5)
+        last = _OUTWARDS * (_quantiles(dist, masses) - origin[..., None])
+        last = jnp.where(ranks == 0, end, jnp.minimum(last, end))
+        k = jnp.clip(jnp.floor((count - 1) / 2), 1, _TAIL_VALUES)
+        threshold = jnp.where(ranks <= k[..., None], last, jnp.inf).min(axis=0)
+
+        # Edges are believed only if the fit is flat at both ends: one often looks so by chance.
+        inner = _densities(dist, origin[..., None] + _OUTWARDS * threshold)
+        stretch = jnp.fmin(jnp.sqrt((inner / end_density).max(axis=-1)), _MOST_STRETCH)
+        stretch = jnp.maximum(stretch, 1)
+        spacing = stretch[..., None] * jnp.where(seen > 0, seen, end - last[SPACINGS])
+        threshold -= step[..., None] / 2
+        excess = jnp.where(ranks < k[..., None], last - threshold, 0).sum(axis=0)
+        end_mass = _masses_beyond(dist, end + dist.discrete / 2)
+        pairs = kept_range, support, end, end_mass, end_density, spacing, threshold, excess
+        return Tails(dist, count, step, k, *pairs)
+
+    def probability(self, x: Points) -> Array:
+        """Twice the chance that a fresh value is at least as far out as `x`, on the rarer side."""
+        z, count, k = self._outwards(x), self.count[..., None], self.tail_values[..., None]
+        at_end = jnp.maximum(self.end_mass, 1 / (count + 1))
+        # The fit's own tail, moved linearly so that it keeps its median and obeys fact 1.
+        slope = safe_divide(0.5 - at_end, 0.5 - self.end_mass, 1.0)
+        fitted = _masses_beyond(self.dist, z + self.dist.discrete / 2)
+        within = at_end + jnp.maximum(slope, 0) * jnp.maximum(fitted - self.end_mass, 0)
+
+        past = jnp.maximum(z - self.end, 0)
+        near = at_end * _power_tail(past, self.spacing, SPACINGS)
+        far = (k + 1) / (count + 1) * _power_tail(past + self.end - self.threshold, self.excess, k)
+        each = jnp.where(past > 0, jnp.minimum(near, _BOUND_MARGIN * far), within)
+        return jnp.where(self.excludes(x), 0, jnp.minimum(2 * each.min(axis=-1), 1))
+
+    def fall_past_ends(self, x: Points) -> Array:
+        """By how many nats an exponential that goes on from the nearer end has fallen at `x`.
+
+        Like a fit's own tail, it expects one value at most, and is as steep as the last few show.
+        """
+        rate = safe_divide(self.tail_values[..., None], self.excess, jnp.inf)
+        rate = jnp.maximum(rate, self.count[..., None] * self.end_density)
+        past = self._outwards(x) - self.end
+        return jnp.where(past > 0, rate * past, 0).max(axis=-1)
+
+    def side(self, x: Points) -> Array:
+        """-1 below the kept range, 1 above it, and 0 within."""
+        # In the fit's precision, or the least and greatest value kept could round to outside.
+        value = x.coarse.astype(self.kept_range.dtype)
+        above, below = value > self.kept_range[..., 1], value < self.kept_range[..., 0]
+        return above.astype(jnp.int32) - below
+
+    def excludes(self, x: Points) -> Array:
+        """Whether `x` is infinite or outside the support."""
+        leeway = jnp.minimum(_BOUND_ULPS * float(np.finfo(float).eps) * jnp.abs(self.support), 0.25)
+        value = x.coarse.astype(self.support.dtype)[..., None]
+        return jnp.isinf(x.coarse) | (_OUTWARDS * (value - self.support) > leeway).any(axis=-1)
+
+    def _outwards(self, x: Points) -> Array:
+        """The inner edge of the bin of `x`, as seen from each end: both tails include the value."""
+        z = _OUTWARDS * x.minus(self.dist._origin)[..., None]
+        return (jnp.ceil(z) if self.dist.discrete else z) - self.step[..., None] / 2
+
+
+def _power_tail(distance: Array, scale: Array, power: Array | int) -> Array:
+    return jnp.exp(-power * jnp.log1p(safe_divide(distance, scale, jnp.inf)))
+
+
+def _densities(dist: Distribution, pair: Array) -> Array:
+    return jnp.moveaxis(dist._prob(Points(jnp.moveaxis(pair, -1, 0))), 0, -1)
+
+
+def _masses_beyond(dist: Distribution, z: Array) -> Array:
+    """The mass at or past a pair of outward positions."""
+    z = jnp.stack([-z[..., 0], z[..., 1] - dist.discrete])
+    below, above = dist._split(Points(dist._origin, z))
+    return jnp.stack([below[0], above[1]], axis=-1)
+
+
+def _quantiles(dist: Distribution, masses: Array) -> Array:
+    """The pair of points that have `masses`, whose last axis has length 1, beyond them."""
+    masses = jnp.stack([masses[..., 0]] * 2)
+    upper = leading(_OUTWARDS > 0, masses.shape[1:])
+    return jnp.moveaxis(dist._quantile(masses, upper), 0, -1)
+
+
+def _own_support(dist: Distribution, kept_range: Array) -> Array:
+    ends = _quantiles(dist, jnp.zeros_like(kept_range[..., :1]))
+    return _OUTWARDS * jnp.maximum(_OUTWARDS * ends, _OUTWARDS * kept_range)
