@@ -135,8 +135,8 @@ def score(
 ) -> None:
     """Say how unusual each row of a table is for its group.
 
-    Prints each row as CSV, with its log density and two-sided tail probability. --value and --by
-    default to the columns that were fitted.
+    Prints each row as CSV, with its log density, its two-sided tail probability, and the chance
+    that it is an outlier. --value and --by default to the columns that were fitted.
     """
     reading = _reading(decimal, delimiter, encoding, header_row, no_header, sheet, missing)
     from lcjax.cli import commands

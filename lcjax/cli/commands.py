@@ -22,7 +22,7 @@ from lcjax.cli.options import ReadOptions
 from lcjax.cli.pictures import Picture
 from lcjax.cli.runtime import jax_settings
 from lcjax.cli.tables import ROW, NumberColumn, as_series, as_text, open_table
-from lcjax.result import FitResult
+from lcjax.result import FitResult, tails_of
 from lcjax.runtime.inputs import split_by_key
 from lcjax.status import FitWarning, Status
 
@@ -81,11 +81,11 @@ def score(
         reader = NumberColumn.of(table, find_value_column(table, value, by_columns), reading)
         for batch in table.batches([reader.index]):
             reader.parse(batch)
-        reports.print_header(table.header, ["log_density", "tail_probability"])
-        matcher = _Matcher(fits)
+        reports.print_header(table.header, rowwise.SCORES)
+        matcher, tails = _Matcher(fits), tails_of(fits.result)
         for batch in table.batches():
             groups = matcher.groups(batch, by_columns)
-            scores = rowwise.score_rows(fits.result.dist, groups, reader.parse(batch))
+            scores = rowwise.score_rows(tails, fits.result.screening, groups, reader.parse(batch))
             reports.print_rows([*map(as_text, batch.drop(ROW)), *scores])
     matcher.report()
 
@@ -132,9 +132,13 @@ def _open_fits(path: Path) -> _Fits:
     if size == 0:
         raise InputError(f"{path} holds no fits")
 
-    def flatten(leaf: jax.Array) -> jax.Array:
+    def flatten(leaf: jax.Array, widen: bool = True) -> jax.Array:
         flat = np.asarray(leaf).reshape(size, *leaf.shape[rank:])
-        return jax.device_put(flat.astype(float) if flat.dtype.kind == "f" else flat)
+        return jax.device_put(flat.astype(float) if widen and flat.dtype.kind == "f" else flat)
+
+    # The screening keeps its precision, which tells how much rounding error its edges have.
+    screening = jax.tree.map(lambda leaf: flatten(leaf, widen=False), result.screening)
+    result = jax.tree.map(flatten, dataclasses.replace(result, screening=None))
 
     if labels is None:
         columns, by = ([], ()) if size == 1 else ([np.arange(size)], by)
@@ -143,7 +147,7 @@ def _open_fits(path: Path) -> _Fits:
     else:
         columns = [labels]
     texts = as_labels([as_series(np.ravel(column)) for column in columns])
-    return _Fits(jax.tree.map(flatten, result), texts, value, by)
+    return _Fits(dataclasses.replace(result, screening=screening), texts, value, by)
 
 
 def _label_array(labels: pl.DataFrame, names: Sequence[str]) -> np.ndarray | None:

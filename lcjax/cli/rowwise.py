@@ -7,20 +7,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lcjax.distributions.arrays import Points
+from lcjax.outliers import outlier_probability
+from lcjax.screening import Screening
+from lcjax.tails import Tails
+
+SCORES = ("log_density", "tail_probability", "outlier_probability")
 # Each row gathers its group's knots, so a chunk takes some megabytes. One size, one compile.
 _CHUNK_ROWS = 8192
 # Draws are handed on this many chunks at a time, since writing has a fixed cost.
 _CHUNKS_PER_BATCH = 32
 
 
-def score_rows(dist: Any, groups: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The log density and the two-sided tail probability, as two rows; NaN for group -1."""
-    scores = np.full((2, len(values)), np.nan)
+def score_rows(
+    tails: Tails, screening: Screening | None, groups: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """A row for each of `SCORES`; NaN for group -1."""
+    scores = np.full((len(SCORES), len(values)), np.nan)
     known = np.flatnonzero((groups >= 0) & ~np.isnan(values))
     for start in range(0, len(known), _CHUNK_ROWS):
         rows = known[start : start + _CHUNK_ROWS]
         padded = np.resize(rows, _CHUNK_ROWS)
-        scores[:, rows] = np.asarray(_score(dist, groups[padded], values[padded]))[:, : len(rows)]
+        chunk = _score(tails, screening, groups[padded], values[padded])
+        scores[:, rows] = np.asarray(chunk)[:, : len(rows)]
     return scores
 
 
@@ -40,12 +49,12 @@ def draw_rows(
 
 
 @jax.jit
-def _score(dist: Any, groups: jax.Array, values: jax.Array) -> jax.Array:
-    own = dist[groups]
-    log_density = own.log_prob(values)
-    # On the integers, both tails include the value itself.
-    above = own.sf(jnp.ceil(values) - 1 if own.discrete else values)
-    return jnp.stack([log_density, jnp.minimum(2 * jnp.minimum(own.cdf(values), above), 1)])
+def _score(
+    tails: Tails, screening: Screening | None, groups: jax.Array, values: jax.Array
+) -> jax.Array:
+    own, x = jax.tree.map(lambda leaf: leaf[groups], tails), Points(values)
+    noise = outlier_probability(own, screening, groups, x)
+    return jnp.stack([own.dist.log_prob(values), own.probability(x), noise])
 
 
 @jax.jit

@@ -43,8 +43,10 @@ def test_fit_save_plot_and_score_at_a_large_offset(run):
         for summary in (result.summary(), lcjax.fit(values).summary()):
             for name in FIGURES:
                 np.testing.assert_allclose(done.numbers(name), summary[name], 1e-14, 1e-6)
-    tails = np.array(run("score", "fits", "table.csv").numbers("tail_probability"))
-    assert np.flatnonzero(tails < 1e-100).tolist() == list(range(200, 210))
+    scored = run("score", "fits", "table.csv")
+    tails, noise = (np.array(scored.numbers(f"{s}_probability")) for s in ("tail", "outlier"))
+    assert np.flatnonzero(tails < 1e-50).tolist() == list(range(200, 210))
+    assert np.flatnonzero(noise > 0.5).tolist() == list(range(200, 210))
 
 
 def test_a_european_export_on_standard_input_fits_the_same(run):

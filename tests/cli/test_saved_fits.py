@@ -12,7 +12,7 @@ import lcjax
 from lcjax.cli import reports, rowwise
 from lcjax.cli.tables import delimited
 from lcjax.storage import SavedFits, write_fits
-from tests.handmade import handmade
+from tests.handmade import handmade, with_spike
 
 UNIX_TIME = 1_700_000_000
 LABELS, CENTERS = ["007", "=1+1", "NA"], [0, UNIX_TIME, np.nan]
@@ -21,6 +21,11 @@ LABELS, CENTERS = ["007", "=1+1", "NA"], [0, UNIX_TIME, np.nan]
 def save(**kind):
     with jax.enable_x64(True):
         write_fits("fits.npz", SavedFits(handmade(CENTERS, **kind), LABELS, "x", ("site",)))
+
+
+def tails(x, **kind):
+    with jax.enable_x64(True):
+        return np.asarray(handmade(0, **kind).tail_probability(x))
 
 
 def test_score_keeps_cells_and_scores_each_row_under_its_group(run, monkeypatch):
@@ -32,12 +37,14 @@ def test_score_keeps_cells_and_scores_each_row_under_its_group(run, monkeypatch)
     )
     done = run("score", "fits.npz", "-", stdin=table)
     assert done.code == 0
-    assert list(done.rows[0]) == ["Note", "X", "Site", "log_density", "tail_probability"]
+    scores = ["log_density", "tail_probability", "outlier_probability"]
+    assert list(done.rows[0]) == ["Note", "X", "Site", *scores]
     assert done.column("Note") == [" a ", "'@me", "c", "d;e", "f", "g", "h"]
     assert done.column("X") == ["0,50", str(UNIX_TIME + 50), "N/A", "1", "1", "-2", "1"]
     distance = np.array([0.5, 50, np.nan, np.nan, np.nan, 2, np.nan])
     np.testing.assert_allclose(done.numbers("log_density"), stats.laplace.logpdf(distance))
-    np.testing.assert_allclose(done.numbers("tail_probability"), 2 * stats.laplace.sf(distance))
+    np.testing.assert_allclose(done.numbers("tail_probability"), tails(distance), rtol=1e-5)
+    np.testing.assert_array_equal(done.numbers(scores[2]), 0 * distance + (distance > 8))
     assert "2 rows whose group is not in the fits; the first is row 6 ('7')" in done.err
     assert "1 row whose group could not be fitted" in done.err
 
@@ -45,9 +52,19 @@ def test_score_keeps_cells_and_scores_each_row_under_its_group(run, monkeypatch)
 def test_tails_on_the_integers_include_the_value(run):
     save(discrete=True)
     done = run("score", "fits.npz", "-", stdin="site,x\n007,0\n007,3\n007,-3\n007,2.5\n")
-    tail = 2 * stats.dlaplace.sf(2, 1)
+    tail = tails(3, discrete=True)
+    assert tail > 2 * stats.dlaplace.sf(2, 1)
     np.testing.assert_allclose(done.numbers("tail_probability"), [1, tail, tail, tail])
     assert done.column("log_density")[3] == "-inf"
+
+
+@pytest.mark.parametrize("double", [False, True])
+def test_score_marks_each_group_s_own_spike(run, double):
+    with jax.enable_x64(double):
+        lcjax.save("fits.npz", with_spike(handmade([0.1, 5.3]), 0.75), labels=["a", "b"])
+    table = "site,x\na,1.1\nb,1.1\nb,6.3\na,6.3\na,1.101\na,500\n"
+    done = run("score", "fits.npz", "-", "--by", "site", stdin=table)
+    assert done.numbers("outlier_probability") == pytest.approx([0.75, 0, 0.75, 0, 0, 1])
 
 
 def test_mixtures_score_and_sample(run):
@@ -55,7 +72,7 @@ def test_mixtures_score_and_sample(run):
     parts = stats.laplace([0, 12])
     done = run("score", "fits.npz", "-", stdin="site,x\n007,11\n")
     assert done.numbers("log_density") == pytest.approx([np.log(parts.pdf(11) @ [0.7, 0.3])])
-    assert done.numbers("tail_probability") == pytest.approx([2 * parts.sf(11) @ [0.7, 0.3]])
+    assert done.numbers("tail_probability") == pytest.approx(tails([11], mixture=True))
     draws = run("sample", "fits.npz", "-n", 2000).numbers("x")[:2000]
     assert stats.kstest(draws, lambda x: parts.cdf(x[:, None]) @ [0.7, 0.3]).pvalue > 1e-4
 
