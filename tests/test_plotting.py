@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import lcjax
-from tests.handmade import handmade
+from tests.handmade import handmade, with_spike
 
 RNG = np.random.default_rng(0)
 VALUES = RNG.laplace(size=98).clip(-8, 8)
@@ -36,13 +36,20 @@ def test_fit_over_histogram_with_outliers_marked():
 
 
 def test_the_excess_of_a_spike_is_marked():
-    result = dataclasses.replace(handmade(0), outlier_share=np.float32(0.25))
+    result = with_spike(dataclasses.replace(handmade(0), outlier_share=np.float32(0.2)), 0.8)
     values = np.append(stats.laplace.ppf((np.arange(300) + 0.5) / 300), [1.0] * 100)
     (axes,) = plot(result, values).axes
     top, edges, bottom = drawn(axes, "set aside")[0].get_data()
     (bar,) = np.flatnonzero(top > bottom)
     assert edges[bar] <= 1 < edges[bar + 1]
-    assert (top - bottom) @ np.diff(edges) * 300 == pytest.approx(100, abs=3)
+    assert (top - bottom) @ np.diff(edges) * 320 == pytest.approx(80)
+    assert drawn(axes, "rug")[0].get_xdata().tolist() == [1]
+
+
+def test_a_tall_bar_that_the_fit_kept_is_not_marked():
+    result = dataclasses.replace(handmade(0), outlier_share=np.float32(0.25))
+    (axes,) = plot(result, [*VALUES, *[1.0] * 100]).axes
+    assert not drawn(axes, "set aside")
 
 
 def test_each_integer_gets_a_bar_of_its_own():

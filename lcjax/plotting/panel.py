@@ -31,8 +31,8 @@ _PILOT_POINTS = 8192  # Enough that no bar shows their spacing.
 _MAX_RUG_MARKS = 500
 # A normal sample spans about this many times the reciprocal of its peak density.
 _PEAK_WIDTHS = 3
-# A bar is a spike if it tops the fit by more standard deviations than chance would.
-_SPIKE_DEVIATIONS = 3
+# Values are judged this many at a time. One size, one compile.
+_CHUNK_VALUES = 8192
 # Up to this many integers in view, each gets a dot.
 _MAX_DOTS = 60
 _LOG_DECADES = 4
@@ -41,8 +41,12 @@ _LOG_DECADES = 4
 class _Data(NamedTuple):
     values: np.ndarray
     weights: np.ndarray
-    aside: np.ndarray
+    noise: np.ndarray  # each value's `outlier_probability`
     from_pilot: bool = False
+
+    @property
+    def aside(self) -> np.ndarray:
+        return self.noise > 0.5
 
 
 def draw_panel(
@@ -57,7 +61,7 @@ def draw_panel(
 def _pilot_data(result: FitResult) -> _Data:
     """Evenly spaced quantiles of the pilot, which stand in for the values."""
     values = np.asarray(result.pilot.icdf((np.arange(_PILOT_POINTS) + 0.5) / _PILOT_POINTS), float)
-    return _Data(values, np.ones_like(values), np.zeros(values.shape, bool), from_pilot=True)
+    return _Data(values, np.ones_like(values), np.zeros_like(values), from_pilot=True)
 
 
 def _data(result: FitResult, values: Any, weights: Any) -> _Data:
@@ -66,11 +70,10 @@ def _data(result: FitResult, values: Any, weights: Any) -> _Data:
     if weights.shape != values.shape:
         raise ValueError(f"a dataset has {values.size} values but {weights.size} weights")
     used = ~np.isnan(values) & (weights > 0)
-    values, kept_range = values[used], np.asarray(result.kept_range)
-    # In the fit's precision, or the least and greatest value kept could round to outside.
-    with np.errstate(over="ignore"):
-        rounded = values.astype(kept_range.dtype)
-    return _Data(values, weights[used], (rounded < kept_range[0]) | (rounded > kept_range[1]))
+    values = values[used]
+    chunks = np.resize(values, (-(-values.size // _CHUNK_VALUES), _CHUNK_VALUES))
+    noise = np.ravel([np.asarray(result.outlier_probability(chunk), float) for chunk in chunks])
+    return _Data(values, weights[used], noise[: values.size])
 
 
 def _draw_fit(axes: Axes, result: FitResult, data: _Data, log: bool) -> None:
@@ -156,24 +159,21 @@ def _draw_histogram(
     axes: Axes, result: FitResult, data: _Data, grid: np.ndarray, density: np.ndarray
 ) -> np.ndarray:
     """Draw the bars and mark what was set aside. Returns the bars' heights."""
-    values, weights, aside, from_pilot = data
+    (values, weights, noise, from_pilot), aside = data, data.aside
     visible = (values >= grid[0]) & (values <= grid[-1])
-    if not (visible & ~aside).any():
+    kept_values = values[visible & (noise < 1)]
+    if not kept_values.size:
         return np.zeros(1)
-    kept_values = values[visible & ~aside]
     step = 1.0 if result.dist.discrete else _rounding_step(kept_values)
     edges = _bin_edges(values[visible], kept_values, step, np.ptp(grid), density.max())
     # Scaled so that the part kept has the same area as the fit.
     area = weights.sum() * max(1 - float(result.outlier_share), _VIEW_TAIL) * np.diff(edges)
     kept, total = (
-        np.histogram(values[part], edges, weights=weights[part])[0]
-        for part in (visible & ~aside, visible)
+        np.histogram(values[visible], edges, weights=part[visible])[0]
+        for part in (weights * (1 - noise), weights)
     )
-    expected = area * np.interp((edges[:-1] + edges[1:]) / 2, grid, density)
-    inside = float(result.outlier_share) * weights.sum() - weights[aside].sum()
-    kept = kept if from_pilot else kept - _spikes(kept, expected, inside)
     axes.stairs(kept / area, edges, fill=True, color=_KEPT, label="pilot" if from_pilot else "data")
-    if (kept < total).any():
+    if noise[visible].any():
         style = {"color": _ASIDE, "alpha": 0.55, "linewidth": 0, "label": "set aside"}
         axes.stairs(total / area, edges, baseline=kept / area, fill=True, **style)
     # One value among thousands makes too low a bar to see.
@@ -182,13 +182,6 @@ def _draw_histogram(
         along = axes.get_xaxis_transform()
         axes.plot(marks, np.full(marks.size, 0.03), "|", color=_ASIDE, transform=along, gid="rug")
     return total / area
-
-
-def _spikes(counts: np.ndarray, expected: np.ndarray, weight: float) -> np.ndarray:
-    """Share the weight set aside within the kept range among the bars that tower over the fit."""
-    excess = counts - expected
-    excess = np.where(excess > _SPIKE_DEVIATIONS * np.sqrt(expected + 1), excess, 0)
-    return excess * min(weight / excess.sum(), 1) if weight >= 1 and excess.any() else 0 * excess
 
 
 def _rounding_step(values: np.ndarray) -> float:
