@@ -1,6 +1,6 @@
 """How often fresh clean values get a small `tail_probability`, as a multiple of what it claims.
 
-python -m benchmarks.tails [--datasets 16384] [--sizes 20 100] [--method mle] [--plain] [--grids]
+python -m benchmarks.tails [--datasets 8192] [--sizes 20 100] [--method mle] [--plain] [--grids]
 
 Each fit's thresholds are found by bisection, and the true law gives the chance of passing them.
 """
@@ -84,7 +84,7 @@ def false_alarms(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--datasets", type=int, default=16384)
+    parser.add_argument("--datasets", type=int, default=8192)
     parser.add_argument("--sizes", type=int, nargs="+", default=[20, 30, 50, 100, 300, 1000, 10000])
     parser.add_argument("--method", default="robust")
     parser.add_argument("--seed", type=int, default=0)

@@ -21,7 +21,7 @@ def outlier_probability(tails: Tails, screening: Screening | None, rows: Array, 
     """
     dist, side = tails.dist, tails.side(x)
     if screening is None:
-        return (side != 0).astype(tails.count.dtype)
+        return (side != 0).astype(tails.n.dtype)
     fall = tails.fall_past_ends(x)
     if isinstance(dist, LogConcaveMixture):  # a valley between modes may be as empty as the outside
         depth = jnp.log(tails.end_density.min(axis=-1)) - dist._log_prob(x)

@@ -12,7 +12,7 @@ Three facts, which docs/outliers.md explains:
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +26,8 @@ from lcjax.screening import Screening
 # The gaps between values that w spans, which is also the power in fact 2. With more, edges and
 # tails part ways, and so few values cannot tell which is at hand.
 SPACINGS = 2
-# The most that w is stretched. It is above the root of 2 because a sample that looks flat by chance
-# is stretched too little. Chosen by simulation; see `benchmarks/tails.py`.
+# The most that w is stretched: above the root of 2, since a tail often looks shorter than it is.
+# Chosen by simulation; see `benchmarks/tails.py`.
 _MOST_STRETCH = 2.5
 # The k of fact 3: enough for a steep power, and few enough to lie in one tail of 20 values.
 _TAIL_VALUES = 10
@@ -36,7 +36,7 @@ _BOUND_MARGIN = 10.0
 # A value this many float64 rounding errors past a bound is on it, as it is for the fit.
 _BOUND_ULPS = 2
 
-_OUTWARDS = np.array([-1, 1], np.int8)
+_OUTWARDS: Any = np.array([-1, 1], np.int8)
 
 
 class Tails(NamedTuple):
@@ -46,7 +46,7 @@ class Tails(NamedTuple):
     """
 
     dist: Distribution
-    count: Array
+    n: Array  # the effective count
     step: Array
     tail_values: Array  # k
     kept_range: Array  # a pair, like all below; this one and the next are in the data's units
@@ -93,7 +93,7 @@ class Tails(NamedTuple):
 
     def probability(self, x: Points) -> Array:
         """Twice the chance that a fresh value is at least as far out as `x`, on the rarer side."""
-        z, count, k = self._outwards(x), self.count[..., None], self.tail_values[..., None]
+        z, count, k = self._outwards(x), self.n[..., None], self.tail_values[..., None]
         at_end = jnp.maximum(self.end_mass, 1 / (count + 1))
         # The fit's own tail, moved linearly so that it keeps its median and obeys fact 1.
         slope = safe_divide(0.5 - at_end, 0.5 - self.end_mass, 1.0)
@@ -112,7 +112,7 @@ class Tails(NamedTuple):
         Like a fit's own tail, it expects one value at most, and is as steep as the last few show.
         """
         rate = safe_divide(self.tail_values[..., None], self.excess, jnp.inf)
-        rate = jnp.maximum(rate, self.count[..., None] * self.end_density)
+        rate = jnp.maximum(rate, self.n[..., None] * self.end_density)
         past = self._outwards(x) - self.end
         return jnp.where(past > 0, rate * past, 0).max(axis=-1)
 
