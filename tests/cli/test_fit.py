@@ -46,7 +46,9 @@ def test_fit_save_plot_and_score_at_a_large_offset(run):
     scored = run("score", "fits", "table.csv")
     tails, noise = (np.array(scored.numbers(f"{s}_probability")) for s in ("tail", "outlier"))
     assert np.flatnonzero(tails < 1e-50).tolist() == list(range(200, 210))
-    assert np.flatnonzero(noise > 0.5).tolist() == list(range(200, 210))
+    assert (noise[200:210] == 1).all()
+    shares = noise.reshape(2, -1).mean(axis=1)
+    np.testing.assert_allclose(shares, done.numbers("outlier_share"), atol=0.005)
 
 
 def test_a_european_export_on_standard_input_fits_the_same(run):
