@@ -11,10 +11,12 @@ from lcjax.steps.summary import Blocks
 
 # The counts are judged within this many shortest halves of the centre.
 NEAR = 3.0
-# The log likelihood that a slab on the third highest peak gains, at most, among independent values.
+# The log likelihood that a slab on the third highest peak gains among independent values:
+# typically, and seldom twice that.
 CHANCE_GAIN = 1.25
-# Lumps whose bins are a guess tell no more of the density than this many values would.
-GUESSED_WORTH = 25.0
+# Where a bin may hide an edge, or its width is a guess, it tells no more of the density than this
+# many values would, however full it is.
+BIN_WORTH = 20.0
 
 
 class Cells(NamedTuple):
@@ -23,6 +25,7 @@ class Cells(NamedTuple):
     width: Array  # what a slab on the block covers: the block, and one spacing of its values
     between: Array  # what is left of the gap before it
     unit: Array  # how many values count as one, in a price paid here
+    end_unit: Array  # the same for an end of the support in the gap before the block
     dispersion: Array  # how many values hold the information of one; 1 if they are independent
 
 
@@ -42,11 +45,18 @@ def measure_cells(blocks: Blocks) -> Cells:
     between = jnp.maximum(blocks.gaps - (spacing + shift(spacing, 1)) / 2, 0)
 
     density = jnp.where(used, counts / jnp.maximum(room, width), 0)
-    lumpiness = _lumpiness(jnp.where(near, counts, 0), width, density)
-    lumpiness = jnp.maximum(lumpiness, blocks.guessed / GUESSED_WORTH)
+    attached = jnp.maximum(blocks.gaps, shift(blocks.gaps, -1)) < 1  # so not a sentinel
+    lumpiness = _lumpiness(jnp.where(attached, counts, 0), width, density)
+    lumpiness = jnp.maximum(lumpiness, blocks.guessed / BIN_WORTH)
     # A lone value far out is one value, however lumpy the body is.
-    unit = jnp.minimum(jnp.maximum(counts, density), lumpiness)
-    return Cells(width, between, unit, jnp.minimum(dispersion, lumpiness))
+    unit = jnp.where(near, lumpiness, jnp.minimum(jnp.maximum(counts, density), lumpiness))
+    unit = jnp.where(used, unit, 0)
+    in_bin = counts * blocks.step / width
+    beside = jnp.where(blocks.gaps < blocks.step / 2, jnp.maximum(in_bin, shift(in_bin, 1)), 0)
+    end_unit = jnp.maximum(jnp.minimum(unit, shift(unit, 1)), beside / BIN_WORTH)
+    # Heaps even out over a few blocks, so they cost a smooth curve little.
+    at_most = jnp.minimum(lumpiness, jnp.maximum(counts.sum() / len(counts), 1))
+    return Cells(width, between, unit, end_unit, jnp.minimum(dispersion, at_most))
 
 
 def _dispersion(counts: Array, room: Array, among: Array) -> Array:
@@ -71,4 +81,4 @@ def _lumpiness(counts: Array, width: Array, density: Array) -> Array:
     gains = jnp.where(peak, counts * jnp.log(counts / expected) - counts + expected, 0)
     for _ in range(2):
         gains = jnp.where(jnp.arange(len(gains)) == first_max(gains), 0, gains)
-    return jnp.maximum(gains.max() / CHANCE_GAIN, 1)
+    return jnp.maximum(gains.max() / CHANCE_GAIN - 1, 1)

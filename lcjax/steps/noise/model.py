@@ -20,11 +20,12 @@ from lcjax.steps.noise.scan import Costs, cheapest_states
 from lcjax.steps.short_arrays import pick, shift
 from lcjax.steps.summary import Blocks
 
-# In log likelihood, for each edge of a slab or of the support. Among the thousands of slabs that
-# clean data offers, few gain twice this by chance.
+# In log likelihood, for each edge of a slab. Among the thousands of slabs that clean data offers,
+# few gain twice this by chance.
 EDGE_PRICE = 4.5
-# An edge at either end of the data had no places to choose from, and costs this share.
-OUTERMOST = 0.5
+# The price of an edge that had no place to choose: a slab's at the end of the data, and the
+# support's beside a slab.
+PLACED_PRICE = 2.25
 # A curve fitted to this many values is so unsure of itself that it doubles the prices.
 FEW = 10.0
 # The ladder of a slab's densities: none, then even steps in log from one value in ten shortest
@@ -82,8 +83,9 @@ def _costs(blocks: Blocks, cells: Cells, fit: Expected, centre: Array) -> Costs:
         return jnp.append(jnp.where(counts > 0, field, 0), 0)
 
     unit = padded(cells.unit)
-    price = EDGE_PRICE * (1 + FEW * cells.dispersion / counts.sum())
-    end = EDGE_PRICE * jnp.minimum(unit, shift(unit, 1))
+    inner = (unit > 0) & (shift(unit, 1) > 0)
+    price = jnp.where(inner, EDGE_PRICE, PLACED_PRICE) * (1 + FEW * cells.dispersion / counts.sum())
+    end = jnp.where(inner, PLACED_PRICE * padded(cells.end_unit), 0)
     return Costs(
         counts=padded(counts),
         width=padded(width),
@@ -93,7 +95,7 @@ def _costs(blocks: Blocks, cells: Cells, fit: Expected, centre: Array) -> Costs:
         outside=jnp.where(index == centre, jnp.inf, padded(-counts)),
         curve_gap=padded(fit.before),
         between=padded(cells.between),
-        edge=jnp.where(end > 0, 1, OUTERMOST) * price * jnp.maximum(unit, shift(unit, 1)),
+        edge=price * jnp.maximum(unit, shift(unit, 1)),
         enter=jnp.where(index <= centre, end, jnp.inf),
         leave=jnp.where(index > centre, end, jnp.inf),
     )

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcjax.steps.curve import path_curve
+from lcjax.steps.curve import KNOTS, path_curve
 from lcjax.steps.noise import Noise, find_noise, measure_cells
 from lcjax.steps.polish.refit import Refit, refit
 from lcjax.steps.projection.basin import Basin
@@ -102,6 +102,6 @@ def _within_reach(blocks: Blocks, kept: Blocks, voids: Array, least: Array) -> B
 
 
 def _differ(kept: Blocks, before: Blocks) -> Array:
-    """Whether the range has changed so much that the last curve is a poor start."""
-    widths = jnp.diff(jnp.stack([kept.ends, before.ends]))
-    return ~(jnp.abs(kept.ends - before.ends).sum() < widths.min() / 2)
+    """Whether the data has changed by a knot's worth, so that the last curve is a poor start."""
+    moved = jnp.abs(kept.ends - before.ends).sum() / (kept.high[-1] - kept.low[0])
+    return ~(moved + jnp.abs(kept.counts - before.counts).sum() / kept.counts.sum() < 1 / KNOTS)

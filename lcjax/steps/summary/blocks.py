@@ -19,6 +19,8 @@ TAIL_SHARES = 4.0 ** -np.arange(7, 3, -1)
 # The shortest 70% is measured too. Times the second figure, it is the shortest half of clean data.
 # It can raise the scale by the third figure at most, since outliers may be part of it.
 WIDER_QUANTILES, WIDER_TO_HALF, MOST_WIDENING = 45, 0.62, 1.6
+# A value half-way between two points of a grid goes to the lower, whatever its rounding error.
+LEAN = 2.0**-9
 # Standardised values are clipped here, so that 1e300 overflows nothing.
 FAR = 1e9
 # A fit is refused if its float type resolves its width into fewer steps than this.
@@ -173,10 +175,10 @@ def _cut(
     limits = block_limits(rows, origin, scale, xp.maximum(step, tie), size - 1)
 
     def to_bin_edge(distance: Table, side: float) -> Table:
-        return xp.where(step > 0, (xp.round(distance / step) + side) * step, distance)
+        return xp.where(step > 0, (xp.round(distance / step - LEAN) + side) * step, distance)
 
     centred = rows.values - origin
-    cuts = xp.sort(count_up_to(centred, to_bin_edge(limits, 0.5)), axis=1)
+    cuts = xp.sort(count_up_to(centred, to_bin_edge(limits, 0.5 + LEAN)), axis=1)
     cuts = xp.concatenate([rows.start, xp.clip(cuts, rows.start, rows.stop)], axis=1)
     fresh = xp.where(cuts[:, 1:] > cuts[:, :-1], cuts[:, 1:], rows.stop)
     cuts = xp.concatenate([rows.start, xp.sort(fresh, axis=1), rows.stop], axis=1)
