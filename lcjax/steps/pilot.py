@@ -86,10 +86,13 @@ def line_errors(blocks: Blocks, starts: Array) -> Array:
     below, above = discrepancy(blocks.low, so_far - blocks.counts), discrepancy(blocks.high, so_far)
     extremes = jnp.maximum(below, above), -jnp.minimum(below, above)
     is_first, is_last = is_first > 0, shift(is_first, -1) > 0
-    up_to = [running_max(x, is_first) for x in extremes]
-    from_on = [running_max(x, is_last, reverse=True) for x in extremes]
+    # Both extremes in both directions, side by side in one loop.
+    series = jnp.stack([*extremes, *(x[::-1] for x in extremes)], axis=1)
+    restarts = jnp.stack([is_first, is_first, is_last[::-1], is_last[::-1]], axis=1)
+    highest = running_max(series, restarts).T
+    up_to, from_on = highest[:2], highest[2:, ::-1]
 
-    def range_with(gap: Array, others: list[Array], absent: Array, by: int) -> Array:
+    def range_with(gap: Array, others: Array, absent: Array, by: int) -> Array:
         highest, deepest = (jnp.where(absent, 0, shift(x, by)) for x in others)
         return jnp.maximum(highest, gap) + jnp.maximum(deepest, -gap)
 

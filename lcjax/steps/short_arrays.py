@@ -51,14 +51,16 @@ def total(x: Array) -> Array:
     return jnp.matmul(x, jnp.ones((len(x), 1), x.dtype), precision=lax.Precision.HIGHEST)[0]
 
 
-def running_max(x: Array, restarts: Array, *, reverse: bool = False) -> Array:
-    """The greatest of 0 and the entries so far, counted afresh from each of the `restarts`."""
+@batch_last
+def running_max(x: Array, restarts: Array) -> Array:
+    """Along the first axis, the greatest of 0 and the entries since the last of the `restarts`."""
 
     def step(best: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
-        best = jnp.maximum(jnp.where(entry[1], 0, best), entry[0])
-        return best, best
+        return jnp.maximum(best * entry[1], entry[0]), best
 
-    return lax.scan(step, jnp.zeros_like(x[0]), (x, restarts), reverse=reverse)[1]
+    goes_on = 1 - restarts.astype(x.dtype)
+    last, before = lax.scan(step, jnp.zeros_like(x[0]), (x, goes_on))
+    return jnp.concatenate([before[1:], last[None]])
 
 
 def shift(x: Array, by: int) -> Array:

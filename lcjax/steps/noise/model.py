@@ -16,7 +16,7 @@ from lcjax.steps.curve import Curve
 from lcjax.steps.noise.background import background
 from lcjax.steps.noise.cells import Cells
 from lcjax.steps.noise.expected import Expected, expect
-from lcjax.steps.noise.scan import Costs, cheapest_states
+from lcjax.steps.noise.scan import NEVER, Gaps, Values, cheapest_states
 from lcjax.steps.short_arrays import pick, shift
 from lcjax.steps.summary import Blocks
 
@@ -58,43 +58,44 @@ def find_noise(
     fit = expect(blocks, curve, discrete)
     counts, density, n = blocks.counts, fit.density, blocks.counts.sum()
     ladder = jnp.append(0, THINNEST * (n / THINNEST) ** jnp.linspace(0, 1, LEVELS - 1))
-    costs = _costs(blocks, cells, fit, centre)
-    inside, levels, cost = cheapest_states(costs, ladder, trust)
-    inside, levels = inside[:-1], levels[:-1]
+    values, gaps = _costs(blocks, cells, fit, centre)
+    inside, levels, cost = cheapest_states(values, gaps, ladder, trust)
 
     # The ladder is coarse. It weighs as much as a slab's price in values, beside a block's own.
     slabs, excess = pick(ladder, levels), jnp.maximum(counts - density * cells.width, 0)
     weight = jnp.where(levels == LEVELS - 1, 0, 2 * EDGE_PRICE * cells.dispersion)
     slabs = jnp.where(levels > 0, (excess + weight) / (cells.width + weight / slabs), 0)
-    voids = slabs * blocks.gaps > 2 * costs.edge[:-1]
-    floor = background(blocks, density, centre, inside, slabs, voids)
+    floor = background(blocks, density, centre, inside, slabs, 2 * gaps.edge[:-1])
     slabs = jnp.maximum(jnp.where(last | (slabs > density), slabs, 0), floor)
     shares = jnp.where(inside, jnp.where(slabs > 0, density / (density + slabs), 1), 0)
     return Noise(shares, cost, fit.before)
 
 
-def _costs(blocks: Blocks, cells: Cells, fit: Expected, centre: Array) -> Costs:
+def _costs(blocks: Blocks, cells: Cells, fit: Expected, centre: Array) -> tuple[Values, Gaps]:
     counts, index = blocks.counts, jnp.arange(len(blocks.counts) + 1)
     # A value far from all others is a slab of its own, which need not cover all the room it has.
     width = jnp.minimum(cells.width, counts / THINNEST)
     log_density = fit.log_density - jnp.log(counts / width)
 
-    def padded(field: Array) -> Array:
-        return jnp.append(jnp.where(counts > 0, field, 0), 0)
+    def padded(field: Array, empty: float = 0) -> Array:
+        return jnp.append(jnp.where(counts > 0, field, empty), empty)
 
     unit = padded(cells.unit)
     inner = (unit > 0) & (shift(unit, 1) > 0)
     price = jnp.where(inner, EDGE_PRICE, PLACED_PRICE) * (1 + FEW * cells.dispersion / counts.sum())
     end = jnp.where(inner, PLACED_PRICE * padded(cells.end_unit), 0)
-    return Costs(
+    values = Values(
         counts=padded(counts),
-        width=padded(width),
+        spacing=padded(width / counts, 1),
         density=padded(jnp.exp(log_density)),
         log_density=padded(log_density),
         inside=padded(fit.within - counts),
         outside=jnp.where(index == centre, jnp.inf, padded(-counts)),
-        curve_gap=padded(fit.before),
-        between=padded(cells.between),
+        empty=jnp.where(unit > 0, 0, NEVER),
+    )
+    return values, Gaps(
+        curve=padded(fit.before),
+        length=padded(cells.between),
         edge=price * jnp.maximum(unit, shift(unit, 1)),
         enter=jnp.where(index <= centre, end, jnp.inf),
         leave=jnp.where(index > centre, end, jnp.inf),

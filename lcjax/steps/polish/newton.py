@@ -17,7 +17,7 @@ from jax import Array, lax
 from lcjax.distributions.pieces.segment import mean_exp, tilted_mean, tilted_variance
 from lcjax.steps.curve import Curve
 from lcjax.steps.polish.knots import Segments
-from lcjax.steps.short_arrays import running_sum, total
+from lcjax.steps.short_arrays import batch_last, running_sum, total
 
 # One step changes a bend by at most this: the quadratic model does not hold further.
 MAX_BEND_STEP = 1.5
@@ -147,31 +147,40 @@ def _newton_step(
         prior.carry,
         prior.surprise(state.bends),
     )
-    zero = jnp.zeros_like(length)
-    cost, (pivots, *gains) = lax.scan(_absorb, (zero,) * 9, segments, reverse=True)
+    changes, pivots, last_pivot = _sweep(segments, length)
+    log_det = jnp.log(pivots / prior.precision).sum() + jnp.log(last_pivot)
+    moved = (old + change for old, change in zip(state[:3], changes, strict=True))
+    return _State(*moved, masses=mass), log_det
+
+
+@batch_last
+def _sweep(segments: tuple[Array, ...], length: Array) -> tuple[tuple[Array, ...], Array, Array]:
+    """The changes of height, slope and bend; the bends' pivots; and that of the first two.
+
+    Each loop stacks its figures, so that a turn is a few kernels and not one for each.
+    """
+    widths, *_, kinks, precision, carry, _ = segments
+    cost, gains = lax.scan(_absorb, jnp.stack([0 * length] * 9), segments, reverse=True)
 
     hh, hs, ss, _, _, _, h, s, _ = cost
     slope_pivot = jnp.maximum(ss - hs**2 / hh, 0) + SLOPE_RIDGE + 1e-6 * ss
     slope = -(s - hs / hh * h) / slope_pivot
     height = -(h + hs * slope) / hh
 
-    def advance(change: tuple[Array, ...], segment: tuple[Array, ...]) -> tuple[tuple, tuple]:
+    def advance(change: Array, segment: tuple[Array, ...]) -> tuple[Array, Array]:
         height, slope, bend = change
-        width, kink, pivot, pull, by_height, by_slope, by_bend = segment
+        width, kink, (pivot, pull, by_height, by_slope), by_bend = segment
         bend = (by_bend * bend - length * pull - by_height * height - by_slope * slope) / pivot
         bend = jnp.clip(bend, -MAX_BEND_STEP, MAX_BEND_STEP)
         slope = slope - kink * (jnp.exp(bend) - 1)
-        return (height + width * slope, slope, bend), (height, slope, bend)
+        return jnp.stack([height + width * slope, slope, bend]), jnp.stack([height, slope, bend])
 
-    links = prior.precision * prior.carry
-    first = (length * height, length * slope, zero)
-    changes = lax.scan(advance, first, (widths, kinks, pivots, *gains, links))[1]
-    log_det = jnp.log(pivots / prior.precision).sum() + jnp.log(hh * slope_pivot)
-    moved = (old + change for old, change in zip(state[:3], changes, strict=True))
-    return _State(*moved, masses=mass), log_det
+    first = length * jnp.stack([height, slope, 0 * length])
+    changes = lax.scan(advance, first, (widths, kinks, gains, precision * carry))[1]
+    return jnp.unstack(changes, axis=1), gains[:, 0], hh * slope_pivot
 
 
-def _absorb(cost: tuple[Array, ...], segment: tuple[Array, ...]) -> tuple[tuple, tuple]:
+def _absorb(cost: Array, segment: tuple[Array, ...]) -> tuple[Array, Array]:
     """Add one segment to the quadratic cost of all that lies to its right, and solve for its bend.
 
     The cost is in the changes of height (h), slope (s) and bend (b): six second derivatives, then
@@ -192,7 +201,7 @@ def _absorb(cost: tuple[Array, ...], segment: tuple[Array, ...]) -> tuple[tuple,
     data_pull = b - kink * s
     pivot, pull = information + precision, data_pull + precision * surprise
     link = precision * carry / pivot
-    cost = (
+    reduced = (
         hh - by_height * by_height / pivot,
         hs - by_height * by_slope / pivot,
         ss - by_slope * by_slope / pivot,
@@ -203,4 +212,4 @@ def _absorb(cost: tuple[Array, ...], segment: tuple[Array, ...]) -> tuple[tuple,
         s - by_slope * pull / pivot,
         link * (data_pull - information * surprise),
     )
-    return cost, (pivot, pull, by_height, by_slope)
+    return jnp.stack(reduced), jnp.stack([pivot, pull, by_height, by_slope])

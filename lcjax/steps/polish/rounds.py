@@ -89,9 +89,9 @@ def _kept(blocks: Blocks, shares: Array, last: Array) -> Blocks:
 def _within_reach(blocks: Blocks, kept: Blocks, voids: Array, least: Array) -> Blocks:
     """All the data near what was `kept`; or, if that is too little, near the shortest half."""
     enough = kept.counts.sum() > least
-    radii = 2.0 ** jnp.arange(32)
-    held = jnp.where(jnp.abs(blocks.mean) <= radii[:, None], blocks.counts, 0).sum(axis=1)
-    radius = jnp.where(held >= least, radii, radii[-1]).min()
+    # The shortest half lies within 1 of the centre. It falls short if much is out of bounds.
+    near = jnp.where(jnp.abs(blocks.mean) <= REACH, blocks.counts, 0).sum() >= least
+    radius = jnp.where(near, 1, jnp.inf)
     low, high = jnp.where(enough, kept.ends, jnp.stack([-radius, radius]))
     reach = REACH * jnp.maximum(high - low, 1)
     void, previous = enough & voids, shift(blocks.mean, 1)

@@ -79,22 +79,26 @@ def shortest_path(
 def update_layer(layer: Array, edge_costs: Callable[[Array], Array], slopes: np.ndarray) -> Array:
     """Carry a layer across one interval: for each slope, a shift, a sum and a running minimum."""
     rows, levels = layer.shape
-    # Shifting within the flattened layer needs no padding: what spills in from a neighbouring
-    # row is masked. The slopes' order keeps every slice inside the array.
-    flat = layer.ravel()
 
-    def relax(cheapest: Array, step: tuple) -> tuple[Array, Array]:
-        row, slope = step
+    # Shifting within the flattened layer needs no padding: what spills in from a neighbouring
+    # row is masked. The slopes' order keeps every slice inside the array. A row depends on no
+    # other row of the old layer, so it is replaced in place.
+    def relax(carry: tuple[Array, Array], step: tuple) -> tuple[tuple[Array, Array], None]:
+        (flat, cheapest), (row, slope) = carry, step
         shifted = lax.dynamic_slice(
             flat, (row * levels - slope,), (levels,), allow_negative_indices=False
         )
         source = jnp.arange(levels, dtype=jnp.int32) - slope
         cost = shifted + edge_costs(row).astype(layer.dtype)
         cheapest = jnp.minimum(cheapest, jnp.where((source >= 0) & (source < levels), cost, 0))
-        return cheapest, cheapest
+        flat = lax.dynamic_update_slice(
+            flat, cheapest, (row * levels,), allow_negative_indices=False
+        )
+        return (flat, cheapest), None
 
     steps = (jnp.arange(rows, dtype=jnp.int32), jnp.asarray(slopes, jnp.int32))
-    return lax.scan(relax, jnp.zeros_like(layer[0]), steps, reverse=True)[1]
+    (flat, _), _ = lax.scan(relax, (layer.ravel(), jnp.zeros_like(layer[0])), steps, reverse=True)
+    return flat.reshape(rows, levels)
 
 
 def entry(table: Array, index: Array) -> Array:

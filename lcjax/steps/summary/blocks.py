@@ -10,7 +10,15 @@ from lcjax.status import Status
 from lcjax.steps.summary.limits import CUT_REACH, block_limits
 from lcjax.steps.summary.lumps import widen_lumps
 from lcjax.steps.summary.rounding import Grid, Probes, detect_grid
-from lcjax.steps.summary.rows import SortedRows, Table, count_up_to, namespace, sort_rows, take
+from lcjax.steps.summary.rows import (
+    SortedRows,
+    Table,
+    count_up_to,
+    namespace,
+    sort_rows,
+    surely_none,
+    take,
+)
 
 # The shortest half and the rounding grid are read off this many quantiles.
 QUANTILES = 64
@@ -135,7 +143,10 @@ def _frame(rows: SortedRows, discrete: bool, robust: bool) -> Grid:
     """The data's centre, spread and resolution."""
     xp = namespace(rows.values)
     ranks = rows.total * ((np.arange(QUANTILES) + 0.5) / QUANTILES).astype(rows.total.dtype)
-    quantiles = rows.at_rank(ranks)
+    tails = xp.minimum(xp.maximum(rows.total * TAIL_SHARES.astype(ranks.dtype), 0.5), ranks[:, :1])
+    ranks = xp.concatenate([tails, ranks, rows.total - tails[:, ::-1]], axis=1)
+    values, inner = rows.at_rank(ranks), slice(len(TAIL_SHARES), -len(TAIL_SHARES))
+    quantiles = values[:, inner]
     lengths = quantiles[:, QUANTILES // 2 :] - quantiles[:, : QUANTILES // 2]
     # On a grid many halves are equally short; rounding error must not choose among them.
     shortest = lengths <= 1.001 * lengths.min(axis=1, keepdims=True)
@@ -144,11 +155,9 @@ def _frame(rows: SortedRows, discrete: bool, robust: bool) -> Grid:
     origin = take(quantiles, first + QUANTILES // 4)
     step, tie = xp.full_like(half, float(discrete)), xp.zeros_like(half)
     if robust and not discrete:
-        tails = xp.maximum(rows.total * TAIL_SHARES.astype(ranks.dtype), 0.5)
-        tails = xp.minimum(tails, ranks[:, :1])
-        probes = _probe(rows, xp.concatenate([tails, ranks, rows.total - tails[:, ::-1]], axis=1))
-        inner = Probes(*(field[:, len(TAIL_SHARES) : -len(TAIL_SHARES)] for field in probes))
-        step, origin, half, tie = detect_grid(inner, probes, origin, half)
+        probes = Probes(values, _occur_twice(rows, ranks, values))
+        central = Probes(quantiles, probes.repeated[:, inner])
+        step, origin, half, tie = detect_grid(central, probes, origin, half)
     if robust:
         # A spike shortens the half, so a larger share of the data has a say too, within limits.
         wider = (quantiles[:, WIDER_QUANTILES:] - quantiles[:, :-WIDER_QUANTILES]).min(
@@ -161,11 +170,9 @@ def _frame(rows: SortedRows, discrete: bool, robust: bool) -> Grid:
     return Grid(step, origin, half, tie)
 
 
-def _probe(rows: SortedRows, ranks: Table) -> Probes:
-    values = rows.at_rank(ranks)
+def _occur_twice(rows: SortedRows, ranks: Table, values: Table) -> Table:
     below, above = rows.at_rank(namespace(ranks).maximum(ranks - 1, 0)), rows.at_rank(ranks + 1)
-    twice = ((below == values) & (ranks >= 1)) | ((above == values) & (ranks + 1 < rows.total))
-    return Probes(values, twice)
+    return ((below == values) & (ranks >= 1)) | ((above == values) & (ranks + 1 < rows.total))
 
 
 def _cut(
@@ -175,6 +182,8 @@ def _cut(
     limits = block_limits(rows, origin, scale, xp.maximum(step, tie), size - 1)
 
     def to_bin_edge(distance: Table, side: float) -> Table:
+        if surely_none(step > 0):
+            return distance
         return xp.where(step > 0, (xp.round(distance / step - LEAN) + side) * step, distance)
 
     centred = rows.values - origin

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lcjax.steps.summary.rounding import TIE_SHARE
-from lcjax.steps.summary.rows import SortedRows, Table, namespace, take
+from lcjax.steps.summary.rows import SortedRows, Table, namespace, surely_none, take
 
 # The share of the cuts that are placed by value, not by rank: they expose gaps in the data.
 VALUE_CUT_SHARE = 5 / 16
@@ -45,6 +45,8 @@ def _around_lumps(ranked: Table, grain: Table) -> Table:
     """Where several limits fall on one value, move them apart so that it has a block to itself."""
     xp = namespace(ranked)
     tied = xp.diff(ranked, axis=1) <= grain * TIE_SHARE
+    if surely_none(tied):
+        return ranked
     never = xp.zeros_like(tied[:, :1])
     with_next, with_last = xp.concatenate([tied, never], 1), xp.concatenate([never, tied], 1)
     return ranked + xp.where(with_next, -grain, xp.where(with_last, grain * TIE_SHARE, 0))

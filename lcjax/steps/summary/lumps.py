@@ -7,7 +7,7 @@ grid only if it is like the gap before it, on the way out from the centre: so a 
 import numpy as np
 
 from lcjax.steps.summary.rounding import GAP_GROWTH, TIE_SHARE
-from lcjax.steps.summary.rows import Table, namespace
+from lcjax.steps.summary.rows import Table, namespace, surely_none
 
 # An even grid may skip this many points, as before a wide last bracket. On the integers, which are
 # exact, only rounding twice explains a hole.
@@ -20,9 +20,12 @@ def widen_lumps(
     """The edges of standardised blocks, moved into the gaps that belong to their grid."""
     xp = namespace(low)
     gaps = low[:, 1:] - high[:, :-1]
-    repeats = counts >= 2
-    lump = repeats & (high - low < 1.5 * step + TIE_SHARE * xp.minimum(_wider(gaps), 1))
-    paired = repeats[:, 1:] & repeats[:, :-1] & (lump[:, 1:] | lump[:, :-1])
+    repeats, spare = counts >= 2, high - low - 1.5 * step
+    tie = TIE_SHARE * xp.minimum(gaps, 1)
+    paired = repeats[:, 1:] & repeats[:, :-1] & (gaps > step / 2)
+    paired &= xp.minimum(spare[:, 1:], spare[:, :-1]) < tie
+    if surely_none(paired):
+        return low, high
 
     real = xp.where(counts[:, 1:] > 0, gaps, np.inf)
     earlier, later = _padded(real, np.inf)[:, :-2], _padded(real, np.inf)[:, 2:]
@@ -37,10 +40,10 @@ def widen_lumps(
     reach = _padded(xp.where(linked, gaps / 2, 0), 0)
     down, up = reach[:, :-1], reach[:, 1:]
     if not discrete:  # the last lump of a run reaches as far out as in
-        room = _padded(real / 2, np.inf)
-        mirrored = lump & ~(_padded(linked, False)[:, :-1] & _padded(linked, False)[:, 1:])
-        down = xp.where(mirrored, xp.minimum(reach[:, :-1] + reach[:, 1:], room[:, :-1]), down)
-        up = xp.where(mirrored, xp.minimum(reach[:, :-1] + reach[:, 1:], room[:, 1:]), up)
+        room, both = _padded(real / 2, np.inf), down + up
+        mirrored = (down * up == 0) & (spare < TIE_SHARE * 2 * both)
+        down = xp.where(mirrored, xp.minimum(both, room[:, :-1]), down)
+        up = xp.where(mirrored, xp.minimum(both, room[:, 1:]), up)
     last = xp.where(counts > 0, high + up, -np.inf).max(axis=1, keepdims=True)
     return xp.where(counts > 0, low - down, last), xp.where(counts > 0, high + up, last)
 
@@ -49,9 +52,3 @@ def _padded(table: Table, fill: float) -> Table:
     xp = namespace(table)
     edge = xp.full_like(table[:, :1], fill)
     return xp.concatenate([edge, table, edge], axis=1)
-
-
-def _wider(gaps: Table) -> Table:
-    """The wider of each block's two gaps."""
-    both = _padded(gaps, 0)
-    return namespace(gaps).maximum(both[:, :-1], both[:, 1:])

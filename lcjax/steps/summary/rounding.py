@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcjax.steps.summary.rows import Table, namespace
+from lcjax.steps.summary.rows import Table, namespace, surely_none
 
 # A grid converted between units and rounded again (knots as mph) is this far from regular.
 STEP_TOLERANCE = 0.06
@@ -76,7 +76,8 @@ def detect_grid(quantiles: Probes, with_tails: Probes, centre: Table, half: Tabl
         return xp.where(recurs & (_share(regular, telling) >= AGREEMENT), step, 0)
 
     # Junk between the grid points hides the step, but junk does not repeat.
-    step, repeat_step = regular_step(values), regular_step(lumps)
+    step = regular_step(values)
+    repeat_step = xp.zeros_like(step) if surely_none(with_tails.repeated) else regular_step(lumps)
     repeats = _share(repeated, distance <= xp.maximum(half, 1.5 * repeat_step))
     by_repeats = (repeat_step > 0) & (repeats >= xp.where(step > 0, OVERRULING, AGREEMENT))
     step = xp.where(by_repeats, repeat_step, step)
@@ -84,7 +85,8 @@ def detect_grid(quantiles: Probes, with_tails: Probes, centre: Table, half: Tabl
     candidates = xp.where(repeated | ~by_repeats, distance, xp.inf)
     # Two values often lie equally near the centre; rounding error must not choose between them.
     central = candidates <= candidates.min(axis=1, keepdims=True) + 1e-3 * (half + step)
-    uneven = xp.where(dominant, xp.maximum(_uneven_spacing(lumps - centre, tie) - step, 0), 0)
+    uneven = 0 if surely_none(dominant) else _uneven_spacing(lumps - centre, tie)
+    uneven = xp.where(dominant, xp.maximum(uneven - step, 0), 0)
     on_grid = dominant & (step + uneven > 0)
     half = xp.where(on_grid | (half <= DOUBLE_ERROR * xp.abs(centre)), uneven, half)
     return Grid(step, _least(values, central), half, xp.minimum(tie, TIE_SHARE * (half + step)))

@@ -24,6 +24,11 @@ NEGLIGIBLE = 1e-4
 BOUND_ULPS = 2
 
 
+def surely_none(mask: Table) -> bool:
+    """Whether work for these entries can be skipped. Under tracing it never can."""
+    return isinstance(mask, np.ndarray) and not mask.any()
+
+
 def namespace(array: Table) -> Any:
     return np if isinstance(array, np.ndarray) else jnp
 
