@@ -68,7 +68,7 @@ def test_the_chance_rises_past_the_last_value_kept(junk):
 
 def test_a_spike_on_the_last_value_does_not_spread_past_it():
     values = np.append(np.linspace(0, 1, 500), [0] * 150 + [-40])
-    chance = lcjax.fit(values).outlier_probability([-40, -1e-3, 0, 0.5])
+    chance = lcjax.fit(values).outlier_probability([-40, -0.005, 0, 0.5])
     assert chance[0] == 1
     assert max(chance[1], chance[3]) < 0.01
 

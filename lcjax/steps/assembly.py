@@ -45,9 +45,7 @@ def to_distribution(
     summary: Summary, curve: Curve, kept: Blocks, discrete: bool, *, tails: bool
 ) -> Single:
     """Cut `curve` at the ends of the `kept` data, add tails if asked, and normalise."""
-    # A power of two divides exactly, which keeps a bound of 0 at 0.
-    one = jnp.ones_like(summary.scale)
-    scale = one if discrete else jnp.ldexp(one, jnp.frexp(summary.scale)[1])
+    scale = jnp.ones_like(summary.scale) if discrete else _power_of_two(summary.scale)
     stretch = summary.scale / scale
     low, high = _range_from_loc(summary, kept, discrete) / scale
     offsets = curve.knots * stretch
@@ -66,7 +64,10 @@ def to_distribution(
 
 def within_support(summary: Summary, dist: Single) -> tuple[Single, Blocks]:
     """Cut a distribution without tails to the support. Also return the data that it covers."""
-    scale = getattr(dist, "scale", 1)
+    scale = 1
+    if isinstance(dist, LogConcave):
+        scale = _power_of_two(dist.scale)
+        dist = dataclasses.replace(dist, scale=scale, offsets=dist.offsets * (dist.scale / scale))
     offsets = jnp.clip(dist.offsets, *(_bounds_from_loc(summary, dist.discrete) / scale))
     heights = jnp.interp(offsets, dist.offsets, dist.log_heights)
     ends = offsets[jnp.array([0, -1])] * scale / summary.scale
@@ -133,6 +134,11 @@ def _end_spacings(blocks: Blocks, kept: Blocks) -> Array:
     gaps = jnp.stack([-blocks.high, blocks.low]) - outer[:, :1]
     nearest = jnp.where((gaps > 0) & (blocks.counts > 0), gaps, jnp.inf).min(axis=1)
     return jnp.maximum(spacings, jnp.where(nearest < outer[:, 0].sum(), nearest, 0))
+
+
+def _power_of_two(scale: Array) -> Array:
+    """A scale near this one that divides exactly, which keeps a bound of 0 at 0."""
+    return jnp.ldexp(jnp.ones_like(scale), jnp.frexp(scale)[1])
 
 
 def _bounds_from_loc(summary: Summary, discrete: bool) -> Array:

@@ -33,9 +33,8 @@ def test_the_a2_distance_equals_brute_force(seed, discrete):
     rng = np.random.default_rng(seed)
     values = np.cumsum(rng.integers(1, 3, 16) if discrete else rng.exponential(size=16)) - 9.0
     counts, half = rng.integers(1, 9, 16).astype(float), 0.5 * discrete
-    blocks = Blocks(
-        values - half, values + half, values, counts, 2 * half, np.array([-np.inf, np.inf])
-    )
+    bounds = np.array([-np.inf, np.inf])
+    blocks = Blocks(values - half, values + half, values, counts, 2 * half, bounds, 0.0)
     starts = np.array([0, 2, 9, 16])
     expected = [
         brute_force_a2(values[a:b], counts[a:b], values[a] - half, values[b - 1] + half, discrete)

@@ -87,13 +87,13 @@ def cheapest_states(
         choices = runs_in | to_in[1] << size, runs_out | to_out[1] << size
         return (inside, outside, *_fresh_starts(inside, outside, next_gap), choices), earlier
 
-    def retreat(state: Array, choices: tuple[Array, Array]) -> tuple[Array, Array]:
+    def retreat(state: Array, choices: tuple[Array, ...]) -> tuple[Array, Array]:
         is_inside = state < size
         choice, level = jnp.where(is_inside, *choices), jnp.where(is_inside, state, state - size)
         return jnp.where((choice >> level) & 1, state, choice >> size), state
 
     start = slab * NEVER + 0 * values.counts[0]
-    blank = (jnp.zeros_like(trust, jnp.int32),) * 2
+    blank = (jnp.zeros_like(start[0], jnp.int32),) * 2
     first = (start, start, *_fresh_starts(start, start, Gaps(*(field[0] for field in gaps))), blank)
     ahead = Gaps(*(jnp.roll(field, -1, axis=0) for field in gaps))
     steps = (values, jnp.log(values.spacing), gaps, ahead)

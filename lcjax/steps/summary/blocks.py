@@ -102,9 +102,9 @@ def summarise(
         scale = half + step
         origin = xp.where(step > 0, origin, origin.astype(dtype))  # so that `loc` is exact
         status = _status(values, weights, rows, origin, scale, discrete, dtype)
-        *edges, mean, counts = _cut(rows, origin, scale, step, tie, size)
-        widened = widen_lumps(*edges, counts, step / scale, discrete) if robust else edges
-        guessed = (counts * (widened[1] - widened[0] > edges[1] - edges[0])).sum(1, keepdims=True)
+        low, high, mean, counts = _cut(rows, origin, scale, step, tie, size)
+        widened = widen_lumps(low, high, counts, step / scale, discrete) if robust else (low, high)
+        guessed = (counts * (widened[1] - widened[0] > high - low)).sum(1, keepdims=True)
         low, high = bounds[:, :1] - origin, bounds[:, 1:] - origin
         if discrete:
             low, high = xp.ceil(low) - 0.5, xp.floor(high) + 0.5

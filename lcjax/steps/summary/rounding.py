@@ -59,7 +59,7 @@ def detect_grid(quantiles: Probes, with_tails: Probes, centre: Table, half: Tabl
     tie = xp.maximum(tie, DOUBLE_ERROR * xp.abs(centre))
     lumps = xp.sort(xp.where(with_tails.repeated, with_tails.values, xp.inf), axis=1)
     other_lumps = (xp.isfinite(gaps := xp.diff(lumps, axis=1)) & (gaps > tie)).sum(1, keepdims=True)
-    balanced = (distance > tie).mean(axis=1, keepdims=True) >= RARER_SHARE
+    balanced = (distance > tie).sum(axis=1, keepdims=True) >= int(RARER_SHARE * values.shape[1])
 
     def regular_step(values: Table) -> Table:
         gaps = xp.diff(values, axis=1)

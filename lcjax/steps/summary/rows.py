@@ -95,7 +95,7 @@ def sort_rows(values: Table, weights: Table | None, bounds: Table) -> SortedRows
     fewest = xp.where(_is_table(values, weights), TABLE_COUNT / usable / heaviest, fewest)
     weights = weights * xp.minimum(xp.maximum(fewest, 1), MAX_COUNT / usable / heaviest)
     below = xp.cumsum(weights, axis=1)
-    above = xp.cumsum(weights[:, ::-1], axis=1)[:, ::-1]
+    above = xp.cumsum(xp.flip(weights, axis=1), axis=1)
     start = (below < NEGLIGIBLE).sum(axis=1, keepdims=True, dtype=start.dtype)
     stop = xp.maximum((above >= NEGLIGIBLE).sum(axis=1, keepdims=True, dtype=stop.dtype), start)
     before = xp.concatenate([xp.zeros_like(usable), below], axis=1)
