@@ -6,13 +6,14 @@ all pairs but the few that a line fits worst.
 """
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcjax.steps.short_arrays import first_true, pick, running_max, running_sum, shift, window_sums
+from lcjax.steps.short_arrays import batch_last, first_true, pick, running_sum, shift, window_sums
 from lcjax.steps.summary import Blocks
 
 # Merging stops with this many pieces to spare: further rounds would cost much and merge little.
@@ -84,23 +85,31 @@ def line_errors(blocks: Blocks, starts: Array) -> Array:
 
     # The discrepancy is extreme at an edge of a block, and 0 at both ends of a run.
     below, above = discrepancy(blocks.low, so_far - blocks.counts), discrepancy(blocks.high, so_far)
-    extremes = jnp.maximum(below, above), -jnp.minimum(below, above)
-    is_first, is_last = is_first > 0, shift(is_first, -1) > 0
-    # Both extremes in both directions, side by side in one loop.
-    series = jnp.stack([*extremes, *(x[::-1] for x in extremes)], axis=1)
-    restarts = jnp.stack([is_first, is_first, is_last[::-1], is_last[::-1]], axis=1)
-    highest = running_max(series, restarts).T
-    up_to, from_on = highest[:2], highest[2:, ::-1]
-
-    def range_with(gap: Array, others: Array, absent: Array, by: int) -> Array:
-        highest, deepest = (jnp.where(absent, 0, shift(x, by)) for x in others)
-        return jnp.maximum(highest, gap) + jnp.maximum(deepest, -gap)
-
-    totals = jnp.maximum(
-        range_with(below, up_to, is_first, 1) + from_on[0] + from_on[1],
-        range_with(above, from_on, is_last, -1) + up_to[0] + up_to[1],
-    )
+    totals = _two_ranges(below, above, is_first, shift(is_first, -1))
     return jax.ops.segment_max(totals, run, len(starts), indices_are_sorted=True)
+
+
+@batch_last
+def _two_ranges(below: Array, above: Array, is_first: Array, is_last: Array) -> Array:
+    """At the better edge of each block, the range of its run's discrepancy before plus after."""
+
+    def extend(extremes: tuple[Array, Array], block: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        """The highest and the deepest point so far, at the block's far edge and before it."""
+        near, far, restarts = block
+        highest, deepest = (extreme * (1 - restarts) for extreme in extremes)
+        return (
+            reduce(jnp.maximum, (highest, near, far)),
+            reduce(jnp.minimum, (deepest, near, far)),
+        ), extremes
+
+    def ranges(near: Array, far: Array, restarts: Array, reverse: bool) -> tuple[Array, Array]:
+        earlier = lax.scan(extend, (0 * near[0],) * 2, (near, far, restarts), reverse=reverse)[1]
+        highest, deepest = (extreme * (1 - restarts) for extreme in earlier)
+        highest, deepest = jnp.maximum(highest, near), jnp.minimum(deepest, near)
+        return highest - deepest, jnp.maximum(highest, far) - jnp.minimum(deepest, far)
+
+    before, after = ranges(below, above, is_first, False), ranges(above, below, is_last, True)
+    return jnp.maximum(before[0] + after[1], before[1] + after[0])
 
 
 class _Runs(NamedTuple):

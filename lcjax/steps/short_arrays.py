@@ -51,18 +51,6 @@ def total(x: Array) -> Array:
     return jnp.matmul(x, jnp.ones((len(x), 1), x.dtype), precision=lax.Precision.HIGHEST)[0]
 
 
-@batch_last
-def running_max(x: Array, restarts: Array) -> Array:
-    """Along the first axis, the greatest of 0 and the entries since the last of the `restarts`."""
-
-    def step(best: Array, entry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.maximum(best * entry[1], entry[0]), best
-
-    goes_on = 1 - restarts.astype(x.dtype)
-    last, before = lax.scan(step, jnp.zeros_like(x[0]), (x, goes_on))
-    return jnp.concatenate([before[1:], last[None]])
-
-
 def shift(x: Array, by: int) -> Array:
     """`x` moved `by` places to the right, filled with zeros."""
     return lax.pad(x, jnp.zeros((), x.dtype), [(by, -by, 0)])

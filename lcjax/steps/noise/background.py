@@ -25,24 +25,20 @@ def background(
     """
     used, index = blocks.counts > 0, jnp.arange(len(slabs))
     body = used & inside & ((slabs <= density) | (index == centre))
-    # Both sides at once, with positions that grow outwards.
-    far, inner_gap = jnp.stack([-blocks.low, blocks.high]), _inner(blocks.gaps)
-    far = jnp.where(used, far - jnp.where(body, far, -jnp.inf).max(axis=1, keepdims=True), 0)
-    near = far - (blocks.high - blocks.low) - inner_gap
 
-    lengths = jnp.array([SHARED_LENGTH, ONE_SIDED_LENGTH])[:, None]
-    stretch = (far > 0) & (near < lengths[..., None])
-    reached = jnp.where(stretch, far, 0).max(axis=-1)
-    unbroken = jnp.where(slabs * inner_gap > _inner(prices), 0, slabs)
-    least = jnp.where(stretch, unbroken, jnp.inf).min(axis=-1)
-    shared, alone = jnp.where(reached >= lengths, least, 0)
+    def on_side(far: Array, gaps: Array, prices: Array) -> tuple[Array, Array]:
+        """`far` is each block's outer edge, growing outwards. The gaps lie on its inner side."""
+        far = jnp.where(used, far - jnp.where(body, far, -jnp.inf).max(), 0)
+        near = far - (blocks.high - blocks.low) - gaps
+        unbroken = jnp.where(far > 0, jnp.where(slabs * gaps > prices, 0, slabs), jnp.inf)
+        shared, alone = (
+            jnp.where(far.max() >= length, jnp.where(near < length, unbroken, jnp.inf).min(), 0)
+            for length in (SHARED_LENGTH, ONE_SIDED_LENGTH)
+        )
+        # One-sided noise may stop at a hard edge, so it goes on only where the curve fades in it.
+        return shared, jnp.where(jnp.where(inside, far, 0).max() > 0, alone, 0)
 
-    # One-sided noise may stop at a hard edge, so it goes on only where the curve fades under it.
-    alone = jnp.where(((far > 0) & inside).any(axis=1), alone, 0)
+    left = on_side(-blocks.low, shift(blocks.gaps, -1), shift(prices, -1))
+    right = on_side(blocks.high, blocks.gaps, prices)
     rising = index < first_max(jnp.where(body, density, -jnp.inf))
-    return jnp.maximum(shared.min(), jnp.where(rising, alone[0], alone[1]))
-
-
-def _inner(before: Array) -> Array:
-    """A figure for the gap on each block's inner side: for the left, then for the right."""
-    return jnp.stack([shift(before, -1), before])
+    return jnp.maximum(jnp.minimum(left[0], right[0]), jnp.where(rising, left[1], right[1]))

@@ -18,7 +18,9 @@ from lcjax.steps.short_arrays import batch_last
 # Stands for an infinite cost, and unlike one can be multiplied by 0.
 NEVER = 1e25
 
+Costs = tuple[Array, Array]  # with no slab, and with one at each level
 Best = tuple[Array, Any]  # a cost, and the state that has it
+Side = tuple[Costs, Best]  # inside or outside the support: so far, and for a fresh start
 
 
 class Values(NamedTuple):
@@ -51,79 +53,76 @@ def cheapest_states(
 
     A value earns log(f + `trust` * level). The top of the `ladder` stands for all higher levels.
     """
-    size = len(ladder)
-    slab, top = jnp.sign(ladder), jnp.floor(ladder / ladder[-1])
+    size, ladder = len(ladder), ladder[1:]
+    rungs = np.arange(1, size).reshape(-1, *(1,) * trust.ndim)
+    top, powers = (rungs == size - 1).astype(np.float32), np.exp2(rungs, dtype=np.float32)
+    log_trust = jnp.log(trust)
+    log_ladder = jnp.log(ladder) + log_trust
 
-    powers = (2 ** np.arange(size, dtype=np.float32)).reshape(-1, *(1,) * trust.ndim)
-    log_ladder, log_trust = jnp.maximum(jnp.log(ladder), -NEVER), jnp.log(trust)
+    def arrive(side: Side, gap: Gaps, toll: Array | float, block: Costs) -> tuple[Costs, Array]:
+        """The least costs after a block, and its choices: a bit for each slab that ran on."""
+        (_, slabs), (fresh, state) = side
+        running, started = slabs + toll + ladder * gap.length, fresh + gap.edge
+        bits = jnp.where(running < started, powers, 0).sum(axis=0).astype(jnp.int32)
+        return (fresh + block[0], jnp.minimum(running, started) + block[1]), bits | state << size
 
-    def block_costs(block: Values, log_spacing: Array) -> tuple[Array, Array]:
-        share_in = jnp.maximum(ladder * block.spacing, top * (1 - block.density))
-        share_out = jnp.maximum(ladder * block.spacing, top)
-        # Without a slab the curve's own log is exact, even where its density underflows.
-        log_in = jnp.log(block.density + trust * share_in + (1 - slab)) * slab
-        log_in += block.log_density * (1 - slab)
-        log_out = log_trust + jnp.maximum(log_ladder + log_spacing, (top - 1) * NEVER)
-        spurious = slab * block.empty
-        return (
-            block.counts * (share_in - log_in) + block.inside + spurious,
-            block.counts * (share_out - log_out) + block.outside + spurious,
-        )
+    def costs_inside(block: Values) -> Costs:
+        share = jnp.maximum(ladder * block.spacing, top * (1 - block.density))
+        slabs = block.counts * (share - jnp.log(block.density + trust * share))
+        return block.inside - block.counts * block.log_density, slabs + (block.inside + block.empty)
 
-    def arrive(best: Array, gap: Gaps, fresh: Array) -> tuple[Array, Array]:
-        """The least cost of each level, and a bit for each that says if its slab ran on."""
-        running, started = best + ladder * gap.length, fresh + slab * gap.edge
-        bits = jnp.where(running < started, powers, 0).sum(axis=0)
-        return jnp.minimum(running, started), bits.astype(jnp.int32)
+    def costs_outside(block: Values, log_spacing: Array) -> Costs:
+        share = jnp.maximum(ladder * block.spacing, top)
+        log_share = jnp.maximum(log_ladder + log_spacing, log_trust + (top - 1) * NEVER)
+        slabs = block.counts * (share - log_share)
+        return block.outside + block.counts * NEVER, slabs + (block.outside + block.empty)
 
     # The fresh starts are found a step ahead, or XLA would find them again for each level.
     # The choices, too, wait a step in the carry: written out at once, they are not vectorised.
     def advance(carry: tuple, step: tuple[Values, Array, Gaps, Gaps]) -> tuple[tuple, tuple]:
-        (inside, outside, to_in, to_out, earlier), (block, log_spacing, gap, next_gap) = carry, step
-        inside, runs_in = arrive(inside + gap.curve, gap, to_in[0])
-        outside, runs_out = arrive(outside, gap, to_out[0])
-        cost_in, cost_out = block_costs(block, log_spacing)
-        inside, outside = inside + cost_in, outside + cost_out
-        choices = runs_in | to_in[1] << size, runs_out | to_out[1] << size
-        return (inside, outside, *_fresh_starts(inside, outside, next_gap), choices), earlier
+        (inside, outside, earlier), (block, log_spacing, gap, next_gap) = carry, step
+        inside, choices_in = arrive(inside, gap, gap.curve, costs_inside(block))
+        outside, choices_out = arrive(outside, gap, 0, costs_outside(block, log_spacing))
+        return (*_before_gap(inside, outside, next_gap), (choices_in, choices_out)), earlier
 
     def retreat(state: Array, choices: tuple[Array, ...]) -> tuple[Array, Array]:
         is_inside = state < size
         choice, level = jnp.where(is_inside, *choices), jnp.where(is_inside, state, state - size)
         return jnp.where((choice >> level) & 1, state, choice >> size), state
 
-    start = slab * NEVER + 0 * values.counts[0]
-    blank = (jnp.zeros_like(start[0], jnp.int32),) * 2
-    first = (start, start, *_fresh_starts(start, start, Gaps(*(field[0] for field in gaps))), blank)
+    zero = 0 * values.counts[0]
+    start, blank = (zero, NEVER + zero * ladder), zero.astype(jnp.int32)
+    first = (*_before_gap(start, start, Gaps(*(field[0] for field in gaps))), (blank, blank))
     ahead = Gaps(*(jnp.roll(field, -1, axis=0) for field in gaps))
     steps = (values, jnp.log(values.spacing), gaps, ahead)
-    (inside, outside, *_, last), choices = lax.scan(advance, first, steps)
-    final = jnp.where(inside[0] <= outside[0], 0, size).astype(jnp.int32)
+    (((inside, _), _), ((outside, _), _), last), choices = lax.scan(advance, first, steps)
+    final = jnp.where(inside <= outside, 0, size).astype(jnp.int32)
     _, path = lax.scan(retreat, retreat(final, last)[0], choices, reverse=True)
     path = path[1:]
-    return path < size, path % size, jnp.minimum(inside[0], outside[0])
+    return path < size, path % size, jnp.minimum(inside, outside)
 
 
-def _fresh_starts(inside: Array, outside: Array, gap: Gaps) -> tuple[Best, Best]:
-    """The cheapest ways across a gap with no slab: to the inside of the support, and outside it.
+def _before_gap(inside: Costs, outside: Costs, gap: Gaps) -> tuple[Side, Side]:
+    """Add the cheapest ways across a gap with no slab: to the support's inside, and its outside.
 
     A slab stops where the support does, or a shelf beside an edge would run on for free.
     """
     cost_in, state_in = _stopped(inside, gap.edge, 0)
-    cost_out, state_out = _stopped(outside, gap.edge, len(inside))
+    cost_out, state_out = _stopped(outside, gap.edge, 1 + len(inside[1]))
     return (
-        _cheaper((cost_in + gap.curve, state_in), (cost_out + gap.enter, state_out)),
-        _cheaper((cost_out, state_out), (cost_in + gap.leave, state_in)),
+        (inside, _cheaper((cost_in + gap.curve, state_in), (cost_out + gap.enter, state_out))),
+        (outside, _cheaper((cost_out, state_out), (cost_in + gap.leave, state_in))),
     )
 
 
-def _stopped(best: Array, edge: Array, first_state: int) -> Best:
+def _stopped(costs: Costs, edge: Array, first_state: int) -> Best:
     """The least cost with any slab stopped, and its state. `argmin` would be many times slower."""
-    costs = [best[0], *(cost + edge for cost in best[1:])]
-    return reduce(
-        _cheaper, zip(costs, np.arange(len(best), dtype=np.int32) + first_state, strict=True)
-    )
+    bare, slabs = costs
+    states = np.arange(1 + len(slabs), dtype=np.int32) + first_state
+    cost, state = reduce(_cheaper, zip(slabs, states[1:], strict=True))
+    return _cheaper((bare, states[0]), (cost + edge, state))
 
 
 def _cheaper(one: Best, other: Best) -> Best:
-    return jnp.minimum(one[0], other[0]), jnp.where(other[0] < one[0], other[1], one[1])
+    better = other[0] < one[0]
+    return jnp.where(better, other[0], one[0]), jnp.where(better, other[1], one[1])

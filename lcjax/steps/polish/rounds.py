@@ -95,7 +95,7 @@ def _within_reach(blocks: Blocks, kept: Blocks, voids: Array, least: Array) -> B
     low, high = jnp.where(enough, kept.ends, jnp.stack([-radius, radius]))
     reach = REACH * jnp.maximum(high - low, 1)
     void, previous = enough & voids, shift(blocks.mean, 1)
-    # A spike beyond twice the path's error stays out: the curve that it bent could win no tail back.
+    # A spike far beyond the path's error stays out: a curve that it bent could win no tail back.
     spike = enough & (blocks.mean > low) & (blocks.mean < high)
     spike &= kept.counts < PATH_TRUST**2 * blocks.counts
     return blocks._replace(counts=jnp.where(spike, kept.counts, blocks.counts)).between(

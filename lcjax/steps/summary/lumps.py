@@ -7,7 +7,7 @@ grid only if it is like the gap before it, on the way out from the centre: so a 
 import numpy as np
 
 from lcjax.steps.summary.rounding import GAP_GROWTH, TIE_SHARE
-from lcjax.steps.summary.rows import Table, namespace, surely_none
+from lcjax.steps.summary.rows import Table, namespace
 
 # An even grid may skip this many points, as before a wide last bracket. On the integers, which are
 # exact, only rounding twice explains a hole.
@@ -24,9 +24,20 @@ def widen_lumps(
     tie = TIE_SHARE * xp.minimum(gaps, 1)
     paired = repeats[:, 1:] & repeats[:, :-1] & (gaps > step / 2)
     paired &= xp.minimum(spare[:, 1:], spare[:, :-1]) < tie
-    if surely_none(paired):
-        return low, high
+    tables = low, high, counts, step, paired
+    if xp is not np:
+        return _widened(*tables, discrete)
+    # NumPy can skip the datasets that have no lumps, which are most.
+    rows, low, high = paired.any(axis=1), low.copy(), high.copy()
+    low[rows], high[rows] = _widened(*(table[rows] for table in tables), discrete=discrete)
+    return low, high
 
+
+def _widened(
+    low: Table, high: Table, counts: Table, step: Table, paired: Table, discrete: bool
+) -> tuple[Table, Table]:
+    xp = namespace(low)
+    gaps, spare = low[:, 1:] - high[:, :-1], high - low - 1.5 * step
     real = xp.where(counts[:, 1:] > 0, gaps, np.inf)
     earlier, later = _padded(real, np.inf)[:, :-2], _padded(real, np.inf)[:, 2:]
     rightwards = low[:, 1:] > 0

@@ -76,9 +76,7 @@ def sort_rows(values: Table, weights: Table | None, bounds: Table) -> SortedRows
     leeway = xp.minimum(leeway, 0.25)  # never as far as the next integer
     low = xp.maximum(bounds - leeway, -largest)[:, :1]
     high = xp.minimum(bounds + leeway, largest)[:, 1:]
-    start = count_up_to(values, low, side="left")
-    ends = count_up_to(values, xp.concatenate([high, xp.full_like(high, xp.inf)], axis=1))
-    stop, present = ends[:, :1], ends[:, 1:]
+    start, stop, present = _usable_positions(values, low, high)
     if weights is None:
         total = (stop - start).astype(values.dtype)
         unusable = 1 - total / xp.maximum(present, 1)
@@ -102,6 +100,16 @@ def sort_rows(values: Table, weights: Table | None, bounds: Table) -> SortedRows
     return SortedRows(
         values, weights, before, start, stop, present, before[:, -1:], 1 - usable / given
     )
+
+
+def _usable_positions(values: Table, low: Table, high: Table) -> tuple[Table, Table, Table]:
+    """In sorted rows, where the values within bounds start and stop, and where NaN starts."""
+    if surely_none(~((values[:, :1] >= low) & (values[:, -1:] <= high))):
+        length = np.full(low.shape, values.shape[1])
+        return 0 * length, length, length
+    xp = namespace(values)
+    ends = count_up_to(values, xp.concatenate([high, xp.full_like(high, xp.inf)], axis=1))
+    return count_up_to(values, low, side="left"), ends[:, :1], ends[:, 1:]
 
 
 def _is_table(values: Table, weights: Table) -> Table:
