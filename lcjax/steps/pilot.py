@@ -74,9 +74,10 @@ def line_errors(blocks: Blocks, starts: Array) -> Array:
     runs = _runs(blocks, starts)
     is_first = jnp.zeros_like(blocks.counts).at[starts].set(1, mode="drop")
     run = running_sum(is_first).astype(jnp.int32) - 1
-    low, high, count, tilt, start = (pick(field, run) for field in (*runs[:3], runs.tilt, starts))
     counts = running_sum(blocks.counts)
-    so_far = counts - pick(counts - blocks.counts, start)
+    fields = *runs[:3], runs.tilt, pick(counts - blocks.counts, starts)
+    low, high, count, tilt, before_run = (pick(field, run) for field in fields)
+    so_far = counts - before_run
 
     def discrepancy(x: Array, count_below: Array) -> Array:
         u = (x - low) / (high - low)

@@ -16,7 +16,7 @@ from lcjax.steps.curve import Curve
 from lcjax.steps.noise.background import background
 from lcjax.steps.noise.cells import Cells
 from lcjax.steps.noise.expected import Expected, expect
-from lcjax.steps.noise.scan import NEVER, Gaps, Values, cheapest_states
+from lcjax.steps.noise.scan import Gaps, Values, cheapest_states
 from lcjax.steps.short_arrays import pick, shift
 from lcjax.steps.summary import Blocks
 
@@ -88,11 +88,9 @@ def _costs(blocks: Blocks, cells: Cells, fit: Expected, centre: Array) -> tuple[
     values = Values(
         counts=padded(counts),
         spacing=padded(width / counts, 1),
-        density=padded(jnp.exp(log_density)),
         log_density=padded(log_density),
         inside=padded(fit.within - counts),
         outside=jnp.where(index == centre, jnp.inf, padded(-counts)),
-        empty=jnp.where(unit > 0, 0, NEVER),
     )
     return values, Gaps(
         curve=padded(fit.before),

@@ -28,11 +28,9 @@ class Values(NamedTuple):
 
     counts: Array
     spacing: Array  # the block's width over its count
-    density: Array  # the curve's
-    log_density: Array
+    log_density: Array  # the curve's
     inside: Array  # the cost of the block's lying inside the support, apart from its values...
     outside: Array  # ...and outside it
-    empty: Array  # `NEVER` if the block is empty, and so takes no slab; otherwise 0
 
 
 class Gaps(NamedTuple):
@@ -66,23 +64,24 @@ def cheapest_states(
         bits = jnp.where(running < started, powers, 0).sum(axis=0).astype(jnp.int32)
         return (fresh + block[0], jnp.minimum(running, started) + block[1]), bits | state << size
 
-    def costs_inside(block: Values) -> Costs:
-        share = jnp.maximum(ladder * block.spacing, top * (1 - block.density))
-        slabs = block.counts * (share - jnp.log(block.density + trust * share))
-        return block.inside - block.counts * block.log_density, slabs + (block.inside + block.empty)
+    def costs_inside(block: Values, density: Array, empty: Array) -> Costs:
+        share = jnp.maximum(ladder * block.spacing, top * (1 - density))
+        slabs = block.counts * (share - jnp.log(density + trust * share))
+        return block.inside - block.counts * block.log_density, slabs + (block.inside + empty)
 
-    def costs_outside(block: Values, log_spacing: Array) -> Costs:
+    def costs_outside(block: Values, log_spacing: Array, empty: Array) -> Costs:
         share = jnp.maximum(ladder * block.spacing, top)
         log_share = jnp.maximum(log_ladder + log_spacing, log_trust + (top - 1) * NEVER)
         slabs = block.counts * (share - log_share)
-        return block.outside + block.counts * NEVER, slabs + (block.outside + block.empty)
+        return block.outside + block.counts * NEVER, slabs + (block.outside + empty)
 
     # The fresh starts are found a step ahead, or XLA would find them again for each level.
     # The choices, too, wait a step in the carry: written out at once, they are not vectorised.
-    def advance(carry: tuple, step: tuple[Values, Array, Gaps, Gaps]) -> tuple[tuple, tuple]:
-        (inside, outside, earlier), (block, log_spacing, gap, next_gap) = carry, step
-        inside, choices_in = arrive(inside, gap, gap.curve, costs_inside(block))
-        outside, choices_out = arrive(outside, gap, 0, costs_outside(block, log_spacing))
+    def advance(carry: tuple, step: tuple) -> tuple[tuple, tuple]:
+        inside, outside, earlier = carry
+        block, density, log_spacing, empty, gap, next_gap = step
+        inside, choices_in = arrive(inside, gap, gap.curve, costs_inside(block, density, empty))
+        outside, choices_out = arrive(outside, gap, 0, costs_outside(block, log_spacing, empty))
         return (*_before_gap(inside, outside, next_gap), (choices_in, choices_out)), earlier
 
     def retreat(state: Array, choices: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -94,7 +93,8 @@ def cheapest_states(
     start, blank = (zero, NEVER + zero * ladder), zero.astype(jnp.int32)
     first = (*_before_gap(start, start, Gaps(*(field[0] for field in gaps))), (blank, blank))
     ahead = Gaps(*(jnp.roll(field, -1, axis=0) for field in gaps))
-    steps = (values, jnp.log(values.spacing), gaps, ahead)
+    empty = jnp.where(values.counts > 0, 0, NEVER)  # an empty block takes no slab
+    steps = (values, jnp.exp(values.log_density), jnp.log(values.spacing), empty, gaps, ahead)
     (((inside, _), _), ((outside, _), _), last), choices = lax.scan(advance, first, steps)
     final = jnp.where(inside <= outside, 0, size).astype(jnp.int32)
     _, path = lax.scan(retreat, retreat(final, last)[0], choices, reverse=True)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from lcjax.steps.noise.scan import NEVER, Gaps, Values, cheapest_states
+from lcjax.steps.noise.scan import Gaps, Values, cheapest_states
 
 BLOCKS, TRUST = 5, 0.9
 LADDER = np.array([0, 0.2, 1.0])
@@ -21,11 +21,9 @@ def problem(seed):
     values = Values(
         counts=counts,
         spacing=rng.uniform(0.3, 3, BLOCKS + 1),
-        density=np.exp(log_density),
         log_density=log_density,
         inside=counts * np.expm1(log_density),
         outside=np.where(index == centre, np.inf, -counts),
-        empty=np.where(used, 0, NEVER),
     )
     curve, length, edge, end = rng.exponential(1, (4, BLOCKS + 1))
     before = index <= centre
@@ -36,11 +34,11 @@ def problem(seed):
 def cost_of(inside, levels, values, gaps):
     """The model's cost, written out. Every argument has blocks along its last axis."""
     noise = LADDER[levels] * values.spacing
-    curve = np.where(inside, values.density, 0)
+    curve = np.where(inside, np.exp(values.log_density), 0)
     noise = np.where(levels == len(LADDER) - 1, np.maximum(noise, 1 - curve), noise)
     earned = np.log(np.maximum(curve + TRUST * noise, 1e-300))
     blocks = values.counts * (noise - earned) + np.where(inside, values.inside, values.outside)
-    blocks += (levels > 0) * values.empty
+    blocks += np.where((levels > 0) & (values.counts == 0), np.inf, 0)
 
     was_inside = np.c_[inside[:, :1], inside[:, :-1]]
     last = np.c_[0 * levels[:, :1], levels[:, :-1]]
