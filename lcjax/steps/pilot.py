@@ -94,7 +94,7 @@ def line_errors(blocks: Blocks, starts: Array) -> Array:
 def _two_ranges(below: Array, above: Array, is_first: Array, is_last: Array) -> Array:
     """At the better edge of each block, the range of its run's discrepancy before plus after."""
 
-    def extend(extremes: tuple[Array, Array], block: tuple[Array, ...]) -> tuple[tuple, tuple]:
+    def extend(extremes: tuple[Array, ...], block: tuple[Array, ...]) -> tuple[tuple, tuple]:
         """The highest and the deepest point so far, at the block's far edge and before it."""
         near, far, restarts = block
         highest, deepest = (extreme * (1 - restarts) for extreme in extremes)

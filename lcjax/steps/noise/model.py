@@ -66,7 +66,8 @@ def find_noise(
     weight = jnp.where(levels == LEVELS - 1, 0, 2 * EDGE_PRICE * cells.dispersion)
     slabs = jnp.where(levels > 0, (excess + weight) / (cells.width + weight / slabs), 0)
     spread = jnp.where(levels > 1, slabs, 0)  # the lowest level is for lone values
-    floor = background(blocks, density, centre, inside, spread, 2 * gaps.edge[:-1])
+    lone = (levels == 1) & (slabs > density)
+    floor = background(blocks, density, centre, inside & ~lone, spread, 2 * gaps.edge[:-1])
     slabs = jnp.maximum(jnp.where(slabs > density, slabs, last * spread), floor)
     shares = jnp.where(inside, jnp.where(slabs > 0, density / (density + slabs), 1), 0)
     return Noise(shares, cost, fit.before)
