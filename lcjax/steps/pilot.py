@@ -6,7 +6,6 @@ all pairs but the few that a line fits worst.
 """
 
 import math
-from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -94,22 +93,22 @@ def line_errors(blocks: Blocks, starts: Array) -> Array:
 def _two_ranges(below: Array, above: Array, is_first: Array, is_last: Array) -> Array:
     """At the better edge of each block, the range of its run's discrepancy before plus after."""
 
-    def extend(extremes: tuple[Array, ...], block: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        """The highest and the deepest point so far, at the block's far edge and before it."""
+    def cross(extremes: tuple, block: tuple) -> tuple[tuple, tuple]:
+        """The highest and the deepest point of the run so far, at a block's near and far edges."""
         near, far, restarts = block
         highest, deepest = (extreme * (1 - restarts) for extreme in extremes)
-        return (
-            reduce(jnp.maximum, (highest, near, far)),
-            reduce(jnp.minimum, (deepest, near, far)),
-        ), extremes
-
-    def ranges(near: Array, far: Array, restarts: Array, reverse: bool) -> tuple[Array, Array]:
-        earlier = lax.scan(extend, (0 * near[0],) * 2, (near, far, restarts), reverse=reverse)[1]
-        highest, deepest = (extreme * (1 - restarts) for extreme in earlier)
         highest, deepest = jnp.maximum(highest, near), jnp.minimum(deepest, near)
-        return highest - deepest, jnp.maximum(highest, far) - jnp.minimum(deepest, far)
+        return (highest, deepest), (jnp.maximum(highest, far), jnp.minimum(deepest, far))
 
-    before, after = ranges(below, above, is_first, False), ranges(above, below, is_last, True)
+    def ranges(blocks: tuple, reverse: bool) -> list[Array]:
+        # The loop only carries the extremes; the rest is quicker for all blocks at once.
+        def step(extremes: tuple, block: tuple) -> tuple[tuple, tuple]:
+            return cross(extremes, block)[1], extremes
+
+        earlier = lax.scan(step, (0 * below[0],) * 2, blocks, reverse=reverse)[1]
+        return [highest - deepest for highest, deepest in cross(earlier, blocks)]
+
+    before, after = ranges((below, above, is_first), False), ranges((above, below, is_last), True)
     return jnp.maximum(before[0] + after[1], before[1] + after[0])
 
 
