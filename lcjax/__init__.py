@@ -11,8 +11,11 @@ if _TYPE_CHECKING:
         LogConcave,
         LogConcaveMixture,
         PiecewiseLinear,
+        Transformed,
+        WithAtoms,
         tv_distance,
     )
+    from lcjax.estimators.auto import fit_auto
     from lcjax.estimators.bootstrap import bootstrap
     from lcjax.estimators.fit import fit, fit_piecewise_linear
     from lcjax.estimators.groups import fit_groups
@@ -31,8 +34,11 @@ __all__ = [
     "LogConcaveMixture",
     "PiecewiseLinear",
     "Status",
+    "Transformed",
+    "WithAtoms",
     "bootstrap",
     "fit",
+    "fit_auto",
     "fit_groups",
     "fit_mixture",
     "fit_piecewise_linear",
@@ -50,8 +56,11 @@ _HOMES = {
         "LogConcave",
         "LogConcaveMixture",
         "PiecewiseLinear",
+        "Transformed",
+        "WithAtoms",
         "tv_distance",
     ),
+    "estimators.auto": ("fit_auto",),
     "estimators.bootstrap": ("bootstrap",),
     "estimators.fit": ("fit", "fit_piecewise_linear"),
     "estimators.groups": ("fit_groups",),

@@ -5,10 +5,10 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from lcjax.distributions import LogConcaveMixture
+from lcjax.distributions import LogConcaveMixture, WithAtoms
 from lcjax.distributions.arrays import Points
 from lcjax.screening import Screening
-from lcjax.tails import Tails
+from lcjax.tails import Tails, log_density
 
 # About what the noise model pays, in nats, to set a lone value aside.
 _PRICE = 9.0
@@ -19,15 +19,18 @@ def outlier_probability(tails: Tails, screening: Screening | None, rows: Array, 
 
     The step functions are long, so they are looked into, and not copied out for each value.
     """
-    dist, side = tails.dist, tails.side(x)
+    dist, side = tails.body, tails.side(x)
     if screening is None:
         return (side != 0).astype(tails.n.dtype)
     fall = tails.fall_past_ends(x)
     if isinstance(dist, LogConcaveMixture):  # a valley between modes may be as empty as the outside
-        depth = jnp.log(tails.end_density.min(axis=-1)) - dist._log_prob(x)
+        depth = jnp.log(tails.end_density.min(axis=-1)) - log_density(dist, x)
         fall = jnp.where((side == 0) & (depth > 0), depth, fall)
     odds = math.exp(-_PRICE) * jnp.expm1(fall)
     chance = jnp.maximum(screening.level(x, rows, side, dist.discrete), 1 / (1 + 1 / odds))
+    if isinstance(tails.dist, WithAtoms):
+        chance = jnp.where(tails.dist.body_weight > 0, chance, 1)
+        chance = jnp.where(tails.dist._atom_masses(x)[1] > 0, 0, chance)
     impossible = tails.excludes(x)
     if dist.discrete:
         impossible |= (x.coarse != jnp.floor(x.coarse)) | (x.fine != jnp.floor(x.fine))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from lcjax.distributions.arrays import Points
+from lcjax.distributions import WithAtoms
+from lcjax.distributions.arrays import Points, leading
 from lcjax.distributions.base import _check_broadcast
+from lcjax.distributions.transform import NAMES
 from lcjax.outliers import outlier_probability
 from lcjax.screening import Screening
 from lcjax.status import Status
@@ -25,11 +27,14 @@ if TYPE_CHECKING:
         LogConcave,
         LogConcaveMixture,
         PiecewiseLinear,
+        Transformed,
     )
 
-    Fitted = LogConcave | DiscreteLogConcave | LogConcaveMixture
+    Fitted = LogConcave | DiscreteLogConcave | LogConcaveMixture | Transformed | WithAtoms
 
 _QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
+# Setting aside more than this share suggests that the data is not log-concave, and not dirty.
+MUCH_ASIDE = 0.1
 
 
 @jax.tree_util.register_dataclass
@@ -96,26 +101,33 @@ class FitResult:
         """
         return _tail_probability(self, Points.of(value))
 
-    def summary(self) -> dict[str, np.ndarray]:
+    def summary(self, quantiles: Sequence[float] = ()) -> dict[str, np.ndarray]:
         """A row per dataset, as columns that `pandas.DataFrame` and `polars.DataFrame` accept.
 
         The columns are `n`, `status` (its name), `mean`, `sd`, `q05`, `median`, `q95`,
-        `outlier_share` and `misfit`, and for mixtures the number of `components` in use.
-        A batch with several axes is flattened in C order.
+        `outlier_share` and `misfit`. Then comes what was chosen, where there was a choice: the
+        number of `components` in use, the `transform`'s name, the number of `atoms`, and their
+        `atom_share`. A batch with several axes is flattened in C order.
+
+        Args:
+            quantiles: Levels for further columns, named by their percentage: 0.025 gives `q2.5`.
         """
-        mean, sd, quantiles = _describe(self.dist)
+        extra = {quantile_name(level): float(level) for level in np.atleast_1d(quantiles)}
+        levels = _QUANTILES | extra
+        mean, sd, points = _describe(self.dist, np.array(list(levels.values())))
+        at_level = dict(zip(levels, np.asarray(points), strict=True))
         names = np.array([status.name for status in Status])
         columns = {
             "n": self.n,
             "status": names[np.asarray(self.status)],
             "mean": mean,
             "sd": sd,
-            **dict(zip(_QUANTILES, np.asarray(quantiles), strict=True)),
+            **{name: at_level[name] for name in _QUANTILES},
             "outlier_share": self.outlier_share,
             "misfit": self.misfit,
+            **_choices(self.dist),
+            **{name: at_level[name] for name in extra},
         }
-        if (weights := getattr(self.dist, "weights", None)) is not None:
-            columns["components"] = np.sum(np.asarray(weights) > 0, axis=-1)
         return {name: np.array(column).reshape(-1) for name, column in columns.items()}
 
     def __repr__(self) -> str:
@@ -124,17 +136,48 @@ class FitResult:
         if not all(map(_is_concrete, fields)):
             return f"FitResult({kind}, batch_shape={self.batch_shape}, abstract)"
         status, n, outlier_share, misfit = map(np.asarray, fields)
+        hint = ""
+        if count := count_much_aside(self):
+            where = f" of {count:,} datasets" if count > 1 else " of 1 dataset" * (status.ndim > 0)
+            hint = f"; over a tenth{where} was set aside: if that is not junk, try fit_auto"
         if status.ndim == 0:
             return (
                 f"FitResult({kind}, status={Status(int(status)).name}, n={n}, "
-                f"outlier_share={outlier_share:.3g}, misfit={misfit:.3g})"
+                f"outlier_share={outlier_share:.3g}, misfit={misfit:.3g}{hint})"
             )
         parts = [kind, f"batch_shape={status.shape}"]
         for code, count in zip(*np.unique(status, return_counts=True), strict=True):
             parts.append(f"{count} {Status(code).name}")
         if (fitted := status == Status.OK).any():
             parts.append(f"median misfit={np.median(misfit[fitted]):.3g}")
-        return f"FitResult({', '.join(parts)})"
+        return f"FitResult({', '.join(parts)}{hint})"
+
+
+def quantile_name(level: float) -> str:
+    if not 0 <= level <= 1:
+        raise ValueError(f"a quantile's level must lie between 0 and 1, as 0.975 does, not {level}")
+    return f"q{100 * level:02.10g}"
+
+
+def count_much_aside(result: FitResult) -> int:
+    """How many datasets a fit with one component and no atoms has lost over `MUCH_ASIDE` of."""
+    if hasattr(result.dist, "weights"):
+        return 0
+    # Exactly a tenth is not over it, however the share was rounded.
+    return int(np.sum(np.asarray(result.outlier_share) > MUCH_ASIDE * (1 + 1e-4)))
+
+
+def _choices(dist: Fitted) -> dict[str, Any]:
+    choices: dict[str, Any] = {}
+    if (weights := getattr(dist, "weights", None)) is not None:
+        choices["components"] = np.sum(np.asarray(weights) > 0, axis=-1)
+    if (transform := dist._transform) is not None:
+        kinds = np.nan_to_num(np.asarray(transform.kind), nan=len(NAMES)).astype(int)
+        choices["transform"] = np.array([*NAMES, ""])[kinds]
+    if isinstance(dist, WithAtoms):
+        weights = np.asarray(dist.atom_weights)
+        choices |= {"atoms": np.sum(weights > 0, axis=-1), "atom_share": weights.sum(axis=-1)}
+    return choices
 
 
 def _is_concrete(leaf: object) -> bool:
@@ -164,6 +207,5 @@ def _or_nan(result: FitResult, x: Points, chance: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def _describe(dist: Fitted) -> tuple[jax.Array, jax.Array, jax.Array]:
-    levels = jnp.array(list(_QUANTILES.values())).reshape(-1, *(1,) * len(dist.batch_shape))
-    return dist.mean, jnp.sqrt(dist.variance), dist.icdf(levels)
+def _describe(dist: Fitted, levels: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    return dist.mean, jnp.sqrt(dist.variance), dist.icdf(leading(levels, dist.batch_shape))

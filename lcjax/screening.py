@@ -25,6 +25,7 @@ class Screening:
         step: The spacing of the grid that the values lie on; 0 for none.
         spacings: How far apart the last values lie at the lower and the upper end; 0 if unknown.
         support: The bounds that the fit was given.
+        body_range: Beside atoms, the least and the greatest of the other values kept.
     """
 
     loc: Array
@@ -34,6 +35,7 @@ class Screening:
     step: Array
     spacings: Array
     support: Array
+    body_range: Array | None = None
 
     def level(self, x: Points, rows: Array, side: Array, discrete: bool) -> Array:
         """The step function of the datasets at `rows` of the flattened batch.

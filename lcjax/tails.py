@@ -8,6 +8,8 @@ Three facts, which docs/outliers.md explains:
    extreme of log-concavity, nearly obeys it with w stretched by the root of 2.
 3. No log-concave tail is heavier than an exponential, and if k values exceed u by S in all, an
    exponential one passes u + y with chance (1 + y / S)^-k. Far out, this is the smaller figure.
+
+Under a transform, distances are measured after it. Atoms add their own mass, and no tail.
 """
 
 from __future__ import annotations
@@ -19,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lcjax.distributions import WithAtoms
 from lcjax.distributions.arrays import Points, leading, safe_divide
 from lcjax.distributions.base import Distribution
 from lcjax.screening import Screening
@@ -45,13 +48,13 @@ class Tails(NamedTuple):
     Positions are measured outwards from the distribution's origin, so both ends share formulas.
     """
 
-    dist: Distribution
+    dist: Distribution  # with its atoms; all the rest describes its body
     n: Array  # the effective count
     step: Array
     tail_values: Array  # k
     kept_range: Array  # a pair, like all below; this one and the next are in the data's units
     support: Array
-    end: Array  # the last value kept, or the outer edge of its bin
+    end: Array  # the last value kept, or the outer edge of its bin; from here on, after a transform
     end_mass: Array  # what the fit puts past it
     end_density: Array
     spacing: Array  # w, stretched
@@ -62,13 +65,14 @@ class Tails(NamedTuple):
     @jax.jit
     def of(dist: Distribution, kept_range: Array, n: Array, screening: Screening | None) -> Tails:
         """Without a `screening`, `n` and the fit stand in for what it holds."""
-        origin = dist._origin
+        whole, dist, origin = dist, _body(dist), dist._origin
         if screening is None:
             count, step = n.astype(origin.dtype), jnp.full_like(origin, dist.discrete)
             support, seen = _own_support(dist, kept_range), jnp.zeros_like(kept_range)
         else:
             count, step = screening.count.astype(origin.dtype), screening.step
             support, seen = screening.support, screening.spacings
+            kept_range = kept_range if screening.body_range is None else screening.body_range
         end = _OUTWARDS * (kept_range - origin[..., None]) + dist.discrete / 2
         end_density = _densities(dist, kept_range)
 
@@ -84,12 +88,19 @@ class Tails(NamedTuple):
         inner = _densities(dist, origin[..., None] + _OUTWARDS * threshold)
         stretch = jnp.fmin(jnp.sqrt((inner / end_density).max(axis=-1)), _MOST_STRETCH)
         stretch = jnp.maximum(stretch, 1)
-        spacing = stretch[..., None] * jnp.where(seen > 0, seen, end - last[SPACINGS])
-        threshold -= step[..., None] / 2
-        excess = jnp.where(ranks < k[..., None], last - threshold, 0).sum(axis=0)
         end_mass = _masses_beyond(dist, end + dist.discrete / 2)
+        near_end = jnp.where(seen > 0, end - seen, last[SPACINGS])
+        end, near_end, last, threshold = (
+            _straightened(dist, z) for z in (end, near_end, last, threshold - step[..., None] / 2)
+        )
+        spacing = stretch[..., None] * (end - near_end)
+        excess = jnp.where(ranks < k[..., None], last - threshold, 0).sum(axis=0)
         pairs = kept_range, support, end, end_mass, end_density, spacing, threshold, excess
-        return Tails(dist, count, step, k, *pairs)
+        return Tails(whole, count, step, k, *pairs)
+
+    @property
+    def body(self) -> Distribution:
+        return _body(self.dist)
 
     def probability(self, x: Points) -> Array:
         """Twice the chance that a fresh value is at least as far out as `x`, on the rarer side."""
@@ -97,13 +108,17 @@ class Tails(NamedTuple):
         at_end = jnp.maximum(self.end_mass, 1 / (count + 1))
         # The fit's own tail, moved linearly so that it keeps its median and obeys fact 1.
         slope = safe_divide(0.5 - at_end, 0.5 - self.end_mass, 1.0)
-        fitted = _masses_beyond(self.dist, z + self.dist.discrete / 2)
+        fitted = _masses_beyond(self.body, z + self.dist.discrete / 2)
         within = at_end + jnp.maximum(slope, 0) * jnp.maximum(fitted - self.end_mass, 0)
 
-        past = jnp.maximum(z - self.end, 0)
+        past = jnp.maximum(_straightened(self.body, z) - self.end, 0)
         near = at_end * _power_tail(past, self.spacing, SPACINGS)
         far = (k + 1) / (count + 1) * _power_tail(past + self.end - self.threshold, self.excess, k)
         each = jnp.where(past > 0, jnp.minimum(near, _BOUND_MARGIN * far), within)
+        if isinstance(self.dist, WithAtoms):
+            (below, at, above), share = self.dist._atom_masses(x), self.dist._shares[1]
+            atoms = jnp.stack([below + at, above + at], axis=-1)
+            each = atoms + jnp.where(share[..., None] > 0, share[..., None] * each, 0)
         return jnp.where(self.excludes(x), 0, jnp.minimum(2 * each.min(axis=-1), 1))
 
     def fall_past_ends(self, x: Points) -> Array:
@@ -113,7 +128,7 @@ class Tails(NamedTuple):
         """
         rate = safe_divide(self.tail_values[..., None], self.excess, jnp.inf)
         rate = jnp.maximum(rate, self.n[..., None] * self.end_density)
-        past = self._outwards(x) - self.end
+        past = _straightened(self.body, self._outwards(x)) - self.end
         return jnp.where(past > 0, rate * past, 0).max(axis=-1)
 
     def side(self, x: Points) -> Array:
@@ -139,8 +154,28 @@ def _power_tail(distance: Array, scale: Array, power: Array | int) -> Array:
     return jnp.exp(-power * jnp.log1p(safe_divide(distance, scale, jnp.inf)))
 
 
+def _body(dist: Distribution) -> Distribution:
+    return dist.body if isinstance(dist, WithAtoms) else dist
+
+
+def _straightened(dist: Distribution, z: Array) -> Array:
+    """A pair of outward positions, after the transform if there is one."""
+    if (transform := dist._transform) is None:
+        return z
+    pair = transform.forward(Points(dist._origin, jnp.moveaxis(_OUTWARDS * z, -1, 0)))
+    far = float(jnp.finfo(z.dtype).max) ** 0.5
+    return _OUTWARDS * jnp.clip(jnp.moveaxis(pair, 0, -1), -far, far)
+
+
+def log_density(dist: Distribution, x: Points) -> Array:
+    """The log density at `x`, after the transform if there is one."""
+    if (transform := dist._transform) is None:
+        return dist._log_prob(x)
+    return dist._log_prob(x) + transform.log_slope(jnp.nan_to_num(transform.forward(x), neginf=0))
+
+
 def _densities(dist: Distribution, pair: Array) -> Array:
-    return jnp.moveaxis(dist._prob(Points(jnp.moveaxis(pair, -1, 0))), 0, -1)
+    return jnp.moveaxis(jnp.exp(log_density(dist, Points(jnp.moveaxis(pair, -1, 0)))), 0, -1)
 
 
 def _masses_beyond(dist: Distribution, z: Array) -> Array:

@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+# Values within this share of each other, a few errors of float64, are equal: 0.1 + 0.2 is 0.3.
+DOUBLE_ERROR = 2.0**-48
+
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

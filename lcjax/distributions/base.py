@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from lcjax.distributions.arrays import Points, as_floats, is_traced, x_log_y
+from lcjax.distributions.transform import Transform
 
 
 class Distribution(abc.ABC):
@@ -133,6 +134,19 @@ class Distribution(abc.ABC):
         masses = jnp.where(below[1:] < above[1:], below[1:] - below[:-1], above[:-1] - above[1:])
         return jnp.where(masses < 0, 0.0, masses)
 
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        # One bit picks the side and the others the tail's mass, which reaches much further out
+        # than a uniform float does near 1.
+        dtype = jnp.result_type(self._origin, float)
+        size = 8 * dtype.itemsize
+        bits = jax.random.bits(key, shape, jnp.dtype(f"uint{size}"))
+        return self._quantile(((bits >> 1).astype(dtype) + 0.5) * 2.0**-size, bits & 1 == 1)
+
+    @property
+    def _transform(self) -> Transform | None:
+        """The map under which the tails are log-concave, if they need one."""
+        return None
+
     @property
     @abc.abstractmethod
     def _origin(self) -> Array:
@@ -158,9 +172,6 @@ class Distribution(abc.ABC):
     @abc.abstractmethod
     def _quantile(self, tail: Array, upper: Array) -> Array:
         """The point with mass `tail` <= 1/2 beyond it: above where `upper`, below elsewhere."""
-
-    @abc.abstractmethod
-    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array: ...
 
     @abc.abstractmethod
     def _moments(self) -> tuple[Array, Array]:

@@ -3,7 +3,6 @@
 import abc
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -78,14 +77,6 @@ class LocationScale(Distribution):
 
     def _quantile(self, tail: Array, upper: Array) -> Array:
         return self._place(self._pieces().quantile(tail, upper))
-
-    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        # One bit picks the side and the others the tail's mass, which reaches much further out
-        # than a uniform float does near 1.
-        dtype = jnp.result_type(self.loc, float)
-        size = 8 * dtype.itemsize
-        bits = jax.random.bits(key, shape, jnp.dtype(f"uint{size}"))
-        return self._quantile(((bits >> 1).astype(dtype) + 0.5) * 2.0**-size, bits & 1 == 1)
 
     def _moments(self) -> tuple[Array, Array]:
         mean, variance = self._pieces().moments()

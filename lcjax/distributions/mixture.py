@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.distributions.arrays import Points, safe_divide, safe_log, x_log_y
+from lcjax.distributions.arrays import Points, safe_divide, safe_log
 from lcjax.distributions.base import Distribution
 from lcjax.distributions.log_concave import DiscreteLogConcave, LogConcave
 from lcjax.distributions.piecewise_linear import PiecewiseLinear, approximate
-from lcjax.distributions.quadrature import sum_over_blocks
+from lcjax.distributions.quadrature import block_entropy
+from lcjax.distributions.transform import Transform
+from lcjax.distributions.transformed import Transformed
 
 
 @jax.tree_util.register_dataclass
@@ -26,7 +28,7 @@ class LogConcaveMixture(Distribution):
     """
 
     weights: Array
-    components: LogConcave | DiscreteLogConcave
+    components: LogConcave | DiscreteLogConcave | Transformed
 
     @property
     def discrete(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -52,7 +54,12 @@ class LogConcaveMixture(Distribution):
 
     @property
     def _origin(self) -> Array:
-        return _choose(self.components.loc, jnp.argmax(self.weights, axis=-1))
+        return _choose(self.components._origin, jnp.argmax(self.weights, axis=-1))
+
+    @property
+    def _transform(self) -> Transform | None:
+        heaviest = jnp.argmax(self.weights, axis=-1)
+        return jax.tree.map(lambda leaf: _choose(leaf, heaviest), self.components._transform)
 
     def _describe(self) -> str:
         return f"components={self.weights.shape[-1]}, discrete={self.discrete}"
@@ -109,16 +116,18 @@ class LogConcaveMixture(Distribution):
 
     def _moments(self) -> tuple[Array, Array]:
         means, variances = self.components._moments()
-        means += self.components.loc - self._origin[..., None]
+        means += self.components._origin - self._origin[..., None]
         mean = jnp.sum(self._shares * means, axis=-1)
         return mean, jnp.sum(self._shares * (variances + (means - mean[..., None]) ** 2), axis=-1)
 
     def _entropy(self) -> Array:
-        return sum_over_blocks(lambda width, mass: -x_log_y(mass, safe_divide(mass, width)), [self])
+        return block_entropy(self)
 
     def _mode(self) -> Array:
         # Between knots the density is a sum of exponentials, so convex: the top is at a knot.
         knots = self._all_knots()
+        if isinstance(self.components, Transformed):  # whose own top may lie between two
+            knots = jnp.concatenate([knots, self.components._mode()], axis=-1)
         best = jnp.argmax(self._log_prob(Points(jnp.moveaxis(knots, -1, 0))), axis=0)
         return _choose(knots, best)
 
@@ -131,7 +140,7 @@ class LogConcaveMixture(Distribution):
 
     def _landmarks(self, tails: np.ndarray, *, knots: bool) -> Array:
         marks = self.components._landmarks(tails, knots=knots)
-        marks += self.components.loc - self._origin[..., None]
+        marks += self.components._origin - self._origin[..., None]
         return jnp.concatenate(jnp.unstack(marks, axis=-1))
 
 

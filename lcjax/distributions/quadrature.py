@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.distributions.arrays import Points
+from lcjax.distributions.arrays import Points, safe_divide, x_log_y
 from lcjax.distributions.base import Distribution
 
 # Cells end at every knot and at these quantiles of every component, out to a tail of 1e-7. Within
@@ -36,3 +36,7 @@ def sum_over_blocks(term: Callable[..., Array], dists: Sequence[Distribution]) -
 
     fractions = jnp.linspace(0, 1, _BLOCKS_PER_CELL + 1, dtype=edges.dtype)
     return jnp.sum(jax.lax.map(block_sum, jnp.stack([fractions[:-1], fractions[1:]], 1)), axis=0)
+
+
+def block_entropy(dist: Distribution) -> Array:
+    return sum_over_blocks(lambda width, mass: -x_log_y(mass, safe_divide(mass, width)), [dist])

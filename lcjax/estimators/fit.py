@@ -12,11 +12,12 @@ from lcjax.runtime.batching import Pipeline, run
 from lcjax.runtime.inputs import read_datasets
 from lcjax.status import report_failures
 from lcjax.steps import assembly
-from lcjax.steps.pilot import learn_pieces, most_pieces, pairs_to_keep
+from lcjax.steps.pilot import Pieces, learn_pieces, most_pieces, pairs_to_keep
 from lcjax.steps.polish import average_shapes, maximum_likelihood, separate
+from lcjax.steps.polish.refit import Refit
 from lcjax.steps.projection import check_eps, default_eps, project
 from lcjax.steps.projection.basin import find_basin
-from lcjax.steps.summary import Summary
+from lcjax.steps.summary import Blocks, Summary
 
 # Blocks in a summary. The default needs only their counts and means. The MLE puts a knot at each,
 # and a pilot that is the final word, or the paper's input, can break only between them.
@@ -27,16 +28,25 @@ ROBUST_PAIRS, PILOT_PAIRS = 8, 30
 SMALL_CHUNK = 32
 
 
-def robust_steps(summary: Summary, discrete: bool) -> FitResult:
-    """Steps 2 to 4 for one dataset. Step 1, `summarise`, has sorted and reduced it."""
+def find_curve(summary: Summary, discrete: bool) -> tuple[Refit, jax.Array, Pieces]:
+    """Steps 2 to 4 for one dataset, up to a rough curve. Also the dispersion, and the pilot."""
     blocks = summary.blocks
     pieces = learn_pieces(blocks, pairs_to_keep(blocks), ROBUST_PAIRS)
     basin = find_basin(blocks, pieces)
     # Outliers are the minority, those outside the support included.
     least = blocks.counts.sum() / 2 / (1 - summary.unusable_share)
-    (kept, data, start), dispersion = separate(blocks, basin, least, discrete)
+    return *separate(blocks, basin, least, discrete), pieces
+
+
+def _robust(summary: Summary, discrete: bool) -> tuple[assembly.Single, Blocks, Pieces]:
+    (kept, data, start), dispersion, pieces = find_curve(summary, discrete)
     curve = average_shapes(data, start, dispersion, discrete)
-    dist = assembly.to_distribution(summary, curve, kept, discrete, tails=True)
+    return assembly.to_distribution(summary, curve, kept, discrete, tails=True), kept, pieces
+
+
+def robust_steps(summary: Summary, discrete: bool) -> FitResult:
+    """Step 1, `summarise`, has sorted and reduced the dataset."""
+    dist, kept, pieces = _robust(summary, discrete)
     return assembly.to_result(summary, dist, assembly.to_pilot(summary, pieces, discrete), kept)
 
 

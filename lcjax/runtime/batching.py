@@ -38,13 +38,22 @@ class Pipeline:
     options: tuple[Any, ...] = ()
     robust: bool = True
     cpu_chunk: int = CPU_CHUNK  # less for costlier steps
+    wide: bool = False  # these two as for `summarise`
+    atoms: bool = False
 
     def chunk(self, platform: str) -> int:
         return self.cpu_chunk * (1 if platform == "cpu" else ACCELERATOR_FACTOR)
 
     def summarise(self, values: Any, weights: Any, bounds: Any) -> Summary:
         return summarise(
-            values, weights, bounds, discrete=self.discrete, size=self.blocks, robust=self.robust
+            values,
+            weights,
+            bounds,
+            discrete=self.discrete,
+            size=self.blocks,
+            robust=self.robust,
+            wide=self.wide,
+            atoms=self.atoms,
         )
 
 

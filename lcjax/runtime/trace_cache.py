@@ -16,6 +16,7 @@ import jaxlib.version
 from jax import export
 
 from lcjax import distributions
+from lcjax.distributions.transform import Transform
 from lcjax.result import FitResult
 from lcjax.runtime.atomic import write_atomically
 from lcjax.screening import Screening
@@ -35,6 +36,9 @@ for _node in (
     distributions.DiscreteLogConcave,
     distributions.LogConcaveMixture,
     distributions.PiecewiseLinear,
+    distributions.Transformed,
+    distributions.WithAtoms,
+    Transform,
 ):
     export.register_pytree_node_serialization(
         _node,

@@ -1,7 +1,7 @@
 """Turn standardised curves and pieces into results in the data's own units."""
 
 import dataclasses
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,17 @@ from lcjax.distributions import (
     LogConcave,
     LogConcaveMixture,
     PiecewiseLinear,
+    Transformed,
+    WithAtoms,
     tv_distance,
 )
+from lcjax.distributions.arrays import Points
+from lcjax.distributions.transform import ASINH, IDENTITY, Transform
 from lcjax.result import FitResult
 from lcjax.screening import Screening
 from lcjax.status import Status
 from lcjax.steps.curve import Curve
-from lcjax.steps.pilot import Pieces
+from lcjax.steps.pilot import Pieces, learn_pieces, pairs_to_keep
 from lcjax.steps.summary import Blocks, Summary
 from lcjax.tails import SPACINGS
 
@@ -31,6 +35,10 @@ END_ULPS = 4
 SLIVER = 1e-5
 # Chances of noise are multiples of this, so that rounding error does not make equal ones differ.
 LEVEL_UNIT = 2.0**-16
+# Past the data, a tail falls at least as fast as this power of x. Above 2, the variance is finite.
+LEAST_POWER = 2.5
+# Pairs kept in the pilot of data that may have several modes.
+WIDE_PAIRS = 16
 
 
 def to_pilot(summary: Summary, pieces: Pieces, discrete: bool) -> PiecewiseLinear:
@@ -75,8 +83,68 @@ def within_support(summary: Summary, dist: Single) -> tuple[Single, Blocks]:
     return dist, summary.blocks.between(*ends)
 
 
+def to_transformed(base: Single, transform: Transform) -> Transformed:
+    """A fit in z in the data's own units, with a finite mean and variance."""
+    least = LEAST_POWER * transform.pace * base.scale * (transform.kind != IDENTITY)
+    left = jnp.maximum(base.left_rate, least * (transform.kind == ASINH))
+    base = dataclasses.replace(base, left_rate=left, right_rate=jnp.maximum(base.right_rate, least))
+    return Transformed(base.normalized(), transform)
+
+
+def stand_in(like: Transformed, value: Array) -> Transformed:
+    """Valid parameters, shaped as in `like`, for a body that has no weight."""
+    zero = jnp.zeros_like(like.base.loc)
+    base = jax.tree.map(jnp.zeros_like, like.base)
+    fields = dict.fromkeys(["left_rate", "right_rate"] + ["scale"] * (not like.discrete), zero + 1)
+    transform = Transform(zero + IDENTITY, zero + value, zero + 1, zero + 1)
+    return Transformed(dataclasses.replace(base, **fields), transform)
+
+
 def to_result(
     summary: Summary, dist: Single | LogConcaveMixture, pilot: PiecewiseLinear, kept: Blocks
+) -> FitResult:
+    screening = _to_screening(summary, kept, dist.discrete)
+    return _result(summary, dist, pilot, tv_distance(pilot, dist), kept, screening)
+
+
+def to_wide_result(
+    summary: Summary,
+    dist: Transformed | LogConcaveMixture | WithAtoms,
+    held: Array,
+    atoms: Array | None = None,
+) -> FitResult:
+    """The result from a wide summary, of whose blocks the curves have `held` these counts."""
+    blocks, discrete = summary.blocks, dist.discrete
+    pilot = to_pilot(summary, learn_wide_pieces(blocks), discrete)
+    # A line cannot follow an atom or a power law, so only the masses of the pieces are compared.
+    inner = pilot.scale * pilot.edges[1:-1] - discrete
+    masses = jnp.diff(dist._cdf(Points(pilot.loc, inner)), prepend=0, append=1)
+    misfit = jnp.abs(masses - pilot.masses).sum() / 2
+    body = blocks.holding(held)
+    if atoms is None:
+        return _result(summary, dist, pilot, misfit, body, _to_screening(summary, body, discrete))
+    kept = blocks.holding(held + atoms)
+    screening = dataclasses.replace(
+        _to_screening(summary, kept, discrete),
+        count=held.sum(),
+        spacings=_end_spacings(blocks._replace(counts=blocks.counts - atoms), body) * summary.scale,
+        body_range=summary.loc + _range_from_loc(summary, body, discrete),
+    )
+    return _result(summary, dist, pilot, misfit, kept, screening)
+
+
+def learn_wide_pieces(blocks: Blocks) -> Pieces:
+    """A pilot with half as many pieces again, for several modes to share."""
+    return learn_pieces(blocks, 3 * pairs_to_keep(blocks) // 2, WIDE_PAIRS)
+
+
+def _result(
+    summary: Summary,
+    dist: Any,
+    pilot: PiecewiseLinear,
+    misfit: Array,
+    kept: Blocks,
+    screening: Screening,
 ) -> FitResult:
     kept_share = jnp.minimum(kept.counts.sum() / summary.blocks.counts.sum(), 1)
     result = FitResult(
@@ -85,9 +153,9 @@ def to_result(
         n=summary.n,
         outlier_share=1 - kept_share * (1 - summary.unusable_share),
         pilot=pilot,
-        misfit=tv_distance(pilot, dist),
+        misfit=misfit,
         kept_range=summary.loc + _range_from_loc(summary, kept, dist.discrete),
-        screening=_to_screening(summary, kept, dist.discrete),
+        screening=screening,
     )
     return blank_failures(result, summary.status)
 

@@ -6,17 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcjax.estimators.mixture.starts import holding
-from lcjax.steps.curve import KNOTS, Curve
 from lcjax.steps.noise import expect
+from lcjax.steps.polish.components import holding, with_decay
 from lcjax.steps.polish.refit import Refit, refit
 from lcjax.steps.summary import Blocks
 
 # The starts are close already, and further steps mostly trade mass that either component explains.
 EM_STEPS = 6
-# Past each end a component expects this many values at most. More would let a hard edge creep into
-# its neighbour's tail.
-TAIL_COUNT = 2.0
 # Runs of this many blocks are the cells of the distance; single blocks would be mostly noise.
 BLOCKS_PER_CELL = 8
 
@@ -43,15 +39,14 @@ def run_em(blocks: Blocks, counts: Array, discrete: bool) -> Mixed:
         return jnp.where(kept > 0, kept * jax.nn.softmax(log_densities(fits), axis=0), 0), fits
 
     def log_densities(fits: Refit) -> Array:
-        heights = jax.vmap(lambda fit: _with_decay(fit).along(blocks.mean))(fits)
+        heights = jax.vmap(lambda fit: with_decay(fit).along(blocks.mean))(fits)
         return jnp.where(used[:, None], heights, -jnp.inf)
 
-    zeros = jnp.zeros_like(blocks.step, shape=KNOTS)
-    blank = Refit.before_any(blocks, Curve(zeros, zeros, zeros[1:]))
+    blank = Refit.blank(blocks)
     blanks = jax.tree.map(lambda leaf: jnp.stack([leaf] * len(counts)), blank)
     counts, fits = lax.fori_loop(0, EM_STEPS, improve, (counts, blanks))
 
-    expected = jax.vmap(lambda fit: expect(blocks, _with_decay(fit), discrete).around)(fits)
+    expected = jax.vmap(lambda fit: expect(blocks, with_decay(fit), discrete).around)(fits)
     expected *= (counts.sum(axis=1) / expected.sum(axis=1))[:, None]
     expected = jnp.where(used[:, None], expected, 0)
     cells = jnp.stack([blocks.counts, expected.sum(axis=0)]).reshape(2, -1, BLOCKS_PER_CELL).sum(-1)
@@ -59,20 +54,3 @@ def run_em(blocks: Blocks, counts: Array, discrete: bool) -> Mixed:
     misfits = jnp.abs(jnp.cumsum(counts - expected, axis=1)).max(axis=1)
     log_density = jax.nn.logsumexp(log_densities(fits), axis=0)
     return Mixed(counts, fits, log_density, distance, misfits)
-
-
-def _with_decay(fit: Refit) -> Curve:
-    """The fit's curve with one more segment at each end, on which it falls."""
-    knots, heights, slopes = fit.curve
-    sd = jnp.sqrt(fit.data.variance)
-    rise = jnp.maximum(slopes[0], jnp.exp(heights[0]) / TAIL_COUNT)
-    fall = jnp.minimum(slopes[-1], -jnp.exp(heights[-1]) / TAIL_COUNT)
-
-    def padded(before: Array, field: Array, after: Array) -> Array:
-        return jnp.concatenate([before[None], field, after[None]])
-
-    return Curve(
-        padded(knots[0] - sd, knots, knots[-1] + sd),
-        padded(heights[0] - rise * sd, heights, heights[-1] + fall * sd),
-        padded(rise, slopes, fall),
-    )

@@ -11,13 +11,14 @@ from jax import Array, lax
 from lcjax.distributions import LogConcaveMixture
 from lcjax.estimators.fit import SMALL_CHUNK, fit
 from lcjax.estimators.mixture.em import Mixed, run_em
-from lcjax.estimators.mixture.starts import PEELED, SHARED, SPLIT, centres, holding, propose
+from lcjax.estimators.mixture.starts import PEELED, SHARED, SPLIT, centres, propose
 from lcjax.result import FitResult
 from lcjax.runtime.batching import Pipeline, run
 from lcjax.runtime.inputs import read_datasets
 from lcjax.status import report_failures
 from lcjax.steps import assembly
 from lcjax.steps.pilot import learn_pieces, pairs_to_keep
+from lcjax.steps.polish.components import holding
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.polish.shapes import average_shapes
 from lcjax.steps.summary import Blocks, Summary

@@ -10,15 +10,13 @@ from jax import Array, lax
 from lcjax.estimators.fit import ROBUST_PAIRS
 from lcjax.steps.pilot import learn_pieces, pairs_to_keep
 from lcjax.steps.polish import separate
+from lcjax.steps.polish.components import DUST_SHARE, holding
 from lcjax.steps.projection.basin import find_basin
 from lcjax.steps.summary import Blocks
 
 # The window is set by the shortest interval with this share of what is left: the heaviest of four
 # modes has at least that much. For a normal mode, the shortest half is the second figure as long.
 DENSEST_SHARE, TO_SHORTEST_HALF = 0.23, 3.0
-# Less than this count at either end of a row, or than this share of a block, is dust: it does not
-# widen the row's range.
-DUST, DUST_SHARE = 0.3, 0.03
 # A split starts from two normal densities, fitted by this many EM steps.
 NORMAL_STEPS = 40
 
@@ -53,16 +51,6 @@ def centres(blocks: Blocks, counts: Array) -> Array:
     return jnp.where(totals > 0, (counts * blocks.mean).sum(axis=-1) / totals, jnp.inf)
 
 
-def holding(blocks: Blocks, counts: Array) -> Blocks:
-    """The blocks with these counts, cut to the range that they occupy."""
-    below = jnp.cumsum(counts)
-    occupied = (
-        (counts > DUST_SHARE * blocks.counts) & (below > DUST) & (below[-1] - below + counts > DUST)
-    )
-    low = jnp.where(occupied, blocks.mean, jnp.inf).min()
-    return blocks._replace(counts=counts).between(low, jnp.where(occupied, blocks.mean, low).max())
-
-
 def peel(blocks: Blocks, left_over: Array, discrete: bool) -> Array:
     """The counts of the heaviest log-concave part of `left_over`, by steps 2 to 4."""
     blocks = holding(blocks, left_over)
@@ -86,6 +74,8 @@ def peel(blocks: Blocks, left_over: Array, discrete: bool) -> Array:
 
     low, high, mean = (packed(field, high[-1]) for field in local[:3])
     local = local._replace(low=low, high=high, mean=mean, counts=packed(local.counts, 0))
+    if blocks.bins is not None:
+        local = local._replace(bins=packed(blocks.bins / scale, 0))
     basin = find_basin(local, learn_pieces(local, pairs_to_keep(local), ROBUST_PAIRS))
     fit, _ = separate(local, basin, jnp.zeros_like(scale), discrete)
     kept = jnp.nan_to_num(fit.kept.counts.at[place].get(mode="fill", fill_value=0))

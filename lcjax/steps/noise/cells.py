@@ -51,8 +51,12 @@ def measure_cells(blocks: Blocks) -> Cells:
     # A lone value far out is one value, however lumpy the body is.
     unit = jnp.where(near, lumpiness, jnp.minimum(jnp.maximum(counts, density), lumpiness))
     unit = jnp.where(used, unit, 0)
-    in_bin = counts * blocks.step / width
-    beside = jnp.where(blocks.gaps < blocks.step / 2, jnp.maximum(in_bin, shift(in_bin, 1)), 0)
+    in_bin = counts * jnp.maximum(blocks.bin_widths, blocks.step) / width
+    beside = jnp.where(
+        blocks.gaps < jnp.maximum(blocks.bin_widths, blocks.step) / 2,
+        jnp.maximum(in_bin, shift(in_bin, 1)),
+        0,
+    )
     end_unit = jnp.maximum(jnp.minimum(unit, shift(unit, 1)), beside / BIN_WORTH)
     # Heaps even out over a few blocks, so they cost a smooth curve little.
     at_most = jnp.minimum(lumpiness, jnp.maximum(counts.sum() / len(counts), 1))

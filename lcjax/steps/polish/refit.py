@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lcjax.steps.curve import Curve
+from lcjax.steps.curve import KNOTS, Curve
 from lcjax.steps.polish.knots import Segments, place_knots, segment_data
 from lcjax.steps.polish.newton import FRESH_STEPS, WARM_STEPS, Solution, solve
 from lcjax.steps.polish.shapes import ROUGH, SMOOTH, smooth_prior
@@ -30,6 +30,12 @@ class Refit(NamedTuple):
             blocks, Segments(curve.knots, zeros, zeros, zero), Solution(curve, zeros, zero, zero)
         )
 
+    @classmethod
+    def blank(cls, blocks: Blocks) -> "Refit":
+        """The same, where there is no curve either."""
+        zeros = jnp.zeros_like(blocks.step, shape=KNOTS)
+        return cls.before_any(blocks, Curve(zeros, zeros, zeros[1:]))
+
     @property
     def curve(self) -> Curve:
         return self.solution.curve
@@ -50,13 +56,14 @@ def refit(kept: Blocks, last: Refit, fresh: Array, discrete: bool) -> Refit:
 
 
 def _debiased(kept: Blocks, curve: Curve, discrete: bool) -> Blocks:
-    if discrete:
+    if discrete and kept.bins is None:
         return kept
     # A rounded value more likely lay on the denser side of its bin, as far as a line can tilt.
-    width = jnp.minimum(kept.step, kept.high - kept.low)  # a bound may have cut the bin short
+    width = jnp.minimum(kept.bin_widths, kept.high - kept.low)  # a bound may have cut the bin short
     rise = curve.along(kept.mean + width / 2) - curve.along(kept.mean - width / 2)
     rise = jnp.fmin(jnp.fmax(rise, -2), 2)
-    at_end = ((kept.low == kept.low[0]) | (kept.high == kept.high[-1])) & (kept.step == 0)
+    at_end = ((kept.low == kept.low[0]) | (kept.high == kept.high[-1])) & (kept.bin_widths == 0)
+    at_end &= not discrete
     return kept._replace(
         mean=kept.mean + width * rise / 12,
         counts=kept.counts - jnp.where(at_end, END_DISCOUNT * jnp.minimum(kept.counts, 1), 0),

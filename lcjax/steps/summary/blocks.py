@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lcjax.status import Status
-from lcjax.steps.summary.limits import CUT_REACH, block_limits
+from lcjax.steps.summary.limits import CUT_REACH, block_limits, wide_limits
 from lcjax.steps.summary.lumps import widen_lumps
 from lcjax.steps.summary.rounding import Grid, Probes, detect_grid
 from lcjax.steps.summary.rows import (
@@ -17,20 +17,19 @@ from lcjax.steps.summary.rows import (
     namespace,
     sort_rows,
     surely_none,
-    take,
 )
+from lcjax.steps.summary.spread import QUANTILES, shortest_half, widened_half
+from lcjax.steps.summary.ties import Ties, find_ties, scale_or_stand_in, thinned
 
-# The shortest half and the rounding grid are read off this many quantiles.
-QUANTILES = 64
 # Where one value holds nearly all the data, its neighbours lie at these shares from each end.
 TAIL_SHARES = 4.0 ** -np.arange(7, 3, -1)
-# The shortest 70% is measured too. Times the second figure, it is the shortest half of clean data.
-# It can raise the scale by the third figure at most, since outliers may be part of it.
-WIDER_QUANTILES, WIDER_TO_HALF, MOST_WIDENING = 45, 0.62, 1.6
 # A value half-way between two points of a grid goes to the lower, whatever its rounding error.
 LEAN = 2.0**-9
 # Standardised values are clipped here, so that 1e300 overflows nothing.
 FAR = 1e9
+# A wide summary is measured from 0, if that lies within this many shortest halves of the centre.
+# That costs a few bits there, and keeps all the digits of the values that a logarithm spreads out.
+ZERO_REACH = 16
 # A fit is refused if its float type resolves its width into fewer steps than this.
 MIN_RESOLUTION = 50
 
@@ -48,6 +47,11 @@ class Blocks(NamedTuple):
     step: Table  # (): the step of the grid, which passes through 0; 0 for no grid
     bounds: Table  # (2,): the support
     guessed: Table  # (): the count in lumps whose bins are a guess from their neighbours
+    bins: Table | None = None  # (blocks,): after a transform, the width of one bin at each block
+
+    @property
+    def bin_widths(self) -> jax.Array:
+        return self.step if self.bins is None else self.bins
 
     @property
     def ends(self) -> jax.Array:
@@ -68,6 +72,13 @@ class Blocks(NamedTuple):
             low=low, high=high, mean=mean, counts=jnp.where(inside, self.counts, 0)
         )
 
+    def holding(self, counts: jax.Array) -> "Blocks":
+        """The blocks with these counts, and those past the outermost moved to the ends."""
+        low = jnp.where(counts > 0, self.low, self.high[-1]).min()
+        high = jnp.where(counts > 0, self.high, low).max()
+        low, high, mean = (jnp.clip(field, low, high) for field in self[:3])
+        return self._replace(low=low, high=high, mean=mean, counts=counts)
+
 
 class Summary(NamedTuple):
     """All that steps 2 to 4 know of a dataset. A value x is standardised to (x - loc) / scale."""
@@ -79,6 +90,7 @@ class Summary(NamedTuple):
     n: Table
     unusable_share: Table
     status: Table
+    ties: Ties | None = None
 
 
 def summarise(
@@ -89,21 +101,40 @@ def summarise(
     discrete: bool,
     size: int,
     robust: bool = True,
+    wide: bool = False,
+    atoms: bool = False,
 ) -> Summary:
     """Summarise each row of `values` in `size` blocks. NumPy arrays stay in NumPy and float64.
 
-    Without `robust` the scale grows with the farthest value, and rounding is ignored.
+    Without `robust` the scale grows with the farthest value, and rounding is ignored. A `wide`
+    summary serves any transform, and is not centred until it has had one. With `atoms`, ties are
+    counted, and one value may hold any share of the data.
     """
     xp = namespace(values)
     dtype = jax.dtypes.canonicalize_dtype(float)
     with np.errstate(all="ignore"):
         rows = sort_rows(values, weights, bounds)
-        step, origin, half, tie = _frame(rows, discrete, robust)
-        scale = half + step
-        origin = xp.where(step > 0, origin, origin.astype(dtype))  # so that `loc` is exact
+        probed = thinned(rows) if atoms else rows
+        step, origin, half, tie = _frame(probed, discrete, robust)
+        scale, far = half + step, FAR
+        if atoms:
+            least = MIN_RESOLUTION * float(np.finfo(dtype).eps) * xp.abs(origin)
+            scale = scale_or_stand_in(probed, origin, scale, least)
+        centre = origin = xp.where(step > 0, origin, origin.astype(dtype))  # so `loc` is exact
         status = _status(values, weights, rows, origin, scale, discrete, dtype)
-        low, high, mean, counts = _cut(rows, origin, scale, step, tie, size)
-        widened = widen_lumps(low, high, counts, step / scale, discrete) if robust else (low, high)
+        if wide:
+            zero = xp.where(step > 0, centre - xp.round(centre / step) * step, 0)
+            origin = xp.where(xp.abs(centre) <= ZERO_REACH * scale, zero, centre)
+            limits = wide_limits(probed, origin, centre, scale, step, size - 1)
+            far = float(np.finfo(dtype).max) ** 0.5
+        else:
+            limits = block_limits(rows, origin, scale, xp.maximum(step, tie), size - 1)
+        low, high, mean, counts = _cut(rows, limits, origin, scale, step, far)
+        widened = low, high
+        if robust:
+            widened = widen_lumps(
+                low, high, counts, step / scale, (centre - origin) / scale, discrete
+            )
         guessed = (counts * (widened[1] - widened[0] > high - low)).sum(1, keepdims=True)
         low, high = bounds[:, :1] - origin, bounds[:, 1:] - origin
         if discrete:
@@ -136,6 +167,9 @@ def summarise(
             n=rows.present[:, 0].astype(np.int32),
             unusable_share=or_else(rows.unusable_share, 0.0)[:, 0],
             status=status[:, 0].astype(np.int32),
+            ties=Ties(*(or_else(field, 0.0) for field in find_ties(rows, counts)))
+            if atoms
+            else None,
         )
 
 
@@ -147,23 +181,14 @@ def _frame(rows: SortedRows, discrete: bool, robust: bool) -> Grid:
     ranks = xp.concatenate([tails, ranks, rows.total - tails[:, ::-1]], axis=1)
     values, inner = rows.at_rank(ranks), slice(len(TAIL_SHARES), -len(TAIL_SHARES))
     quantiles = values[:, inner]
-    lengths = quantiles[:, QUANTILES // 2 :] - quantiles[:, : QUANTILES // 2]
-    # On a grid many halves are equally short; rounding error must not choose among them.
-    shortest = lengths <= 1.001 * lengths.min(axis=1, keepdims=True)
-    first = shortest.argmax(axis=1, keepdims=True)
-    half = take(lengths, first)
-    origin = take(quantiles, first + QUANTILES // 4)
+    origin, half = shortest_half(quantiles)
     step, tie = xp.full_like(half, float(discrete)), xp.zeros_like(half)
     if robust and not discrete:
         probes = Probes(values, _occur_twice(rows, ranks, values))
         central = Probes(quantiles, probes.repeated[:, inner])
         step, origin, half, tie = detect_grid(central, probes, origin, half)
     if robust:
-        # A spike shortens the half, so a larger share of the data has a say too, within limits.
-        wider = (quantiles[:, WIDER_QUANTILES:] - quantiles[:, :-WIDER_QUANTILES]).min(
-            1, keepdims=True
-        )
-        half = xp.clip(WIDER_TO_HALF * wider, half, MOST_WIDENING * half)
+        half = widened_half(quantiles, half)
     else:
         reach = xp.maximum(origin - rows.at(rows.start), rows.at(rows.stop) - origin)
         half = xp.maximum(half, reach / xp.minimum(rows.total, FAR / 2))
@@ -176,10 +201,9 @@ def _occur_twice(rows: SortedRows, ranks: Table, values: Table) -> Table:
 
 
 def _cut(
-    rows: SortedRows, origin: Table, scale: Table, step: Table, tie: Table, size: int
+    rows: SortedRows, limits: Table, origin: Table, scale: Table, step: Table, far: float
 ) -> tuple[Table, Table, Table, Table]:
     xp = namespace(rows.values)
-    limits = block_limits(rows, origin, scale, xp.maximum(step, tie), size - 1)
 
     def to_bin_edge(distance: Table, side: float) -> Table:
         if surely_none(step > 0):
@@ -194,8 +218,8 @@ def _cut(
 
     count, mean = rows.totals(cuts, centred)
     first, last = rows.at(cuts[:, :-1]) - origin, rows.at(cuts[:, 1:] - 1) - origin
-    high = xp.clip(to_bin_edge(last, 0.5) / scale, -FAR, FAR)
-    low = xp.where(count > 0, xp.clip(to_bin_edge(first, -0.5) / scale, -FAR, FAR), high)
+    high = xp.clip(to_bin_edge(last, 0.5) / scale, -far, far)
+    low = xp.where(count > 0, xp.clip(to_bin_edge(first, -0.5) / scale, -far, far), high)
     return low, high, xp.clip(xp.where(xp.isnan(mean), last, mean) / scale, low, high), count
 
 

@@ -14,6 +14,11 @@ TAIL_CUT_SHARE = 0.2
 # Summaries with more cuts than this may have to describe modes beyond the reach of those by value.
 # They spend the second figure's cuts, on each side, where a block is far wider than its neighbour.
 MANY_CUTS, EDGE_CUTS = 200, 8
+# A wide summary has this many cuts by value within `CUT_REACH`. Then come cuts a fixed ratio apart:
+# outwards on each side, and from the centre towards 0. Junk lies several such ratios away.
+WIDE_VALUE_CUTS, WIDE_RATIO, FAR_CUTS, SMALL_CUTS = 48, 4.0, 14, 10
+# There, values are told apart down to this share of their size, however small they are.
+RELATIVE_GRAIN = 1e-4
 
 
 def block_limits(rows: SortedRows, origin: Table, scale: Table, grain: Table, count: int) -> Table:
@@ -21,30 +26,54 @@ def block_limits(rows: SortedRows, origin: Table, scale: Table, grain: Table, co
 
     Values less than a `grain` apart may be equal.
     """
-    xp, dtype = namespace(rows.values), rows.values.dtype
     by_value = 2 * int(VALUE_CUT_SHARE * (count + 1) / 2)
     by_edge = EDGE_CUTS if count > MANY_CUTS else 0
-    by_rank = count - by_value - 2 * by_edge
+    ranked = _by_rank(rows, count - by_value - 2 * by_edge) - origin
+    limits = [_around_lumps(ranked, grain), _by_value(scale, by_value), *_by_edge(ranked, by_edge)]
+    return namespace(ranked).concatenate(limits, axis=1)
 
-    # Every rank while there is room; beyond that, ranks that crowd towards both ends.
-    index = np.arange(by_rank)
-    sizes = np.minimum(np.minimum(index, index[::-1]) / (TAIL_CUT_SHARE * by_rank), 1) ** 3
-    share = (np.cumsum(sizes) - sizes / 2) / sizes.sum()
-    spare = xp.maximum(rows.total - 1 - by_rank, 0)
-    ranked = rows.at_rank(index.astype(dtype) + spare * share.astype(dtype) + 0.5) - origin
 
-    reach = np.arcsinh(CUT_REACH / EVEN_REACH)
-    grid = EVEN_REACH * np.sinh(np.linspace(-reach, reach, by_value))
-    limits = [_around_lumps(ranked, grain), scale * grid.astype(dtype)]
-    if by_edge:
-        limits += [_past_edges(ranked, by_edge), -_past_edges(-ranked[:, ::-1], by_edge)]
+def wide_limits(
+    rows: SortedRows, origin: Table, centre: Table, scale: Table, step: Table, count: int
+) -> Table:
+    """The same for data that may span many orders of magnitude, from 0 or from its `centre`."""
+    xp, dtype = namespace(rows.values), rows.values.dtype
+    far = CUT_REACH * scale * (WIDE_RATIO ** np.arange(1, FAR_CUTS + 1)).astype(dtype)
+    small = centre * (WIDE_RATIO ** -np.arange(1, SMALL_CUTS + 1)).astype(dtype)
+    # Zero has a block to itself: it is the likeliest atom, and has no logarithm.
+    least = xp.maximum(step, np.finfo(np.float32).tiny)
+    fixed = [centre - far, centre + far, small, -least, 0 * least]
+    fixed = xp.concatenate(fixed, axis=1) - origin
+    by_value = centre - origin + _by_value(scale, WIDE_VALUE_CUTS)
+    by_rank = count - fixed.shape[1] - WIDE_VALUE_CUTS - 2 * EDGE_CUTS
+    ranked = _by_rank(rows, by_rank) - origin
+    grain = xp.maximum(least, RELATIVE_GRAIN * xp.abs(ranked))
+    limits = [_around_lumps(ranked, grain), by_value, fixed, *_by_edge(ranked, EDGE_CUTS)]
     return xp.concatenate(limits, axis=1)
+
+
+def _by_rank(rows: SortedRows, count: int) -> Table:
+    """Every rank while there is room; beyond that, ranks that crowd towards both ends."""
+    index, dtype = np.arange(count), rows.values.dtype
+    sizes = np.minimum(np.minimum(index, index[::-1]) / (TAIL_CUT_SHARE * count), 1) ** 3
+    share = (np.cumsum(sizes) - sizes / 2) / sizes.sum()
+    spare = namespace(rows.total).maximum(rows.total - 1 - count, 0)
+    return rows.at_rank(index.astype(dtype) + spare * share.astype(dtype) + 0.5)
+
+
+def _by_value(scale: Table, count: int) -> Table:
+    reach = np.arcsinh(CUT_REACH / EVEN_REACH)
+    return scale * (EVEN_REACH * np.sinh(np.linspace(-reach, reach, count))).astype(scale.dtype)
+
+
+def _by_edge(ranked: Table, count: int) -> list[Table]:
+    return [_past_edges(ranked, count), -_past_edges(-ranked[:, ::-1], count)] if count else []
 
 
 def _around_lumps(ranked: Table, grain: Table) -> Table:
     """Where several limits fall on one value, move them apart so that it has a block to itself."""
     xp = namespace(ranked)
-    tied = xp.diff(ranked, axis=1) <= grain * TIE_SHARE
+    tied = xp.diff(ranked, axis=1) <= xp.broadcast_to(grain * TIE_SHARE, ranked.shape)[:, 1:]
     if surely_none(tied):
         return ranked
     never = xp.zeros_like(tied[:, :1])

@@ -15,7 +15,7 @@ HOLES, INTEGER_HOLES = 2, 1
 
 
 def widen_lumps(
-    low: Table, high: Table, counts: Table, step: Table, discrete: bool
+    low: Table, high: Table, counts: Table, step: Table, centre: Table, discrete: bool
 ) -> tuple[Table, Table]:
     """The edges of standardised blocks, moved into the gaps that belong to their grid."""
     xp = namespace(low)
@@ -24,7 +24,7 @@ def widen_lumps(
     tie = TIE_SHARE * xp.minimum(gaps, 1)
     paired = repeats[:, 1:] & repeats[:, :-1] & (gaps > step / 2)
     paired &= xp.minimum(spare[:, 1:], spare[:, :-1]) < tie
-    tables = low, high, counts, step, paired
+    tables = low, high, counts, step, centre, paired
     if xp is not np:
         return _widened(*tables, discrete)
     # NumPy can skip the datasets that have no lumps, which are most.
@@ -34,16 +34,22 @@ def widen_lumps(
 
 
 def _widened(
-    low: Table, high: Table, counts: Table, step: Table, paired: Table, discrete: bool
+    low: Table,
+    high: Table,
+    counts: Table,
+    step: Table,
+    centre: Table,
+    paired: Table,
+    discrete: bool,
 ) -> tuple[Table, Table]:
     xp = namespace(low)
     gaps, spare = low[:, 1:] - high[:, :-1], high - low - 1.5 * step
     real = xp.where(counts[:, 1:] > 0, gaps, np.inf)
     earlier, later = _padded(real, np.inf)[:, :-2], _padded(real, np.inf)[:, 2:]
-    rightwards = low[:, 1:] > 0
+    rightwards = low[:, 1:] > centre
     inner, outer = xp.where(rightwards, earlier, later), xp.where(rightwards, later, earlier)
     # Beside the centre, the gap before is the one on the centre's other side, if there is any.
-    central = xp.where(rightwards, low[:, :-1] <= 0, high[:, 1:] >= 0)
+    central = xp.where(rightwards, low[:, :-1] <= centre, high[:, 1:] >= centre)
     inner = xp.where(central, xp.minimum(xp.where(xp.isinf(inner), outer, inner), 1 - step), inner)
     holes = INTEGER_HOLES if discrete else HOLES
     linked = paired & (gaps <= (1 + TIE_SHARE) * (holes * step + GAP_GROWTH * inner))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lcjax.distributions.arrays import DOUBLE_ERROR
 from lcjax.steps.summary.rows import Table, namespace, surely_none
 
 # A grid converted between units and rounded again (knots as mph) is this far from regular.
@@ -17,10 +18,8 @@ NEAR_HALVES = 3
 # Values closer than this share of the spread are ties, such as 37.2 - 37.1 and 36.6 - 36.5.
 TIE_SHARE = 0.01
 # The shortest half may be a single value if it is no longer than the error of float32 in that
-# value, or of float64 in operands a million times the data's range...
+# value, or of float64 in operands a million times the data's range.
 SINGLE_ERROR, OPERAND_ERROR = 2.0**-21, 1e-9
-# ...and surely is, if it is within a few errors of float64: 0.1 + 0.2 is 0.3.
-DOUBLE_ERROR = 2.0**-48
 # On an uneven grid, one gap is at most this many times the next.
 GAP_GROWTH = 4
 # Two values alone are a grid if the rarer has this share. Otherwise it may be a typo or a sentinel.

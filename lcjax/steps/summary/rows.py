@@ -44,6 +44,7 @@ class SortedRows(NamedTuple):
     present: Table  # values that are not missing
     total: Table  # usable weight
     unusable_share: Table  # share of the weight that is infinite or out of bounds
+    skip: tuple[Table, Table] | None = None  # ranks from the first figure on jump by the second
 
     def at(self, positions: Table) -> Table:
         xp = namespace(self.values)
@@ -51,6 +52,8 @@ class SortedRows(NamedTuple):
 
     def at_rank(self, ranks: Table) -> Table:
         """The values that have `ranks` usable units of weight below them."""
+        if self.skip is not None:
+            ranks = ranks + (ranks >= self.skip[0]) * self.skip[1]
         if self.weight_before is None:
             return self.at(self.start + ranks.astype(self.start.dtype))
         return self.at(count_up_to(self.weight_before, ranks + NEGLIGIBLE) - 1)

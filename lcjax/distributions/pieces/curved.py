@@ -1,0 +1,94 @@
+"""Expectations over exponential pieces in z of functions of x, where x grows exponentially in z.
+
+The closed forms cancel to nothing on a narrow piece, so finite pieces use Gauss's rule, which is
+exact to rounding for such smooth functions. The tails have closed forms that do not cancel.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lcjax.distributions.arrays import clamp, safe_divide
+from lcjax.distributions.pieces.exponential import ExponentialPieces
+from lcjax.distributions.pieces.segment import NEGLIGIBLE_FALL
+from lcjax.distributions.transform import ASINH, IDENTITY, LOG, Transform
+
+# Enough to integrate a fall of four times `NEGLIGIBLE_FALL` to ten digits.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
+
+
+def mean_log_slope(pieces: ExponentialPieces, transform: Transform) -> Array:
+    """The mean of log dx/dz, which is what the transform adds to the entropy."""
+    z, shares = _nodes(pieces, 0.0)
+    return (pieces.masses * (shares * _along(transform).log_slope(z)).sum(axis=0)).sum(axis=-1)
+
+
+def piece_moments(pieces: ExponentialPieces, transform: Transform) -> tuple[Array, Array]:
+    """Within each piece, the mean of x - `center` and the variance. They may be infinite."""
+    transform = _along(transform)
+    straight = transform.kind == IDENTITY
+    endless = jnp.isinf(pieces.stops - pieces.starts)
+    z, shares = _nodes(pieces, jnp.where(straight | endless, 0.0, 2 * transform.pace))
+    # A tail's nodes are not used, and an empty piece may lie so far out that x overflows.
+    unused = (endless & ~straight) | (pieces.masses == 0)
+    x = transform.offset(jnp.where(unused, 0.0, z))
+    mean = (shares * x).sum(axis=0)
+    variance = (shares * (x - mean) * (x - mean)).sum(axis=0)
+    is_tail = endless & ~straight & (pieces.masses > 0)
+    tail_mean, tail_variance = _tail_moments(pieces, transform, is_tail)
+    return jnp.where(is_tail, tail_mean, mean), jnp.where(is_tail, tail_variance, variance)
+
+
+def cut_to(pieces: ExponentialPieces, low: Array | float, high: Array | float) -> ExponentialPieces:
+    """The parts of the pieces between two points, with the masses that they had there."""
+    starts, stops = (clamp(edge, low, high) for edge in (pieces.starts, pieces.stops))
+    empty = ~(stops > starts)
+    starts, stops = jnp.where(empty, 0.0, starts), jnp.where(empty, 0.0, stops)
+    log_peaks = pieces.log_height(jnp.where(pieces.rising, stops, starts))
+    log_peaks = jnp.where(empty, 0.0, log_peaks)
+    masses = jnp.exp(log_peaks) * pieces._mass(stops - starts)
+    return dataclasses.replace(
+        pieces, starts=starts, stops=stops, masses=masses, log_peaks=log_peaks
+    )
+
+
+def _along(transform: Transform) -> Transform:
+    return jax.tree.map(lambda leaf: leaf[..., None], transform)
+
+
+def _nodes(pieces: ExponentialPieces, growth: Array | float) -> tuple[Array, Array]:
+    """Points of each piece along a first axis, and their shares of its mass.
+
+    They stop where a function that grows at the rate `growth` has nothing left to add.
+    """
+    length, net = pieces.stops - pieces.starts, pieces.decays - growth
+    long = net * length > NEGLIGIBLE_FALL
+    length = jnp.where(long, NEGLIGIBLE_FALL / jnp.where(long, net, 1.0), length)
+    shape = (-1,) + (1,) * length.ndim
+    depth = length * jnp.asarray((_NODES + 1) / 2, length.dtype).reshape(shape)
+    shares = jnp.asarray(_WEIGHTS, length.dtype).reshape(shape) * jnp.exp(-pieces.decays * depth)
+    return pieces.peaks + jnp.where(pieces.rising, -depth, depth), shares / shares.sum(axis=0)
+
+
+def _tail_moments(
+    pieces: ExponentialPieces, transform: Transform, is_tail: Array
+) -> tuple[Array, Array]:
+    """At a depth t, x has moved by a (e^t - 1) + b (1 - e^-t), and t is exponential."""
+    start = jnp.where(is_tail, pieces.peaks, 0.0)
+    rate = jnp.where(is_tail, pieces.decays / transform.pace, 3.0)
+    w, outwards = start * transform.pace, jnp.where(pieces.rising, -1.0, 1.0)
+    up = transform.scale * jnp.exp(w) * jnp.where(transform.kind == LOG, 1.0, 0.5)
+    down = transform.scale * jnp.exp(jnp.where(transform.kind == ASINH, -w, -jnp.inf)) / 2
+    a, b = jnp.where(pieces.rising, down, up), jnp.where(pieces.rising, up, down)
+    less_one, less_two = jnp.maximum(rate - 1, 0), jnp.maximum(rate - 2, 0)
+    growing, fading = safe_divide(a, less_one), b / (rate + 1)
+    mean = transform.offset(start) + outwards * (growing + fading)
+    variance = rate * (safe_divide(growing**2, less_two) + fading**2 / (rate + 2))
+    variance += 2 * growing * fading
+    return (
+        jnp.where((a > 0) & (rate <= 1), outwards * jnp.inf, mean),
+        jnp.where((a > 0) & (rate <= 2), jnp.inf, variance),
+    )

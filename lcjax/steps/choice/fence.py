@@ -1,0 +1,56 @@
+"""Fence off the values that no tail could reach, however heavy.
+
+A power-law tail is exponential in y, the log of the distance from the centre. If its mean there is
+m, the gap before the k-th furthest value is m / k times a standard exponential variable. What lies
+past a gap far wider than that is junk, unless it is large enough to be a mode.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lcjax.steps.short_arrays import count_less, pick, running_sum, shift
+from lcjax.steps.summary import Blocks
+
+# A gap counts if a power law would leave it once in e to this power...
+GAP_PRICE = 8.0
+# ...and the distance grows by this factor across it.
+LEAST_RATIO = 2.0
+# m is judged from this many values inside the gap.
+TAIL_VALUES = 10
+# A mode has this share of the data and this many values, as in `fit_mixture`...
+LEAST_SHARE, LEAST_COUNT = 0.06, 8.0
+# ...and a standard deviation in y under this, unless it has the second figure's share.
+MODE_SPREAD, LARGE_SHARE = 0.5, 0.25
+# Past more gaps than this on one side, all is junk.
+MOST_GAPS = 3
+
+
+def is_junk(blocks: Blocks, loose: Array, centre: Array, scale: Array, dispersion: Array) -> Array:
+    """Whether each block is junk. Only the `loose` counts, those not in atoms, can make a mode."""
+    n, used = blocks.counts.sum(), blocks.counts > 0
+
+    def on_side(near: Array, far: Array, counts: Array, loose: Array) -> Array:
+        """The blocks run outwards, and `near` and `far` are their edges, from the centre."""
+        near, far = (jnp.log1p(jnp.maximum(edge, 0) / scale) for edge in (near, far))
+        below = running_sum(counts) - counts
+        inner = shift(far, 1)
+        deeper = count_less(below, below - TAIL_VALUES * dispersion) - 1
+        harmonic = np.log(TAIL_VALUES) + np.euler_gamma
+        mean = (inner - pick((near + far) / 2, jnp.maximum(deeper, 0))) / harmonic
+        beyond, gap = jnp.maximum((n - below) / dispersion, 1), near - inner
+        breaks = (counts > 0) & (gap > np.log(LEAST_RATIO)) & (beyond * gap > GAP_PRICE * mean)
+        part = running_sum(breaks)
+        parts = (part == jnp.arange(1, MOST_GAPS + 1)[:, None]) * loose
+        sizes = parts.sum(axis=1)
+        means = (parts * far).sum(axis=1) / sizes
+        spreads = jnp.sqrt((parts * (far - means[:, None]) ** 2).sum(axis=1) / sizes)
+        sizeable = sizes >= jnp.maximum(LEAST_SHARE * n, LEAST_COUNT)
+        modes = sizeable & ((spreads < MODE_SPREAD) | (sizes >= LARGE_SHARE * n))
+        return ~pick(jnp.hstack([True, modes, False]), part.astype(jnp.int32))
+
+    low, high = blocks.low - centre, blocks.high - centre
+    sides = [(low, -high), (high, -low), (blocks.counts,) * 2, (loose,) * 2]
+    upper, lower = jax.vmap(on_side)(*(jnp.stack([up, down[::-1]]) for up, down in sides))
+    return used & (upper | lower[::-1])

@@ -1,0 +1,141 @@
+"""The transforms on offer, and a summary as it looks after one.
+
+A transform is monotone, so it maps the blocks one to one, with no second sort.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lcjax.distributions.arrays import Points, safe_divide
+from lcjax.distributions.transform import ASINH, IDENTITY, LOG, Transform
+from lcjax.steps.short_arrays import count_less, pick, running_sum
+from lcjax.steps.summary import Blocks, Summary
+from lcjax.steps.summary.blocks import FAR
+from lcjax.steps.summary.spread import QUANTILES, shortest_half, widened_half
+
+# An asinh is a logarithm of the distance from its centre, beyond its scale. Centred on an end of
+# the data it takes out skew, with a scale of these shares of the distance to the median...
+LOWER_SCALES, UPPER_SCALES = (1, 1 / 6, 1 / 36), (1, 1 / 6)
+# ...and centred on the mode it tames both tails, with a scale of these shares of the shortest half.
+CENTRAL_SCALES = (1, 1 / 4)
+# On the integers a fit in z lies on a lattice, with this many points in the shortest half.
+LATTICE = 1024
+# A bin that would reach 0, which has no logarithm, starts at this share of its value.
+LEAST_BIN_SHARE = 0.25
+
+
+class Frame(NamedTuple):
+    transform: Transform
+    summary: Summary  # of z
+
+
+def quantiles_of(blocks: Blocks) -> Array:
+    """`QUANTILES` quantiles, with each block's count spread evenly over it."""
+    above = running_sum(blocks.counts)
+    ranks = above[-1] * ((np.arange(QUANTILES) + 0.5) / QUANTILES).astype(above.dtype)
+    block = count_less(above, ranks)
+    low, high, count, through = (
+        pick(field, block) for field in (*blocks[:2], blocks.counts, above)
+    )
+    return low + (high - low) * jnp.clip(1 - (through - ranks) / count, 0, 1)
+
+
+def centre_and_scale(quantiles: Array) -> tuple[Array, Array]:
+    centre, half = shortest_half(quantiles[None])
+    half = widened_half(quantiles[None], half)[0, 0]
+    return centre[0, 0], jnp.where(half > 0, half, quantiles[-1] - quantiles[0])
+
+
+def identity(summary: Summary) -> Transform:
+    one = jnp.ones_like(summary.loc)
+    return Transform(IDENTITY * one, summary.loc, one, one)
+
+
+def logarithm(summary: Summary, quantiles: Array) -> Transform:
+    median, one = (
+        summary.loc + summary.scale * quantiles[QUANTILES // 2],
+        jnp.ones_like(summary.loc),
+    )
+    near_zero = jnp.abs(summary.loc) <= summary.scale
+    return Transform(LOG * one, jnp.where(near_zero, 0, median), median, one)
+
+
+def on_offer(summary: Summary, body: Blocks, quantiles: Array, discrete: bool) -> Transform:
+    """The identity, the logarithm and some asinh, along a first axis. They suit the `body`.
+
+    The logarithm's scale is NaN unless the body is positive.
+    """
+    (low, high), median = body.ends, quantiles[QUANTILES // 2]
+    low, high = low + body.step / 2, high - body.step / 2
+    mode, half = centre_and_scale(quantiles)
+    places = [(low, share * (median - low)) for share in LOWER_SCALES]
+    places += [(high, share * (high - median)) for share in UPPER_SCALES]
+    places += [(mode, share * half) for share in CENTRAL_SCALES]
+    centres, scales = (jnp.stack(field) for field in zip(*places, strict=True))
+    centres = summary.loc + summary.scale * centres
+    # A scale finer than the data's grid would bend the density within one bin.
+    scales, ones = summary.scale * jnp.maximum(scales, body.step), jnp.ones_like(centres)
+    curved = Transform(ASINH * ones, jnp.round(centres) if discrete else centres, scales, ones)
+    log = logarithm(summary, quantiles)
+    positive = summary.loc + summary.scale * body.low[0] > 0
+    log = Transform(log.kind, log.center, jnp.where(positive, log.scale, jnp.nan), log.pace)
+    return jax.tree.map(lambda a, b, c: jnp.hstack([a, b, c]), identity(summary), log, curved)
+
+
+def to_z(summary: Summary, transform: Transform, x: Array) -> Array:
+    """z at points in the units of the summary's blocks."""
+    return transform.forward(Points(summary.loc, summary.scale * x))
+
+
+def reframe(summary: Summary, transform: Transform, quantiles: Array, discrete: bool) -> Frame:
+    """The summary of z, centred and scaled by these `quantiles` of its blocks."""
+    blocks, straight = summary.blocks, transform.kind == IDENTITY
+    loc, scale = centre_and_scale(jnp.clip(to_z(summary, transform, quantiles), -FAR, FAR))
+    step = jnp.where(straight, blocks.step * summary.scale, 0)
+    if discrete:
+        pace = jnp.where(straight, 1, scale / LATTICE)
+        # Whole numbers must be measured from a whole number.
+        center = jnp.round(transform.center)
+        log_scale = jnp.where(center == 0, transform.scale, center) + 0 * transform.scale
+        stretch = jnp.where(transform.kind == LOG, log_scale, transform.scale)
+        transform = Transform(transform.kind, center, stretch, pace)
+        loc, scale, step = loc / pace, scale / pace, jnp.ones_like(step)
+    loc = jnp.where(step > 0, jnp.round(loc / step) * step, loc)
+
+    def standardised(x: Array) -> Array:
+        return jnp.clip((to_z(summary, transform, x) - loc) / scale, -FAR, FAR)
+
+    zero = -summary.loc / summary.scale
+    least = zero + LEAST_BIN_SHARE * (blocks.mean - zero)
+    touches_zero = blocks.low <= zero + jnp.finfo(zero.dtype).tiny / summary.scale
+    x_low = jnp.where(
+        (transform.kind == LOG) & touches_zero, jnp.maximum(blocks.low, least), blocks.low
+    )
+    low, high, mean, middle = standardised(
+        jnp.stack([x_low, blocks.high, blocks.mean, (x_low + blocks.high) / 2])
+    )
+    # Values spread over a block have a mean in z that is not the image of their mean.
+    mean = jnp.clip(mean + (low + high) / 2 - middle, low, high)
+    span = blocks.high - blocks.low
+    bins = (high - low) * jnp.minimum(safe_divide(blocks.step, span), 1)
+    support = _support_in_z(summary.support, transform, discrete)
+    bounds = (support + discrete * jnp.array([-0.5, 0.5], support.dtype) - loc) / scale
+    blocks = blocks._replace(low=low, high=high, mean=mean, step=step / scale, bounds=bounds)
+    blocks = blocks._replace(bins=jnp.where(straight & discrete, 0, bins))
+    return Frame(
+        transform, summary._replace(blocks=blocks, loc=loc, scale=scale, support=support, ties=None)
+    )
+
+
+def _support_in_z(support: Array, transform: Transform, discrete: bool) -> Array:
+    if not discrete:
+        is_zero = (transform.kind == LOG) & (support <= jnp.finfo(support.dtype).tiny)
+        return jnp.where(is_zero, -jnp.inf, transform.forward(Points(support)))
+    low = jnp.ceil(jnp.where(transform.kind == LOG, jnp.maximum(support[0], 1), support[0]))
+    edges = Points(jnp.stack([low, jnp.floor(support[1])]), jnp.array([-0.5, 0.5], low.dtype))
+    low, high = transform.forward(edges)
+    return jnp.stack([jnp.ceil(low + 0.5), jnp.floor(high - 0.5)])

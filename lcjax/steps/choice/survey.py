@@ -1,0 +1,69 @@
+"""The first look at a dataset, which all rivals share: its atoms, its far junk, and its frames."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lcjax.steps.choice import criterion, curves, frames
+from lcjax.steps.choice.atoms import find_atoms
+from lcjax.steps.choice.fence import is_junk
+from lcjax.steps.noise import measure_cells
+from lcjax.steps.summary import Summary
+
+
+class Survey(NamedTuple):
+    plain: frames.Frame  # as `fit` would see the data
+    evidence: criterion.Evidence
+    atoms: Array  # counts in each block, like the next
+    body: Array  # neither atoms nor junk
+    quantiles: Array  # of the body
+    needs_atom: Array
+
+    def best_frames(
+        self, summary: Summary, discrete: bool
+    ) -> tuple[frames.Frame, Array, curves.Curves]:
+        """The identity, and the other transform under which one curve fits the body best.
+
+        With them come the edges of the cells, and that curve, all along a first axis.
+        """
+        body, evidence = summary.blocks.holding(self.body), self.evidence
+
+        def attempt(transform: frames.Transform) -> tuple:
+            frame = frames.reframe(summary, transform, self.quantiles, discrete)
+            edges = curves.edges_in(frame, summary, evidence)
+            single = curves.fit_one(frame, edges, self.body, discrete)
+            score = evidence.log_likelihood(single.expected + self.atoms, jnp.zeros_like(body.step))
+            return (
+                score - evidence.priced(criterion.transform_price(transform)),
+                frame,
+                edges,
+                single,
+            )
+
+        scores, *found = jax.vmap(attempt)(frames.on_offer(summary, body, self.quantiles, discrete))
+        pair = jnp.stack([0, 1 + jnp.argmax(scores[1:])])
+        return jax.tree.map(lambda leaf: leaf[pair], tuple(found))
+
+
+def survey(summary: Summary, discrete: bool) -> Survey:
+    """Atoms are sought only if the summary has counted its ties."""
+    blocks, ties = summary.blocks, summary.ties
+    counts, quantiles = blocks.counts, frames.quantiles_of(blocks)
+    plain = frames.reframe(summary, frames.identity(summary), quantiles, discrete)
+    dispersion = measure_cells(plain.summary.blocks).dispersion
+    atoms, needs_atom, exempt = 0 * counts, jnp.asarray(False), counts < 0
+    centre, scale = frames.centre_and_scale(quantiles)
+    if ties is not None:
+        atoms, needs_atom = find_atoms(blocks, ties, dispersion)
+        # A far atom is a sentinel, unless it is zero or most of the data.
+        exempt = (atoms > 0) & ((ties.values == 0) | (ties.counts > counts.sum() / 2))
+        own = frames.centre_and_scale(frames.quantiles_of(blocks._replace(counts=counts - atoms)))
+        has_body = ((counts - atoms).sum() >= curves.LEAST_COUNT) & (own[1] > 0)
+        centre, scale = jnp.where(has_body, own[0], centre), jnp.where(has_body, own[1], 1)
+    junk = is_junk(blocks, counts - atoms, centre, scale, dispersion)
+    body, atoms = jnp.where(junk, 0, counts - atoms), jnp.where(junk & ~exempt, 0, atoms)
+    quantiles = frames.quantiles_of(blocks._replace(counts=body))
+    evidence = criterion.gather(blocks, body + atoms, quantiles, dispersion)
+    return Survey(plain, evidence, atoms, body, quantiles, needs_atom)

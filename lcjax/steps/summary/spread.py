@@ -1,0 +1,24 @@
+"""A dataset's centre and scale, from the shortest interval that holds half of it."""
+
+from lcjax.steps.summary.rows import Table, namespace, take
+
+# The shortest half and the rounding grid are read off this many quantiles.
+QUANTILES = 64
+# The shortest 70% is measured too. Times the second figure, it is the shortest half of clean data.
+# It can raise the scale by the third figure at most, since outliers may be part of it.
+WIDER_QUANTILES, WIDER_TO_HALF, MOST_WIDENING = 45, 0.62, 1.6
+
+
+def shortest_half(quantiles: Table) -> tuple[Table, Table]:
+    """For each row of `QUANTILES` quantiles, the median and the length of its shortest half."""
+    lengths = quantiles[:, QUANTILES // 2 :] - quantiles[:, : QUANTILES // 2]
+    # On a grid many halves are equally short; rounding error must not choose among them.
+    shortest = lengths <= 1.001 * lengths.min(axis=1, keepdims=True)
+    first = shortest.argmax(axis=1, keepdims=True)
+    return take(quantiles, first + QUANTILES // 4), take(lengths, first)
+
+
+def widened_half(quantiles: Table, half: Table) -> Table:
+    """A spike shortens the half, so a larger share of the data has a say too, within limits."""
+    wider = (quantiles[:, WIDER_QUANTILES:] - quantiles[:, :-WIDER_QUANTILES]).min(1, keepdims=True)
+    return namespace(half).clip(WIDER_TO_HALF * wider, half, MOST_WIDENING * half)

@@ -1,0 +1,60 @@
+"""Exactly equal values, for the fits that may make atoms of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lcjax.distributions.arrays import DOUBLE_ERROR
+from lcjax.steps.summary.rows import SortedRows, Table, count_up_to, namespace, take
+
+# A value that holds over half of the data counts as this share of the others, where the grid, the
+# scale and the cuts are found: those are to describe the others.
+THINNED_SHARE = 0.25
+
+
+class Ties(NamedTuple):
+    """Each block's middle value, in the data's units, and the count that equals it."""
+
+    values: Table
+    counts: Table
+
+
+def find_ties(rows: SortedRows, counts: Table) -> Ties:
+    xp = namespace(counts)
+    values = rows.at_rank(xp.cumsum(counts, axis=1) - counts / 2)
+    before, through = _run_of(rows, values)
+    return Ties(values, xp.minimum(through - before, counts))
+
+
+def thinned(rows: SortedRows) -> SortedRows:
+    """The rows, with ranks that skip most of a value that holds over half of them."""
+    xp = namespace(rows.values)
+    before, through = _run_of(rows, rows.at_rank(rows.total / 2))
+    others = rows.total - (through - before)
+    spare = xp.floor(through - before - xp.maximum(THINNED_SHARE * others, 2))
+    skipped = xp.where(others < rows.total / 2, xp.maximum(spare, 0), 0)
+    return rows._replace(total=rows.total - skipped, skip=(before + 1, skipped))
+
+
+def scale_or_stand_in(rows: SortedRows, origin: Table, scale: Table, least: Table) -> Table:
+    """Where ties leave no `scale`, the distance to a near value that is at `least` distinct."""
+    xp = namespace(scale)
+    shares = np.array([0, 1 / 16, 1 / 4, 3 / 4, 15 / 16, 1], scale.dtype)
+    distances = xp.abs(rows.at_rank(rows.total * shares) - origin)
+    nearest = xp.where(distances > least, distances, np.inf).min(axis=1, keepdims=True)
+    nearest = xp.where(xp.isinf(nearest), xp.where(origin == 0, 1, xp.abs(origin)), nearest)
+    return xp.where(scale > 0, scale, nearest)
+
+
+def _run_of(rows: SortedRows, values: Table) -> tuple[Table, Table]:
+    """The usable weight below each value, and up to and including it."""
+    xp = namespace(values)
+    error = DOUBLE_ERROR * xp.abs(values)
+    ends = (
+        count_up_to(rows.values, values - error, "left"),
+        count_up_to(rows.values, values + error),
+    )
+    first, stop = (xp.clip(end, rows.start, rows.stop) for end in ends)
+    if rows.weight_before is None:
+        return (first - rows.start).astype(values.dtype), (stop - rows.start).astype(values.dtype)
+    return take(rows.weight_before, first), take(rows.weight_before, stop)
