@@ -23,6 +23,7 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 
 # The benchmarks also need R with its logcondens package.
 bench: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks.real
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.speed
 

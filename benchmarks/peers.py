@@ -47,6 +47,22 @@ def kde(samples: Sequence[np.ndarray]) -> list[Fit]:
     return [_timed(lambda row=row: fit(row)) for row in samples]
 
 
+def kde1d(samples: Sequence[np.ndarray]) -> list[Fit]:
+    """A local-likelihood kernel estimate, from pyvinecopulib, with its defaults."""
+    from pyvinecopulib.core import Kde1d
+
+    def fit(row: np.ndarray) -> Cdf:
+        estimate = Kde1d()
+        estimate.fit(row)
+        return estimate.cdf
+
+    return [_timed(lambda row=row: fit(row)) for row in samples]
+
+
+def empirical(samples: Sequence[np.ndarray]) -> list[Fit]:
+    return [_timed(lambda row=row: stats.ecdf(row).cdf.evaluate) for row in samples]
+
+
 def _timed(fit: Callable[[], Cdf]) -> Fit:
     start = time.perf_counter()
     try:

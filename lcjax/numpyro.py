@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 try:
@@ -12,7 +13,8 @@ try:
 except ModuleNotFoundError as error:
     raise ImportError("lcjax.numpyro needs NumPyro: pip install 'lcjax[numpyro]'") from error
 
-from lcjax.distributions import Distribution
+from lcjax.distributions import Distribution, WithAtoms
+from lcjax.distributions.arrays import is_traced
 from lcjax.distributions.base import require_distribution
 
 __all__ = ["to_numpyro"]
@@ -23,6 +25,9 @@ def to_numpyro(dist: Distribution) -> npd.Distribution:
 
     It keeps the batch shape. Its `support` has a `lower_bound` and an `upper_bound` for each
     member of the batch, infinite where there is a tail. Discrete draws have an integer dtype.
+
+    On the reals, a fit with atoms can be observed and drawn from, but a gradient-based sampler
+    would never visit its atoms. As a latent it is refused, or under tracing starts at NaN.
     """
     require_distribution(dist, "to_numpyro")
     return _Fitted(dist)
@@ -38,11 +43,11 @@ class _Fitted(npd.Distribution):
     @property
     def support(self) -> constraints.Constraint:  # pyright: ignore[reportIncompatibleMethodOverride]
         lower, upper, center, spread = _extent(self.dist)
-        return _Range(lower, upper, center, spread, self.dist.discrete)
+        return _Range(lower, upper, center, spread, self.dist.discrete, _has_atoms(self.dist))
 
     @property
     def has_rsample(self) -> bool:
-        return not self.dist.discrete
+        return not (self.dist.discrete or isinstance(self.dist, WithAtoms))
 
     @property
     def mean(self) -> Array:
@@ -79,6 +84,13 @@ def _extent(dist: Distribution) -> tuple[Array, Array, Array, Array]:
     return dist.icdf(0.0), dist.icdf(1.0), dist.mean, jnp.sqrt(dist.variance)
 
 
+def _has_atoms(dist: Distribution) -> Any:
+    if not isinstance(dist, WithAtoms):
+        return False
+    weights = dist.atom_weights
+    return jnp.any(weights > 0) if is_traced(weights) else bool(np.any(np.asarray(weights) > 0))
+
+
 class _Range(constraints.Constraint):
     """An interval whose ends may be infinite, and where the bulk lies in it.
 
@@ -86,10 +98,17 @@ class _Range(constraints.Constraint):
     """
 
     def __init__(
-        self, lower_bound: Array, upper_bound: Array, center: Array, spread: Array, discrete: bool
+        self,
+        lower_bound: Array,
+        upper_bound: Array,
+        center: Array,
+        spread: Array,
+        discrete: bool,
+        has_atoms: Any,
     ) -> None:
         self.lower_bound, self.upper_bound = lower_bound, upper_bound
         self.center, self.spread, self.is_discrete = center, spread, discrete
+        self.has_atoms = has_atoms
 
     def __call__(self, x: Any) -> Array:
         x = jnp.asarray(x)
@@ -105,7 +124,7 @@ class _Range(constraints.Constraint):
         return jnp.broadcast_to(center, jnp.shape(prototype))
 
     def tree_flatten(self) -> Any:
-        names = ("lower_bound", "upper_bound", "center", "spread")
+        names = ("lower_bound", "upper_bound", "center", "spread", "has_atoms")
         return [getattr(self, name) for name in names], (names, {"is_discrete": self.is_discrete})
 
 
@@ -128,6 +147,7 @@ class _OntoRange(transforms.Transform):
 
     def __call__(self, x: Any) -> Array:
         y = self.target.center + self.target.spread * self._standard(x)[0]
+        y = jnp.where(self.target.has_atoms, jnp.nan, y)
         return jnp.clip(y, self.target.lower_bound, self.target.upper_bound)
 
     def _inverse(self, y: Any) -> Array:
@@ -176,4 +196,9 @@ class _OntoRange(transforms.Transform):
 def _(target: _Range) -> transforms.Transform:
     if target.is_discrete:
         raise NotImplementedError("the integers have no smooth map from the real line")
+    if not is_traced(target.has_atoms) and target.has_atoms:
+        raise NotImplementedError(
+            "this fit has atoms, which a gradient-based sampler would never visit; use dist.body "
+            "for the latent, and model the atoms apart"
+        )
     return _OntoRange(target)

@@ -32,11 +32,14 @@ _MESSAGES = {
     Status.NO_DATA: "there is no finite value with a positive weight",
     Status.POINT_MASS: (
         "one value holds all or most of the weight, and a point has no density; "
-        "drop that value, or pass discrete=True for integers"
+        "use fit_auto, drop that value, or pass discrete=True for integers"
     ),
     Status.BAD_WEIGHTS: "a weight is negative, NaN or infinite",
     Status.NOT_INTEGER: "discrete=True needs integers, but a value is a fraction",
-    Status.OUTSIDE_SUPPORT: "most of the weight is infinite or lies outside `support`",
+    Status.OUTSIDE_SUPPORT: (
+        "most of the weight is infinite, lies outside `support`, or is not positive under "
+        "transform='log'"
+    ),
     Status.NEEDS_X64: (
         "float32 cannot hold this fit: the values are too large, or too close together for their "
         "size; call jax.config.update('jax_enable_x64', True), or shift and rescale the data"

@@ -12,13 +12,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcjax.distributions import DiscreteLogConcave, LogConcave, LogConcaveMixture, PiecewiseLinear
+from lcjax.distributions import (
+    DiscreteLogConcave,
+    LogConcave,
+    LogConcaveMixture,
+    PiecewiseLinear,
+    Transformed,
+    WithAtoms,
+)
+from lcjax.distributions.transform import NAMES, Transform
 from lcjax.result import FitResult
 from lcjax.runtime.atomic import write_atomically
 from lcjax.screening import Screening
 from lcjax.status import Status
 
-FORMAT_VERSION = 1
+# The newest. A file that needs nothing of it is written as version 1, which every release reads.
+FORMAT_VERSION = 2
 
 FilePath = str | os.PathLike[str]
 Arrays = Mapping[str, np.ndarray]
@@ -43,6 +52,8 @@ _SCREENING_AXES = {
     "spacings": "2",
     "support": "2",
 }
+_TRANSFORM_AXES = {"kind": "", "center": "", "scale": "", "pace": ""}
+_ATOM_AXES = {"atoms": "A", "atom_weights": "A", "body_weight": ""}
 _COUNTS = ("status", "n")
 _FAMILIES = {
     "continuous": (LogConcave, {**_KNOT_AXES, "scale": ""}),
@@ -71,6 +82,7 @@ class SavedFits(NamedTuple):
     labels: Any = None
     value_column: str | None = None
     by_columns: tuple[str, ...] | None = None
+    value_columns: tuple[str, ...] | None = None  # if several; the labels' last field says which
 
 
 def save(path: FilePath, result: FitResult, *, labels: Any = None) -> None:
@@ -78,7 +90,7 @@ def save(path: FilePath, result: FitResult, *, labels: Any = None) -> None:
 
     Args:
         path: Where to write. No suffix is added; `.npz` is the usual one.
-        result: What `fit`, `fit_groups` or `fit_mixture` returned.
+        result: What `fit`, `fit_auto`, `fit_mixture` or `fit_groups` returned.
         labels: One label per dataset, as `fit_groups` returns them: text, numbers or dates, or a
             record array of these.
     """
@@ -109,14 +121,17 @@ def write_fits(path: FilePath, saved: SavedFits) -> None:
     """`save`, with the column names too."""
     if not isinstance(saved.result, FitResult):
         raise TypeError(f"save(path, result) needs a FitResult, not {type(saved.result).__name__}")
-    entries: dict[str, Any] = {"format": "lcjax", "format_version": FORMAT_VERSION}
+    is_plain = saved.result.dist._transform is None and saved.value_columns is None
+    version = 1 if is_plain else FORMAT_VERSION
+    entries: dict[str, Any] = {"format": "lcjax", "format_version": version}
     entries |= _result_entries(saved.result)
     if saved.labels is not None:
         entries |= _label_entries(saved.labels, saved.result.batch_shape)
     if saved.value_column is not None:
         entries["value_column"] = saved.value_column
-    if saved.by_columns is not None:
-        entries["by_columns"] = np.array(saved.by_columns, dtype=str)
+    for name in ("by_columns", "value_columns"):
+        if (columns := getattr(saved, name)) is not None:
+            entries[name] = np.array(columns, dtype=str)
     with write_atomically(path) as file:
         np.savez_compressed(file, **entries)
 
@@ -129,7 +144,10 @@ def read_fits(path: FilePath) -> SavedFits:
         result = _result_from(entries)
         labels = _labels_from(entries, result.batch_shape)
         value = str(entries["value_column"]) if "value_column" in entries else None
-        by = tuple(map(str, entries["by_columns"])) if "by_columns" in entries else None
+        by, values = (
+            tuple(map(str, entries[name])) if name in entries else None
+            for name in ("by_columns", "value_columns")
+        )
     except KeyError as error:
         raise ValueError(f"{name} is damaged: it has no entry {error}") from error
     except (ValueError, TypeError) as error:
@@ -141,7 +159,7 @@ def read_fits(path: FilePath) -> SavedFits:
             "together for their size; call jax.config.update('jax_enable_x64', True) first"
         )
     with np.errstate(over="ignore"):
-        return SavedFits(jax.tree.map(jnp.asarray, result), labels, value, by)
+        return SavedFits(jax.tree.map(jnp.asarray, result), labels, value, by, values)
 
 
 def _read_entries(name: str) -> Arrays:
@@ -171,13 +189,21 @@ def _read_entries(name: str) -> Arrays:
 def _result_entries(result: FitResult) -> dict[str, Any]:
     entries: dict[str, Any] = {name: getattr(result, name) for name in _RESULT_AXES}
     dist = result.dist
+    if isinstance(dist, WithAtoms):
+        entries |= {f"atoms.{name}": getattr(dist, name) for name in _ATOM_AXES}
+        dist = dist.body
     if isinstance(dist, LogConcaveMixture):
         entries["mixture.weights"], dist = dist.weights, dist.components
+    if isinstance(dist, Transformed):
+        entries |= {f"transform.{name}": getattr(dist.transform, name) for name in _TRANSFORM_AXES}
+        dist = dist.base
     family = "discrete" if dist.discrete else "continuous"
     entries |= {f"dist.{name}": getattr(dist, name) for name in _FAMILIES[family][1]}
     entries |= {f"pilot.{name}": getattr(result.pilot, name) for name in _PILOT_AXES}
     if result.screening is not None:
         entries |= {f"screening.{f}": getattr(result.screening, f) for f in _SCREENING_AXES}
+        if result.screening.body_range is not None:
+            entries["screening.body_range"] = result.screening.body_range
     return {"family": family, **{name: np.asarray(leaf) for name, leaf in entries.items()}}
 
 
@@ -200,15 +226,26 @@ def _result_from(entries: Arrays) -> FitResult:
     if family not in _FAMILIES:
         raise ValueError(f"its family is {family!r}")
     kind, fields = _FAMILIES[family]
-    if "mixture.weights" in entries:
-        components = kind(**take("dist.", fields, inner="C"))
-        dist = LogConcaveMixture(**take("mixture.", {"weights": "C"}), components=components)
-    else:
-        dist = kind(**take("dist.", fields))
+
+    def has(prefix: str, fields: Mapping[str, str]) -> bool:
+        return any(prefix + field in entries for field in fields)
+
+    inner = "C" if "mixture.weights" in entries or has("atoms.", _ATOM_AXES) else ""
+    dist: Any = kind(**take("dist.", fields, inner))
+    if has("transform.", _TRANSFORM_AXES):
+        dist = Transformed(dist, Transform(**take("transform.", _TRANSFORM_AXES, inner)))
+        if not np.isin(np.nan_to_num(dist.transform.kind), range(len(NAMES))).all():
+            raise ValueError("it has an unknown transform")
+    if inner:
+        dist = LogConcaveMixture(**take("mixture.", {"weights": "C"}), components=dist)
+    screening_axes = _SCREENING_AXES
+    if has("atoms.", _ATOM_AXES) or "screening.body_range" in entries:
+        dist = WithAtoms(**take("atoms.", _ATOM_AXES), body=dist)
+        screening_axes = _SCREENING_AXES | {"body_range": "2"}
     pilot = PiecewiseLinear(**take("pilot.", _PILOT_AXES), discrete=family == "discrete")
     screening = None
-    if any(name in entries for name in (f"screening.{field}" for field in _SCREENING_AXES)):
-        screening = Screening(**take("screening.", _SCREENING_AXES))
+    if has("screening.", screening_axes):
+        screening = Screening(**take("screening.", screening_axes))
         if lengths["L"] != lengths["S"] + 1:
             raise ValueError("its screening's edges and levels do not add up")
     if lengths["K"] < 2 or lengths["E"] != lengths["P"] + 1 or 0 in lengths.values():
@@ -263,8 +300,14 @@ def _survives_float32(result: FitResult) -> bool:
     if any((np.isfinite(x) & (np.abs(x) > largest)).any() for x in leaves):
         return False
     dist, used = result.dist, np.asarray(result.status) == Status.OK
+    if isinstance(dist, WithAtoms):
+        if not _atoms_survive(dist):
+            return False
+        dist, used = dist.body, used & (np.asarray(dist.body_weight) > 0)
     if isinstance(dist, LogConcaveMixture):
         dist, used = dist.components, used[..., None] & (np.asarray(dist.weights) > 0)
+    if isinstance(dist, Transformed):
+        return _quartiles_survive(dist[used])
     fields = {f.name: np.asarray(getattr(dist, f.name))[used] for f in dataclasses.fields(dist)}
     scale, heights = fields.get("scale", np.ones(())), fields["log_heights"]
     # Knots far below the peak hold no mass, so their place does not matter.
@@ -276,4 +319,23 @@ def _survives_float32(result: FitResult) -> bool:
         return bool((step <= 2).all())  # Up to 2**24, float32 holds every integer.
     width = scale * np.exp(-peak)
     in_range = (scale > _FLOAT32_SCALES[0]) & (scale < _FLOAT32_SCALES[1])
+    return bool((in_range & (width >= _FLOAT32_STEPS * step)).all())
+
+
+def _atoms_survive(dist: WithAtoms) -> bool:
+    """Whether they stay apart; and on the integers, stay as they are."""
+    atoms = np.where(np.asarray(dist.atom_weights) > 0, dist.atoms, np.nan)
+    rounded = atoms.astype(np.float32)
+    merged = (np.diff(np.sort(rounded)) == 0).any()
+    return not (merged or (dist.discrete and (np.abs(rounded - atoms) > 0).any()))
+
+
+def _quartiles_survive(dist: Transformed) -> bool:
+    with jax.enable_x64(True):
+        low, high = np.asarray(dist.icdf(np.array([[0.25], [0.75]])))
+    step = np.maximum(np.abs(low), np.abs(high)) * np.finfo(np.float32).eps
+    if dist.discrete:
+        return bool((step <= 2).all())
+    width = 2 * (high - low)
+    in_range = (width > _FLOAT32_SCALES[0]) & (width < _FLOAT32_SCALES[1])
     return bool((in_range & (width >= _FLOAT32_STEPS * step)).all())

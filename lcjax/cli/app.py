@@ -24,6 +24,11 @@ class Method(enum.StrEnum):
     mle = "mle"
 
 
+class Transform(enum.StrEnum):
+    log = "log"
+    auto = "auto"
+
+
 def _option(metavar: str, text: str, *names: str, **settings: Any) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, **settings)
 
@@ -35,7 +40,9 @@ File = Annotated[
     ),
 ]
 Fits = Annotated[Path, typer.Argument(metavar="FITS", help="A file from 'lcjax fit --out'.")]
-Value = Annotated[str | None, _option("COL", "The column of numbers, by name or position.")]
+Value = Annotated[
+    list[str] | None, _option("COL", "A column of numbers, by name or position; may be repeated.")
+]
 By = Annotated[list[str] | None, _option("COL", "A column of group labels; may be repeated.")]
 Log = Annotated[bool, typer.Option("--log", help="Plot on a log scale.")]
 Panels = Annotated[
@@ -82,6 +89,15 @@ def fit(
     components: Annotated[
         str | None, _option("N|auto", "Fit a mixture of 1 to 4 components.")
     ] = None,
+    auto: Annotated[
+        bool,
+        typer.Option("--auto", help="Choose atoms, a transform and components for each group."),
+    ] = False,
+    transform: Annotated[Transform | None, typer.Option(help="Fit after a transform.")] = None,
+    quantile: Annotated[
+        list[float] | None,
+        _option("Q", "Also print this quantile, such as 0.975; may be repeated."),
+    ] = None,
     out: Annotated[Path | None, _option("FITS", "Save the fits, as .npz.")] = None,
     plot: Annotated[Path | None, _option("IMAGE", "Save a plot: .png, .svg or .pdf.")] = None,
     log: Log = False,
@@ -97,7 +113,7 @@ def fit(
     """Fit each group of a table, and print a row for each.
 
     The rows form a table on a terminal, and CSV when piped. --value may be left out when only one
-    column is numeric.
+    column is numeric. For data that is skewed, or has zeros or several modes, pass --auto.
     """
     if components not in (None, "auto", "1", "2", "3", "4"):
         raise typer.BadParameter("it takes 1, 2, 3, 4 or auto", param_hint="--components")
@@ -107,8 +123,17 @@ def fit(
         )
     if support and not support[0] < support[1]:
         raise typer.BadParameter("LO must be less than HI", param_hint="--support")
-    model: dict[str, Any] = {"discrete": discrete}
-    if components:
+    if auto and (components or transform or method != Method.robust):
+        raise typer.BadParameter(
+            "it makes its own choices, and takes no --components, --transform or --method",
+            param_hint="--auto",
+        )
+    if not all(0 <= level <= 1 for level in quantile or ()):
+        raise typer.BadParameter("it lies between 0 and 1, as 0.975 does", param_hint="--quantile")
+    model: dict[str, Any] = {"discrete": discrete, "transform": transform and transform.value}
+    if auto:
+        model |= {"auto": True, "support": support}
+    elif components:
         model["components"] = components if components == "auto" else int(components)
     else:
         model |= {"method": method.value, "support": support}
@@ -116,7 +141,7 @@ def fit(
     from lcjax.cli import commands
 
     picture = None if plot is None else commands.Picture(plot, log, panels)
-    commands.fit(file, value, by or [], weight, reading, model, out, picture)
+    commands.fit(file, value or [], by or [], weight, reading, model, quantile or [], out, picture)
 
 
 @app.command()

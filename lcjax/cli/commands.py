@@ -22,28 +22,36 @@ from lcjax.cli.options import ReadOptions
 from lcjax.cli.pictures import Picture
 from lcjax.cli.runtime import jax_settings
 from lcjax.cli.tables import ROW, NumberColumn, as_series, as_text, open_table
-from lcjax.result import FitResult, tails_of
+from lcjax.result import FitResult, count_much_aside, tails_of
 from lcjax.runtime.inputs import split_by_key
 from lcjax.status import FitWarning, Status
 
 # The library's advice names arguments, where the command has flags.
-_FLAGS = {"discrete=True": "--discrete", "`support`": "--support"}
+_FLAGS = {
+    "discrete=True": "--discrete",
+    "`support`": "--support",
+    "transform='log'": "--transform log",
+    "fit_auto": "--auto",
+}
+# The heading of the label that tells several --value columns apart.
+_COLUMN = "column"
 
 
 @jax_settings()
 def fit(
     file: str,
-    value: str | None,
+    value: Sequence[str],
     by: Sequence[str],
     weight: str | None,
     reading: ReadOptions,
     model: Mapping[str, Any],
+    quantiles: Sequence[float],
     out: Path | None,
     picture: Picture | None,
 ) -> None:
     """Fit each group, save what was asked for, and print the summary."""
     _check_outputs(file, out, picture.path if picture else None)
-    reading = dataclasses.replace(reading, wanted=[*filter(None, [value, weight]), *by])
+    reading = dataclasses.replace(reading, wanted=[*value, *filter(None, [weight]), *by])
     with open_table(file, reading) as table:
         data = read_observations(table, value, by, weight, reading)
     with warnings.catch_warnings():
@@ -51,42 +59,65 @@ def fit(
         _, result = lcjax.fit_groups(
             data.values, data.groups, weights=data.weights, progress=sys.stderr.isatty(), **model
         )
-    summary = result.summary()
+    summary, several = result.summary(quantiles), len(data.value_names) > 1
     fitted = _report_failures(result, data.labels)
+    if count := count_much_aside(result):
+        groups = f"{count:,} of {counted(len(result.status), 'group')}"
+        say("note", f"over a tenth was set aside in {groups}; if that is not junk, try --auto")
+    name, names = (None, tuple(data.value_names)) if several else (data.value_names[0], None)
     if fitted and out is not None:
-        labels = _label_array(data.labels, data.by_names)
-        saved = storage.SavedFits(result, labels, data.value_name, tuple(data.by_names))
-        storage.write_fits(out, saved)
+        labels = _label_array(data.labels, data.by_names + [_COLUMN] * several)
+        storage.write_fits(
+            out, storage.SavedFits(result, labels, name, tuple(data.by_names), names)
+        )
     if fitted and picture is not None:
         _, (samples, weights) = split_by_key(data.groups, data.values, data.weights)
-        picture.save(result, data.labels, data.value_name, samples=samples, weights=weights)
-    reports.print_summary(data.by_names, data.labels, summary)
+        picture.save(result, data.labels, name or "", samples=samples, weights=weights)
+    if several:
+        summary[_COLUMN] = data.labels[:, -1].to_numpy().astype(str)
+    reports.print_summary(data.by_names, data.labels[:, : len(by)], summary)
     if not fitted:
         raise InputError("nothing could be fitted")
 
 
 @jax_settings()
 def score(
-    path: Path, file: str, value: str | None, by: Sequence[str] | None, reading: ReadOptions
+    path: Path,
+    file: str,
+    value: Sequence[str] | None,
+    by: Sequence[str] | None,
+    reading: ReadOptions,
 ) -> None:
     """Print each row with its scores. Every cell is checked before the first row is printed."""
     fits = _open_fits(path)
-    value, by = value or fits.value_column, by or fits.by_columns
-    if by is None or len(by) != fits.labels.width:
-        columns = counted(fits.labels.width, "column")
+    value = value or fits.value_columns or [*filter(None, [fits.value_column])]
+    by, width = by or fits.by_columns, fits.labels.width - bool(fits.value_columns)
+    if by is None or len(by) != width:
+        columns = counted(width, "column")
         raise InputError(f"the groups in {path} are labelled by {columns}; pass --by once for each")
-    reading = dataclasses.replace(reading, wanted=[*filter(None, [value]), *by])
-    with open_table(file, reading) as table:
+    with open_table(file, dataclasses.replace(reading, wanted=[*value, *by])) as table:
         by_columns = [table.find(name, "--by") for name in by]
-        reader = NumberColumn.of(table, find_value_column(table, value, by_columns), reading)
-        for batch in table.batches([reader.index]):
-            reader.parse(batch)
-        reports.print_header(table.header, rowwise.SCORES)
-        matcher, tails = _Matcher(fits), tails_of(fits.result)
+        found = dict.fromkeys(find_value_column(table, v, by_columns) for v in value or [None])
+        readers = [NumberColumn.of(table, column, reading) for column in found]
+        for reader in readers:
+            if fits.value_columns and reader.name not in fits.value_columns:
+                known = listed(fits.value_columns)
+                raise InputError(f"{path} has fits of {known}, but not of {quoted(reader.name)}")
+        for batch in table.batches(list(found)):
+            for reader in readers:
+                reader.parse(batch)
+        prefixes = [f"{reader.name}_" for reader in readers] if len(readers) > 1 else [""]
+        reports.print_header(table.header, [p + name for p in prefixes for name in rowwise.SCORES])
+        matcher, tails, screening = _Matcher(fits), tails_of(fits.result), fits.result.screening
         for batch in table.batches():
-            groups = matcher.groups(batch, by_columns)
-            scores = rowwise.score_rows(tails, fits.result.screening, groups, reader.parse(batch))
-            reports.print_rows([*map(as_text, batch.drop(ROW)), *scores])
+            cells: list[Any] = [*map(as_text, batch.drop(ROW))]
+            for reader in readers:
+                named = [pl.repeat(reader.name, batch.height, eager=True)] * bool(
+                    fits.value_columns
+                )
+                groups = matcher.groups(batch, [batch[str(c)] for c in by_columns] + named)
+                cells += [*rowwise.score_rows(tails, screening, groups, reader.parse(batch))]
+            reports.print_rows(cells)
     matcher.report()
 
 
@@ -99,7 +130,10 @@ def sample(path: Path, count: int, seed: int) -> None:
     groups = np.flatnonzero(np.asarray(fits.result.status) == Status.OK)
     limits.check(len(groups) * count, limits.MAX_ROWS, "rows to draw", "lower -n")
     names = [f"group_{i + 1}" for i in range(fits.labels.width)]
-    reports.print_header(fits.by_columns or names, [fits.value_column or "value"])
+    if fits.value_columns:
+        reports.print_header(fits.by_columns or (), [_COLUMN, "value"])
+    else:
+        reports.print_header(fits.by_columns or names, [fits.value_column or "value"])
     for owners, values in rowwise.draw_rows(fits.result.dist, groups, count, seed):
         values = values.astype(np.int64) if fits.result.dist.discrete else values
         reports.print_rows([*(column.gather(owners) for column in fits.labels), values])
@@ -120,12 +154,13 @@ class _Fits(NamedTuple):
     labels: pl.DataFrame
     value_column: str | None
     by_columns: Sequence[str] | None
+    value_columns: Sequence[str] | None
 
 
 def _open_fits(path: Path) -> _Fits:
     """Open a file from the command or the library. Unlabelled datasets go by their position."""
     try:
-        result, labels, value, by = storage.read_fits(path)
+        result, labels, value, by, values = storage.read_fits(path)
     except ValueError as error:
         raise InputError(str(error)) from error
     rank, size = len(result.batch_shape), math.prod(result.batch_shape)
@@ -147,7 +182,7 @@ def _open_fits(path: Path) -> _Fits:
     else:
         columns = [labels]
     texts = as_labels([as_series(np.ravel(column)) for column in columns])
-    return _Fits(dataclasses.replace(result, screening=screening), texts, value, by)
+    return _Fits(dataclasses.replace(result, screening=screening), texts, value, by, values)
 
 
 def _label_array(labels: pl.DataFrame, names: Sequence[str]) -> np.ndarray | None:
@@ -171,9 +206,9 @@ class _Matcher:
         self.scorable = 0
         self.unscored: dict[str, tuple[int, str]] = {}
 
-    def groups(self, batch: pl.DataFrame, columns: Sequence[int]) -> np.ndarray:
-        """The position of each row's fit, or -1."""
-        labels = as_labels([batch[str(column)] for column in columns])
+    def groups(self, batch: pl.DataFrame, columns: Sequence[pl.Series]) -> np.ndarray:
+        """The position of each row's fit, or -1. The `columns` hold the rows' labels."""
+        labels = as_labels(columns)
         found = match_labels(labels, self.known) if columns else np.zeros(batch.height, np.int32)
         groups = found % len(self.fitted)
         unknown, failed = found < 0, (found >= 0) & ~self.fitted[groups]

@@ -21,9 +21,12 @@ _TOTAL_TOLERANCE = 1e-3
 
 @dataclasses.dataclass(frozen=True)
 class Observations:
-    """Long-format data. `groups` holds, for each value, a row number of `labels`."""
+    """Long-format data. `groups` holds, for each value, a row number of `labels`.
 
-    value_name: str
+    Several value columns are stacked, and a last column of `labels` then names each group's.
+    """
+
+    value_names: list[str]
     by_names: list[str]
     values: np.ndarray
     weights: np.ndarray | None
@@ -32,34 +35,56 @@ class Observations:
 
 
 def read_observations(
-    table: Table, value: str | None, by: Sequence[str], weight: str | None, options: ReadOptions
+    table: Table, value: Sequence[str], by: Sequence[str], weight: str | None, options: ReadOptions
 ) -> Observations:
     """Read only the columns used, keeping one number per cell. Groups come in sorted order."""
     by_columns = [table.find(name, "--by") for name in by]
     weight_columns = [] if weight is None else [table.find(weight, "--weight")]
-    value_column = find_value_column(table, value, by_columns + weight_columns)
-    used = [value_column, *weight_columns, *by_columns]
+    taken = by_columns + weight_columns
+    value_columns = [find_value_column(table, name, taken) for name in value or [None]]
+    used = [*value_columns, *weight_columns, *by_columns]
     if repeated := [column for column in used if used.count(column) > 1]:
         name = quoted(table.names[repeated[0]])
         raise InputError(f"column {name} is given twice among --value, --by and --weight")
-    value_reader = NumberColumn.of(table, value_column, options)
+    value_readers = [NumberColumn.of(table, column, options) for column in value_columns]
     weight_readers = [NumberColumn.of(table, column, options) for column in weight_columns]
 
     index = _GroupIndex(len(by_columns))
     value_parts, weight_parts, group_parts = [], [], []
     for batch in table.batches(used):
-        value_parts.append(value_reader.parse(batch))
-        weight_parts += [_parse_weights(r, batch, value_parts[-1]) for r in weight_readers]
+        value_parts.append(np.stack([reader.parse(batch) for reader in value_readers]))
+        present = ~np.isnan(value_parts[-1]).all(axis=0)
+        weight_parts += [_parse_weights(reader, batch, present) for reader in weight_readers]
         group_parts.append(index.add(batch, by_columns))
     if not value_parts:
         raise InputError("the table has column names but no rows")
-    values = np.concatenate(value_parts)
-    keep = slice(-1 if _ends_in_total(table, values) else None)
+    values = np.concatenate(value_parts, axis=1)
+    keep = slice(-1 if any(_ends_in_total(table, column) for column in values) else None)
     labels, groups = index.sort(np.concatenate(group_parts)[keep])
     by_names = [table.names[column] for column in by_columns]
     _warn_of_lookalikes(labels, by_names)
     weights = np.concatenate(weight_parts)[keep] if weight_parts else None
-    return Observations(value_reader.name, by_names, values[keep], weights, groups, labels)
+    names = [reader.name for reader in value_readers]
+    data = Observations(names, by_names, values[:, keep].ravel(), weights, groups, labels)
+    return data if len(names) == 1 else _stacked(data)
+
+
+def _stacked(data: Observations) -> Observations:
+    """Make each value column of each group a group of its own."""
+    count = len(data.value_names)
+    if len(set(data.value_names)) < count:
+        raise InputError(f"the --value columns need different names: {listed(data.value_names)}")
+    limits.check(count * data.labels.height, limits.MAX_GROUPS, "groups", "fit fewer at a time")
+    names = pl.DataFrame({str(data.labels.width): data.value_names})
+    labels = (
+        data.labels.join(names, how="cross", maintain_order="left") if data.labels.width else names
+    )
+    return dataclasses.replace(
+        data,
+        weights=None if data.weights is None else np.tile(data.weights, count),
+        groups=(count * data.groups + np.arange(count)[:, None]).ravel(),
+        labels=labels,
+    )
 
 
 def find_value_column(table: Table, name: str | None, taken: Sequence[int]) -> int:
@@ -126,8 +151,8 @@ class _GroupIndex:
         return labels, match_labels(self.known, labels)[groups]
 
 
-def _parse_weights(reader: NumberColumn, batch: pl.DataFrame, values: np.ndarray) -> np.ndarray:
-    weights = np.where(np.isnan(values), 0.0, reader.parse(batch))
+def _parse_weights(reader: NumberColumn, batch: pl.DataFrame, present: np.ndarray) -> np.ndarray:
+    weights = np.where(present, reader.parse(batch), 0.0)
     bad = np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))
     if bad.size:
         fault = "missing" if np.isnan(weights[bad[0]]) else f"{weights[bad[0]]:g}"

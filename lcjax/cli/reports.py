@@ -18,7 +18,7 @@ from lcjax.status import Status
 # More rows than a terminal keeps.
 _TERMINAL_ROWS = 5000
 _SPREAD_DIGITS = 3
-_SHARES = ("outlier_share", "misfit")
+_SHARES = ("outlier_share", "misfit", "atom_share")
 
 # Where lists use semicolons or tabs, a spreadsheet starts a new cell at those too.
 _FORMULA = r"""(^|[;\t\r\n])([\s"]*[=+@-])"""
@@ -69,7 +69,7 @@ def print_summary(
     for name in names:
         table.add_column(_text(name))
     for name in summary:
-        table.add_column(name, justify="left" if name == "status" else "right")
+        table.add_column(name, justify="left" if summary[name].dtype.kind == "U" else "right")
     groups = len(summary["n"])
     for i in range(min(groups, _TERMINAL_ROWS)):
         row = {name: column[i] for name, column in summary.items()}
@@ -91,7 +91,9 @@ def _format(name: str, row: Mapping[str, np.generic]) -> str:
     """A figure with the digits that its group's spread makes meaningful."""
     if not isinstance(row[name], np.floating):
         return str(row[name])
+    # A heavy tail inflates the standard deviation, and would round the median away.
     value, spread = float(row[name]), float(row["sd"])
+    spread = min(spread, 10 * (float(row["median"]) - float(row["q05"])) or spread)
     if not math.isfinite(value):
         return "" if math.isnan(value) else str(value)
     if name in _SHARES:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from lcjax.distributions.arrays import is_traced, require
-from lcjax.estimators.fit import fit
+from lcjax.estimators.dispatch import fit_with
 from lcjax.resampling import Interval
 from lcjax.runtime.inputs import Datasets, read_datasets
 from lcjax.status import FitWarning
@@ -45,7 +45,8 @@ def bootstrap(
         level: The interval's nominal coverage.
         weights: Frequencies, as for `fit`; here they must be whole numbers.
         support: As for `fit`.
-        **options: The other options of `fit`.
+        **options: The other options of `fit`. As in `fit_groups`, `auto=True` or `components`
+            picks another estimator, which then makes its choices anew for each resample.
     """
     require(0 < level < 1, f"level must lie between 0 and 1, but it is {level}")
     require(replicates >= 2, f"replicates must be at least 2, but it is {replicates}")
@@ -63,14 +64,15 @@ def bootstrap(
         # A statistic such as a comparison would hide the NaN of a failed fit.
         return jax.tree.map(lambda leaf: jnp.where(failed.T, jnp.nan, leaf.T).T, function(dist))
 
-    original = fit(samples, weights=weights, support=support, **options)
+    if support is not None:
+        options["support"] = bounds[..., 0], bounds[..., 1]
+    original = fit_with(samples, weights=weights, **options)
     keys, per_batch = jax.random.split(key, replicates), max(_VALUES_PER_BATCH // values.size, 1)
     parts, lost = [], 0
     for start in range(0, replicates, per_batch):
         drawn, drawn_counts = _resample(keys[start : start + per_batch], values, counts)
         with warnings.catch_warnings(action="ignore", category=FitWarning):
-            limits = bounds[..., 0], bounds[..., 1]
-            result = fit(drawn, weights=drawn_counts, support=limits, **options)
+            result = fit_with(drawn, weights=drawn_counts, **options)
         lost += jnp.sum((result.status != 0) & (original.status == 0))
         parts.append(evaluate(result.dist))
     if not is_traced(lost) and lost:

@@ -1,12 +1,14 @@
 """The pipeline: summarise, pilot, shortest path, polish."""
 
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from lcjax.distributions import PiecewiseLinear
+from lcjax.estimators.transforms import learn_transformed, prepare
 from lcjax.result import FitResult
 from lcjax.runtime.batching import Pipeline, run
 from lcjax.runtime.inputs import read_datasets
@@ -27,40 +29,50 @@ ROBUST_PAIRS, PILOT_PAIRS = 8, 30
 # Datasets in a chunk, for pipelines that cost many times the default's.
 SMALL_CHUNK = 32
 
+_Learned = tuple[assembly.Single, Blocks, PiecewiseLinear]  # a fit, the data it kept, its pilot
+
 
 def find_curve(summary: Summary, discrete: bool) -> tuple[Refit, jax.Array, Pieces]:
     """Steps 2 to 4 for one dataset, up to a rough curve. Also the dispersion, and the pilot."""
     blocks = summary.blocks
     pieces = learn_pieces(blocks, pairs_to_keep(blocks), ROBUST_PAIRS)
     basin = find_basin(blocks, pieces)
-    # Outliers are the minority, those outside the support included.
-    least = blocks.counts.sum() / 2 / (1 - summary.unusable_share)
-    return *separate(blocks, basin, least, discrete), pieces
+    return *separate(blocks, basin, summary.least_kept, discrete), pieces
 
 
-def _robust(summary: Summary, discrete: bool) -> tuple[assembly.Single, Blocks, Pieces]:
+def _robust(summary: Summary, discrete: bool) -> _Learned:
     (kept, data, start), dispersion, pieces = find_curve(summary, discrete)
     curve = average_shapes(data, start, dispersion, discrete)
-    return assembly.to_distribution(summary, curve, kept, discrete, tails=True), kept, pieces
+    dist = assembly.to_distribution(summary, curve, kept, discrete, tails=True)
+    return dist, kept, assembly.to_pilot(summary, pieces, discrete)
 
 
-def robust_steps(summary: Summary, discrete: bool) -> FitResult:
-    """Step 1, `summarise`, has sorted and reduced the dataset."""
-    dist, kept, pieces = _robust(summary, discrete)
-    return assembly.to_result(summary, dist, assembly.to_pilot(summary, pieces, discrete), kept)
-
-
-def _tv_steps(summary: Summary, discrete: bool, eps: float) -> FitResult:
+def _tv(summary: Summary, discrete: bool, eps: float) -> _Learned:
     pilot, _ = _pilot_steps(summary, discrete, None)
-    dist, kept = assembly.within_support(summary, project(pilot, eps=eps)[0])
-    return assembly.to_result(summary, dist, pilot, kept)
+    return *assembly.within_support(summary, project(pilot, eps=eps)[0]), pilot
 
 
-def _mle_steps(summary: Summary, discrete: bool) -> FitResult:
-    pilot, _ = _pilot_steps(summary, discrete, None)
+def _mle(summary: Summary, discrete: bool) -> _Learned:
     curve = maximum_likelihood(summary.blocks, discrete)
     dist = assembly.to_distribution(summary, curve, summary.blocks, discrete, tails=False)
-    return assembly.to_result(summary, dist, pilot, summary.blocks)
+    return dist, summary.blocks, _pilot_steps(summary, discrete, None)[0]
+
+
+_METHODS: dict[str, Callable[..., _Learned]] = {"robust": _robust, "tv": _tv, "mle": _mle}
+
+
+def _steps(
+    summary: Summary, discrete: bool, transform: str | None, method: str, *options: Any
+) -> FitResult:
+    """Steps 2 to 4 for one dataset. Step 1, `summarise`, has sorted and reduced it."""
+
+    def learn(summary: Summary) -> _Learned:
+        return _METHODS[method](summary, discrete, *options)
+
+    if transform is not None:
+        return learn_transformed(lambda framed: learn(framed)[:2], summary, transform, discrete)
+    dist, kept, pilot = learn(summary)
+    return assembly.to_result(summary, dist, pilot, kept)
 
 
 def _pilot_steps(
@@ -80,6 +92,7 @@ def fit(
     support: tuple[Any, Any] | None = None,
     method: str = "robust",
     eps: float | None = None,
+    transform: str | None = None,
     progress: bool = False,
 ) -> FitResult:
     """Fit a log-concave distribution to each dataset of a batch.
@@ -95,6 +108,9 @@ def fit(
             Diakonikolas, Kane and Stewart, and alone carries their guarantee. `"mle"` is the plain
             maximum-likelihood fit.
         eps: The accuracy of `"tv"`. By default it follows the length of the longest dataset.
+        transform: `"log"` fits a distribution whose logarithm is log-concave; values of 0 or less
+            are then outliers. `"auto"` chooses the identity, the logarithm or an asinh for each
+            dataset. Either gives a `Transformed`, in the data's own units.
         progress: Show a progress bar on standard error. It has no effect under `jit`.
 
     Returns:
@@ -116,14 +132,16 @@ def fit(
         raise ValueError(f"method must be 'robust', 'tv' or 'mle', not {method!r}")
     if method == "tv":
         eps = default_eps(data.lengths().max(initial=1)) if eps is None else check_eps(eps)
-        pipeline = Pipeline(_tv_steps, discrete, PILOT_BLOCKS, options=(eps,), cpu_chunk=1)
+        pipeline = Pipeline(_steps, discrete, PILOT_BLOCKS, (method, eps), cpu_chunk=1)
     elif eps is not None:
         raise ValueError(f"eps belongs to method='tv'; method={method!r} has no use for it")
     elif method == "mle":
-        pipeline = Pipeline(_mle_steps, discrete, MLE_BLOCKS, robust=False, cpu_chunk=SMALL_CHUNK)
+        pipeline = Pipeline(
+            _steps, discrete, MLE_BLOCKS, (method,), robust=False, cpu_chunk=SMALL_CHUNK
+        )
     else:
-        pipeline = Pipeline(robust_steps, discrete, ROBUST_BLOCKS)
-    result = run(pipeline, data, progress)
+        pipeline = Pipeline(_steps, discrete, ROBUST_BLOCKS, (method,))
+    result = run(*prepare(pipeline, data, transform), progress)
     report_failures(result.status)
     return result
 

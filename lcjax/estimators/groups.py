@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lcjax.estimators.fit import fit
-from lcjax.estimators.mixture import fit_mixture
+from lcjax.estimators.dispatch import fit_with
 from lcjax.result import FitResult
 from lcjax.runtime.inputs import split_by_key
 
@@ -19,7 +18,8 @@ def fit_groups(
         values: One column of numbers.
         keys: One column, or several as a tuple or a data frame. They cannot be traced.
         weights: One column of frequencies.
-        **options: Those of `fit`; or, with `components`, those of `fit_mixture`.
+        **options: Those of `fit`. With `auto=True`, those of `fit_auto`; and with `components`,
+            those of `fit_mixture`.
 
     Returns:
         The distinct keys in sorted order, as a record array if there are several columns, and the
@@ -31,5 +31,4 @@ def fit_groups(
         (['a', 'b'], [2, 3])
     """
     labels, (groups, group_weights) = split_by_key(keys, values, weights)
-    estimator = fit_mixture if "components" in options else fit
-    return labels, estimator(groups, weights=group_weights, **options)
+    return labels, fit_with(groups, weights=group_weights, **options)

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcjax.distributions import LogConcaveMixture
+from lcjax.distributions import LogConcaveMixture, WithAtoms
+from lcjax.plotting.axis import Axis
 from lcjax.result import FitResult
 from lcjax.status import Status
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 _FIT, _ASIDE, _COMPONENT, _KEPT = "#0072B2", "#D55E00", "#009E73", "#C8CCD2"
+_ATOM = "#CC79A7"
 _TITLE_CHARACTERS = 36
 
 # The view holds all but this much of the fit on each side. Values up to one such span further
@@ -55,7 +57,14 @@ def draw_panel(
     """Draw one dataset's fit over its values, or over its pilot if `values` is `None`."""
     _set_title(axes, result, label)
     data = _pilot_data(result) if values is None else _data(result, values, weights)
-    _draw_fit(axes, result, data, log)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize="small")
+    if result.status == Status.OK:
+        _draw_fit(axes, result, data, log)
+        return
+    cause = textwrap.fill(Status(int(result.status)).message.split(";")[0], _TITLE_CHARACTERS)
+    axes.text(0.5, 0.5, cause, ha="center", va="center", size="small", color="dimgrey")
+    axes.set(xticks=[], yticks=[])
 
 
 def _pilot_data(result: FitResult) -> _Data:
@@ -77,69 +86,95 @@ def _data(result: FitResult, values: Any, weights: Any) -> _Data:
 
 
 def _draw_fit(axes: Axes, result: FitResult, data: _Data, log: bool) -> None:
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.tick_params(labelsize="small")
-    if result.status != Status.OK:
-        cause = textwrap.fill(Status(int(result.status)).message.split(";")[0], _TITLE_CHARACTERS)
-        axes.text(0.5, 0.5, cause, ha="center", va="center", size="small", color="dimgrey")
-        axes.set(xticks=[], yticks=[])
-        return
-    low, high = _view(result, data)
-    discrete = result.dist.discrete
-    grid = np.linspace(low, high, _CURVE_POINTS)
+    discrete, (atoms, chances) = result.dist.discrete, _atoms(result)
+    quantiles = np.asarray(_body_quantiles(result), float)
+    axis = Axis.for_fit(result.dist._transform, quantiles, atoms)
+    low, high = _view(result, data, axis, quantiles)
+    grid = axis.value(np.linspace(axis.place(low), axis.place(high), _CURVE_POINTS))
     grid = np.round(grid) if discrete else grid
-    density, components = map(np.asarray, _densities(result, grid))
+    components = np.asarray(_densities(result, grid)) * axis.stretch(grid)[:, None]
     grid, first = np.unique(grid, return_index=True)
-    density, components = density[first], components[first]
+    components = components[first]
+    density = components.sum(axis=1)
 
     _count_unseen(axes, data, low, high)
-    backdrop = _draw_histogram(axes, result, data, grid, density)
+    _draw_atoms(axes, atoms, chances)
+    backdrop = _draw_histogram(axes, result, data, axis, grid, density)
     used = [curve for curve in components.T if curve.any()]
     for curve in used if len(used) > 1 else ():
         axes.plot(grid, curve, "--", color=_COMPONENT, linewidth=1, label="component")
     marker = "o" if discrete and len(grid) <= _MAX_DOTS else ""
-    axes.plot(grid, density, color=_FIT, linewidth=1.6, marker=marker, markersize=3, label="fit")
+    style = {"color": _FIT, "linewidth": 1.6, "marker": marker, "markersize": 3}
+    if used:
+        axes.plot(grid, density, **style, label="fit")
 
     peak = density.max() or 1.0
     top = max(peak, backdrop.max(initial=0))
-    axes.set_xlim(low, high)
-    axes.locator_params(axis="x", nbins=5, integer=discrete, min_n_ticks=1)
-    axes.xaxis.get_offset_text().set_fontsize("small")
+    axis.apply(axes, low, high, discrete)
+    if axis.name:
+        axes.set_xlabel(axis.name, size=8, loc="right", color="dimgrey", labelpad=1)
     if log:
         axes.set_yscale("log")
         axes.set_ylim(peak / 10**_LOG_DECADES, 3 * top)
     else:
         # A spike is cut short sooner than let it flatten the fit.
         axes.set_ylim(0, 1.12 * min(top, 3 * peak))
+    if axis.name or not used:  # heights are per unit of the axis, so their figures would mislead
+        axes.tick_params(axis="y", which="both", left=False, labelleft=False)
+
+
+def _atoms(result: FitResult) -> tuple[np.ndarray, np.ndarray]:
+    """The atoms in use, and their chances."""
+    if not isinstance(result.dist, WithAtoms):
+        return np.empty(0), np.empty(0)
+    atoms, chances = np.asarray(result.dist.atoms), np.asarray(result.dist.atom_weights)
+    return atoms[chances > 0], chances[chances > 0]
 
 
 @jax.jit
-def _central_range(result: FitResult) -> jax.Array:
-    return result.dist.icdf(jnp.array([_VIEW_TAIL, 1 - _VIEW_TAIL]))
+def _body_quantiles(result: FitResult) -> jax.Array:
+    body = result.dist.body if isinstance(result.dist, WithAtoms) else result.dist
+    return body.icdf(jnp.array([_VIEW_TAIL, 0.25, 0.5, 0.75, 1 - _VIEW_TAIL]))
 
 
 @jax.jit
-def _densities(result: FitResult, grid: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The fit, and its weighted components as a column each."""
+def _densities(result: FitResult, grid: jax.Array) -> jax.Array:
+    """The weighted components, a column each."""
     dist = result.dist
-    density = dist.prob(grid)
-    components = density[:, None]
-    if isinstance(dist, LogConcaveMixture):
-        components = dist.weights * dist.components.prob(grid[:, None])
-    return density, components
+    if isinstance(dist, LogConcaveMixture | WithAtoms):
+        return dist.weights * dist.components.prob(grid[:, None])
+    return dist.prob(grid)[:, None]
 
 
-def _view(result: FitResult, data: _Data) -> tuple[float, float]:
-    low, high = map(float, np.asarray(_central_range(result)))
-    least, greatest = map(float, np.asarray(result.kept_range))
+def _view(result: FitResult, data: _Data, axis: Axis, quantiles: np.ndarray) -> tuple[float, float]:
+    low, high = axis.place(quantiles[[0, -1]])
+    least, greatest = axis.place(result.kept_range)
     # The tails of a small sample are long and thin: show only their start.
     if (kept_span := greatest - least) > 0:
         low, high = max(low, least - kept_span / 2), min(high, greatest + kept_span / 2)
-    span = max(high - low, 2.0 if result.dist.discrete else 0.0)
-    near = data.values[(data.values >= low - span) & (data.values <= high + span)]
-    low, high = float(near.min(initial=low)), float(near.max(initial=high))
-    margin = max(_VIEW_MARGIN * (high - low), 1.0 if result.dist.discrete else 0.0)
-    return low - margin, high + margin
+    atoms = axis.place(_atoms(result)[0])
+    if isinstance(result.dist, WithAtoms) and result.dist.body_weight == 0:
+        low, high = least, greatest
+    low, high = atoms.min(initial=low), atoms.max(initial=high)
+    unit = float(result.dist.discrete and not axis.name)
+    span, places = max(high - low, 2 * unit), axis.place(data.values)
+    # A bent axis has little room for far values, which it draws close in any case.
+    reach = span / 4 if axis.name else span
+    near = places[(places >= low - reach) & (places <= high + reach)]
+    low, high = near.min(initial=low), near.max(initial=high)
+    margin = max(_VIEW_MARGIN * (high - low), unit) or abs(high) / 2 or 1.0
+    return tuple(axis.value([low - margin, high + margin]).tolist())
+
+
+def _draw_atoms(axes: Axes, atoms: np.ndarray, chances: np.ndarray) -> None:
+    """An atom has no density, so its stem has a scale of its own, and its chance on top."""
+    along = axes.get_xaxis_transform()
+    for atom, chance in zip(atoms, chances, strict=True):
+        height = 0.85 * math.sqrt(chance)
+        style = {"color": _ATOM, "marker": "o", "markevery": [1], "markersize": 4, "zorder": 3}
+        axes.plot([atom, atom], [0, height], **style, transform=along, label="atom")
+        text = f"{100 * chance:.0f}%"
+        axes.text(atom, height + 0.03, text, transform=along, ha="center", c=_ATOM, size=8)
 
 
 def _count_unseen(axes: Axes, data: _Data, low: float, high: float) -> None:
@@ -156,18 +191,28 @@ def _count_unseen(axes: Axes, data: _Data, low: float, high: float) -> None:
 
 
 def _draw_histogram(
-    axes: Axes, result: FitResult, data: _Data, grid: np.ndarray, density: np.ndarray
+    axes: Axes, result: FitResult, data: _Data, axis: Axis, grid: np.ndarray, density: np.ndarray
 ) -> np.ndarray:
     """Draw the bars and mark what was set aside. Returns the bars' heights."""
     (values, weights, noise, from_pilot), aside = data, data.aside
     visible = (values >= grid[0]) & (values <= grid[-1])
-    kept_values = values[visible & (noise < 1)]
-    if not kept_values.size:
+    # Scaled so that the part kept has the same area as the fit.
+    count = weights.sum() * max(1 - float(result.outlier_share), _VIEW_TAIL)
+    for atom, chance in zip(*_atoms(result), strict=True):
+        weights = _without_atom(values, weights, atom, count * chance)
+    kept_values = values[visible & (noise < 1) & (weights > 0)]
+    if not (kept_values.size and density.any()):
         return np.zeros(1)
     step = 1.0 if result.dist.discrete else _rounding_step(kept_values)
-    edges = _bin_edges(values[visible], kept_values, step, np.ptp(grid), density.max())
-    # Scaled so that the part kept has the same area as the fit.
-    area = weights.sum() * max(1 - float(result.outlier_share), _VIEW_TAIL) * np.diff(edges)
+    view, peak = np.ptp(axis.place(grid)), density.max()
+    places = axis.place(values[visible]), axis.place(kept_values)
+    edges = axis.value(_bin_edges(*places, 0.0 if axis.name else step, view, peak))
+    if step and axis.name:
+        origin = kept_values.min() - step / 2
+        edges = origin + step * np.unique(
+            [*np.floor((edges - origin) / step), np.ceil((edges[-1] - origin) / step)]
+        )
+    area = count * np.diff(axis.place(edges))
     kept, total = (
         np.histogram(values[visible], edges, weights=part[visible])[0]
         for part in (weights * (1 - noise), weights)
@@ -182,6 +227,14 @@ def _draw_histogram(
         along = axes.get_xaxis_transform()
         axes.plot(marks, np.full(marks.size, 0.03), "|", color=_ASIDE, transform=along, gid="rug")
     return total / area
+
+
+def _without_atom(values: np.ndarray, weights: np.ndarray, atom: Any, count: float) -> np.ndarray:
+    """The weights, less `count` from the values nearest the atom: a pilot's only lie near it."""
+    order = np.argsort(np.abs(values - atom), kind="stable")
+    left = np.empty_like(weights)
+    left[order] = np.clip(np.cumsum(weights[order]) - count, 0, weights[order])
+    return np.where(left > 1e-3 * weights, left, 0)
 
 
 def _rounding_step(values: np.ndarray) -> float:

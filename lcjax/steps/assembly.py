@@ -39,6 +39,8 @@ LEVEL_UNIT = 2.0**-16
 LEAST_POWER = 2.5
 # Pairs kept in the pilot of data that may have several modes.
 WIDE_PAIRS = 16
+# A pilot reaches this many shortest halves at most, so that float32 can always hold it.
+PILOT_FAR = 1e18
 
 
 def to_pilot(summary: Summary, pieces: Pieces, discrete: bool) -> PiecewiseLinear:
@@ -83,8 +85,11 @@ def within_support(summary: Summary, dist: Single) -> tuple[Single, Blocks]:
     return dist, summary.blocks.between(*ends)
 
 
-def to_transformed(base: Single, transform: Transform) -> Transformed:
-    """A fit in z in the data's own units, with a finite mean and variance."""
+def to_transformed(base: Any, transform: Transform) -> Any:
+    """A fit in z, or a mixture of them, in the data's own units. Its variance is finite."""
+    if isinstance(base, LogConcaveMixture):
+        parts = jax.vmap(to_transformed, (0, None))(base.components, transform)
+        return LogConcaveMixture(base.weights, parts)
     least = LEAST_POWER * transform.pace * base.scale * (transform.kind != IDENTITY)
     left = jnp.maximum(base.left_rate, least * (transform.kind == ASINH))
     base = dataclasses.replace(base, left_rate=left, right_rate=jnp.maximum(base.right_rate, least))
@@ -115,7 +120,9 @@ def to_wide_result(
 ) -> FitResult:
     """The result from a wide summary, of whose blocks the curves have `held` these counts."""
     blocks, discrete = summary.blocks, dist.discrete
-    pilot = to_pilot(summary, learn_wide_pieces(blocks), discrete)
+    low, high, mean = (jnp.clip(field, -PILOT_FAR, PILOT_FAR) for field in blocks[:3])
+    pieces = learn_wide_pieces(blocks._replace(low=low, high=high, mean=mean))
+    pilot = to_pilot(summary, pieces, discrete)
     # A line cannot follow an atom or a power law, so only the masses of the pieces are compared.
     inner = pilot.scale * pilot.edges[1:-1] - discrete
     masses = jnp.diff(dist._cdf(Points(pilot.loc, inner)), prepend=0, append=1)

@@ -1,6 +1,7 @@
 """Grow a mixture one component at a time."""
 
 import dataclasses
+import functools
 import numbers
 from typing import Any, Literal
 
@@ -12,22 +13,20 @@ from lcjax.distributions import LogConcaveMixture
 from lcjax.estimators.fit import SMALL_CHUNK, fit
 from lcjax.estimators.mixture.em import Mixed, run_em
 from lcjax.estimators.mixture.starts import PEELED, SHARED, SPLIT, centres, propose
+from lcjax.estimators.transforms import learn_transformed, prepare
 from lcjax.result import FitResult
 from lcjax.runtime.batching import Pipeline, run
 from lcjax.runtime.inputs import read_datasets
 from lcjax.status import report_failures
 from lcjax.steps import assembly
-from lcjax.steps.pilot import learn_pieces, pairs_to_keep
-from lcjax.steps.polish.components import holding
+from lcjax.steps.polish.components import LEAST_COUNT, LEAST_SHARE, holding
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.polish.shapes import average_shapes
 from lcjax.steps.summary import Blocks, Summary
 
 MAX_COMPONENTS = 4
-# Twice the blocks of a single fit, and pairs kept in the pilot, as several modes share them.
-BLOCKS, PAIRS = 256, 16
-# Under "auto", a peeled component needs this share of the data and this many values: less is junk.
-LEAST_SHARE, LEAST_COUNT = 0.06, 8.0
+# Twice the blocks of a single fit, as several modes share them.
+BLOCKS = 256
 # Under "auto", a split must raise the log likelihood by this many times log n: BIC's price for the
 # four or so parameters that a component uses.
 SPLIT_PRICE = 2.0
@@ -41,6 +40,7 @@ def fit_mixture(
     components: int | Literal["auto"],
     weights: Any = None,
     discrete: bool = False,
+    transform: str | None = None,
     progress: bool = False,
 ) -> FitResult:
     """Fit a mixture of log-concave distributions to each dataset, setting outliers aside.
@@ -48,7 +48,8 @@ def fit_mixture(
     The method is a deterministic heuristic, and carries no proof.
 
     Args:
-        samples, weights, discrete, progress: As for `fit`.
+        samples, weights, discrete, transform, progress: As for `fit`. All the components of a
+            dataset share one transform.
         components: A number from 1 to 4, or `"auto"` to choose one for each dataset.
 
     Returns:
@@ -67,18 +68,33 @@ def fit_mixture(
     if not (choose or (whole and 1 <= int(components) <= MAX_COMPONENTS)):
         raise ValueError(f"components must be 1 to {MAX_COMPONENTS} or 'auto', not {components!r}")
     if components == 1:
-        result = fit(samples, weights=weights, discrete=discrete, progress=progress)
+        result = fit(
+            samples, weights=weights, discrete=discrete, transform=transform, progress=progress
+        )
         axis = len(result.batch_shape)
         alone = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, axis), result.dist)
-        return dataclasses.replace(result, dist=LogConcaveMixture(1 + 0 * alone.loc, alone))
+        return dataclasses.replace(result, dist=LogConcaveMixture(1 + 0 * alone._origin, alone))
     options = (MAX_COMPONENTS if choose else int(components), choose)
     pipeline = Pipeline(_steps, bool(discrete), BLOCKS, options, cpu_chunk=2 * SMALL_CHUNK)
-    result = run(pipeline, read_datasets(samples, weights, None), progress)
+    result = run(*prepare(pipeline, read_datasets(samples, weights, None), transform), progress)
     report_failures(result.status)
     return result
 
 
-def _steps(summary: Summary, discrete: bool, size: int, choose: bool) -> FitResult:
+def _steps(
+    summary: Summary, discrete: bool, transform: str | None, size: int, choose: bool
+) -> FitResult:
+    learn = functools.partial(_learn, discrete=discrete, size=size, choose=choose)
+    if transform is not None:
+        return learn_transformed(learn, summary, transform, discrete)
+    dist, kept = learn(summary)
+    pilot = assembly.to_pilot(summary, assembly.learn_wide_pieces(summary.blocks), discrete)
+    return assembly.to_result(summary, dist, pilot, kept)
+
+
+def _learn(
+    summary: Summary, discrete: bool, size: int, choose: bool
+) -> tuple[LogConcaveMixture, Blocks]:
     blocks = summary.blocks
     mixed = _grow(blocks, size, choose, discrete)
 
@@ -91,9 +107,7 @@ def _steps(summary: Summary, discrete: bool, size: int, choose: bool) -> FitResu
     source = jnp.where(totals[order] > 0, order, order[0])
     parts = jax.vmap(finish)(jax.tree.map(lambda leaf: leaf[source], mixed.fits))
     dist = LogConcaveMixture(totals[order] / totals.sum(), parts)
-    pieces = learn_pieces(blocks, 3 * pairs_to_keep(blocks) // 2, PAIRS)
-    pilot = assembly.to_pilot(summary, pieces, discrete)
-    return assembly.to_result(summary, dist, pilot, holding(blocks, mixed.counts.sum(axis=0)))
+    return dist, holding(blocks, mixed.counts.sum(axis=0))
 
 
 def _grow(blocks: Blocks, size: int, choose: bool, discrete: bool) -> Mixed:

@@ -37,13 +37,12 @@ def find_atoms(blocks: Blocks, ties: Ties, dispersion: Array) -> Atoms:
     gains = jnp.where(certain, jnp.inf, jnp.where(ties.counts > dispersion, gains / dispersion, 0))
 
     best, places = lax.top_k(gains, MOST_ATOMS)
-    places = jnp.where(best > criterion.ATOM_PRICE, places, -1)
+    places = jnp.where(
+        best > criterion.ATOM_PRICE * criterion.price_unit(n / dispersion), places, -1
+    )
     chosen = (jnp.arange(len(counts)) == places[:, None]).any(axis=0)
     # Inside the data the curve passes through an atom's bin, and keeps its own part of it.
-    inside = (left > 0) & (right > 0)
-    taken = ties.counts - jnp.where(
-        inside, room * jnp.minimum(left, right) / 2 + room * jnp.sqrt(left * right) / 2, 0
-    )
+    taken = ties.counts - room * jnp.sqrt(left * right)
     return Atoms(jnp.where(chosen, jnp.maximum(taken, 0), 0), certain.any())
 
 

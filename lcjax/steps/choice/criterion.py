@@ -12,18 +12,18 @@ from jax import Array
 from lcjax.distributions.transform import ASINH, LOG, Transform
 from lcjax.steps.choice.frames import centre_and_scale
 from lcjax.steps.short_arrays import shift
-from lcjax.steps.summary import Blocks
+from lcjax.steps.summary import Blocks, Summary
 
-# In log likelihood, about one for each number that a part of the model is free to choose.
-LOG_PRICE, ASINH_PRICE, COMPONENT_PRICE, ATOM_PRICE = 0.5, 1.5, 4.0, 4.0
+# Prices are multiples of the log of the sample size, as in BIC: a half for each free number. The
+# logarithm has none, but lets a curve bend in new ways.
+LOG_PRICE, ASINH_PRICE, COMPONENT_PRICE, ATOM_PRICE, NOISE_PRICE = 0.5, 0.7, 1.25, 1.0, 1.0
 # Anything but the plain fit pays this too: the best of so many rivals gains that much by chance.
-DEPARTURE_PRICE = 3.0
+DEPARTURE_PRICE = 0.6
 # Prices double at this many values, where a curve's few knots begin to limit its likelihood.
-MANY = 5000.0
-# Noise is flat, over the data's range or this many shortest halves if that is more...
+MANY = 20_000.0
+# Noise is flat over the data's range, or over this many shortest halves if that is more. So a
+# second mode is no likelier as noise than a thin background would be.
 NOISE_WIDTH = 20.0
-# ...and each value of it pays this, so that a thin tail is not called noise for a small gain.
-NOISE_TOLL = 1.0
 
 
 class Evidence(NamedTuple):
@@ -31,18 +31,29 @@ class Evidence(NamedTuple):
 
     edges: Array  # (blocks - 1,): where cells meet; the outer cells are endless
     counts: Array  # without the junk that was fenced off
-    noise: Array  # the chance that a value of noise falls in each cell, less its toll
+    noise: Array  # the chance that a value of noise falls in each cell
     dispersion: Array
+    least: Array  # the count that a model must keep: outliers are the minority
 
-    def log_likelihood(self, expected: Array, aside: Array) -> Array:
-        """`expected` are a model's counts in the cells, and `aside` the count it calls noise."""
+    def log_likelihood(self, expected: Array, held: Array) -> Array:
+        """For a model that `expected` these counts, having `held` those. The rest is its noise.
+
+        Any noise is priced here, and so is a model that keeps too little: at infinity.
+        """
+        aside = jnp.maximum(self.counts - held, 0).sum()
         expected += aside * self.noise
         ratio = jnp.maximum(expected / self.counts, jnp.finfo(expected.dtype).tiny)
         total = jnp.where(self.counts > 0, self.counts * jnp.log(ratio), 0).sum()
-        return jnp.where(jnp.isnan(total), -jnp.inf, total) / self.dispersion
+        valid = ~jnp.isnan(total) & (self.counts.sum() - aside >= self.least)
+        price = self.priced(NOISE_PRICE) * jnp.minimum(aside, 1)
+        return jnp.where(valid, total / self.dispersion - price, -jnp.inf)
 
     def priced(self, price: Array | float) -> Array:
-        return price * (1 + self.counts.sum() / self.dispersion / MANY)
+        return price * price_unit(self.counts.sum() / self.dispersion)
+
+
+def price_unit(n: Array) -> Array:
+    return jnp.log(n + 1) * (1 + n / MANY)
 
 
 def cell_widths(blocks: Blocks) -> Array:
@@ -53,16 +64,18 @@ def cell_widths(blocks: Blocks) -> Array:
     return blocks.high - blocks.low + gaps / 2
 
 
-def gather(blocks: Blocks, counts: Array, quantiles: Array, dispersion: Array) -> Evidence:
+def gather(summary: Summary, counts: Array, quantiles: Array, dispersion: Array) -> Evidence:
     """The evidence of these `counts` of the blocks, whose body has these `quantiles`."""
+    blocks = summary.blocks
     before = blocks.high[:-1] + blocks.gaps[1:] / 2
     edges = jnp.where(blocks.counts[1:] > 0, before, jnp.inf)
     kept = blocks.holding(counts)
     low, high = kept.ends
-    width = jnp.maximum(high - low, NOISE_WIDTH * centre_and_scale(quantiles)[1])
-    noise = jnp.minimum(cell_widths(kept) / width, 1) * jnp.exp(-NOISE_TOLL)
-    return Evidence(edges, counts, jnp.nan_to_num(noise), dispersion)
+    width = jnp.fmax(high - low, NOISE_WIDTH * centre_and_scale(quantiles)[1])
+    noise = jnp.minimum(cell_widths(kept) / width, 1)
+    return Evidence(edges, counts, jnp.nan_to_num(noise), dispersion, summary.least_kept)
 
 
-def transform_price(transform: Transform) -> Array:
-    return LOG_PRICE * (transform.kind == LOG) + ASINH_PRICE * (transform.kind == ASINH)
+def model_price(transform: Transform, components: Array | int, atoms: Array | int = 0) -> Array:
+    price = LOG_PRICE * (transform.kind == LOG) + ASINH_PRICE * (transform.kind == ASINH)
+    return price + COMPONENT_PRICE * jnp.maximum(components - 1, 0) + ATOM_PRICE * atoms

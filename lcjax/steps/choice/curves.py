@@ -20,8 +20,8 @@ from lcjax.steps.summary.blocks import FAR
 
 # The normal starts are close, and further steps mostly trade mass that either component explains.
 EM_STEPS = 3
-# A component of fewer values would be a curve through points.
-LEAST_COUNT = 4.0
+# A curve through fewer values says nothing.
+FEWEST = 4.0
 
 
 class Curves(NamedTuple):
@@ -48,7 +48,7 @@ def expect(fit: Refit, edges: Array) -> Curves:
 
 
 def fit_one(frame: Frame, edges: Array, counts: Array, discrete: bool) -> Curves:
-    blocks = frame.summary.blocks.holding(counts)
+    blocks = frame.holding(counts)
     return expect(refit(blocks, Refit.blank(blocks), jnp.asarray(True), discrete), edges)
 
 
@@ -61,8 +61,8 @@ def memberships(size: int) -> np.ndarray:
 def fit_mixtures(
     frame: Frame, edges: Array, counts: Array, noise: Array, size: int, discrete: bool
 ) -> Curves:
-    """The flat list of components, by EM. Each mixture also has flat noise, which takes the rest."""
-    blocks, members = frame.summary.blocks.holding(counts), memberships(size).astype(counts.dtype)
+    """The flat list of components, by EM. Flat noise takes what a mixture does not."""
+    blocks, members = frame.holding(counts), memberships(size).astype(counts.dtype)
     starts = normal_starts(blocks, cell_widths(blocks), noise, size)[np.tril_indices(size)]
 
     def improve(step: Array, state: tuple[Array, Curves]) -> tuple[Array, Curves]:
@@ -73,7 +73,7 @@ def fit_mixtures(
         expected = jnp.nan_to_num(curves.expected)
         aside = jnp.maximum(counts.sum() - members @ state[0].sum(axis=1), 1)
         totals = members.T @ (members @ expected + aside[:, None] * noise)
-        return jnp.where(totals > 0, counts * expected / totals, 0), curves
+        return jnp.where(totals > 0, blocks.counts * expected / totals, 0), curves
 
     blank = Curves(Refit.blank(blocks), counts)
     blanks = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(starts), *leaf.shape)), blank)
@@ -85,7 +85,7 @@ def _share_below(curve: Curve, x: Array, step: Array) -> Array:
     knots, heights, slopes = curve
     # Each segment is measured from its higher end, so that a steep one cannot overflow.
     peaks, decays = jnp.exp(jnp.maximum(heights[:-1], heights[1:])), jnp.abs(slopes)
-    peaks /= mean_exp(slopes * step)
+    peaks /= mean_exp(slopes.at[jnp.array([0, -1])].set(0) * step)
     widths = jnp.diff(knots).at[jnp.array([0, -1])].set(FAR)
     masses = peaks * widths * mean_exp(-decays * widths)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lcjax.steps.polish.components import LEAST_COUNT, LEAST_SHARE
 from lcjax.steps.short_arrays import count_less, pick, running_sum, shift
 from lcjax.steps.summary import Blocks
 
@@ -19,10 +20,8 @@ GAP_PRICE = 8.0
 LEAST_RATIO = 2.0
 # m is judged from this many values inside the gap.
 TAIL_VALUES = 10
-# A mode has this share of the data and this many values, as in `fit_mixture`...
-LEAST_SHARE, LEAST_COUNT = 0.06, 8.0
-# ...and a standard deviation in y under this, unless it has the second figure's share.
-MODE_SPREAD, LARGE_SHARE = 0.5, 0.25
+# A mode has a standard deviation in y under this, unless it has the second figure's share.
+MODE_SPREAD, LARGE_SHARE = 0.25, 0.25
 # Past more gaps than this on one side, all is junk.
 MOST_GAPS = 3
 

@@ -15,6 +15,7 @@ from lcjax.distributions.transform import ASINH, IDENTITY, LOG, Transform
 from lcjax.steps.short_arrays import count_less, pick, running_sum
 from lcjax.steps.summary import Blocks, Summary
 from lcjax.steps.summary.blocks import FAR
+from lcjax.steps.summary.rounding import TIE_SHARE
 from lcjax.steps.summary.spread import QUANTILES, shortest_half, widened_half
 
 # An asinh is a logarithm of the distance from its centre, beyond its scale. Centred on an end of
@@ -31,6 +32,11 @@ LEAST_BIN_SHARE = 0.25
 class Frame(NamedTuple):
     transform: Transform
     summary: Summary  # of z
+
+    def holding(self, counts: Array) -> Blocks:
+        """The blocks with these counts, but for those that the transform cannot take."""
+        blocks = self.summary.blocks
+        return blocks.holding(jnp.where(blocks.low > -FAR, counts, 0))
 
 
 def quantiles_of(blocks: Blocks) -> Array:
@@ -60,15 +66,13 @@ def logarithm(summary: Summary, quantiles: Array) -> Transform:
         summary.loc + summary.scale * quantiles[QUANTILES // 2],
         jnp.ones_like(summary.loc),
     )
+    median = jnp.where(median > 0, median, jnp.nan)
     near_zero = jnp.abs(summary.loc) <= summary.scale
     return Transform(LOG * one, jnp.where(near_zero, 0, median), median, one)
 
 
 def on_offer(summary: Summary, body: Blocks, quantiles: Array, discrete: bool) -> Transform:
-    """The identity, the logarithm and some asinh, along a first axis. They suit the `body`.
-
-    The logarithm's scale is NaN unless the body is positive.
-    """
+    """The identity, the logarithm and some asinh, along a first axis. They suit the `body`."""
     (low, high), median = body.ends, quantiles[QUANTILES // 2]
     low, high = low + body.step / 2, high - body.step / 2
     mode, half = centre_and_scale(quantiles)
@@ -81,8 +85,6 @@ def on_offer(summary: Summary, body: Blocks, quantiles: Array, discrete: bool) -
     scales, ones = summary.scale * jnp.maximum(scales, body.step), jnp.ones_like(centres)
     curved = Transform(ASINH * ones, jnp.round(centres) if discrete else centres, scales, ones)
     log = logarithm(summary, quantiles)
-    positive = summary.loc + summary.scale * body.low[0] > 0
-    log = Transform(log.kind, log.center, jnp.where(positive, log.scale, jnp.nan), log.pace)
     return jax.tree.map(lambda a, b, c: jnp.hstack([a, b, c]), identity(summary), log, curved)
 
 
@@ -109,15 +111,11 @@ def reframe(summary: Summary, transform: Transform, quantiles: Array, discrete: 
     def standardised(x: Array) -> Array:
         return jnp.clip((to_z(summary, transform, x) - loc) / scale, -FAR, FAR)
 
-    zero = -summary.loc / summary.scale
-    least = zero + LEAST_BIN_SHARE * (blocks.mean - zero)
-    touches_zero = blocks.low <= zero + jnp.finfo(zero.dtype).tiny / summary.scale
-    x_low = jnp.where(
-        (transform.kind == LOG) & touches_zero, jnp.maximum(blocks.low, least), blocks.low
-    )
-    low, high, mean, middle = standardised(
-        jnp.stack([x_low, blocks.high, blocks.mean, (x_low + blocks.high) / 2])
-    )
+    x_low, impossible = _for_logarithm(summary)
+    is_log = transform.kind == LOG
+    x_low = jnp.where(is_log, x_low, blocks.low)
+    points = standardised(jnp.stack([x_low, blocks.high, blocks.mean, (x_low + blocks.high) / 2]))
+    low, high, mean, middle = jnp.where(is_log & impossible, -FAR, points)
     # Values spread over a block have a mean in z that is not the image of their mean.
     mean = jnp.clip(mean + (low + high) / 2 - middle, low, high)
     span = blocks.high - blocks.low
@@ -129,6 +127,16 @@ def reframe(summary: Summary, transform: Transform, quantiles: Array, discrete: 
     return Frame(
         transform, summary._replace(blocks=blocks, loc=loc, scale=scale, support=support, ties=None)
     )
+
+
+def _for_logarithm(summary: Summary) -> tuple[Array, Array]:
+    """The blocks' lower edges, kept off 0; and which blocks hold values of 0 or less."""
+    blocks, zero = summary.blocks, -summary.loc / summary.scale
+    info = jnp.finfo(zero.dtype)
+    blur = 4 * (info.eps * jnp.abs(zero) + info.tiny / jnp.minimum(summary.scale, 1))
+    shortened = zero + LEAST_BIN_SHARE * (blocks.mean - zero)
+    low = jnp.where(blocks.low <= zero + blur, shortened, blocks.low)
+    return low, blocks.mean <= zero + blur + TIE_SHARE * blocks.step
 
 
 def _support_in_z(support: Array, transform: Transform, discrete: bool) -> Array:

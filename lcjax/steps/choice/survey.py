@@ -34,9 +34,11 @@ class Survey(NamedTuple):
             frame = frames.reframe(summary, transform, self.quantiles, discrete)
             edges = curves.edges_in(frame, summary, evidence)
             single = curves.fit_one(frame, edges, self.body, discrete)
-            score = evidence.log_likelihood(single.expected + self.atoms, jnp.zeros_like(body.step))
+            score = evidence.log_likelihood(
+                single.expected + self.atoms, single.counts + self.atoms
+            )
             return (
-                score - evidence.priced(criterion.transform_price(transform)),
+                score - evidence.priced(criterion.model_price(transform, 1)),
                 frame,
                 edges,
                 single,
@@ -60,10 +62,11 @@ def survey(summary: Summary, discrete: bool) -> Survey:
         # A far atom is a sentinel, unless it is zero or most of the data.
         exempt = (atoms > 0) & ((ties.values == 0) | (ties.counts > counts.sum() / 2))
         own = frames.centre_and_scale(frames.quantiles_of(blocks._replace(counts=counts - atoms)))
-        has_body = ((counts - atoms).sum() >= curves.LEAST_COUNT) & (own[1] > 0)
+        has_body = ((counts - atoms).sum() >= curves.FEWEST) & (own[1] > 0)
         centre, scale = jnp.where(has_body, own[0], centre), jnp.where(has_body, own[1], 1)
     junk = is_junk(blocks, counts - atoms, centre, scale, dispersion)
+    junk &= jnp.where(junk & ~exempt, 0, counts).sum() >= summary.least_kept
     body, atoms = jnp.where(junk, 0, counts - atoms), jnp.where(junk & ~exempt, 0, atoms)
     quantiles = frames.quantiles_of(blocks._replace(counts=body))
-    evidence = criterion.gather(blocks, body + atoms, quantiles, dispersion)
+    evidence = criterion.gather(summary, body + atoms, quantiles, dispersion)
     return Survey(plain, evidence, atoms, body, quantiles, needs_atom)

@@ -7,6 +7,8 @@ from lcjax.steps.curve import Curve
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.summary import Blocks
 
+# A mode needs this share of the data and this many values: less is junk.
+LEAST_SHARE, LEAST_COUNT = 0.06, 8.0
 # Less than this count at either end of a row, or than this share of a block, is dust: it does not
 # widen the row's range.
 DUST, DUST_SHARE = 0.3, 0.03

@@ -92,6 +92,11 @@ class Summary(NamedTuple):
     status: Table
     ties: Ties | None = None
 
+    @property
+    def least_kept(self) -> jax.Array:
+        """Outliers are the minority, those outside the support included."""
+        return self.blocks.counts.sum() / 2 / (1 - self.unusable_share)
+
 
 def summarise(
     values: Table,

@@ -41,7 +41,7 @@ def wide_limits(
     far = CUT_REACH * scale * (WIDE_RATIO ** np.arange(1, FAR_CUTS + 1)).astype(dtype)
     small = centre * (WIDE_RATIO ** -np.arange(1, SMALL_CUTS + 1)).astype(dtype)
     # Zero has a block to itself: it is the likeliest atom, and has no logarithm.
-    least = xp.maximum(step, np.finfo(np.float32).tiny)
+    least = xp.maximum(step, np.finfo(dtype).tiny)
     fixed = [centre - far, centre + far, small, -least, 0 * least]
     fixed = xp.concatenate(fixed, axis=1) - origin
     by_value = centre - origin + _by_value(scale, WIDE_VALUE_CUTS)
