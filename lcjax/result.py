@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,7 @@ import numpy as np
 from jax.core import Tracer
 
 from lcjax.distributions import WithAtoms
-from lcjax.distributions.arrays import Points, leading
+from lcjax.distributions.arrays import Points
 from lcjax.distributions.base import _check_broadcast
 from lcjax.distributions.transform import NAMES
 from lcjax.outliers import outlier_probability
@@ -35,6 +36,8 @@ if TYPE_CHECKING:
 _QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
 # Setting aside more than this share suggests that the data is not log-concave, and not dirty.
 MUCH_ASIDE = 0.1
+# Datasets are summarised this many at a time. One size, one compile.
+_SUMMARY_CHUNK = 512
 
 
 @jax.tree_util.register_dataclass
@@ -114,8 +117,8 @@ class FitResult:
         """
         extra = {quantile_name(level): float(level) for level in np.atleast_1d(quantiles)}
         levels = _QUANTILES | extra
-        mean, sd, points = _describe(self.dist, np.array(list(levels.values())))
-        at_level = dict(zip(levels, np.asarray(points), strict=True))
+        mean, sd, *points = _describe(self.dist, list(levels.values()))
+        at_level = dict(zip(levels, points, strict=True))
         names = np.array([status.name for status in Status])
         columns = {
             "n": self.n,
@@ -206,6 +209,13 @@ def _or_nan(result: FitResult, x: Points, chance: jax.Array) -> jax.Array:
     return jnp.where(jnp.isnan(x.coarse) | (result.status != Status.OK), jnp.nan, chance)
 
 
-@jax.jit
-def _describe(dist: Fitted, levels: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    return dist.mean, jnp.sqrt(dist.variance), dist.icdf(leading(levels, dist.batch_shape))
+def _describe(dist: Fitted, levels: list[float]) -> np.ndarray:
+    """Rows of means, standard deviations and quantiles, for the flattened batch."""
+    size, rank = math.prod(dist.batch_shape), len(dist.batch_shape)
+    flat = jax.tree.map(lambda leaf: np.reshape(np.asarray(leaf), (size, *leaf.shape[rank:])), dist)
+    parts = [np.empty((2 + len(levels), 0), np.float32)]
+    for start in range(0, size, _SUMMARY_CHUNK):
+        rows = np.minimum(np.arange(start, start + _SUMMARY_CHUNK), size - 1)
+        chunk = jax.device_put(jax.tree.map(operator.itemgetter(rows), flat))
+        parts.append(np.array([chunk.mean, np.sqrt(chunk.variance), *map(chunk.icdf, levels)]))
+    return np.hstack(parts)[:, :size]

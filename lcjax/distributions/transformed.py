@@ -154,7 +154,7 @@ class Transformed(Distribution):
         masses, means, variances = parts
         mean = jnp.sum(masses * means, axis=-1)
         apart = jnp.where(jnp.isinf(mean)[..., None], jnp.inf, means - mean[..., None])
-        squares = jnp.where(masses > 0, masses * variances + masses * apart * apart, 0.0)
+        squares = jnp.where(masses == 0, 0.0, masses * variances + masses * apart * apart)
         return mean, jnp.sum(squares, axis=-1)
 
     def _parts(self, pieces: ExponentialPieces) -> tuple[Array, ...]:

@@ -12,9 +12,9 @@ from lcjax.distributions.transform import ASINH, IDENTITY, LOG, Transform
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A fit is hard to read on a linear axis if it spans this many times its middle half. An exponential
-# density, the most skewed log-concave one, spans six.
-_MOST_SPAN = 9.0
+# A fit is hard to read on a linear axis if it spans this many times its narrowest quarter. An
+# exponential density, the most skewed log-concave one, spans 24.
+_MOST_SPAN = 30.0
 _TICKS = 5
 
 
@@ -28,13 +28,13 @@ class Axis(NamedTuple):
     @classmethod
     def for_fit(cls, transform: Transform | None, quantiles: np.ndarray, atoms: np.ndarray) -> Axis:
         """`quantiles` are the body's: where the view starts, the quartiles, and where it ends."""
-        low, first, median, third, high = map(float, quantiles)
-        if transform is None or not high - low > _MOST_SPAN * (third - first) > 0:
+        low, quarters = float(quantiles[0]), np.diff(quantiles)
+        if transform is None or not quarters.sum() > _MOST_SPAN * quarters.min() > 0:
             return cls()
         if transform.kind == ASINH:
             return cls(ASINH, float(transform.center), float(transform.scale))
         if transform.kind == IDENTITY:
-            return cls(ASINH, median, third - first)
+            return cls(ASINH, float(quantiles[quarters.argmin()]), 2 * float(quarters.min()))
         # An atom at zero needs an axis that turns linear below the body.
         return cls(LOG) if (atoms > 0).all() else cls(ASINH, 0.0, low)
 
@@ -72,9 +72,7 @@ class Axis(NamedTuple):
             axes.xaxis.get_offset_text().set_fontsize("small")
         else:
             ticks = self._round_values(low, high, discrete)
-            axes.set_xticks(
-                ticks, [f"{tick:,.10g}" if tick < 1e6 else f"{tick:g}" for tick in ticks]
-            )
+            axes.set_xticks(ticks, map(_compact, ticks))
             axes.set_xticks([], minor=True)
         axes.set_xlim(low, high)
 
@@ -95,3 +93,10 @@ def _roundest(low: float, high: float) -> float:
     units = (digit * 10.0**power for power in range(top, top - 17, -1) for digit in (5, 2, 1))
     multiples = (math.ceil(low / unit) * unit for unit in units)
     return next((float(f"{value:.15g}") for value in multiples if value <= high), low)
+
+
+def _compact(value: float) -> str:
+    """In full where that is short, and otherwise as in 2.5e7."""
+    if value == 0 or 1e-3 <= abs(value) < 1e6:
+        return f"{value:,.12g}"
+    return np.format_float_scientific(value, 12, trim="-", exp_digits=1).replace("+", "")

@@ -38,6 +38,8 @@ _CHUNK_VALUES = 8192
 # Up to this many integers in view, each gets a dot.
 _MAX_DOTS = 60
 _LOG_DECADES = 4
+# In shares of the panel: the height of an atom that holds everything, and the width of its label.
+_FULL_STEM, _LABEL_WIDTH = 0.85, 0.1
 
 
 class _Data(NamedTuple):
@@ -98,7 +100,7 @@ def _draw_fit(axes: Axes, result: FitResult, data: _Data, log: bool) -> None:
     density = components.sum(axis=1)
 
     _count_unseen(axes, data, low, high)
-    _draw_atoms(axes, atoms, chances)
+    _draw_atoms(axes, atoms, chances, axis.place(atoms) / np.ptp(axis.place([low, high])))
     backdrop = _draw_histogram(axes, result, data, axis, grid, density)
     used = [curve for curve in components.T if curve.any()]
     for curve in used if len(used) > 1 else ():
@@ -166,15 +168,20 @@ def _view(result: FitResult, data: _Data, axis: Axis, quantiles: np.ndarray) -> 
     return tuple(axis.value([low - margin, high + margin]).tolist())
 
 
-def _draw_atoms(axes: Axes, atoms: np.ndarray, chances: np.ndarray) -> None:
-    """An atom has no density, so its stem has a scale of its own, and its chance on top."""
-    along = axes.get_xaxis_transform()
-    for atom, chance in zip(atoms, chances, strict=True):
-        height = 0.85 * math.sqrt(chance)
-        style = {"color": _ATOM, "marker": "o", "markevery": [1], "markersize": 4, "zorder": 3}
-        axes.plot([atom, atom], [0, height], **style, transform=along, label="atom")
-        text = f"{100 * chance:.0f}%"
-        axes.text(atom, height + 0.03, text, transform=along, ha="center", c=_ATOM, size=8)
+def _draw_atoms(axes: Axes, atoms: np.ndarray, chances: np.ndarray, places: np.ndarray) -> None:
+    """An atom has no density, so its stem has a scale of its own, and its chance on top.
+
+    `places` are in widths of the panel.
+    """
+    along, labelled = axes.get_xaxis_transform(), []
+    style = {"color": _ATOM, "marker": "o", "markevery": [1], "markersize": 4, "zorder": 3}
+    for i in np.argsort(-chances):
+        height = _FULL_STEM * math.sqrt(chances[i])
+        axes.plot([atoms[i]] * 2, [0, height], **style, transform=along, label="atom")
+        if all(abs(places[i] - other) > _LABEL_WIDTH for other in labelled):
+            labelled.append(places[i])
+            text = f"{100 * chances[i]:.{0 if chances[i] >= 0.01 else 1}f}%"
+            axes.text(atoms[i], height + 0.03, text, transform=along, ha="center", size=8)
 
 
 def _count_unseen(axes: Axes, data: _Data, low: float, high: float) -> None:

@@ -14,6 +14,8 @@ from lcjax.steps.summary.ties import Ties
 MOST_ATOMS = 6
 # With this share in one value the data is nearly constant, whatever curve might fit it.
 NEARLY_ALL = 0.95
+# The sharp top of a curve may stand this much above its neighbours, and is no atom.
+PEAK_RATIO = 1.5
 
 
 class Atoms(NamedTuple):
@@ -23,32 +25,41 @@ class Atoms(NamedTuple):
 
 def find_atoms(blocks: Blocks, ties: Ties, dispersion: Array) -> Atoms:
     counts, n, span = blocks.counts, blocks.counts.sum(), blocks.high - blocks.low
-    widths = criterion.cell_widths(blocks)
-    density = jnp.where(counts > 0, counts / widths, 0)
+    density = jnp.where(counts > 0, counts / (span + blocks.nearer_gaps), 0)
     left, right = shift(density, 1), shift(density, -1)
-    # Without the ties, a block that holds other values too is its own best neighbour.
-    mixed = ties.counts < counts
-    room = jnp.where(mixed, jnp.minimum(blocks.step, span), span)
-    expected = jnp.maximum(left, right) * jnp.where(mixed, room, widths)
-    expected = jnp.maximum(expected, jnp.where(mixed, dispersion, 0))
+    # In a block that holds other values too, a tie has only its own bin, or no room at all.
+    room = jnp.where(ties.counts < counts, jnp.minimum(blocks.step, span), span)
+    # Where values are scattered and all repeat, as in a resample, a tie is set against the next.
+    beside = jnp.maximum(shift(ties.counts, 1), shift(ties.counts, -1))
+    beside = jnp.where(blocks.nearer_gaps > span, beside, 0)
+    expected = jnp.maximum(jnp.maximum(left, right) * room, jnp.maximum(beside, dispersion))
+    expected *= PEAK_RATIO
     excess = ties.counts - expected
     gains = jnp.where(excess > 0, ties.counts * jnp.log(ties.counts / expected) - excess, 0)
     certain = ties.counts > n * jnp.where(blocks.step > 0, NEARLY_ALL, 0.5)
     gains = jnp.where(certain, jnp.inf, jnp.where(ties.counts > dispersion, gains / dispersion, 0))
 
-    best, places = lax.top_k(gains, MOST_ATOMS)
-    places = jnp.where(
-        best > criterion.ATOM_PRICE * criterion.price_unit(n / dispersion), places, -1
-    )
-    chosen = (jnp.arange(len(counts)) == places[:, None]).any(axis=0)
+    chosen = _best(gains, criterion.ATOM_PRICE * criterion.price_unit(n / dispersion))
     # Inside the data the curve passes through an atom's bin, and keeps its own part of it.
     taken = ties.counts - room * jnp.sqrt(left * right)
     return Atoms(jnp.where(chosen, jnp.maximum(taken, 0), 0), certain.any())
 
 
-def in_slots(counts: Array, ties: Ties) -> tuple[Array, Array]:
-    """The atoms' values and counts, in order. Unused slots come last, and repeat a value."""
+def heaviest_ties(counts: Array, ties: Ties) -> Array:
+    """The atoms of a model that has nothing else: the values that repeat most, or the only one."""
+    tied = jnp.minimum(ties.counts, counts)
+    return jnp.where(_best(tied, jnp.minimum(1, counts.sum() / 2)), tied, 0)
+
+
+def in_slots(counts: Array, ties: Ties, kept: Array) -> tuple[Array, Array]:
+    """The atoms' values and counts, in order. Unused slots come last, at a `kept` value."""
     slot = jnp.where(counts > 0, running_sum(counts > 0) - 1, -1)
     holds = slot == jnp.arange(MOST_ATOMS)[:, None]
     values, totals = (jnp.where(holds, field, 0).sum(axis=1) for field in (ties.values, counts))
-    return jnp.where(totals > 0, values, ties.values[jnp.argmax(ties.counts)]), totals
+    return jnp.where(totals > 0, values, ties.values[jnp.argmax(kept)]), totals
+
+
+def _best(merits: Array, least: Array) -> Array:
+    """Mark the `MOST_ATOMS` blocks of the highest merit, as far as it is over `least`."""
+    best, places = lax.top_k(merits, MOST_ATOMS)
+    return (jnp.arange(len(merits)) == jnp.where(best > least, places, -1)[:, None]).any(axis=0)

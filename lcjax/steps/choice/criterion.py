@@ -13,10 +13,11 @@ from lcjax.distributions.transform import ASINH, LOG, Transform
 from lcjax.steps.choice.frames import centre_and_scale
 from lcjax.steps.short_arrays import shift
 from lcjax.steps.summary import Blocks, Summary
+from lcjax.steps.summary.ties import Ties
 
 # Prices are multiples of the log of the sample size, as in BIC: a half for each free number. The
 # logarithm has none, but lets a curve bend in new ways.
-LOG_PRICE, ASINH_PRICE, COMPONENT_PRICE, ATOM_PRICE, NOISE_PRICE = 0.5, 0.7, 1.25, 1.0, 1.0
+LOG_PRICE, ASINH_PRICE, COMPONENT_PRICE, ATOM_PRICE, NOISE_PRICE = 0.5, 0.7, 1.0, 1.0, 1.0
 # Anything but the plain fit pays this too: the best of so many rivals gains that much by chance.
 DEPARTURE_PRICE = 0.6
 # Prices double at this many values, where a curve's few knots begin to limit its likelihood.
@@ -24,6 +25,9 @@ MANY = 20_000.0
 # Noise is flat over the data's range, or over this many shortest halves if that is more. So a
 # second mode is no likelier as noise than a thin background would be.
 NOISE_WIDTH = 20.0
+# Noise has no reason to keep to one side, as a heavy tail does. So it also covers this share of
+# what the range lacks on its shorter side.
+MIRRORED = 0.5
 
 
 class Evidence(NamedTuple):
@@ -32,16 +36,17 @@ class Evidence(NamedTuple):
     edges: Array  # (blocks - 1,): where cells meet; the outer cells are endless
     counts: Array  # without the junk that was fenced off
     noise: Array  # the chance that a value of noise falls in each cell
+    aim: Array  # the share of its cell that a curve must hit: less than 1 where values are tied
     dispersion: Array
     least: Array  # the count that a model must keep: outliers are the minority
 
-    def log_likelihood(self, expected: Array, held: Array) -> Array:
-        """For a model that `expected` these counts, having `held` those. The rest is its noise.
+    def log_likelihood(self, expected: Array, held: Array, atoms: Array | int = 0) -> Array:
+        """For `atoms`, and curves that `expected` these counts and `held` those. The rest is noise.
 
         Any noise is priced here, and so is a model that keeps too little: at infinity.
         """
-        aside = jnp.maximum(self.counts - held, 0).sum()
-        expected += aside * self.noise
+        aside = jnp.maximum(self.counts - held - atoms, 0).sum()
+        expected = self.aim * (expected + aside * self.noise) + atoms
         ratio = jnp.maximum(expected / self.counts, jnp.finfo(expected.dtype).tiny)
         total = jnp.where(self.counts > 0, self.counts * jnp.log(ratio), 0).sum()
         valid = ~jnp.isnan(total) & (self.counts.sum() - aside >= self.least)
@@ -71,11 +76,24 @@ def gather(summary: Summary, counts: Array, quantiles: Array, dispersion: Array)
     edges = jnp.where(blocks.counts[1:] > 0, before, jnp.inf)
     kept = blocks.holding(counts)
     low, high = kept.ends
-    width = jnp.fmax(high - low, NOISE_WIDTH * centre_and_scale(quantiles)[1])
-    noise = jnp.minimum(cell_widths(kept) / width, 1)
-    return Evidence(edges, counts, jnp.nan_to_num(noise), dispersion, summary.least_kept)
+    centre, scale = centre_and_scale(quantiles)
+    width = jnp.fmax(high - low + MIRRORED * jnp.abs(high + low - 2 * centre), NOISE_WIDTH * scale)
+    width = jnp.fmax(width, high - low)  # atoms alone have no centre
+    widths = cell_widths(kept)
+    noise = jnp.nan_to_num(jnp.minimum(widths / width, 1))
+    aim = jnp.ones_like(widths) if summary.ties is None else _aim(kept, summary.ties, dispersion)
+    return Evidence(edges, counts, noise, aim, dispersion, summary.least_kept)
+
+
+def _aim(blocks: Blocks, ties: Ties, dispersion: Array) -> Array:
+    """Beside a tie of k values, the empty part of its cell counts a kth: all k have missed it."""
+    widths, spans = cell_widths(blocks), blocks.high - blocks.low
+    spans = jnp.where(ties.counts < blocks.counts, spans, jnp.minimum(spans, blocks.step))
+    room = spans + (widths - spans) / jnp.maximum(ties.counts / dispersion, 1)
+    return jnp.where(widths > 0, room / widths, 1)
 
 
 def model_price(transform: Transform, components: Array | int, atoms: Array | int = 0) -> Array:
+    """Beyond that of one curve with no transform."""
     price = LOG_PRICE * (transform.kind == LOG) + ASINH_PRICE * (transform.kind == ASINH)
-    return price + COMPONENT_PRICE * jnp.maximum(components - 1, 0) + ATOM_PRICE * atoms
+    return price + COMPONENT_PRICE * (components - 1) + ATOM_PRICE * atoms

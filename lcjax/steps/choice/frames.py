@@ -20,7 +20,7 @@ from lcjax.steps.summary.spread import QUANTILES, shortest_half, widened_half
 
 # An asinh is a logarithm of the distance from its centre, beyond its scale. Centred on an end of
 # the data it takes out skew, with a scale of these shares of the distance to the median...
-LOWER_SCALES, UPPER_SCALES = (1, 1 / 6, 1 / 36), (1, 1 / 6)
+END_SCALES = (1, 1 / 7, 1 / 50)
 # ...and centred on the mode it tames both tails, with a scale of these shares of the shortest half.
 CENTRAL_SCALES = (1, 1 / 4)
 # On the integers a fit in z lies on a lattice, with this many points in the shortest half.
@@ -76,8 +76,7 @@ def on_offer(summary: Summary, body: Blocks, quantiles: Array, discrete: bool) -
     (low, high), median = body.ends, quantiles[QUANTILES // 2]
     low, high = low + body.step / 2, high - body.step / 2
     mode, half = centre_and_scale(quantiles)
-    places = [(low, share * (median - low)) for share in LOWER_SCALES]
-    places += [(high, share * (high - median)) for share in UPPER_SCALES]
+    places = [(end, share * jnp.abs(median - end)) for end in (low, high) for share in END_SCALES]
     places += [(mode, share * half) for share in CENTRAL_SCALES]
     centres, scales = (jnp.stack(field) for field in zip(*places, strict=True))
     centres = summary.loc + summary.scale * centres

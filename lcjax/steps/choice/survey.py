@@ -34,9 +34,7 @@ class Survey(NamedTuple):
             frame = frames.reframe(summary, transform, self.quantiles, discrete)
             edges = curves.edges_in(frame, summary, evidence)
             single = curves.fit_one(frame, edges, self.body, discrete)
-            score = evidence.log_likelihood(
-                single.expected + self.atoms, single.counts + self.atoms
-            )
+            score = evidence.log_likelihood(single.expected, single.counts, self.atoms)
             return (
                 score - evidence.priced(criterion.model_price(transform, 1)),
                 frame,

@@ -31,10 +31,7 @@ class Cells(NamedTuple):
 
 def measure_cells(blocks: Blocks) -> Cells:
     counts, span = blocks.counts, blocks.high - blocks.low
-    used = counts > 0
-    gaps = jnp.where(used & shift(used, 1), blocks.gaps, jnp.inf)
-    nearer = jnp.minimum(gaps, jnp.append(gaps[1:], jnp.inf))
-    nearer = jnp.where(jnp.isinf(nearer), 0, nearer)
+    used, nearer = counts > 0, blocks.nearer_gaps
     room = span + jnp.maximum(nearer, (blocks.gaps + shift(blocks.gaps, -1)) / 2)
     near = used & (jnp.abs(blocks.mean) < NEAR)
     dispersion = _dispersion(counts, room, near)

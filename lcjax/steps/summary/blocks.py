@@ -62,6 +62,14 @@ class Blocks(NamedTuple):
         """The width of the empty gap before each block."""
         return jnp.append(0, jnp.maximum(self.low[1:] - self.high[:-1], 0))
 
+    @property
+    def nearer_gaps(self) -> jax.Array:
+        """For each block, the distance to the nearer block in use; 0 if there is none."""
+        used = self.counts > 0
+        gaps = jnp.where(used & jnp.append(False, used[:-1]), self.gaps, jnp.inf)
+        nearer = jnp.minimum(gaps, jnp.append(gaps[1:], jnp.inf))
+        return jnp.where(jnp.isinf(nearer), 0, nearer)
+
     def between(self, low: jax.Array, high: jax.Array) -> "Blocks":
         """Keep the blocks that touch this range. The others are emptied, and move to the ends."""
         inside = (self.high >= low) & (self.low <= high)

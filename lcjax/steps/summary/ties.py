@@ -7,9 +7,9 @@ import numpy as np
 from lcjax.distributions.arrays import DOUBLE_ERROR
 from lcjax.steps.summary.rows import SortedRows, Table, count_up_to, namespace, take
 
-# A value that holds over half of the data counts as this share of the others, where the grid, the
-# scale and the cuts are found: those are to describe the others.
-THINNED_SHARE = 0.25
+# The heaviest value counts as this share of the others at most, where the grid, the scale and the
+# cuts are found: those are to describe the others.
+THINNED_SHARE = 1 / 3
 
 
 class Ties(NamedTuple):
@@ -27,12 +27,14 @@ def find_ties(rows: SortedRows, counts: Table) -> Ties:
 
 
 def thinned(rows: SortedRows) -> SortedRows:
-    """The rows, with ranks that skip most of a value that holds over half of them."""
+    """The rows, with ranks that skip what the heaviest value holds over `THINNED_SHARE`."""
     xp = namespace(rows.values)
-    before, through = _run_of(rows, rows.at_rank(rows.total / 2))
-    others = rows.total - (through - before)
-    spare = xp.floor(through - before - xp.maximum(THINNED_SHARE * others, 2))
-    skipped = xp.where(others < rows.total / 2, xp.maximum(spare, 0), 0)
+    quartiles = rows.at_rank(rows.total * np.array([0.25, 0.5, 0.75], rows.total.dtype))
+    before, through = _run_of(rows, quartiles)
+    heaviest = (through - before).argmax(axis=1, keepdims=True)
+    before, count = take(before, heaviest), take(through - before, heaviest)
+    spare = count - xp.maximum(THINNED_SHARE * (rows.total - count), 2)
+    skipped = xp.maximum(xp.floor(spare), 0)
     return rows._replace(total=rows.total - skipped, skip=(before + 1, skipped))
 
 
