@@ -6,7 +6,7 @@ PYTEST = $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 .PHONY: demo test lint bench
 
 demo: $(VENV)/has-demo
-	$(BIN)/python examples/flights.py out/flights.png --csv out/flights.csv
+	$(BIN)/python examples/flights.py out
 	$(BIN)/lcjax fit out/flights.csv --value air_time --by origin --by dest --by month \
 		--out out/flights.npz > out/fits.csv
 	head -n 4 out/fits.csv

@@ -165,7 +165,7 @@ def held_out(name: str, groups: list[np.ndarray], junk: float = 0.0) -> None:
 
 
 def on_flights(datasets: int, size: int, rng: np.random.Generator) -> None:
-    flights = load_flights(("air_time", "arr_delay"))
+    flights = load_flights()
 
     def groups(column: str, *keys: str) -> list[np.ndarray]:
         lists = flights.drop_nulls(column).group_by(keys).agg(column).sort(keys)

@@ -6,7 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcjax import DiscreteLogConcave, FitResult, LogConcave, LogConcaveMixture, PiecewiseLinear
+from lcjax import (
+    DiscreteLogConcave,
+    FitResult,
+    LogConcave,
+    LogConcaveMixture,
+    PiecewiseLinear,
+    Transformed,
+    WithAtoms,
+)
+from lcjax.distributions.transform import LOG, Transform
 from lcjax.screening import Screening
 
 # The chance that the discrete Laplace law takes one more step from its centre is exp(-1).
@@ -72,3 +81,19 @@ def with_spike(result, level):
         result.pilot.loc, edges, each(0, level, 0), count, step, each(1, 1), each(-np.inf, np.inf)
     )
     return dataclasses.replace(result, screening=screening)
+
+
+def rainfall(medians):
+    """0 with the chance 0.4, and otherwise a median times the exponential of half a Laplace value.
+
+    That body is `scipy.stats.loglaplace(2, scale=median)`.
+    """
+    medians = np.asarray(medians, float)
+    one = np.ones((*medians.shape, 1))
+    base = dataclasses.replace(laplace(0 * one), scale=one / 2)
+    parts = Transformed(base, Transform(LOG * one, 0 * one, medians[..., None], one))
+    dist = WithAtoms(0 * one, 0.4 * one, 0.6 * one[..., 0], LogConcaveMixture(one, parts))
+    result = dataclasses.replace(
+        handmade(medians), dist=dist, kept_range=medians[..., None] * np.array([0, 50])
+    )
+    return jax.tree.map(jnp.asarray, result)

@@ -25,6 +25,7 @@ def test_snippets_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "module",
     [
+        "estimators.auto",
         "estimators.fit",
         "estimators.groups",
         "estimators.mixture.growth",

@@ -10,6 +10,7 @@ from scipy import stats
 
 from lcjax import DiscreteLogConcave, LogConcave
 from lcjax.numpyro import to_numpyro
+from tests.handmade import rainfall
 
 INF = np.inf
 # Bounded on both sides, below only, above only, and not at all.
@@ -75,6 +76,18 @@ def test_nuts_finds_known_posteriors_with_priors_and_likelihoods():
     }
     for name, cdf in truths.items():
         assert stats.kstest(np.asarray(chain.get_samples()[name]), cdf).statistic < 0.06, name
+
+
+def test_a_fit_with_atoms_is_a_likelihood_and_only_its_body_a_latent():
+    dist = rainfall(20).dist
+    wrapped = to_numpyro(dist)
+    expected = [np.log(0.4), np.log(0.6) + stats.loglaplace(2, scale=20).logpdf(7)]
+    assert_allclose(wrapped.log_prob(np.array([0.0, 7.0])), expected, rtol=1e-5)
+    assert np.mean(wrapped.sample(jax.random.key(0), (4000,)) == 0) == pytest.approx(0.4, abs=0.03)
+    with pytest.raises(NotImplementedError, match="has atoms"):
+        npd.biject_to(wrapped.support)
+    body = to_numpyro(dist.body)
+    assert np.isfinite(body.log_prob(npd.biject_to(body.support)(jnp.arange(-3.0, 4)))).all()
 
 
 def test_only_distributions_convert():

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import lcjax
-from tests.handmade import handmade, with_spike
+from tests.handmade import handmade, rainfall, with_spike
 
 RNG = np.random.default_rng(0)
 VALUES = RNG.laplace(size=98).clip(-8, 8)
@@ -33,6 +33,22 @@ def test_fit_over_histogram_with_outliers_marked():
     assert drawn(axes, "rug")[0].get_xdata().tolist() == [12]
     assert [text.get_text() for text in axes.texts] == ["1 more →"]
     assert 12 < axes.get_xlim()[1] < 15
+
+
+def test_a_skewed_fit_gets_a_bent_axis_and_an_atom_a_stem():
+    law = stats.loglaplace(2, scale=20)
+    values = np.append(np.zeros(400), law.ppf((np.arange(600) + 0.5) / 600))
+    (axes,) = plot(rainfall(20), values).axes
+    assert drawn(axes, "atom")[0].get_xdata().tolist() == [0, 0]
+    assert "40%" in [text.get_text() for text in axes.texts]
+    places = axes.xaxis.get_transform().transform
+    quartiles = places(law.ppf([0.25, 0.75]))
+    assert np.ptp(quartiles) > 0.07 * np.ptp(places(np.array(axes.get_xlim())))
+    # On the bent axis, areas are still probabilities.
+    x, y = drawn(axes, "fit")[0].get_data()
+    heights, edges, _ = drawn(axes, "data")[0].get_data()
+    areas = np.trapezoid(y, places(x)), heights @ np.diff(places(edges))
+    np.testing.assert_allclose(areas, 0.6, atol=0.03)
 
 
 def test_the_excess_of_a_spike_is_marked():

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from tests.handmade import handmade
+from tests.handmade import handmade, rainfall
 
 COLUMNS = ["n", "status", "mean", "sd", "q05", "median", "q95", "outlier_share", "misfit"]
 
@@ -26,6 +26,18 @@ def test_summary_of_a_lone_mixture_counts_its_components():
     summary = handmade(0, mixture=True).summary()
     assert summary["components"].tolist() == [2]
     np.testing.assert_allclose(summary["mean"], [0.3 * 12], rtol=1e-5)
+
+
+def test_summary_says_what_was_chosen_and_then_gives_the_quantiles_asked_for():
+    summary = rainfall([1, 20]).summary(quantiles=(0.025, 0.975))
+    chosen = ["components", "transform", "atoms", "atom_share"]
+    assert list(summary) == [*COLUMNS, *chosen, "q2.5", "q97.5"]
+    assert [summary[name][1] for name in chosen] == [1, "log", 1, pytest.approx(0.4)]
+    assert summary["q2.5"].tolist() == [0, 0]
+    expected = stats.loglaplace(2, scale=[1, 20]).isf(0.025 / 0.6)
+    np.testing.assert_allclose(summary["q97.5"], expected, rtol=1e-5)
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        handmade(0).summary(quantiles=[97.5])
 
 
 @pytest.mark.parametrize("index", [1, (0, 2), (..., 1), (slice(None), [2, 0]), None])

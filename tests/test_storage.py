@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import lcjax
-from tests.handmade import handmade, with_spike
+from tests.handmade import handmade, rainfall, with_spike
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -102,7 +102,7 @@ def test_saving_keeps_links_and_permissions(path):
     ("changes", "message"),
     [
         ({"format": None}, "not a file of lcjax fits"),
-        ({"format_version": 2, "status": None}, "version 2.*upgrade"),
+        ({"format_version": 3, "status": None}, "version 3.*upgrade"),
         ({"dist.scale": None}, "no entry 'dist.scale'"),
         ({"dist.offsets": np.zeros((2, 5))}, "damaged: dist.log_heights has shape"),
         ({"misfit": np.array(["a", "b"])}, "damaged: misfit"),
@@ -170,6 +170,34 @@ def test_version_1_files_stay_readable():
     mixture = lcjax.load(FIXTURES / "discrete-mixture-v1.npz").dist
     expected = stats.dlaplace(1, loc=[3, 15]).pmf(10) @ [0.7, 0.3]
     np.testing.assert_allclose(mixture.prob(10), expected, rtol=1e-5)
+
+
+def test_version_2_files_stay_readable():
+    """Like the files of version 1, this one must never be written again."""
+    labels, result = lcjax.load(FIXTURES / "atoms-v2.npz", with_labels=True)
+    assert labels.tolist() == ["dry", "wet"]
+    expected = 0.4 + 0.6 * stats.loglaplace(2, scale=[1, 20]).cdf(7)
+    np.testing.assert_allclose(result.dist.cdf(7.0), expected, rtol=1e-5)
+    assert result.summary()["transform"].tolist() == ["log", "log"]
+
+
+def test_only_fits_that_need_version_2_get_it(path):
+    for result, version in (handmade(1, mixture=True), 1), (rainfall(1), 2):
+        lcjax.save(path, result)
+        with np.load(path) as entries:
+            assert entries["format_version"] == version
+    rewrite(path, **{"transform.kind": np.array([7.0])})
+    with pytest.raises(ValueError, match="unknown transform"):
+        lcjax.load(path)
+
+
+def test_a_float64_transform_opens_without_x64_only_if_float32_holds_it(path, x32):
+    for median in 20, 1e30:
+        with jax.enable_x64(True):
+            lcjax.save(path.with_name(str(median)), rainfall(median))
+    assert lcjax.load(path.with_name("20")).dist.icdf(0.7) == pytest.approx(20)
+    with pytest.raises(ValueError, match="jax_enable_x64"):
+        lcjax.load(path.with_name("1e+30"))
 
 
 def test_files_without_a_screening_judge_by_the_kept_range_and_n():

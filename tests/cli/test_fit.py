@@ -77,6 +77,37 @@ def test_weights_and_several_label_columns(run):
     assert (labels.site.tolist(), labels.year.tolist()) == (LABELS, ["2024"] * 2)
 
 
+def test_each_value_column_is_fitted_scored_and_sampled(run):
+    table(y=NOISE.ravel() * 2 + 50).write_csv("table.csv")
+    flags = "--value x --value y --by site --quantile 0.025 --out fits.npz --plot fits.png"
+    done = run("fit", "table.csv", *flags.split())
+    assert list(done.rows[0]) == ["site", "n", "status", *FIGURES, "q2.5", "column"]
+    assert done.column("column") == ["x", "y"] * 2
+    np.testing.assert_allclose(done.numbers("q2.5"), [-1.96, 46.08] * 2, atol=0.7)
+    scored = run("score", "fits.npz", "table.csv")
+    first, second = (np.array(scored.numbers(f"{name}_log_density")) for name in "xy")
+    np.testing.assert_allclose(first - second, np.log(2), atol=0.02)
+    assert run("score", "fits.npz", "table.csv", "--value", "y").numbers("log_density") == [*second]
+    drawn = run("sample", "fits.npz", "-n", 1)
+    assert drawn.column("column") == ["x", "y"] * 2
+    np.testing.assert_allclose(drawn.numbers("value"), [0, 50] * 2, atol=10)
+    assert run("plot", "fits.npz", "--out", "fits.svg").code == 0
+
+
+def test_much_set_aside_points_to_auto(run):
+    values = NOISE.copy()
+    values[0, :60] += 40
+    done = run("fit", "-", "--by", "site", stdin=table(values).write_csv())
+    assert "set aside in 1 of 2 groups" in done.err and "--auto" in done.err
+
+
+@pytest.mark.parametrize(
+    "flags", ["--auto --components 2", "--auto --transform log", "--quantile 97.5"]
+)
+def test_flags_that_cannot_hold_are_refused(run, flags):
+    assert run("fit", "-", *flags.split()).code == 2
+
+
 def test_a_failed_group_is_reported_and_only_total_failure_is_an_error(run):
     done = run("fit", "-", "--by", "site", stdin=table([NOISE[0], np.full(200, 3)]).write_csv())
     assert (done.code, done.column("status")) == (0, ["OK", "POINT_MASS"])
@@ -92,13 +123,14 @@ def test_a_failed_group_is_reported_and_only_total_failure_is_an_error(run):
 @pytest.mark.parametrize(
     ("flags", "expected"),
     [
-        ("", {"discrete": False, "method": "robust", "support": None}),
+        ("", {"method": "robust", "support": None}),
         (
             "--discrete --method mle --support -1 inf",
             {"discrete": True, "method": "mle", "support": (-1, np.inf)},
         ),
-        ("--components 2", {"discrete": False, "components": 2}),
+        ("--components 2 --transform log", {"components": 2, "transform": "log"}),
         ("--components auto --discrete", {"discrete": True, "components": "auto"}),
+        ("--auto --support 0 9", {"auto": True, "support": (0, 9)}),
     ],
 )
 def test_model_flags_reach_the_library(run, monkeypatch, flags, expected):
@@ -110,7 +142,7 @@ def test_model_flags_reach_the_library(run, monkeypatch, flags, expected):
 
     monkeypatch.setitem(vars(lcjax), "fit_groups", fit_groups)
     done = run("fit", "-", "--by", "site", *flags.split(), stdin=table().write_csv())
-    assert calls == [expected]
+    assert calls == [{"discrete": False, "transform": None} | expected]
     assert done.rows[0].get("components") == ("2" if "components" in expected else None)
 
 

@@ -12,7 +12,7 @@ import lcjax
 from lcjax.cli import reports, rowwise
 from lcjax.cli.tables import delimited
 from lcjax.storage import SavedFits, write_fits
-from tests.handmade import handmade, with_spike
+from tests.handmade import handmade, rainfall, with_spike
 
 UNIX_TIME = 1_700_000_000
 LABELS, CENTERS = ["007", "=1+1", "NA"], [0, UNIX_TIME, np.nan]
@@ -75,6 +75,19 @@ def test_mixtures_score_and_sample(run):
     assert done.numbers("tail_probability") == pytest.approx(tails([11], mixture=True))
     draws = run("sample", "fits.npz", "-n", 2000).numbers("x")[:2000]
     assert stats.kstest(draws, lambda x: parts.cdf(x[:, None]) @ [0.7, 0.3]).pvalue > 1e-4
+
+
+def test_atoms_and_transforms_score_sample_and_plot(run):
+    with jax.enable_x64(True):
+        lcjax.save("fits.npz", rainfall(20))
+    law = stats.loglaplace(2, scale=20)
+    done = run("score", "fits.npz", "-", stdin="x\n0\n7\n-1\n")
+    assert np.exp(done.numbers("log_density")) == pytest.approx([0.4, 0.6 * law.pdf(7), 0])
+    assert done.numbers("outlier_probability") == [0, 0, 1]
+    draws = np.array(run("sample", "fits.npz", "-n", 3000).numbers("value"))
+    assert np.mean(draws == 0) == pytest.approx(0.4, abs=0.03)
+    assert stats.kstest(draws[draws > 0], law.cdf).pvalue > 1e-4
+    assert run("plot", "fits.npz", "--out", "fits.svg").code == 0
 
 
 def test_score_prints_nothing_when_a_late_cell_is_bad(run, monkeypatch):

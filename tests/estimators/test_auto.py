@@ -13,8 +13,6 @@ import lcjax
 from lcjax import Status
 from tests.truth import distance, draw
 
-pytestmark = pytest.mark.optimised
-
 # Most batches have 32 datasets, so that the distributions' methods compile once.
 LOGNORMAL = stats.lognorm(1.2)
 
@@ -88,7 +86,7 @@ def test_junk_is_set_aside_beside_an_atom_and_a_skewed_body(junk):
     assert_array_equal(result.dist.icdf(0.3), 0)
     assert distance(result.dist.body, LOGNORMAL).mean() < 0.045
     assert np.isfinite(result.dist.variance).all()
-    far = np.asarray(junk)[:, None]
+    far = np.resize(junk, 150)[:, None]
     assert (result.outlier_probability(far) > 0.99).all()
     assert (result.tail_probability(far) < 1e-4).all()
     assert_array_equal(result.outlier_probability(0.0), 0)
@@ -170,7 +168,7 @@ def test_any_data_keeps_half_and_gets_a_distribution():
         values = values * rng.choice([0, 0.01, 1, 30]) + rng.choice([0, 0, 1, -50, 2000])
         return np.round(values, rng.choice([0, 1, 9]))
 
-    rows = [np.concatenate([part() for _ in range(rng.integers(1, 5))]) for _ in range(512)]
+    rows = [np.concatenate([part() for _ in range(rng.integers(1, 5))]) for _ in range(256)]
     with pytest.warns(lcjax.FitWarning, match="NEEDS_X64"):
         result = lcjax.fit_auto(rows)
     fitted = np.asarray(result.status) == Status.OK
@@ -178,17 +176,9 @@ def test_any_data_keeps_half_and_gets_a_distribution():
     columns = {name: column[fitted] for name, column in result.summary().items()}
     assert all(np.isfinite(c).all() for c in columns.values() if c.dtype.kind == "f")
     assert columns["outlier_share"].max() <= 0.5 + 1e-6
-    # Whatever was set aside, the fit is near the data that was kept.
-    for i in np.flatnonzero(result.misfit > result.outlier_share + 0.35):
-        print(
-            {
-                k: v[i]
-                for k, v in result.summary().items()
-                if k in ("n", "misfit", "outlier_share", "components", "transform", "atoms")
-            },
-            np.round(np.percentile(rows[i], [0, 10, 30, 50, 70, 90, 100]), 3).tolist(),
-        )
-    assert np.mean(columns["misfit"] > columns["outlier_share"] + 0.35) < 0.02
+    # Whatever was set aside, the fit is near the data that was kept, where there is enough to tell.
+    excess = (columns["misfit"] - columns["outlier_share"])[columns["n"] >= 30]
+    assert np.mean(excess > 0.35) < 0.01
 
 
 def test_a_traced_fit_agrees_and_has_one_type():

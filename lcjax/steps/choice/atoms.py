@@ -29,8 +29,10 @@ def find_atoms(blocks: Blocks, ties: Ties, dispersion: Array) -> Atoms:
     left, right = shift(density, 1), shift(density, -1)
     # In a block that holds other values too, a tie has only its own bin, or no room at all.
     room = jnp.where(ties.counts < counts, jnp.minimum(blocks.step, span), span)
-    # Where values are scattered and all repeat, as in a resample, a tie is set against the next.
-    beside = jnp.maximum(shift(ties.counts, 1), shift(ties.counts, -1))
+    # Where values are scattered and all repeat, as in a resample, a tie is set against the next
+    # ones. It takes two in a row, since one may be another atom.
+    pairs = (jnp.minimum(shift(ties.counts, i), shift(ties.counts, 2 * i)) for i in (1, -1))
+    beside = jnp.maximum(*pairs)
     beside = jnp.where(blocks.nearer_gaps > span, beside, 0)
     expected = jnp.maximum(jnp.maximum(left, right) * room, jnp.maximum(beside, dispersion))
     expected *= PEAK_RATIO

@@ -76,7 +76,13 @@ def on_offer(summary: Summary, body: Blocks, quantiles: Array, discrete: bool) -
     (low, high), median = body.ends, quantiles[QUANTILES // 2]
     low, high = low + body.step / 2, high - body.step / 2
     mode, half = centre_and_scale(quantiles)
-    places = [(end, share * jnp.abs(median - end)) for end in (low, high) for share in END_SCALES]
+    places = []
+    for end, outermost in (low, quantiles[0]), (high, quantiles[-1]):
+        *broad, fine = (share * jnp.abs(median - end) for share in END_SCALES)
+        # Where the density has a pole at the end, the finest scale follows the data in.
+        inner = jnp.abs(outermost - end)
+        fine = jnp.where((inner > 0) & (inner < fine), inner, fine)
+        places += [(end, scale) for scale in (*broad, fine)]
     places += [(mode, share * half) for share in CENTRAL_SCALES]
     centres, scales = (jnp.stack(field) for field in zip(*places, strict=True))
     centres = summary.loc + summary.scale * centres
