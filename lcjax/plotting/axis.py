@@ -97,6 +97,6 @@ def _roundest(low: float, high: float) -> float:
 
 def _compact(value: float) -> str:
     """In full where that is short, and otherwise as in 2.5e7."""
-    if value == 0 or 1e-3 <= abs(value) < 1e6:
+    if value == 0 or 1e-3 <= abs(value) < 1e5:
         return f"{value:,.12g}"
     return np.format_float_scientific(value, 12, trim="-", exp_digits=1).replace("+", "")

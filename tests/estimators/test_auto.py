@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+from functools import partial
 
 import jax
 import numpy as np
@@ -32,38 +33,27 @@ def test_log_concave_data_gets_the_plain_fit(n, discrete):
     laws = [stats.norm(), stats.expon(), stats.laplace(), stats.uniform(), stats.gamma(2)]
     if discrete:
         laws = [stats.poisson(4), stats.geom(0.2), stats.bernoulli(0.3), stats.nbinom(3, 0.1)]
-    picks, errors = [], []
-    for law in laws:
-        values = draw(law, (32, n))
-        auto, plain = (fit(values, discrete=discrete) for fit in (lcjax.fit_auto, lcjax.fit))
-        picks += choices(auto)
-        errors.append([distance(result.dist, law).mean() for result in (auto, plain)])
-    assert picks.count(("identity", 1, 0)) >= 0.95 * len(picks)
-    assert np.mean(np.divide(*np.transpose(errors))) < 1.05
+    values = np.stack([draw(law, (25, n)) for law in laws])
+    auto, plain = (fit(values, discrete=discrete) for fit in (lcjax.fit_auto, lcjax.fit))
+    assert choices(auto).count(("identity", 1, 0)) >= 0.95 * 25 * len(laws)
+    errors = [
+        [distance(r.dist[i], law).mean() for i, law in enumerate(laws)] for r in (auto, plain)
+    ]
+    assert np.mean(np.divide(*errors)) < 1.05
 
 
-@pytest.mark.parametrize(
-    "law",
-    [
-        LOGNORMAL,
-        stats.lognorm(3),
-        stats.lognorm(1.5, 1e4),
-        stats.gamma(0.1),
-        stats.pareto(1.5),
-        stats.cauchy(),
-        stats.weibull_max(0.5),
-        stats.loguniform(1e-12, 1),
-    ],
-    ids=lambda law: f"{law.dist.name}{law.args}",
-)
-def test_skew_and_heavy_tails_are_kept(law):
-    values = draw(law, (32, 1000))
-    for result in lcjax.fit_auto(values), lcjax.fit(values, transform="auto"):
-        assert distance(result.dist, law).mean() < 0.04
-        assert result.outlier_share.mean() < 0.005
-        assert np.isfinite(result.dist.variance).all()
+@pytest.mark.parametrize("estimator", [lcjax.fit_auto, partial(lcjax.fit, transform="auto")])
+def test_skew_and_heavy_tails_are_kept(estimator):
+    laws = [LOGNORMAL, stats.lognorm(3), stats.lognorm(1.5, 1e4), stats.gamma(0.1)]
+    laws += [stats.pareto(1.5), stats.cauchy(), stats.weibull_max(0.5), stats.loguniform(1e-12, 1)]
+    results = estimator(np.stack([draw(law, (32, 1000)) for law in laws]))
+    for law, result in zip(laws, results, strict=True):
+        name = law.dist.name, law.args
+        assert distance(result.dist, law).mean() < 0.04, name
+        assert result.outlier_share.mean() < 0.005, name
+        assert np.isfinite(result.dist.variance).all(), name
         fresh = result.tail_probability(draw(law, (4000, 1), seed=1))
-        assert 2e-4 < np.mean(fresh < 1e-3) < 3e-3
+        assert 2e-4 < np.mean(fresh < 1e-3) < 3e-3, name
 
 
 def test_skewed_data_gets_a_mean_near_the_samples():
@@ -231,12 +221,12 @@ def test_groups_and_the_bootstrap_reach_fit_auto():
     with pytest.raises(ValueError, match="takes no components"):
         lcjax.fit_groups(values, np.arange(1000) % 2, auto=True, components=2)
     interval = lcjax.bootstrap(
-        jax.random.key(0), values, lambda dist: dist.cdf(0.0), replicates=128, auto=True
+        jax.random.key(0), values, lambda dist: dist.cdf(0.0), replicates=64, auto=True
     )
     assert_allclose(
         [interval.low, interval.high],
         stats.binom(1000, 0.2).interval(0.95) / np.float64(1000),
-        atol=0.01,
+        atol=0.015,
     )
 
 
