@@ -32,7 +32,7 @@ def read(tmp_path):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         options = ReadOptions(**options, wanted=[*filter(None, [value, weight]), *by])
         with open_table(str(path), options) as table:
-            return read_observations(table, value, by, weight, options)
+            return read_observations(table, [value] if value else [], by, weight, options)
 
     return read
 
