@@ -181,7 +181,7 @@ def _draw_atoms(axes: Axes, atoms: np.ndarray, chances: np.ndarray, places: np.n
         if all(abs(places[i] - other) > _LABEL_WIDTH for other in labelled):
             labelled.append(places[i])
             text = f"{100 * chances[i]:.{0 if chances[i] >= 0.01 else 1}f}%"
-            axes.text(atoms[i], height + 0.03, text, transform=along, ha="center", size=8)
+            axes.text(float(atoms[i]), height + 0.03, text, transform=along, ha="center", size=8)
 
 
 def _count_unseen(axes: Axes, data: _Data, low: float, high: float) -> None:
