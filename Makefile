@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lowest test-newest lint bench
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/flights.py out
@@ -15,6 +15,15 @@ demo: $(VENV)/has-demo
 test: $(VENV)/has-test
 	$(PYTEST) -m optimised
 	$(PYTEST) -m "not optimised" --quick-compile
+
+# The tests again, each in an environment of its own: with every lower bound of pyproject.toml,
+# and with the newest JAX, which may need a newer Python, as in PYTHON=python3.13.
+test-lowest:
+	$(MAKE) test VENV=.venv-lowest PINS="--constraint .venv-lowest/lowest.txt"
+
+test-newest:
+	rm -f .venv-newest/has-test
+	$(MAKE) test VENV=.venv-newest PINS="--upgrade jax jaxlib"
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -28,7 +37,8 @@ bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.speed
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	grep -oE '[a-z-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > $(VENV)/lowest.txt
+	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PINS)
 	touch $@
 
 $(BIN)/python:

@@ -35,7 +35,10 @@ def fit_share(coordinator: str, count: int, index: int) -> None:
     held = [shard.index[0] for shard in result.status.addressable_shards]
     print(f"process {index} fitted datasets {held[0].start} to {held[-1].stop - 1}", flush=True)
 
-    means = multihost_utils.process_allgather(result.dist.mean, tiled=True)
+    print(result, flush=True)  # It counts the fits that this process holds.
+
+    whole = multihost_utils.process_allgather(result, tiled=True)  # as `summary` and `save` need
+    means = whole.summary()["mean"]
     if index == 0:
         print(f"largest error of a mean: {np.abs(means - np.arange(len(means))).max():.3f}")
 

@@ -13,20 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from lcjax.distributions import WithAtoms
+from lcjax.distributions import LogConcaveMixture, WithAtoms
 from lcjax.distributions.arrays import Points
 from lcjax.distributions.base import _check_broadcast
+from lcjax.distributions.compiled import compiled, on_host, pick_from_batch
+from lcjax.distributions.precision import KeepsDoubles, narrowed
 from lcjax.distributions.transform import NAMES
 from lcjax.outliers import outlier_probability
 from lcjax.screening import Screening
-from lcjax.status import Status
+from lcjax.status import Status, held_here
 from lcjax.tails import Tails
 
 if TYPE_CHECKING:
     from lcjax.distributions import (
         DiscreteLogConcave,
         LogConcave,
-        LogConcaveMixture,
         PiecewiseLinear,
         Transformed,
     )
@@ -42,7 +43,7 @@ _SUMMARY_CHUNK = 512
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class FitResult:
+class FitResult(KeepsDoubles):
     """The fits of a batch of datasets, as an immutable pytree. `result[i]` picks from the batch.
 
     Attributes:
@@ -73,13 +74,7 @@ class FitResult:
         return np.shape(self.status)
 
     def __getitem__(self, index: Any) -> FitResult:
-        index = index if isinstance(index, tuple) else (index,)
-        if not any(isinstance(part, Tracer) for part in index):
-            # JAX clamps an index past the end, which would hand back another dataset's fit.
-            np.broadcast_to(0, self.batch_shape)[index]
-        # The trailing slices keep an Ellipsis away from the axes that follow the batch.
-        rank = len(self.batch_shape)
-        return jax.tree.map(lambda leaf: leaf[index + (slice(None),) * (leaf.ndim - rank)], self)
+        return pick_from_batch(self, self.batch_shape, index)
 
     def __iter__(self) -> Iterator[FitResult]:
         if not self.batch_shape:
@@ -115,6 +110,7 @@ class FitResult:
         Args:
             quantiles: Levels for further columns, named by their percentage: 0.025 gives `q2.5`.
         """
+        self = on_host(self, "summary")
         extra = {quantile_name(level): float(level) for level in np.atleast_1d(quantiles)}
         levels = _QUANTILES | extra
         mean, sd, *points = _describe(self.dist, list(levels.values()))
@@ -138,7 +134,7 @@ class FitResult:
         fields = (self.status, self.n, self.outlier_share, self.misfit)
         if not all(map(_is_concrete, fields)):
             return f"FitResult({kind}, batch_shape={self.batch_shape}, abstract)"
-        status, n, outlier_share, misfit = map(np.asarray, fields)
+        status, n, outlier_share, misfit = map(held_here, fields)
         hint = ""
         if count := count_much_aside(self):
             where = f" of {count:,} datasets" if count > 1 else " of 1 dataset" * (status.ndim > 0)
@@ -148,7 +144,9 @@ class FitResult:
                 f"FitResult({kind}, status={Status(int(status)).name}, n={n}, "
                 f"outlier_share={outlier_share:.3g}, misfit={misfit:.3g}{hint})"
             )
-        parts = [kind, f"batch_shape={status.shape}"]
+        parts = [kind, f"batch_shape={self.batch_shape}"]
+        if status.size < math.prod(self.batch_shape):
+            parts.append(f"{status.size} in this process")
         for code, count in zip(*np.unique(status, return_counts=True), strict=True):
             parts.append(f"{count} {Status(code).name}")
         if (fitted := status == Status.OK).any():
@@ -164,19 +162,23 @@ def quantile_name(level: float) -> str:
 
 def count_much_aside(result: FitResult) -> int:
     """How many datasets a fit with one component and no atoms has lost over `MUCH_ASIDE` of."""
-    if hasattr(result.dist, "weights"):
+    if isinstance(result.dist, LogConcaveMixture | WithAtoms):
         return 0
     # Exactly a tenth is not over it, however the share was rounded.
-    return int(np.sum(np.asarray(result.outlier_share) > MUCH_ASIDE * (1 + 1e-4)))
+    return int(np.sum(held_here(result.outlier_share) > MUCH_ASIDE * (1 + 1e-4)))
 
 
-def _choices(dist: Fitted) -> dict[str, Any]:
+def _choices(dist: Any) -> dict[str, Any]:
+    """From a distribution on the host."""
     choices: dict[str, Any] = {}
-    if (weights := getattr(dist, "weights", None)) is not None:
-        choices["components"] = np.sum(np.asarray(weights) > 0, axis=-1)
-    if (transform := dist._transform) is not None:
-        kinds = np.nan_to_num(np.asarray(transform.kind), nan=len(NAMES)).astype(int)
-        choices["transform"] = np.array([*NAMES, ""])[kinds]
+    body, share = (dist.body, dist.body_weight) if isinstance(dist, WithAtoms) else (dist, 1)
+    transform = getattr(body, "transform", None)
+    if isinstance(body, LogConcaveMixture):
+        choices["components"] = np.sum(body.weights > 0, axis=-1) * (share > 0)
+        transform = getattr(body.components, "transform", None)
+    if transform is not None:  # components share theirs
+        kinds = transform.kind[..., 0] if "components" in choices else transform.kind
+        choices["transform"] = np.array([*NAMES, ""])[np.nan_to_num(kinds, nan=-1).astype(int)]
     if isinstance(dist, WithAtoms):
         weights = np.asarray(dist.atom_weights)
         choices |= {"atoms": np.sum(weights > 0, axis=-1), "atom_share": weights.sum(axis=-1)}
@@ -188,18 +190,19 @@ def _is_concrete(leaf: object) -> bool:
     return is_array and not isinstance(leaf, Tracer)
 
 
+@compiled()
 def tails_of(result: FitResult) -> Tails:
     return Tails.of(result.dist, result.kept_range, result.n, result.screening)
 
 
-@jax.jit
+@compiled()
 def _outlier_probability(result: FitResult, x: Points) -> jax.Array:
     _check_broadcast(x, result.dist)
     rows = jnp.arange(math.prod(result.batch_shape)).reshape(result.batch_shape)
     return _or_nan(result, x, outlier_probability(tails_of(result), result.screening, rows, x))
 
 
-@jax.jit
+@compiled()
 def _tail_probability(result: FitResult, x: Points) -> jax.Array:
     _check_broadcast(x, result.dist)
     return _or_nan(result, x, tails_of(result).probability(x))
@@ -211,11 +214,15 @@ def _or_nan(result: FitResult, x: Points, chance: jax.Array) -> jax.Array:
 
 def _describe(dist: Fitted, levels: list[float]) -> np.ndarray:
     """Rows of means, standard deviations and quantiles, for the flattened batch."""
+    dist = narrowed(dist)
     size, rank = math.prod(dist.batch_shape), len(dist.batch_shape)
-    flat = jax.tree.map(lambda leaf: np.reshape(np.asarray(leaf), (size, *leaf.shape[rank:])), dist)
+    flat = jax.tree.map(lambda leaf: np.reshape(leaf, (size, *leaf.shape[rank:])), dist)
     parts = [np.empty((2 + len(levels), 0), np.float32)]
     for start in range(0, size, _SUMMARY_CHUNK):
         rows = np.minimum(np.arange(start, start + _SUMMARY_CHUNK), size - 1)
         chunk = jax.device_put(jax.tree.map(operator.itemgetter(rows), flat))
-        parts.append(np.array([chunk.mean, np.sqrt(chunk.variance), *map(chunk.icdf, levels)]))
+        mean, variance, *points = jax.device_get(
+            [chunk.mean, chunk.variance, *map(chunk.icdf, levels)]
+        )
+        parts.append(np.array([mean, np.sqrt(variance), *points]))
     return np.hstack(parts)[:, :size]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lcjax.distributions.arrays import Points, count_leading, take
+from lcjax.distributions.precision import KeepsDoubles
 
 # An edge has been rounded this many times on its way into standard units and back.
 _EDGE_ULPS = 4
@@ -14,7 +15,7 @@ _EDGE_ULPS = 4
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Screening:
+class Screening(KeepsDoubles):
     """The noise model's verdict as a step function, and what `Tails` needs to know of the data.
 
     Attributes:

@@ -5,6 +5,7 @@ import inspect
 import warnings
 from typing import Any
 
+import jax
 import jax.core
 import numpy as np
 
@@ -55,25 +56,35 @@ class FitWarning(UserWarning):
     """Some datasets of a batch could not be fitted; `result.status` says which."""
 
 
-def report_failures(status: Any) -> None:
-    """Raise for a lone dataset that failed, and warn once for a batch. Traced codes are silent."""
-    if isinstance(status, jax.core.Tracer):
-        return
-    shards = [shard.data for shard in status.addressable_shards if shard.replica_id == 0]
-    codes = np.concatenate([np.empty(0, int), *(np.asarray(shard).ravel() for shard in shards)])
+def held_here(field: Any) -> np.ndarray:
+    """An array on the host; or, if other processes hold some of it, this one's part, flattened."""
+    if getattr(field, "is_fully_addressable", True) or field.is_fully_replicated:
+        return np.asarray(jax.device_get(field))
+    shards = {str(shard.index): shard.data for shard in field.addressable_shards}
+    return np.concatenate([np.ravel(shard) for shard in jax.device_get(list(shards.values()))])
+
+
+def report_failures(status: Any, hint: str = "") -> None:
+    """Raise for a lone dataset that failed, and warn once for a batch. Traced codes are silent.
+
+    A `hint` about the input opens that warning, or makes one.
+    """
+    codes = np.zeros(0, int) if isinstance(status, jax.core.Tracer) else held_here(status).ravel()
     failures = np.unique(codes[codes != Status.OK], return_counts=True)
     causes = [(Status(code), count) for code, count in zip(*failures, strict=True)]
     if causes and status.ndim == 0:
         raise ValueError(f"cannot fit the dataset: {causes[0][0].message} ({causes[0][0].name})")
+    notes = [hint] if hint else []
     if causes:
         details = "; ".join(f"{count} {code.name} ({code.message})" for code, count in causes)
-        message = f"{failures[1].sum()} of {len(codes)} datasets could not be fitted: {details}"
-        warnings.warn(message, FitWarning, stacklevel=_first_outside_frame())
+        notes.append(f"{failures[1].sum()} of {len(codes)} datasets could not be fitted: {details}")
+    if notes:
+        warnings.warn(". ".join(notes), FitWarning, stacklevel=_first_outside_frame())
 
 
 def _first_outside_frame() -> int:
     """The `stacklevel` at which the caller's warning points to the user's own line."""
     frame, level = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").startswith("lcjax."):
+    while frame and frame.f_globals.get("__name__", "").startswith(("lcjax.", "contextlib")):
         frame, level = frame.f_back, level + 1
     return level

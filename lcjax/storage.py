@@ -1,8 +1,9 @@
 """Fits in `.npz` files, with no pickle. docs/file-format.md describes the format."""
 
-import dataclasses
+import contextlib
 import datetime
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -20,6 +21,8 @@ from lcjax.distributions import (
     Transformed,
     WithAtoms,
 )
+from lcjax.distributions.compiled import on_host
+from lcjax.distributions.precision import TOO_FINE, survives_float32, would_narrow
 from lcjax.distributions.transform import NAMES, Transform
 from lcjax.result import FitResult
 from lcjax.runtime.atomic import write_atomically
@@ -34,10 +37,6 @@ Arrays = Mapping[str, np.ndarray]
 
 # A million fits take a few gigabytes; a file that unpacks to more than this is a mistake.
 _MAX_BYTES = 32 * 2**30
-# Opened without x64, a fit must span this many float32 steps, which moves its cdf by about 0.1%.
-_FLOAT32_STEPS = 1000
-# Outside this range the square of a scale, and so the variance, leaves float32.
-_FLOAT32_SCALES = (1e-18, 1e18)
 
 # The axes that follow the batch in each entry. A letter has one length throughout a file.
 _RESULT_AXES = {"status": "", "n": "", "outlier_share": "", "misfit": "", "kept_range": "2"}
@@ -59,7 +58,22 @@ _FAMILIES = {
     "continuous": (LogConcave, {**_KNOT_AXES, "scale": ""}),
     "discrete": (DiscreteLogConcave, _KNOT_AXES),
 }
-
+_GROUPS = {
+    "dist": _FAMILIES["continuous"][1],
+    "pilot": _PILOT_AXES,
+    "screening": [*_SCREENING_AXES, "body_range"],
+    "transform": _TRANSFORM_AXES,
+    "atoms": _ATOM_AXES,
+    "mixture": ["weights"],
+    "labels": [r"\d+"],
+}
+# Entries with any other name are never read, whatever they hold.
+_KNOWN = re.compile(
+    "|".join(
+        [*_RESULT_AXES, "family", "labels", "label_fields", "value_columns?", "by_columns"]
+        + [rf"{group}\.{field}" for group, fields in _GROUPS.items() for field in fields]
+    )
+)
 
 # What NumPy and zipfile raise on bytes that are not what they expect.
 _DAMAGE = (
@@ -121,10 +135,9 @@ def write_fits(path: FilePath, saved: SavedFits) -> None:
     """`save`, with the column names too."""
     if not isinstance(saved.result, FitResult):
         raise TypeError(f"save(path, result) needs a FitResult, not {type(saved.result).__name__}")
-    is_plain = saved.result.dist._transform is None and saved.value_columns is None
-    version = 1 if is_plain else FORMAT_VERSION
-    entries: dict[str, Any] = {"format": "lcjax", "format_version": version}
-    entries |= _result_entries(saved.result)
+    entries = _result_entries(on_host(saved.result, "save"))
+    is_plain = not {"transform.kind", "atoms.atoms"} & set(entries) and not saved.value_columns
+    entries |= {"format": "lcjax", "format_version": 1 if is_plain else FORMAT_VERSION}
     if saved.labels is not None:
         entries |= _label_entries(saved.labels, saved.result.batch_shape)
     if saved.value_column is not None:
@@ -152,12 +165,8 @@ def read_fits(path: FilePath) -> SavedFits:
         raise ValueError(f"{name} is damaged: it has no entry {error}") from error
     except (ValueError, TypeError) as error:
         raise ValueError(f"{name} is damaged: {error}") from error
-    is_double = any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(result))
-    if is_double and jnp.result_type(float) != np.float64 and not _survives_float32(result):
-        raise ValueError(
-            f"{name} holds fits that float32 cannot: their values are too large, or too close "
-            "together for their size; call jax.config.update('jax_enable_x64', True) first"
-        )
+    if would_narrow(result) and not survives_float32(result.dist):
+        raise ValueError(f"{name} holds {TOO_FINE}")
     with np.errstate(over="ignore"):
         return SavedFits(jax.tree.map(jnp.asarray, result), labels, value, by, values)
 
@@ -177,13 +186,23 @@ def _read_entries(name: str) -> Arrays:
                         f"{name} has format version {version}, which is newer than this lcjax "
                         f"reads ({FORMAT_VERSION}); upgrade lcjax"
                     )
-                elif sum(member.file_size for member in archive.zip.infolist()) > _MAX_BYTES:
+                elif sum(m.file_size for m in _known_members(archive.zip)) > _MAX_BYTES:
                     problem = f"{name} unpacks to more than the limit of {_MAX_BYTES:,} bytes"
                 else:
-                    return {key: np.asarray(archive[key]) for key in archive}
+                    arrays = {k: np.asarray(archive[k]) for k in archive if _KNOWN.fullmatch(k)}
+                    return {k: a.astype(a.dtype.newbyteorder("=")) for k, a in arrays.items()}
         except _DAMAGE as error:
             raise ValueError(f"{name} is cut off or damaged ({error})") from error
     raise ValueError(problem)
+
+
+def _known_members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+    members = archive.infolist()
+    # A zip holds each name twice, and opening compares them: a damaged name is no unknown entry.
+    for member in members:
+        with contextlib.suppress(NotImplementedError):
+            archive.open(member).close()
+    return [member for member in members if _KNOWN.fullmatch(member.filename.removesuffix(".npy"))]
 
 
 def _result_entries(result: FitResult) -> dict[str, Any]:
@@ -290,52 +309,3 @@ def _labels_from(entries: Arrays, batch_shape: tuple[int, ...]) -> np.ndarray | 
     if labels is not None and labels.shape != batch_shape:
         raise ValueError("its labels do not match its fits")
     return labels
-
-
-def _survives_float32(result: FitResult) -> bool:
-    """Whether rounding to float32 leaves every fit as good as the same."""
-    largest = np.finfo(np.float32).max
-    # A bound or a cell of junk that is too far for float32 is as good as infinitely far.
-    leaves = jax.tree.leaves(dataclasses.replace(result, screening=None))
-    if any((np.isfinite(x) & (np.abs(x) > largest)).any() for x in leaves):
-        return False
-    dist, used = result.dist, np.asarray(result.status) == Status.OK
-    if isinstance(dist, WithAtoms):
-        if not _atoms_survive(dist):
-            return False
-        dist, used = dist.body, used & (np.asarray(dist.body_weight) > 0)
-    if isinstance(dist, LogConcaveMixture):
-        dist, used = dist.components, used[..., None] & (np.asarray(dist.weights) > 0)
-    if isinstance(dist, Transformed):
-        return _quartiles_survive(dist[used])
-    fields = {f.name: np.asarray(getattr(dist, f.name))[used] for f in dataclasses.fields(dist)}
-    scale, heights = fields.get("scale", np.ones(())), fields["log_heights"]
-    # Knots far below the peak hold no mass, so their place does not matter.
-    peak = heights.max(axis=-1)
-    matter = heights > peak[:, None] + np.log(np.finfo(np.float32).eps)
-    reach = np.abs(fields["loc"]) + scale * np.where(matter, np.abs(fields["offsets"]), 0).max(-1)
-    step = reach * np.finfo(np.float32).eps
-    if dist.discrete:
-        return bool((step <= 2).all())  # Up to 2**24, float32 holds every integer.
-    width = scale * np.exp(-peak)
-    in_range = (scale > _FLOAT32_SCALES[0]) & (scale < _FLOAT32_SCALES[1])
-    return bool((in_range & (width >= _FLOAT32_STEPS * step)).all())
-
-
-def _atoms_survive(dist: WithAtoms) -> bool:
-    """Whether they stay apart; and on the integers, stay as they are."""
-    atoms = np.where(np.asarray(dist.atom_weights) > 0, dist.atoms, np.nan)
-    rounded = atoms.astype(np.float32)
-    merged = (np.diff(np.sort(rounded)) == 0).any()
-    return not (merged or (dist.discrete and (np.abs(rounded - atoms) > 0).any()))
-
-
-def _quartiles_survive(dist: Transformed) -> bool:
-    with jax.enable_x64(True):
-        low, high = np.asarray(dist.icdf(np.array([[0.25], [0.75]])))
-    step = np.maximum(np.abs(low), np.abs(high)) * np.finfo(np.float32).eps
-    if dist.discrete:
-        return bool((step <= 2).all())
-    width = 2 * (high - low)
-    in_range = (width > _FLOAT32_SCALES[0]) & (width < _FLOAT32_SCALES[1])
-    return bool((in_range & (width >= _FLOAT32_STEPS * step)).all())

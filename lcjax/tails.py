@@ -16,7 +16,6 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -62,7 +61,6 @@ class Tails(NamedTuple):
     excess: Array  # S
 
     @staticmethod
-    @jax.jit
     def of(dist: Distribution, kept_range: Array, n: Array, screening: Screening | None) -> Tails:
         """Without a `screening`, `n` and the fit stand in for what it holds."""
         whole, dist, origin = dist, _body(dist), dist._origin

@@ -21,6 +21,8 @@ from jax import Array
 from lcjax.distributions import LogConcave
 from lcjax.distributions.arrays import as_floats, clamp, join, require, safe_divide
 from lcjax.distributions.base import require_distribution
+from lcjax.distributions.compiled import compiled, own_rules
+from lcjax.distributions.precision import narrowed
 
 __all__ = ["parameter_count", "to_distribution", "to_parameters", "tune"]
 
@@ -38,6 +40,7 @@ def parameter_count(knots: int) -> int:
     return 2 * knots + 3
 
 
+@own_rules()
 def to_distribution(parameters: Any, *, support: tuple[Any, Any] | None = None) -> LogConcave:
     """The log-concave distribution with these parameters: a smooth map that any values satisfy.
 
@@ -86,8 +89,9 @@ def tune(
     Args:
         dist: Where to start, such as `fit(...).dist`.
         loss: Takes the whole batch and returns one loss for each member, or their sum or mean.
-        optimizer: Any Optax optimiser, those with a line search too. It sees one array of shape
-            `(*batch_shape, parameters)`.
+        optimizer: An Optax optimiser that needs no more than the gradient, the loss and the loss
+            function; so L-BFGS and line searches too, but not `lookahead` or `sophia`. It sees one
+            array of shape `(*batch_shape, parameters)`.
         steps: How many updates to make, all in one compiled loop.
 
     Returns:
@@ -120,17 +124,24 @@ def tune(
             (value, losses), gradient = jax.value_and_grad(total, has_aux=True)(parameters)
             gradient = jnp.where(jnp.isfinite(gradient).all(-1, keepdims=True), gradient, 0)
             search = dict(value=value, grad=gradient, value_fn=lambda at: total(at)[0])
-            change, state = update(gradient, state, parameters, **search)
+            try:
+                change, state = update(gradient, state, parameters, **search)
+            except (TypeError, ValueError, AttributeError) as error:
+                raise TypeError(
+                    "tune gives an optimiser one array of parameters, the gradient, and `value`, "
+                    f"`grad` and `value_fn`, but this one needs something else ({error}); write "
+                    "your own loop over to_parameters and to_distribution"
+                ) from error
             return (optax.apply_updates(parameters, change), state), losses
 
         (end, _), losses = jax.lax.scan(step, (start, optimizer.init(start)), length=steps)
         tuned = build(end)
         return _select(failed, jax.tree.map(lambda leaf: leaf * jnp.nan, tuned), tuned), losses
 
-    return run(dist)
+    return run(narrowed(dist))
 
 
-@jax.jit
+@compiled()
 def _to_distribution(parameters: Array, support: tuple[Array, Array] | None) -> LogConcave:
     loc, scale = parameters[..., 0], jnp.exp(parameters[..., 1])
     offsets, slopes = _unpack(parameters)
@@ -142,13 +153,14 @@ def _to_distribution(parameters: Array, support: tuple[Array, Array] | None) -> 
     return _assemble(loc, scale, *_cut(offsets, slopes, bounds, bounded), bounded)
 
 
-@jax.jit
+@compiled()
 def _to_parameters(dist: LogConcave) -> Array:
     center, spread, shape = _pack(dist, edge_rate=1 / _OPENING)
     loc, scale = dist.loc[..., None], dist.scale[..., None]
     return join(loc + scale * center, jnp.log(scale * spread), shape)
 
 
+@own_rules()
 def _chart(dist: LogConcave) -> tuple[Array, Callable[[Array], LogConcave]]:
     """Parameters for `dist` in units of its spread, and the map back that keeps its bounds."""
     # A gentle tail hides behind each bound, so that a knot moving inwards uncovers no cliff.
@@ -156,6 +168,7 @@ def _chart(dist: LogConcave) -> tuple[Array, Callable[[Array], LogConcave]]:
     bounds = join(dist.offsets[..., :1], dist.offsets[..., -1:])
     bounded = jnp.isinf(jnp.stack([dist.left_rate, dist.right_rate], axis=-1))
 
+    @own_rules()
     def build(parameters: Array) -> LogConcave:
         offsets, slopes = _unpack(parameters)
         stretch = spread * jnp.exp(parameters[..., 1:2])
@@ -250,6 +263,7 @@ def _assemble(
     return LogConcave(loc, scale, offsets, heights, left, right).normalized()
 
 
+@own_rules()
 def _select(where: Array, chosen: LogConcave, other: LogConcave) -> LogConcave:
     def select(a: Array, b: Array) -> Array:
         return jnp.where(where.reshape(where.shape + (1,) * (b.ndim - where.ndim)), a, b)

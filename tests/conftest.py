@@ -7,6 +7,9 @@ import pytest
 # Compiles dominate the run, so the workers and the processes that tests start share them.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".cache/jax"))
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The library must work for callers who check their own code this strictly.
+os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
+os.environ.setdefault("JAX_NUMPY_DTYPE_PROMOTION", "strict")
 
 
 def pytest_addoption(parser):
@@ -21,6 +24,15 @@ def pytest_configure(config):
         if version("jaxlib").startswith("0.10."):  # later releases refuse this flag
             flags.append("--xla_cpu_use_fusion_emitters=false")
         os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+
+
+@pytest.fixture
+def lenient():
+    """JAX's default promotion: for internals, which run under it, and for other libraries."""
+    from lcjax.distributions.compiled import own_rules
+
+    with own_rules():
+        yield
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Run by test_batching.py in a process of its own, since the devices are fixed at start-up."""
 
+import contextlib
 import re
 
 import jax
@@ -29,3 +30,24 @@ mapped = jax.shard_map(lcjax.fit, mesh=mesh, in_specs=by_batch, out_specs=by_bat
 compiled = jax.jit(mapped).lower(sharded).compile()
 assert not re.search("all-(gather|reduce|to-all)|collective-permute", compiled.as_text())
 check(compiled(sharded), 1e-3)
+
+# Explicit axes, the default of `make_mesh`, with and without that mesh as the current one.
+explicit = jax.make_mesh((2,), ("batch",), axis_types=(AxisType.Explicit,))
+sharded = jax.device_put(samples, NamedSharding(explicit, by_batch))
+key = jax.random.key(0)
+for context in contextlib.nullcontext, lambda: jax.set_mesh(explicit):
+    with context():
+        result = lcjax.fit(sharded)
+        check(result, 1e-6)
+        uses = [
+            lambda fit, x: fit.summary()["median"],
+            lambda fit, x: fit.dist.cdf(x[:, 0]),
+            lambda fit, x: fit.dist.icdf(0.9),
+            lambda fit, x: fit.dist.sample(key, 3),
+            lambda fit, x: fit[5].dist.mean,
+            lambda fit, x: fit[1].dist.log_prob(x),
+            lambda fit, x: fit.outlier_probability(x.T),
+        ]
+        found = [np.asarray(use(result, sharded)) for use in uses]
+    for value, use in zip(found, uses, strict=True):
+        np.testing.assert_allclose(value, use(expected, samples), rtol=1e-4, atol=1e-5)

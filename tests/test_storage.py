@@ -1,5 +1,6 @@
 import datetime
 import errno
+import zipfile
 from pathlib import Path
 
 import jax
@@ -121,6 +122,19 @@ def test_wrong_content_is_refused(path, changes, message):
         lcjax.load(path)
 
 
+def test_unknown_entries_and_big_endian_files_open(path):
+    result = with_spike(handmade([1, 2]), 0.5)
+    lcjax.save(path, result, labels=["a", "b"])
+    with np.load(path) as archive:
+        swapped = {name: a.astype(a.dtype.newbyteorder(">")) for name, a in archive.items()}
+    rewrite(path, **swapped, notes=np.array([{}]), **{"dist.later": np.array([None])})
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("README.txt", "not an array")
+    labels, loaded = lcjax.load(path, with_labels=True)
+    assert labels.tolist() == ["a", "b"]
+    jax.tree.map(np.testing.assert_array_equal, loaded, result)
+
+
 def test_damaged_bytes_never_give_other_numbers(path):
     result = handmade([1, 2], mixture=True)
     lcjax.save(path, result, labels=["a", "b"])
@@ -207,7 +221,7 @@ def test_files_without_a_screening_judge_by_the_kept_range_and_n():
         x = np.stack([low - 1, low, high, high + 1])
         expected = np.multiply.outer([1, 0, 0, 1], 1 + 0 * low)
         np.testing.assert_array_equal(result.outlier_probability(x), expected)
-        last = high + result.dist.discrete
+        last = high + int(result.dist.discrete)
         np.testing.assert_allclose(
             result.tail_probability(last), 0 * low + 2 / (result.n + 1), 1e-4
         )

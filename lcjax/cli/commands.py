@@ -23,7 +23,7 @@ from lcjax.cli.pictures import Picture
 from lcjax.cli.runtime import jax_settings
 from lcjax.cli.tables import ROW, NumberColumn, as_series, as_text, open_table
 from lcjax.result import FitResult, count_much_aside, tails_of
-from lcjax.runtime.inputs import split_by_key
+from lcjax.runtime.keys import split_by_key
 from lcjax.status import FitWarning, Status
 
 # The library's advice names arguments, where the command has flags.

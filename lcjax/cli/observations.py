@@ -103,7 +103,7 @@ def find_value_column(table: Table, name: str | None, taken: Sequence[int]) -> i
         raise InputError(f"several columns hold numbers; choose one of {names} with --value")
     raise InputError(
         f"no column is left that holds numbers; the columns are {listed(table.names)}; "
-        "choose one with --value, or check --delimiter and --header-row"
+        f"choose one with --value, or check --delimiter and --header-row{table.advice}"
     )
 
 

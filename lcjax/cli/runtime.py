@@ -14,8 +14,7 @@ from jax.experimental.compilation_cache import compilation_cache
 def jax_settings() -> Iterator[None]:
     """Turn on float64 and the compile cache, and put both back afterwards.
 
-    Float64 keeps large offsets such as Unix times exact. The settings are global, since JAX's own
-    context managers do not reach worker threads.
+    Float64 keeps large offsets such as Unix times exact.
     """
     settings: dict[str, Any] = {"jax_enable_x64": True}
     if directory := _cache_directory():
@@ -37,10 +36,13 @@ def _apply(settings: dict[str, Any]) -> None:
 
 
 def _cache_directory() -> str | None:
-    """JAX's own setting, else a folder in the user's cache, or `None` if that cannot be written."""
+    """JAX's own folder, else one in the user's cache; `None` if there is none to make."""
+    stated = jax.config.values["jax_compilation_cache_dir"]
+    if not jax.config.values["jax_enable_compilation_cache"] or "://" in str(stated):
+        return None
     try:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        directory = Path(jax.config.values["jax_compilation_cache_dir"] or home / "lcjax")
+        directory = Path(stated or home / "lcjax")
         # The cache holds code that will be run, so it is private.
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
     except (OSError, RuntimeError):

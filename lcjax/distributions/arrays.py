@@ -5,23 +5,24 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lcjax.distributions.compiled import compiled
+from lcjax.distributions.precision import would_narrow
+from lcjax.distributions.reading import is_traced, read_numbers
+
 # Values within this share of each other, a few errors of float64, are equal: 0.1 + 0.2 is 0.3.
 DOUBLE_ERROR = 2.0**-48
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+# Without these, a 32-bit integer is exact in float32.
+_LOW_BITS = 0xFF
 
 
 def as_floats(values: Any) -> Array:
     """Arrays, lists and series as a JAX array of at least float32."""
-    if isinstance(values, Array) or is_traced(values):
-        values = jnp.asarray(values)
+    values = read_numbers(values)
+    if isinstance(values, Array):
         wide = jnp.issubdtype(values.dtype, jnp.floating) and values.dtype.itemsize >= 4
         return values if wide else values.astype(float)
     return jnp.asarray(np.asarray(values, dtype=np.float64))
@@ -42,20 +43,42 @@ class Points(NamedTuple):
     @classmethod
     def of(cls, values: Any) -> "Points":
         """Read user input, keeping the digits of float64 and integers that float32 would drop."""
+        values = read_numbers(values)
+        if would_narrow(values) and not is_traced(values):
+            values = np.asarray(values)
         device_floats = isinstance(values, Array) and jnp.issubdtype(values.dtype, jnp.floating)
-        if device_floats or is_traced(values) or jnp.result_type(float) == np.float64:
+        if device_floats or is_traced(values) or jax.enable_x64.value:
             return cls(as_floats(values))
+        if isinstance(values, Array):  # integers, which stay where they are
+            return cls(*_split_integers(values))
         exact = np.asarray(values, dtype=np.float64)
         with np.errstate(over="ignore", invalid="ignore"):
             coarse = exact.astype(np.float32)
             fine = np.where(np.isfinite(coarse), exact - coarse, 0).astype(np.float32)
-        return cls(jnp.asarray(coarse), jnp.asarray(fine))
+        return cls(*jax.device_put((coarse, fine)))
 
     def minus(self, origin: Array) -> Array:
         return (self.coarse - origin) + self.fine
 
     def with_last_axis(self) -> "Points":
         return Points(self.coarse[..., None], jnp.asarray(self.fine)[..., None])
+
+
+# A plain zero is no leaf: as an argument of a compiled call it would be sent from the host.
+jax.tree_util.register_pytree_node(
+    Points,
+    lambda x: ((x.coarse, None if type(x.fine) is float and x.fine == 0 else x.fine), None),
+    lambda _, parts: Points(parts[0], 0.0 if parts[1] is None else parts[1]),
+)
+
+
+@compiled()
+def _split_integers(values: Array) -> tuple[Array, Array]:
+    values = values.astype(jnp.int32) if values.dtype.itemsize < 4 else values
+    low_bits = values & _LOW_BITS
+    high, low = (values - low_bits).astype(float), low_bits.astype(float)
+    coarse = high + low
+    return coarse, low - (coarse - high)
 
 
 def take(table: Array, index: Array) -> Array:

@@ -9,6 +9,7 @@ from jax import Array
 
 from lcjax.distributions.arrays import DOUBLE_ERROR, Points, safe_divide, safe_log, take, x_log_y
 from lcjax.distributions.base import Distribution
+from lcjax.distributions.compiled import compiled
 from lcjax.distributions.mixture import LogConcaveMixture
 from lcjax.distributions.piecewise_linear import PiecewiseLinear, approximate
 from lcjax.distributions.quadrature import block_entropy
@@ -38,11 +39,16 @@ class WithAtoms(Distribution):
         return self.body.discrete
 
     @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.body.batch_shape
+
+    @property
     def components(self) -> Distribution:
         """The body's components, along a last batch axis."""
         return self.body.components
 
     @property
+    @compiled()
     def weights(self) -> Array:
         """The chance of each component. With `atom_weights`, these sum to 1."""
         return self.body_weight[..., None] * self.body.weights

@@ -2,7 +2,6 @@
 
 import abc
 import functools
-import math
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -11,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.distributions.arrays import Points, as_floats, is_traced, x_log_y
+from lcjax.distributions.arrays import Points, as_floats, x_log_y
+from lcjax.distributions.compiled import compiled, pick_from_batch
+from lcjax.distributions.precision import KeepsDoubles
 from lcjax.distributions.transform import Transform
 
 
-class Distribution(abc.ABC):
+class Distribution(KeepsDoubles, abc.ABC):
     """A batch of distributions on the reals or the integers, as an immutable pytree.
 
     A value broadcasts against `batch_shape`. A NaN value, or a dataset that could not be fitted,
@@ -60,7 +61,7 @@ class Distribution(abc.ABC):
     def sample(self, key: Array, sample_shape: int | tuple[int, ...] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape`, reparameterised on the reals."""
         shape = tuple(int(size) for size in np.atleast_1d(sample_shape))
-        return _jitted(type(self)._sample, 2)(self, key, shape + self.batch_shape)
+        return _sample(self, key, shape + self.batch_shape)
 
     def entropy(self) -> Array:
         """The entropy in nats."""
@@ -90,15 +91,7 @@ class Distribution(abc.ABC):
 
     def __getitem__(self, index: Any) -> Self:
         """Index the batch axes as NumPy would."""
-        shape, size = self.batch_shape, math.prod(self.batch_shape)
-        # JAX would clamp an index that is out of range, so NumPy reads all that it can.
-        rows = (jnp if is_traced(index) else np).arange(size).reshape(shape)[index]
-        return jax.tree.map(
-            lambda leaf: (jnp.asarray(leaf) if is_traced(rows) else leaf).reshape(
-                size, *leaf.shape[len(shape) :]
-            )[rows],
-            self,
-        )
+        return pick_from_batch(self, self.batch_shape, index)
 
     def __iter__(self) -> Iterator[Self]:
         if not self.batch_shape:
@@ -202,11 +195,16 @@ def require_distribution(dist: object, caller: str, kind: type = Distribution) -
 
 
 @functools.cache
-def _jitted(method: Callable[..., Any], *static: int) -> Callable[..., Any]:
-    return jax.jit(method, static_argnums=static)
+def _jitted(method: Callable[..., Any]) -> Callable[..., Any]:
+    return compiled()(method)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(2, batch_last=True)
+def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
+    return dist._sample(key, shape)
+
+
+@compiled(0)
 def _pointwise(method: Callable[..., Array], dist: Distribution, x: Points) -> Array:
     _check_broadcast(x, dist)
     # A missing value that the caller masks out must not leave NaN in the gradient.
@@ -215,7 +213,7 @@ def _pointwise(method: Callable[..., Array], dist: Distribution, x: Points) -> A
     return jnp.where(missing | jnp.isnan(dist._origin), jnp.nan, result)
 
 
-@jax.jit
+@compiled()
 def _icdf(dist: Distribution, q: Points) -> Array:
     _check_broadcast(q, dist)
     upper = q.coarse > 0.5
@@ -232,7 +230,7 @@ def _icdf(dist: Distribution, q: Points) -> Array:
     return jnp.where(valid & ~jnp.isnan(dist._origin), value, jnp.nan)
 
 
-@jax.jit
+@compiled()
 def _moments(dist: Distribution) -> tuple[Array, Array]:
     mean, variance = dist._moments()
     return dist._origin + mean, variance
@@ -240,8 +238,8 @@ def _moments(dist: Distribution) -> tuple[Array, Array]:
 
 def _check_broadcast(x: Points, dist: Distribution) -> None:
     try:
-        np.broadcast_shapes(x.coarse.shape, dist.batch_shape)
-    except ValueError:
+        jnp.broadcast_shapes(x.coarse.shape, dist.batch_shape)
+    except (TypeError, ValueError):
         raise ValueError(
             f"values of shape {x.coarse.shape} do not broadcast against the batch shape "
             f"{dist.batch_shape}; the batch axes come last, so to evaluate every distribution at "

@@ -6,6 +6,7 @@ from jax import Array
 
 from lcjax.distributions.arrays import clamp, count_leading, join, leading, take
 from lcjax.distributions.base import Distribution, require_distribution
+from lcjax.distributions.compiled import compiled
 from lcjax.distributions.location_scale import LocationScale
 from lcjax.distributions.pieces import crossings
 from lcjax.distributions.pieces.base import Pieces
@@ -34,7 +35,7 @@ def tv_distance(p: Distribution, q: Distribution) -> Array:
     return _tv_distance(p, q)
 
 
-@jax.jit
+@compiled()
 def _tv_distance(p: Distribution, q: Distribution) -> Array:
     batch = jnp.broadcast_shapes(p.batch_shape, q.batch_shape)
     p, q = _broadcast(p, batch), _broadcast(q, batch)

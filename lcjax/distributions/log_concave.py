@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lcjax.distributions.arrays import as_floats, require, safe_divide
+from lcjax.distributions.compiled import compiled, own_rules
 from lcjax.distributions.location_scale import LocationScale, centered
 from lcjax.distributions.pieces.exponential import ExponentialPieces
 from lcjax.distributions.piecewise_linear import PiecewiseLinear, approximate
@@ -27,6 +28,7 @@ class _LogLinear(LocationScale):
     right_rate: Array
 
     @classmethod
+    @own_rules()
     def from_knots(
         cls, knots: Any, log_heights: Any, *, left_rate: Any = math.inf, right_rate: Any = math.inf
     ) -> Self:
@@ -62,7 +64,7 @@ class _LogLinear(LocationScale):
             require(holds, message)
         return dist.normalized()
 
-    @jax.jit
+    @compiled()
     def normalized(self) -> Self:
         """The same distribution, with `log_heights` shifted so that they describe a mass of 1."""
         log_heights = self.log_heights - self._pieces_and_log_mass()[1][..., None]
@@ -126,7 +128,7 @@ class DiscreteLogConcave(_LogLinear):
         return jnp.where(jnp.isnan(self.loc), self.loc, 1.0)
 
 
-@jax.jit
+@compiled()
 def _requirements(dist: _LogLinear) -> dict[str, Array]:
     """What valid fields satisfy, by complaint."""
     offsets, heights = dist.offsets, dist.log_heights

@@ -11,6 +11,7 @@ from jax import Array
 
 from lcjax.distributions.arrays import Points, safe_divide, safe_log
 from lcjax.distributions.base import Distribution
+from lcjax.distributions.compiled import compiled, own_rules
 from lcjax.distributions.log_concave import DiscreteLogConcave, LogConcave
 from lcjax.distributions.piecewise_linear import PiecewiseLinear, approximate
 from lcjax.distributions.quadrature import block_entropy
@@ -144,7 +145,7 @@ class LogConcaveMixture(Distribution):
         return jnp.concatenate(jnp.unstack(marks, axis=-1))
 
 
-@jax.jit
+@compiled()
 def _responsibilities(mixture: LogConcaveMixture, x: Points) -> Array:
     x = x.with_last_axis()
     _, shares = mixture._weigh(mixture.components._log_prob(x))
@@ -158,6 +159,7 @@ def _at_level(mixture: LogConcaveMixture, x: Array, level: Array) -> Array:
 
 
 @_at_level.defjvp
+@own_rules()
 def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     mixture, x = primals[0], _at_level(*primals)
     _, drift = jax.jvp(lambda moved: moved._cdf(Points(x)), (mixture,), tangents[:1])

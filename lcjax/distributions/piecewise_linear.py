@@ -1,7 +1,6 @@
 """Piecewise linear distributions: pilots, histograms, and approximations of other laws."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -13,8 +12,10 @@ from jax import Array
 
 from lcjax.distributions.arrays import Points, as_floats, require, safe_divide
 from lcjax.distributions.base import Distribution
+from lcjax.distributions.compiled import compiled, own_rules
 from lcjax.distributions.location_scale import LocationScale, centered
 from lcjax.distributions.pieces.linear import LinearPieces
+from lcjax.distributions.reading import read_numbers
 
 # `_tail_levels(count)` approximates a log-concave law to within this over count squared. The worst
 # shapes, with one sharp kink, come to about 0.4 of it.
@@ -44,6 +45,7 @@ class PiecewiseLinear(LocationScale):
     discrete: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @classmethod
+    @own_rules()
     def from_histogram(cls, edges: Any, counts: Any) -> Self:
         """The histogram with `counts[..., i]` between `edges[..., i]` and `edges[..., i + 1]`."""
         masses, shape = _shares(counts, "counts"), as_floats(edges).shape
@@ -61,6 +63,7 @@ class PiecewiseLinear(LocationScale):
         return cls(loc, jnp.ones_like(loc), offsets, masses, jnp.zeros_like(masses))
 
     @classmethod
+    @own_rules()
     def from_pmf(cls, probs: Any, start: Any = 0) -> Self:
         """The law on the integers that gives `start + i` a share `probs[..., i]`."""
         masses, first = _shares(probs, "probs"), Points.of(start)
@@ -75,6 +78,7 @@ class PiecewiseLinear(LocationScale):
         return cls(loc, jnp.ones_like(loc), edges, masses, jnp.zeros_like(masses), True)
 
     @classmethod
+    @own_rules()
     def from_cdf(
         cls,
         cdf: Callable[[np.ndarray], Any],
@@ -90,7 +94,7 @@ class PiecewiseLinear(LocationScale):
         stretches are resolved. `cdf` gets NumPy arrays whose last axes are the batch, as SciPy's
         and this library's distributions expect. It runs on the host, so not under `jit`.
         """
-        lo, hi = np.asarray(lo, np.float64), np.asarray(hi, np.float64)
+        lo, hi = (np.asarray(read_numbers(end, "lo and hi"), np.float64) for end in (lo, hi))
         require(np.isfinite(lo) & np.isfinite(hi), "lo and hi must be finite")
         require(lo < hi + discrete, "lo must be less than hi")
         require(pieces >= 4, "pieces must be at least 4")
@@ -128,7 +132,7 @@ def approximate(dist: Distribution, eps: float) -> PiecewiseLinear:
     return _approximate(dist, float(eps))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled(1)
 def _approximate(dist: Distribution, eps: float) -> PiecewiseLinear:
     levels = _tail_levels(math.ceil(math.sqrt(_APPROXIMATION_ERROR / eps)) + 1)
     edges = jnp.sort(dist._landmarks(levels, knots=False), axis=0)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lcjax.distributions.arrays import Points, clamp, safe_log
+from lcjax.distributions.precision import KeepsDoubles
 
 NAMES = ("identity", "log", "asinh")
 IDENTITY, LOG, ASINH = range(len(NAMES))
@@ -15,7 +16,7 @@ IDENTITY, LOG, ASINH = range(len(NAMES))
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Transform:
+class Transform(KeepsDoubles):
     """For each dataset, one of three maps from a value x to z:
 
     | `kind` | `pace * z` |

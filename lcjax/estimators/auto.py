@@ -58,8 +58,9 @@ def fit_auto(
     pipeline = Pipeline(
         _steps, bool(discrete), WIDE_BLOCKS, cpu_chunk=2 * SMALL_CHUNK, wide=True, atoms=True
     )
-    result = run(pipeline, read_datasets(samples, weights, support), progress)
-    report_failures(result.status)
+    data = read_datasets(samples, weights, support)
+    result = run(pipeline, data, progress)
+    report_failures(result.status, data.hint)
     return result
 
 

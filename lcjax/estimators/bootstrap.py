@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.distributions.arrays import is_traced, require
+from lcjax.distributions.arrays import require
+from lcjax.distributions.compiled import own_rules
+from lcjax.distributions.reading import is_traced
 from lcjax.estimators.dispatch import fit_with
 from lcjax.resampling import Interval
 from lcjax.runtime.inputs import Datasets, read_datasets
@@ -20,6 +22,7 @@ from lcjax.status import FitWarning
 _VALUES_PER_BATCH = 2**25
 
 
+@own_rules()
 def bootstrap(
     key: Array,
     samples: Any,

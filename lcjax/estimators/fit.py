@@ -142,7 +142,7 @@ def fit(
     else:
         pipeline = Pipeline(_steps, discrete, ROBUST_BLOCKS, (method,))
     result = run(*prepare(pipeline, data, transform), progress)
-    report_failures(result.status)
+    report_failures(result.status, data.hint)
     return result
 
 
@@ -171,6 +171,7 @@ def fit_piecewise_linear(
     pipeline = Pipeline(
         _pilot_steps, bool(discrete), PILOT_BLOCKS, (pieces,), cpu_chunk=SMALL_CHUNK
     )
-    pilot, status = run(pipeline, read_datasets(samples, weights, None))
-    report_failures(status)
+    data = read_datasets(samples, weights, None)
+    pilot, status = run(pipeline, data)
+    report_failures(status, data.hint)
     return pilot

@@ -6,7 +6,7 @@ import numpy as np
 
 from lcjax.estimators.dispatch import fit_with
 from lcjax.result import FitResult
-from lcjax.runtime.inputs import split_by_key
+from lcjax.runtime.keys import split_by_key
 
 
 def fit_groups(

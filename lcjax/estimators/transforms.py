@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from lcjax.distributions.arrays import Points
+from lcjax.distributions.compiled import own_rules
 from lcjax.result import FitResult
 from lcjax.runtime.batching import Pipeline
 from lcjax.runtime.inputs import Datasets
@@ -24,6 +25,7 @@ WIDE_BLOCKS = 256
 Learner = Callable[[Summary], tuple[Any, Blocks]]  # gives a distribution, and the data it kept
 
 
+@own_rules()
 def prepare(pipeline: Pipeline, data: Datasets, transform: Any) -> tuple[Pipeline, Datasets]:
     """Check the option, and make it the first that the pipeline's steps get."""
     if transform is not None and not (isinstance(transform, str) and transform in ("log", "auto")):

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
+from lcjax.distributions.compiled import on_host, own_rules
 from lcjax.plotting.panel import draw_panel, plain
 from lcjax.result import FitResult
+from lcjax.runtime.inputs import read_datasets
 from lcjax.status import Status
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 _PANEL_INCHES, _LONE_INCHES = (3.4, 2.5), (6.4, 4.0)
 
 
+@own_rules()
 def plot(
     result: FitResult,
     samples: Any = None,
@@ -49,19 +51,18 @@ def plot(
         raise ValueError("the batch is empty, so there is nothing to plot")
     if weights is not None and samples is None:
         raise ValueError("weights need the samples that they belong to")
-    datasets = None if samples is None else _datasets(samples, shape, "samples")
-    if weights is not None and np.ndim(next(iter(weights), 0)) == 0 and shape:
-        weights = np.broadcast_to(weights, (*shape, len(weights)))
-    weight_sets = None if weights is None else _datasets(weights, shape, "weights")
+    data = None if samples is None else read_datasets(samples, weights, None)
+    if data is not None and data.batch_shape != shape:
+        raise ValueError(f"samples has batch shape {data.batch_shape}, but the result has {shape}")
     titles = _titles(labels, shape)
-    result = jax.device_get(result)
+    result = on_host(result, "plot")
     shown, heading = _choose(result, max_panels)
 
     figure = _new_figure() if figure is None else figure
     panels = _lay_out(figure, len(shown))
     for axes, flat in zip(panels, shown, strict=True):
         index = np.unravel_index(flat, shape)
-        values, counts = (None if sets is None else sets[flat] for sets in (datasets, weight_sets))
+        values, counts = (None, None) if data is None else data.rows(np.array([flat]))[:2]
         default = f"dataset {', '.join(map(str, index))}" if shape else ""
         draw_panel(axes, result[index], values, counts, titles[flat] if titles else default, log)
     if heading:
@@ -80,18 +81,6 @@ def _new_figure() -> Figure:
     except ImportError as error:
         raise ImportError("lcjax.plot needs Matplotlib: pip install 'lcjax[plot]'") from error
     return pyplot.figure()
-
-
-def _datasets(samples: Any, shape: tuple[int, ...], name: str) -> Any:
-    """Something to index by position in the flattened batch."""
-    if len(shape) == 1 and isinstance(samples, list | tuple):
-        found, datasets = (len(samples),) if all(map(np.ndim, samples)) else (), samples
-    else:
-        array = np.asarray(samples)
-        found, datasets = array.shape[:-1], array.reshape(-1, *array.shape[-1:])
-    if found != shape:
-        raise ValueError(f"{name} has batch shape {found}, but the result has {shape}")
-    return datasets
 
 
 def _titles(labels: Any, shape: tuple[int, ...]) -> list[Any]:

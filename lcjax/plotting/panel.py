@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lcjax.distributions import LogConcaveMixture, WithAtoms
+from lcjax.distributions.compiled import compiled
 from lcjax.plotting.axis import Axis
 from lcjax.result import FitResult
 from lcjax.status import Status
@@ -76,10 +77,7 @@ def _pilot_data(result: FitResult) -> _Data:
 
 
 def _data(result: FitResult, values: Any, weights: Any) -> _Data:
-    values = np.asarray(values, dtype=float)
-    weights = np.ones_like(values) if weights is None else np.asarray(weights, dtype=float)
-    if weights.shape != values.shape:
-        raise ValueError(f"a dataset has {values.size} values but {weights.size} weights")
+    weights = np.ones_like(values) if weights is None else weights
     used = ~np.isnan(values) & (weights > 0)
     values = values[used]
     chunks = np.resize(values, (-(-values.size // _CHUNK_VALUES), _CHUNK_VALUES))
@@ -133,13 +131,13 @@ def _atoms(result: FitResult) -> tuple[np.ndarray, np.ndarray]:
     return atoms[chances > 0], chances[chances > 0]
 
 
-@jax.jit
+@compiled()
 def _body_quantiles(result: FitResult) -> jax.Array:
     body = result.dist.body if isinstance(result.dist, WithAtoms) else result.dist
     return body.icdf(jnp.array([_VIEW_TAIL, 0.25, 0.5, 0.75, 1 - _VIEW_TAIL]))
 
 
-@jax.jit
+@compiled()
 def _densities(result: FitResult, grid: jax.Array) -> jax.Array:
     """The weighted components, a column each."""
     dist = result.dist

@@ -14,7 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
+from lcjax.distributions.compiled import compiled, own_rules
 from lcjax.runtime.inputs import Datasets
+from lcjax.runtime.settings import Settings
 from lcjax.runtime.trace_cache import call_stored
 from lcjax.steps.summary import Summary, summarise
 
@@ -57,6 +59,7 @@ class Pipeline:
         )
 
 
+@own_rules()
 def run(pipeline: Pipeline, data: Datasets, progress: bool = False) -> Any:
     """The pipeline's pytree for each dataset, stacked to the batch's shape."""
     if data.traced:
@@ -88,7 +91,7 @@ def _run_stored_chunk(pipeline: Pipeline, summaries: Summary) -> Any:
     return call_stored(functools.partial(_run_chunk, pipeline), summaries, name)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(0)
 def _run_compiled(pipeline: Pipeline, values: Any, weights: Any, bounds: Any) -> Any:
     shape = values.shape[:-1]
     count = math.prod(shape)
@@ -113,23 +116,22 @@ def _run_compiled(pipeline: Pipeline, values: Any, weights: Any, bounds: Any) ->
 def _run_from_host(pipeline: Pipeline, data: Datasets, device: Any, progress: bool) -> Any:
     """Summarise with NumPy, whose sort is far quicker on a CPU, then run chunks of one shape."""
     if not isinstance(data.values, list):
-        data = Datasets(*jax.tree.map(np.asarray, (data.values, data.weights, data.bounds)))
+        data = Datasets(*jax.device_get((data.values, data.weights, data.bounds)))
     device = device or jax.config.values["jax_default_device"]
     platform = getattr(device, "platform", device) or jax.default_backend()
     size = pipeline.chunk(platform)
     run_steps = _run_stored_chunk if platform == "cpu" else _run_chunk
     lengths = data.lengths()
     order = np.argsort(lengths, kind="stable")
-    x64 = jax.config.values["jax_enable_x64"]
+    settings = Settings.current()
 
     def run_chunk(which: np.ndarray) -> Any:
-        # JAX's settings belong to a thread, so the caller's must be carried over.
-        with jax.enable_x64(x64), jax.default_device(device):
+        with settings.applied(), own_rules(), jax.default_device(device):
             parts = [pipeline.summarise(*data.rows(part)) for part in _similar(which, lengths)]
             parts = parts or [pipeline.summarise(np.zeros((1, 1)), None, np.zeros((1, 2)))]
             padding = np.minimum(np.arange(size), max(len(which) - 1, 0))
             summaries = jax.tree.map(lambda *leaves: np.concatenate(leaves)[padding], *parts)
-            return jax.tree.map(np.asarray, run_steps(pipeline, summaries))
+            return jax.device_get(run_steps(pipeline, jax.device_put(summaries)))
 
     chunks = [order[start : start + size] for start in range(0, max(len(order), 1), size)]
     leaves, structure = [], jax.tree.structure(None)
@@ -163,10 +165,10 @@ def _run_sharded(pipeline: Pipeline, data: Datasets, progress: bool) -> Any:
     def run_shard(shard: Any) -> Any:
         bounds = data.bounds[shard.index[:axes]]
         local = Datasets(shard.data, weight_shards.get(shard.device), bounds)
-        with jax.enable_x64(x64):
+        with settings.applied():
             return jax.device_put(run(pipeline, local, progress), shard.device)
 
-    x64 = jax.config.values["jax_enable_x64"]
+    settings = Settings.current()
     with ThreadPoolExecutor(len(values.addressable_shards)) as pool:
         results = list(pool.map(run_shard, values.addressable_shards))
     placement = NamedSharding(sharding.mesh, PartitionSpec(*sharding.spec[:axes]))

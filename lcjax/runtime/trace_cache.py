@@ -51,7 +51,7 @@ for _node in (
 def call_stored(function: Callable[[Any], Any], argument: Any, name: str) -> Any:
     """`function(argument)` on a CPU, from its stored trace if JAX has a cache in a local folder.
 
-    `name` and lcjax's source must together settle what the function does.
+    `name`, JAX's settings and lcjax's source must together settle what the function does.
     """
     settings = jax.config.values
     cache = str(settings["jax_compilation_cache_dir"] or "")
@@ -62,7 +62,7 @@ def call_stored(function: Callable[[Any], Any], argument: Any, name: str) -> Any
     leaves, structure = jax.tree.flatten(argument)
     shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
     versions = _SOURCE_DIGESTS, jax.__version__, jaxlib.version.__version__
-    key = repr((name, shapes, settings["jax_enable_x64"], versions))
+    key = repr((name, shapes, settings, versions))
     path = Path(cache, FOLDER, hashlib.sha256(key.encode()).hexdigest())
     trace = _read(path)
     if trace is None:

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lcjax.distributions.compiled import own_rules
+
 
 def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
     """Under `vmap`, call `function` once, with the batch as the last axis of every array.
@@ -22,6 +24,7 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
+    @own_rules()
     def _(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
         def last(leaf: Array, has_batch: bool) -> Array:
             leaf = leaf if has_batch else jnp.broadcast_to(leaf, (size, *leaf.shape))

@@ -6,7 +6,9 @@ import datetime
 import gzip
 import io
 import lzma
+import sys
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -17,7 +19,7 @@ from lcjax.cli import limits
 from lcjax.cli.messages import InputError
 from lcjax.cli.observations import read_observations
 from lcjax.cli.options import ReadOptions
-from lcjax.cli.tables import ROW, as_text, delimited, encoding, open_table, typed, workbook
+from lcjax.cli.tables import ROW, as_text, delimited, encoding, open_table, sheet_xml, typed
 
 CLEAN = "site,air_time\nZürich,1234.5\n007,-2.25\nNA,\nZürich,4\n007,0.5\n"
 VALUES = [1234.5, -2.25, np.nan, 4, 0.5]
@@ -65,6 +67,16 @@ def xlsx(corner=(0, 0), **sheets):
                             sheet.write(i, j, cell)
 
     return written(write)
+
+
+def edited(archive, old, new):
+    with zipfile.ZipFile(io.BytesIO(archive)) as source:
+        return zipped(**{name: source.read(name).replace(old, new) for name in source.namelist()})
+
+
+def as_deflate64(archive):
+    method = archive.index(b"PK\x01\x02") + 10
+    return archive[:method] + b"\x09" + archive[method + 1 :]
 
 
 def npy(array):
@@ -146,6 +158,12 @@ def test_every_form_gives_the_same_table(read, form, value):
         ("g,2023,2024\na,1,2\nb,3,4\n", {"value": "2024"}, [2, 4]),
         ("0\n1.5\n2.5\n3.5\n4.5\n5.5\n", {"header_row": 1}, [1.5, 2.5, 3.5, 4.5, 5.5]),
         ("a  1.5\nb  2\n", {"delimiter": "space"}, [1.5, 2]),
+        ('# note\n g   x\n"a b" 1.5 \n c  2\n', {}, [1.5, 2]),
+        ("g x\na 1,5\nb 2,25\n", {}, [1.5, 2.25]),
+        ("x y\n1 234\n5 678\n", {"value": "y"}, [234, 678]),
+        ("air time\n1 234\n5 678\n", {}, [1234, 5678]),
+        (edited(xlsx(a=[["x", "y"], [1, "#REF!"], [2]]), b"#REF!", b"#SPILL!"), {}, [1, 2]),
+        (edited(xlsx(a=[["x"], ["=1+2"], [2]]), b"f><v>0", b"f><v>3"), {}, [3, 2]),
         ("x\n1.234\n2.500\n", {}, [1.234, 2.5]),
         ("g,x\na,1.234\nb,987\n", {}, [1.234, 987]),
         ('g,x\na,"1,234"\nb,987\n', {}, [1234, 987]),
@@ -230,6 +248,15 @@ def test_values(read, content, options, expected):
         (xlsx(a=ROWS, b=ROWS), {}, "'a', 'b' each hold a table; choose one with --sheet"),
         (xlsx((1_000_000, 16_000), a=ROWS), {}, "too many cells"),
         (xlsx(a=[]), {}, "empty"),
+        (xlsx(a=[["x"], [1], ["=1+2"], [2]]), {}, "row 3 .*'#UNCOMPUTED!'"),
+        (
+            edited(xlsx(a=[["x"], [1], ["=1+2"], [2]]), b"f><v>0</v>", b"f><v/>"),
+            {},
+            "row 3 .*UNCOMP",
+        ),
+        (as_deflate64(zipped(table=CLEAN)), {}, "Deflate64"),
+        ("x y\n1 0.5 3\n2 0.7 4\n", {"value": "x"}, "--delimiter space"),
+        ("x y\n1 0.5 3\n2 0.7 4\n", {}, "--delimiter space"),
     ],
     ids=lambda item: None if isinstance(item, str) else "",
 )
@@ -247,8 +274,11 @@ def test_refusals_name_the_cause(read, content, options, message):
         ('g,x\na,"1,234"\nb,987\n', [], "is read as 1234"),
         ("g,x\na,1\nb,2\nTotal,3\n", [], "left out row 4"),
         ("g,x\na,1\nb\nc,2\n", [], "row 3 has only 1 of 2 cells"),
+        ("g x\na 1\nb 2\n", [], "spaces are read as separating"),
+        (xlsx(a=[["g", "x"], ["=1+2", 1]]), [], "1 formula with no stored value"),
         ("g,x\nOslo,1\noslo,2\n", ["g"], "are separate groups"),
     ],
+    ids=lambda item: None if isinstance(item, str) else "",
 )
 def test_each_inference_is_announced_once(read, capsys, content, by, said):
     read(content, by=by)
@@ -274,6 +304,19 @@ def test_typed_labels_read_as_they_would_be_typed(read):
         assert labels.rows() == [("2024-01-02", "2024-01-02 03:04:05", "7")]
 
 
+def test_a_time_of_day_has_no_date(read):
+    rows = [["at", "x"], [datetime.time(0, 0), 1], [datetime.time(12, 30), 2]]
+    assert read(xlsx(a=rows), "x", ["at"]).labels["0"].to_list() == ["00:00:00", "12:30:00"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_no_memory_map_stays_open(tmp_path):
+    np.save(path := tmp_path / "mapped.npy", np.arange(6.0).reshape(3, 2))
+    with open_table(str(path), ReadOptions()) as table:
+        assert table.head == [["0", "2", "4"], ["1", "3", "5"]]
+        assert "mapped.npy" not in Path("/proc/self/maps").read_text()
+
+
 @pytest.mark.parametrize("block", [7, 64, 4096])
 @pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
 def test_blocks_never_change_cells_or_row_numbers(tmp_path, monkeypatch, block, quoting):
@@ -292,7 +335,7 @@ def test_blocks_never_change_cells_or_row_numbers(tmp_path, monkeypatch, block, 
 
 def test_evidence_and_faults_in_late_batches(read, monkeypatch):
     monkeypatch.setattr(delimited, "BLOCK_BYTES", 256)
-    monkeypatch.setattr(workbook, "BLOCK_BYTES", 1000)
+    monkeypatch.setattr(sheet_xml, "BLOCK_BYTES", 1000)
     monkeypatch.setattr(typed, "_BATCH_CELLS", 2)
     start = "g;x\n" + "b;1.234\n" * 300
     data = read(start + "a;2,5\n", by=["g"])

@@ -8,11 +8,13 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
 from lcjax import LogConcave, LogConcaveMixture, PiecewiseLinear
+from lcjax.distributions.compiled import own_rules
 from tests.distributions.reference import SHAPES, build, quick_jit
 
 LEVELS = np.array([1e-3, 0.23, 0.63, 0.97])[:, None]
 
 
+@own_rules()
 def moved(dist, step):
     """`dist` with every smooth field nudged by `step`; tied knots and infinite rates stay so."""
     if isinstance(dist, LogConcaveMixture):
@@ -57,7 +59,9 @@ def test_gradients_match_differences_and_stay_finite_outside_the_support(family,
     x = np.round(x) if discrete else x
 
     def finite_outputs(step):
-        found = outputs(moved(dist, step), x + step[13] * (not discrete), LEVELS + step[14] / 100)
+        found = outputs(
+            moved(dist, step), x + step[13] * int(not discrete), LEVELS + step[14] / 100
+        )
         # The log density of -1e6 at the far bounds would drown a difference in rounding.
         return jnp.where(jnp.isfinite(found), jnp.arcsinh(jnp.nan_to_num(found, posinf=0)), 0)
 
@@ -93,7 +97,7 @@ def test_a_padded_knot_has_the_gradient_of_opening_it():
     @quick_jit
     @jax.value_and_grad
     def opened(gap):
-        wider = dataclasses.replace(dist, offsets=dist.offsets + gap * jnp.array([0, 0, 0, 1, 0]))
+        wider = dataclasses.replace(dist, offsets=dist.offsets + gap * jnp.array([0, 0, 0, 1.0, 0]))
         return wider.log_prob(-1.0) + wider.hazard(-1.0) + wider.mean + wider.icdf(0.9)
 
     with jax.enable_x64(True):

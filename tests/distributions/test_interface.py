@@ -24,7 +24,7 @@ def evaluate(dist):
     found = {name: getattr(dist, name)(x) for name in ("prob", "cdf", "sf", "log_sf", "hazard")}
     found |= {name: getattr(dist, name) for name in ("mean", "variance", "mode")}
     levels = jnp.concatenate([LEVELS, jnp.array([0, 1, -0.1, 1.1, np.nan])])[:, None]
-    levels = jnp.concatenate([levels + 0 * dist.mean, found["cdf"]])
+    levels = jnp.concatenate([levels + 0 * dist.mean[None], found["cdf"]])
     return found | {
         "entropy": dist.entropy(),
         "icdf": dist.icdf(levels),

@@ -1,7 +1,9 @@
+import dataclasses
 import os
 import subprocess
 import sys
 import tracemalloc
+import types
 from pathlib import Path
 
 import chex
@@ -14,6 +16,7 @@ from scipy import stats
 import lcjax
 from lcjax.runtime.batching import CPU_CHUNK, Pipeline, run
 from lcjax.runtime.inputs import read_datasets
+from tests.handmade import handmade
 from tests.truth import draw
 
 SAMPLES = draw(stats.gamma(3), (8, 200)).astype(np.float32)
@@ -107,9 +110,18 @@ def test_several_devices():
     subprocess.run([sys.executable, ROOT / "tests/on_two_devices.py"], env=environment, check=True)
 
 
+def test_fits_that_other_processes_hold_must_be_gathered_first(tmp_path):
+    elsewhere = types.SimpleNamespace(is_fully_addressable=False, is_fully_replicated=False)
+    result = dataclasses.replace(handmade([1, 2]), misfit=elsewhere)
+    for use in result.summary, lambda: lcjax.save(tmp_path / "fits", result):
+        with pytest.raises(ValueError, match="process_allgather"):
+            use()
+
+
 def test_two_hosts():
     command = [sys.executable, ROOT / "examples/several_hosts.py"]
     lines = subprocess.run(command, capture_output=True, text=True, check=True, timeout=600).stdout
     assert "process 0 fitted datasets 0 to 31" in lines
     assert "process 1 fitted datasets 32 to 63" in lines
+    assert lines.count("batch_shape=(64,), 32 in this process, 32 OK") == 2
     assert float(lines.split("largest error of a mean: ")[1].split()[0]) < 0.2

@@ -16,9 +16,9 @@ from lcjax.cli import limits
 from lcjax.cli.messages import InputError, quoted, say
 from lcjax.cli.options import ReadOptions
 from lcjax.cli.tables.encoding import detect_encoding
-from lcjax.cli.tables.header import find_layout, numeric_columns
+from lcjax.cli.tables.header import find_layout, numeric_columns, row_with_names
 from lcjax.cli.tables.source import BLOCK_BYTES, Source
-from lcjax.cli.tables.spelling import is_number
+from lcjax.cli.tables.spelling import is_number, mostly_numbers
 from lcjax.cli.tables.table import HEAD_ROWS, ROW, Table
 
 # In order of precedence: a comma is the likeliest to stand inside a cell.
@@ -44,7 +44,9 @@ def read_delimited(source: Source, options: ReadOptions) -> Table:
     dialect = _Dialect.of(lines, delimiter)
     header, skip = find_layout(dialect.sample(lines), options)
     body = _Body(source, encoding, dialect, len(header), max(skip, bool(declared)))
-    return Table(header, body.read, None if delimiter == _NO_DELIMITER else delimiter)
+    may_be_spaced = not stated and len(header) == 1 and len("".join(lines[-1:]).split()) > 1
+    advice = "; if spaces separate the columns, pass --delimiter space" * may_be_spaced
+    return Table(header, body.read, None if delimiter == _NO_DELIMITER else delimiter, advice)
 
 
 @contextlib.contextmanager
@@ -84,6 +86,9 @@ def _detect_delimiter(lines: list[str], options: ReadOptions) -> str:
         if widths and 2 * sum(len(row) > 1 for row in later) >= len(later):
             merits[delimiter] = (bool(numeric_columns(rows)), max(widths.values()))
     best = max(merits, key=lambda delimiter: merits[delimiter], default=_NO_DELIMITER)
+    if not all(best in line for line in lines) and _is_spaced(lines, options):
+        say("note", "spaces are read as separating the columns; if not, pass --delimiter")
+        return " "
     if best != "," or len(options.wanted) > 1:
         return best
     # Lines such as 1,5 may be one column with a decimal comma.
@@ -99,6 +104,19 @@ def _detect_delimiter(lines: list[str], options: ReadOptions) -> str:
         f"lines such as {quoted(lines[0].strip())} could be one number or two columns; "
         "pass --delimiter ';' for one number, or --delimiter ',' for two columns"
     )
+
+
+def _is_spaced(lines: list[str], options: ReadOptions) -> bool:
+    """Whether spaces part every line alike, header and all, and not just as in 1 234."""
+    lines = [line.strip() for line in lines if not line.startswith("#")]
+    rows = _Dialect.of(lines, " ").sample(lines)
+    widths = set(map(len, rows))
+    if len(widths) != 1 or widths == {1} or not numeric_columns(rows):
+        return False
+    if any(mark in line for line in lines[-1:] for mark in "\t;|"):
+        return False
+    is_named = row_with_names(rows, options.wanted) is not None
+    return is_named or not mostly_numbers(lines[len(lines) // 2 :])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -24,13 +24,14 @@ class NumberColumn:
     name: str
     decimal: str
     missing: tuple[str, ...]
+    advice: str
 
     @classmethod
     def of(cls, table: Table, index: int, options: ReadOptions) -> "NumberColumn":
         """Settle the decimal mark, or refuse if 1.234 or 1,234 could be read both ways."""
         missing = tuple(text.strip().lower() for text in options.missing)
         decimal = options.decimal or _find_decimal_mark(table, index, missing)
-        return cls(index, table.names[index], decimal, missing)
+        return cls(index, table.names[index], decimal, missing, table.advice)
 
     def parse(self, batch: pl.DataFrame) -> np.ndarray:
         """Float64 values, NaN where missing. Any other cell is an error that gives its row."""
@@ -46,7 +47,7 @@ class NumberColumn:
                 complaint = self._complaint(batch[ROW].filter(bad), text.filter(bad))
                 if bad[0] and (row := batch[ROW][0]) <= HEAD_ROWS:
                     complaint += f"; if the column names are there, pass --header-row {row}"
-                raise InputError(complaint)
+                raise InputError(complaint + self.advice)
         numbers = values.fill_null(np.nan).to_numpy()
         codes = _to_float(pl.Series(self.missing, dtype=pl.String), self.decimal).drop_nulls()
         return np.where(np.isin(numbers, codes.to_numpy()), np.nan, numbers)

@@ -30,6 +30,7 @@ _SIGNATURES = {
     **{b"BZh%d1AY&SY" % level: "bzip2" for level in range(1, 10)},
 }
 _DECOMPRESSORS = {"gzip": gzip.open, "xz": lzma.open, "bzip2": bz2.open}
+_ZIP_METHODS = {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,8 +90,14 @@ def _identify(path: Path) -> Source:
         try:
             with zipfile.ZipFile(path) as archive:
                 kind = "xlsx" if "xl/workbook.xml" in archive.namelist() else "zip"
+                methods = {member.compress_type for member in archive.infolist()}
         except zipfile.BadZipFile as error:
             raise InputError("the workbook or zip file is cut off or damaged") from error
+        if not methods <= _ZIP_METHODS:
+            raise InputError(
+                "the zip file uses Deflate64, as Windows does for large files, or another "
+                "compression that lcjax cannot read; unpack it first"
+            )
     return Source(path, kind)
 
 

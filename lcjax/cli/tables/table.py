@@ -29,6 +29,7 @@ class Table:
     header: list[str]
     read: Callable[[Sequence[int]], Iterator[pl.DataFrame]]
     delimiter: str | None = None
+    advice: str = ""  # ends an error that a wrong guess at the layout could have caused
 
     @functools.cached_property
     def names(self) -> list[str]:
@@ -73,7 +74,7 @@ class Table:
         hint = f" (did you mean {quoted(close[0])}?)" if close else ""
         raise InputError(
             f"there is no column {quoted(name)} for {flag}{hint}; "
-            f"the columns are {listed(self.names)}"
+            f"the columns are {listed(self.names)}{self.advice}"
         )
 
 

@@ -1,6 +1,8 @@
 """Parquet and .npy files, which state their own columns and types."""
 
 import contextlib
+import functools
+import operator
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -31,23 +33,29 @@ def read_parquet(source: Source) -> Table:
 
 def read_npy(source: Source) -> Table:
     """A vector as one column, a matrix as its columns, or a record array as its fields."""
+    # No map outlives its expression: Windows cannot remove a piped file's copy while one is open.
+    mapped = functools.partial(np.load, source.path, mmap_mode="r", allow_pickle=False)
     try:
-        array = np.load(source.path, mmap_mode="r", allow_pickle=False)
+        shape, dtype = operator.attrgetter("shape", "dtype")(mapped())
     except (ValueError, EOFError) as error:
         raise InputError(f"the .npy file is cut off, or holds Python objects ({error})") from error
-    if array.ndim == 2 and not array.dtype.names:
-        limits.check(array.shape[1], limits.MAX_COLUMNS, "columns", "each row is one record")
-        names, fields = [""] * array.shape[1], list(array.T)
-    else:
-        names = list(array.dtype.names or ["value"])
-        fields = [array[name] for name in names] if array.dtype.names else [array]
-    if not fields or any(field.ndim != 1 or field.dtype.kind in "cV" for field in fields):
-        raise InputError(f"an array of shape {array.shape} and type {array.dtype} is no table")
+    is_matrix = len(shape) == 2 and not dtype.names
+    if is_matrix:
+        limits.check(shape[1], limits.MAX_COLUMNS, "columns", "each row is one record")
+    names = [""] * shape[1] if is_matrix else list(dtype.names or ["value"])
+    types = [dtype[name] for name in dtype.names] if dtype.names else [dtype]
+    if not names or len(shape) != 1 + is_matrix or any(kind.kind in "cV" for kind in types):
+        raise InputError(f"an array of shape {shape} and type {dtype} is no table")
+
+    def copies(rows: np.ndarray, columns: Sequence[int]) -> list[np.ndarray]:
+        if dtype.names:
+            return [np.array(rows[names[column]]) for column in columns]
+        return [np.array(rows[:, column] if is_matrix else rows) for column in columns]
 
     def read_rows(columns: Sequence[int], start: int, stop: int) -> list[pl.Series]:
-        return [as_series(fields[column][start:stop]) for column in columns]
+        return list(map(as_series, copies(mapped()[start:stop], columns)))
 
-    return _table(names, len(array), read_rows)
+    return _table(names, shape[0], read_rows)
 
 
 def as_series(array: np.ndarray) -> pl.Series:

@@ -76,8 +76,9 @@ def fit_mixture(
         return dataclasses.replace(result, dist=LogConcaveMixture(1 + 0 * alone._origin, alone))
     options = (MAX_COMPONENTS if choose else int(components), choose)
     pipeline = Pipeline(_steps, bool(discrete), BLOCKS, options, cpu_chunk=2 * SMALL_CHUNK)
-    result = run(*prepare(pipeline, read_datasets(samples, weights, None), transform), progress)
-    report_failures(result.status)
+    data = read_datasets(samples, weights, None)
+    result = run(*prepare(pipeline, data, transform), progress)
+    report_failures(result.status, data.hint)
     return result
 
 

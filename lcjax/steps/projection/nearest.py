@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lcjax.distributions import DiscreteLogConcave, LogConcave, PiecewiseLinear, tv_distance
+from lcjax.distributions.compiled import compiled
 from lcjax.steps.projection.error_table import ErrorTable
 from lcjax.steps.projection.lattice import Lattice, check_eps
 from lcjax.steps.projection.shortest_path import OUTSIDE, never_empty, shortest_path, support_nodes
@@ -52,7 +53,7 @@ def project(g: PiecewiseLinear, *, eps: float) -> Projection:
     return _project_batch(g, Lattice.within(check_eps(eps)))
 
 
-@partial(jax.jit, static_argnums=1)
+@compiled(1)
 def _project_batch(g: PiecewiseLinear, lattice: Lattice) -> Projection:
     batch, dtype = g.batch_shape, jnp.result_type(g.edges, g.masses, float)
     members = jax.tree.map(

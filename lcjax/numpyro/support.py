@@ -1,87 +1,35 @@
-"""Fits as NumPyro distributions. Needs the `numpyro` extra."""
+"""A fit's support as a NumPyro constraint, and the map onto it from the real line."""
 
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-
-try:
-    from numpyro import distributions as npd
-    from numpyro.distributions import constraints, transforms
-except ModuleNotFoundError as error:
-    raise ImportError("lcjax.numpyro needs NumPyro: pip install 'lcjax[numpyro]'") from error
+from numpyro.distributions import constraints, transforms
 
 from lcjax.distributions import Distribution, WithAtoms
-from lcjax.distributions.arrays import is_traced
-from lcjax.distributions.base import require_distribution
-
-__all__ = ["to_numpyro"]
-
-
-def to_numpyro(dist: Distribution) -> npd.Distribution:
-    """Any distribution of this library as a NumPyro distribution, for a prior or a likelihood.
-
-    It keeps the batch shape. Its `support` has a `lower_bound` and an `upper_bound` for each
-    member of the batch, infinite where there is a tail. Discrete draws have an integer dtype.
-
-    On the reals, a fit with atoms can be observed and drawn from, but a gradient-based sampler
-    would never visit its atoms. As a latent it is refused, or under tracing starts at NaN.
-    """
-    require_distribution(dist, "to_numpyro")
-    return _Fitted(dist)
+from lcjax.distributions.arrays import leading
+from lcjax.distributions.compiled import compiled, own_rules
+from lcjax.distributions.reading import is_traced
+from lcjax.numpyro.callers import support_seen_by_guide
 
 
-class _Fitted(npd.Distribution):
-    pytree_data_fields = ("dist",)
-
-    def __init__(self, dist: Distribution) -> None:
-        self.dist = dist
-        super().__init__(batch_shape=dist.batch_shape)
-
-    @property
-    def support(self) -> constraints.Constraint:  # pyright: ignore[reportIncompatibleMethodOverride]
-        lower, upper, center, spread = _extent(self.dist)
-        return _Range(lower, upper, center, spread, self.dist.discrete, _has_atoms(self.dist))
-
-    @property
-    def has_rsample(self) -> bool:
-        return not (self.dist.discrete or isinstance(self.dist, WithAtoms))
-
-    @property
-    def mean(self) -> Array:
-        return self.dist.mean
-
-    @property
-    def variance(self) -> Array:
-        return self.dist.variance
-
-    @property
-    def mode(self) -> Array:
-        return self.dist.mode
-
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        draws = self.dist.sample(key, sample_shape)
-        return draws.astype(int) if self.dist.discrete else draws
-
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        return self.dist.log_prob(value)
-
-    def cdf(self, value: Any) -> Array:
-        return self.dist.cdf(value)
-
-    def icdf(self, q: Any) -> Array:
-        return self.dist.icdf(q)
-
-    def entropy(self) -> Array:
-        return self.dist.entropy()
+@own_rules()
+def support_of(dists: Sequence[Distribution]) -> constraints.Constraint:
+    """The least range that holds all of `dists`. Samplers start in the bulk of the first."""
+    lower, upper, center, spread = zip(*map(_extent, dists), strict=True)
+    bounds = reduce(jnp.minimum, lower), reduce(jnp.maximum, upper)
+    has_atoms = reduce(lambda a, b: a | b, map(_has_atoms, dists))
+    return _Range(*bounds, center[0], spread[0], dists[0].discrete, has_atoms)
 
 
-@jax.jit
+@compiled()
 def _extent(dist: Distribution) -> tuple[Array, Array, Array, Array]:
-    """The ends of the support, and the mean and standard deviation."""
-    return dist.icdf(0.0), dist.icdf(1.0), dist.mean, jnp.sqrt(dist.variance)
+    """The ends of the support, the median, and what for a normal law is the standard deviation."""
+    lower, low, median, high, upper = dist.icdf(leading([0, 0.16, 0.5, 0.84, 1], dist.batch_shape))
+    return lower, upper, median, (high - low) / 2
 
 
 def _has_atoms(dist: Distribution) -> Any:
@@ -91,10 +39,11 @@ def _has_atoms(dist: Distribution) -> Any:
     return jnp.any(weights > 0) if is_traced(weights) else bool(np.any(np.asarray(weights) > 0))
 
 
-class _Range(constraints.Constraint):
+class _Range(constraints.interval):  # pyright: ignore[reportGeneralTypeIssues]
     """An interval whose ends may be infinite, and where the bulk lies in it.
 
-    NumPyro's own constraints fix which ends are finite for a whole batch, and before tracing.
+    NumPyro's own constraints fix which ends are finite for a whole batch, and before tracing. But
+    only for its own interval does it allow that the bounds depend on a latent or an argument.
     """
 
     def __init__(
@@ -110,6 +59,7 @@ class _Range(constraints.Constraint):
         self.center, self.spread, self.is_discrete = center, spread, discrete
         self.has_atoms = has_atoms
 
+    @own_rules()
     def __call__(self, x: Any) -> Array:
         x = jnp.asarray(x)
         inside = (self.lower_bound <= x) & (x <= self.upper_bound) & jnp.isfinite(x)
@@ -121,7 +71,7 @@ class _Range(constraints.Constraint):
 
     def feasible_like(self, prototype: Any) -> Array:
         center = jnp.round(self.center).astype(int) if self.is_discrete else self.center
-        return jnp.broadcast_to(center, jnp.shape(prototype))
+        return jnp.broadcast_to(center, jnp.broadcast_shapes(center.shape, jnp.shape(prototype)))
 
     def tree_flatten(self) -> Any:
         names = ("lower_bound", "upper_bound", "center", "spread", "has_atoms")
@@ -129,7 +79,7 @@ class _Range(constraints.Constraint):
 
 
 class _OntoRange(transforms.Transform):
-    """The real line onto a `_Range`, with zero at the mean: samplers start in the bulk.
+    """The real line onto a `_Range`, with zero at the median: samplers start in the bulk.
 
     With both ends finite it is a sigmoid, with one an exponential, and with none it is linear.
     """
@@ -145,22 +95,25 @@ class _OntoRange(transforms.Transform):
     def sign(self) -> int:
         return 1
 
+    @own_rules()
     def __call__(self, x: Any) -> Array:
         y = self.target.center + self.target.spread * self._standard(x)[0]
         y = jnp.where(self.target.has_atoms, jnp.nan, y)
         return jnp.clip(y, self.target.lower_bound, self.target.upper_bound)
 
+    @own_rules()
     def _inverse(self, y: Any) -> Array:
         below, above, pace = self._shape()
         z = (y - self.target.center) / self.target.spread
         log_odds = jnp.log1p(z * below) - jnp.log1p(-z * above)
         return jnp.where(pace > 0, log_odds / jnp.where(pace > 0, pace, 1.0), z)
 
+    @own_rules()
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
         return jnp.log(self.target.spread) + self._standard(x)[1]
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        return jnp.broadcast_shapes(shape, self.target.center.shape)
+        return jnp.broadcast_shapes(shape, self.target.center.shape, self.target.lower_bound.shape)
 
     inverse_shape = forward_shape
 
@@ -201,4 +154,5 @@ def _(target: _Range) -> transforms.Transform:
             "this fit has atoms, which a gradient-based sampler would never visit; use dist.body "
             "for the latent, and model the atoms apart"
         )
-    return _OntoRange(target)
+    seen = support_seen_by_guide()
+    return _OntoRange(seen if isinstance(seen, _Range) else target)

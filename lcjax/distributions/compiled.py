@@ -1,0 +1,139 @@
+"""`jax.jit` for the library's entry points, however the caller has set JAX up."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from lcjax.distributions.precision import KeepsDoubles, narrowed, would_narrow
+from lcjax.distributions.reading import is_traced, read_index
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Tree = TypeVar("Tree")
+
+
+@contextlib.contextmanager
+def own_rules() -> Iterator[None]:
+    """JAX's default promotion, and `jit`. Stricter settings are for checking the caller's code."""
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.disable_jit(False),
+    ):
+        yield
+
+
+def compiled(*static: int, batch_last: bool = False) -> Callable[[Function], Function]:
+    """Compile under `own_rules`. The arguments at the positions `static` are not traced.
+
+    On a mesh with explicit axes, each output is sharded as the inputs' batch is. The batch axes
+    come first in it, unless `batch_last` is set.
+    """
+
+    def decorate(function: Function) -> Function:
+        @functools.partial(jax.jit, static_argnums=static)
+        @functools.wraps(function)
+        def traced(*arguments: Any) -> Any:
+            return _in_auto_axes(function, arguments, batch_last)
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            with own_rules():
+                return traced(
+                    *(narrowed(a) if isinstance(a, KeepsDoubles) else a for a in arguments)
+                )
+
+        return cast(Function, call)
+
+    return decorate
+
+
+def pick_from_batch(tree: Tree, shape: tuple[int, ...], index: Any) -> Tree:
+    """Index the first axes of every leaf, which have this `shape`, as NumPy would."""
+    index, size, leaves = read_index(index), math.prod(shape), jax.tree.leaves(tree)
+    # JAX would clamp an index that is out of range, so NumPy reads all that it can.
+    if type(index) is int and len(shape) == 1 and -size <= index < size:
+        rows = np.asarray(index % size)
+    else:
+        rows = (jnp if is_traced(index) else np).arange(size).reshape(shape)[index]
+    if not (is_traced(rows) or any(isinstance(leaf, jax.Array) for leaf in leaves)):
+        return _rows_of(tree, rows, len(shape))
+    with jax.enable_x64(True) if would_narrow(leaves) else contextlib.nullcontext():
+        picked = _compiled_rows_of(leaves, jax.device_put(rows.astype(np.int32)), len(shape))
+    return jax.tree.structure(tree).unflatten(picked)
+
+
+def on_host(tree: Tree, caller: str) -> Tree:
+    """The tree with NumPy leaves."""
+    if not all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(tree)):
+        whole = all(getattr(leaf, "is_fully_replicated", True) for leaf in jax.tree.leaves(tree))
+        if not whole:
+            raise ValueError(
+                f"{caller} needs all the fits, but other processes hold some; in every process, "
+                "first call jax.experimental.multihost_utils.process_allgather(result, tiled=True)"
+            )
+    return jax.device_get(tree)
+
+
+def _rows_of(tree: Tree, rows: Any, rank: int) -> Tree:
+    def picked(leaf: Any) -> Any:
+        return leaf.reshape(math.prod(leaf.shape[:rank]), *leaf.shape[rank:])[rows]
+
+    return jax.tree.map(picked, tree)
+
+
+_compiled_rows_of = compiled(2)(_rows_of)
+
+
+def _in_auto_axes(function: Callable[..., Any], arguments: Sequence[Any], batch_last: bool) -> Any:
+    """Let the compiler place the work: explicit axes would need a rule for every gather."""
+    traced = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in traced)
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return function(*arguments)
+    auto = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+
+    def released(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array):
+            return leaf
+        return jax.sharding.reshard(leaf, NamedSharding(auto, PartitionSpec()))
+
+    with jax.sharding.use_abstract_mesh(auto):
+        outputs = function(*jax.tree.map(released, arguments))
+    batch = _batch_layout(arguments)
+
+    def placed(leaf: jax.Array) -> jax.Array:
+        lead = max(leaf.ndim - len(batch), 0) * batch_last
+        pairs = zip(leaf.shape[lead:], batch, strict=False)
+        spec = [None] * lead + [axes if size == length else None for size, (length, axes) in pairs]
+        return jax.sharding.reshard(leaf, NamedSharding(mesh, PartitionSpec(*spec)))
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.tree.map(placed, outputs)
+
+
+def _batch_layout(arguments: Sequence[Any]) -> list[tuple[int, Any]]:
+    """The length and the mesh axes of each axis, when the arguments' batches are broadcast."""
+    layout: list[tuple[int, Any]] = []  # from the last axis back
+    for argument in arguments:
+        leaf = next(iter(jax.tree.leaves(argument)), None)
+        if not isinstance(leaf, jax.Array):
+            continue
+        rank = len(getattr(argument, "batch_shape", leaf.shape))
+        own = list(zip(leaf.shape, jax.typeof(leaf).sharding.spec, strict=False))[:rank]
+        layout += [(1, None)] * (rank - len(layout))
+        for i, (length, axes) in enumerate(reversed(own)):
+            is_free = not any(_names(axes) & _names(taken) for _, taken in layout)
+            layout[i] = max(layout[i][0], length), layout[i][1] or (axes if is_free else None)
+    return layout[::-1]
+
+
+def _names(axes: Any) -> set[Any]:
+    return set(axes) if isinstance(axes, tuple) else {axes} - {None}
