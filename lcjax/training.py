@@ -138,7 +138,8 @@ def tune(
         tuned = build(end)
         return _select(failed, jax.tree.map(lambda leaf: leaf * jnp.nan, tuned), tuned), losses
 
-    return run(narrowed(dist))
+    with own_rules():  # Optax itself needs the default promotion
+        return run(narrowed(dist))
 
 
 @compiled()

@@ -3,7 +3,10 @@
 import runpy
 from pathlib import Path
 
+import pytest
 from numpy.testing import assert_allclose
+
+pytestmark = pytest.mark.usefixtures("lenient")  # as a user's own code would run
 
 
 def run(name):

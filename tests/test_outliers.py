@@ -97,7 +97,7 @@ def test_values_broadcast_and_trace(name):
     result = with_spike(handmade([[0, 2], [np.nan, 4]]), 0.5)
     x = np.array([1, 3, 5, 40, np.nan, -np.inf])
     found = method(result, x[:, None, None])
-    failed = np.isnan(x)[:, None, None] | (result.status != lcjax.Status.OK)
+    failed = np.isnan(x)[:, None, None] | (np.asarray(result.status) != lcjax.Status.OK)
     np.testing.assert_array_equal(np.isnan(found), failed)
     np.testing.assert_allclose(found[:, 1, 1], method(result[1, 1], x), rtol=1e-5)
     mapped = jax.jit(jax.vmap(method, (0, None), 1))(result, x[:, None])

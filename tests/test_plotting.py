@@ -134,7 +134,7 @@ def test_the_default_figure_belongs_to_pyplot():
     [
         ({"samples": VALUES}, r"samples has batch shape \(\)"),
         ({"samples": [VALUES] * 3}, r"samples has batch shape \(3,\)"),
-        ({"samples": [VALUES] * 2, "weights": [[1], [1]]}, "98 values but 1 weights"),
+        ({"samples": [VALUES] * 2, "weights": [[1], [1]]}, "of the same length"),
         ({"weights": [1]}, "weights need the samples"),
         ({"labels": ["a"]}, "1 labels for 2 datasets"),
         ({"max_panels": 0}, "at least 1"),

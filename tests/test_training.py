@@ -50,7 +50,7 @@ def test_padding_hard_edges_and_far_bounds_survive_the_round_trip():
 def test_support_truncates():
     whole, cut = to_distribution(PARAMETERS / 2), to_distribution(PARAMETERS / 2, support=(0, None))
     x = np.array([-0.1, 0, 0.4, 3])[:, None]
-    assert_allclose(cut.prob(x), (x >= 0) * whole.prob(x) / whole.sf(0 * x), rtol=1e-4)
+    assert_allclose(cut.prob(x), np.where(x >= 0, whole.prob(x) / whole.sf(0 * x), 0), rtol=1e-4)
 
 
 def test_tune_finds_the_truth_at_any_scale_and_keeps_bounds():

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lcjax.distributions.arrays import Points
+from lcjax.distributions.compiled import compiled
 from lcjax.outliers import outlier_probability
 from lcjax.screening import Screening
 from lcjax.tails import Tails
@@ -48,15 +49,13 @@ def draw_rows(
         yield owners, np.concatenate(draws)[: len(owners)]
 
 
-@jax.jit
-def _score(
-    tails: Tails, screening: Screening | None, groups: jax.Array, values: jax.Array
-) -> jax.Array:
+@compiled()
+def _score(tails: Tails, screening: Screening | None, groups: Any, values: Any) -> jax.Array:
     own, x = jax.tree.map(lambda leaf: leaf[groups], tails), Points(values)
     noise = outlier_probability(own, screening, groups, x)
     return jnp.stack([own.dist.log_prob(values), own.probability(x), noise])
 
 
-@jax.jit
-def _draw(dist: Any, groups: jax.Array, key: jax.Array, position: int) -> jax.Array:
+@compiled()
+def _draw(dist: Any, groups: Any, key: jax.Array, position: int) -> jax.Array:
     return dist[groups].sample(jax.random.fold_in(key, position), ())

@@ -29,10 +29,10 @@ def read_numbers(values: Any, name: str = "values") -> Table:
         return (jnp if is_traced(parts) else np).asarray(parts)
     if values is np.ma.masked:
         return np.asarray(np.nan)
-    array = values if isinstance(values, jax.Array) else np.asarray(values)
+    array: Table = values if isinstance(values, jax.Array) else np.asarray(values)
     mask = np.ma.getmaskarray(values) if isinstance(values, np.ma.MaskedArray) else None
     if array.dtype == object:
-        return _from_objects(array if mask is None else np.where(mask, None, array), name)
+        return _from_objects(array if mask is None else np.where(mask, np.nan, array), name)
     is_time = getattr(array.dtype, "kind", None) in ("m", "M")
     if is_time or not any(jnp.issubdtype(array.dtype, kind) for kind in _REAL):
         raise TypeError(f"{name} must be real numbers, not {array.dtype}{_UNIT_HINT * is_time}")

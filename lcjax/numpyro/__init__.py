@@ -111,7 +111,7 @@ class _Fitted(npd.Distribution):
         return self.dist.entropy()
 
 
-@promote_batch_shape.register
+@promote_batch_shape.register  # pyright: ignore
 def _(fitted: _Fitted) -> _Fitted:
     """`scan` has stacked the leaves of every step's distribution."""
     promoted = copy.copy(fitted)

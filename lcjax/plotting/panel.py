@@ -138,7 +138,7 @@ def _body_quantiles(result: FitResult) -> jax.Array:
 
 
 @compiled()
-def _densities(result: FitResult, grid: jax.Array) -> jax.Array:
+def _densities(result: FitResult, grid: Any) -> jax.Array:
     """The weighted components, a column each."""
     dist = result.dist
     if isinstance(dist, LogConcaveMixture | WithAtoms):

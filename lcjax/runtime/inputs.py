@@ -65,7 +65,8 @@ def read_datasets(samples: Any, weights: Any, support: Any) -> Datasets:
     if isinstance(values, list):
         shape = (len(values),)
         if weights is not None:
-            weights = list(_read_batch(weights, "weights"))
+            weights = _read_batch(weights, "weights")
+            weights = [weights] * len(values) if getattr(weights, "ndim", 0) == 1 else list(weights)
             if [row.shape for row in weights] != [row.shape for row in values]:
                 raise ValueError("weights must hold one array for each dataset, of the same length")
         bounds = _read_support(support, shape)
@@ -93,7 +94,7 @@ def _read_batch(samples: Any, name: str) -> Table | list[Table]:
         cells = np.asarray(samples)
     listed = isinstance(cells, list | tuple) or (cells.dtype == object and cells.ndim == 1)
     first = next((cell for cell in cells if not _is_absent(cell)), None) if listed else None
-    if isinstance(samples, Groups) or np.ndim(first) == 1:
+    if isinstance(samples, Groups) or (first is not None and np.ndim(first) == 1):
         rows = [np.zeros(0) if _is_absent(row) else read_numbers(row, name) for row in cells]
         if any(row.ndim != 1 for row in rows):
             raise ValueError(f"a list of {name} must hold 1-D arrays only")

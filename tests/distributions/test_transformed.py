@@ -150,7 +150,7 @@ def test_gradients_match_differences(x64):
             right_rate=dist.base.right_rate + step[1],
             log_heights=dist.base.log_heights + step[2] * dist.base.offsets**2,
         )
-        scale = dist.transform.scale + step[3] * (dist.transform.kind != LOG)
+        scale = dist.transform.scale + jnp.where(dist.transform.kind != LOG, step[3], 0)
         moved = Transformed(base, dataclasses.replace(dist.transform, scale=scale))
         x = np.array([-np.inf, -7, 0.5, 17, 90, np.inf])[:, None] + step[4]
         found = [moved.log_prob(x), moved.cdf(x), moved.icdf(LEVELS[1:-1, None] + step[5])]

@@ -123,7 +123,7 @@ def test_the_main_component_is_the_healthy_part_where_noise_overlaps_its_tails()
     values = np.hstack([draw(law, (32, n), seed) for seed, (law, n) in enumerate(parts)])
     dist = lcjax.fit_auto(values).dist
     main = dist.components[np.arange(32), np.argmax(dist.weights, axis=1)]
-    assert np.abs(main.icdf(np.array([[0.025], [0.975]])).T - np.array([10.2, 29.8])).max() < 1
+    assert np.abs(main.icdf(np.array([[0.025], [0.975]])) - np.array([[10.2], [29.8]])).max() < 1
 
 
 def test_counts_with_zeros_long_tails_and_gaps():
