@@ -53,7 +53,7 @@ def test_fit_save_plot_and_score_at_a_large_offset(run):
 
 def test_a_european_export_on_standard_input_fits_the_same(run):
     clean = run("fit", "-", "--by", "site", stdin=table().write_csv())
-    export = table().write_csv(separator=";", decimal_comma=True, line_terminator="\r\n")
+    export = table().write_csv(separator=";", line_terminator="\r\n").replace(".", ",")
     assert run("fit", "-", "--by", "site", stdin="\ufeffReport\r\n\r\n" + export).out == clean.out
     assert len(clean.rows) == 2
 

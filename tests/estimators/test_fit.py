@@ -151,5 +151,5 @@ def test_bad_arguments_name_their_cause(arguments, error, cause):
 def test_bad_keys_name_their_cause():
     with pytest.raises(ValueError, match="3 keys"):
         lcjax.fit_groups([1.0, 2.0], [1, 1, 2])
-    with pytest.raises(ValueError, match="missing keys"):
-        lcjax.fit_groups([1.0, 2.0], ["a", None])
+    with pytest.raises(ValueError, match="use one type"):
+        lcjax.fit_groups([1.0, 2.0], ["a", 1])
