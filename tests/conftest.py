@@ -26,6 +26,17 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = " ".join(flags).strip()
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_compiled_code():
+    """Each kernel takes memory maps, and Linux aborts a process at 65,530 of them."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 40_000:
+        import jax
+
+        jax.clear_caches()
+
+
 @pytest.fixture
 def lenient():
     """JAX's default promotion: for internals, which run under it, and for other libraries."""
