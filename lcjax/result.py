@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import operator
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -15,8 +14,8 @@ from jax.core import Tracer
 
 from lcjax.distributions import LogConcaveMixture, WithAtoms
 from lcjax.distributions.arrays import Points
-from lcjax.distributions.base import _check_broadcast
-from lcjax.distributions.compiled import compiled, on_host, pick_from_batch
+from lcjax.distributions.base import _check_broadcast, _moments
+from lcjax.distributions.compiled import compiled, on_host, pick_from_batch, rows_of
 from lcjax.distributions.precision import KeepsDoubles, narrowed
 from lcjax.distributions.transform import NAMES
 from lcjax.outliers import outlier_probability
@@ -216,13 +215,10 @@ def _describe(dist: Fitted, levels: list[float]) -> np.ndarray:
     """Rows of means, standard deviations and quantiles, for the flattened batch."""
     dist = narrowed(dist)
     size, rank = math.prod(dist.batch_shape), len(dist.batch_shape)
-    flat = jax.tree.map(lambda leaf: np.reshape(leaf, (size, *leaf.shape[rank:])), dist)
     parts = [np.empty((2 + len(levels), 0), np.float32)]
     for start in range(0, size, _SUMMARY_CHUNK):
         rows = np.minimum(np.arange(start, start + _SUMMARY_CHUNK), size - 1)
-        chunk = jax.device_put(jax.tree.map(operator.itemgetter(rows), flat))
-        mean, variance, *points = jax.device_get(
-            [chunk.mean, chunk.variance, *map(chunk.icdf, levels)]
-        )
+        chunk = jax.device_put(rows_of(dist, rows, rank))
+        mean, variance, *points = jax.device_get([*_moments(chunk), *map(chunk.icdf, levels)])
         parts.append(np.array([mean, np.sqrt(variance), *points]))
     return np.hstack(parts)[:, :size]

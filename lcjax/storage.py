@@ -190,7 +190,10 @@ def _read_entries(name: str) -> Arrays:
                     problem = f"{name} unpacks to more than the limit of {_MAX_BYTES:,} bytes"
                 else:
                     arrays = {k: np.asarray(archive[k]) for k in archive if _KNOWN.fullmatch(k)}
-                    return {k: a.astype(a.dtype.newbyteorder("=")) for k, a in arrays.items()}
+                    return {
+                        k: a.astype(a.dtype.newbyteorder("="), copy=False)
+                        for k, a in arrays.items()
+                    }
         except _DAMAGE as error:
             raise ValueError(f"{name} is cut off or damaged ({error})") from error
     raise ValueError(problem)

@@ -161,7 +161,6 @@ def _to_parameters(dist: LogConcave) -> Array:
     return join(loc + scale * center, jnp.log(scale * spread), shape)
 
 
-@own_rules()
 def _chart(dist: LogConcave) -> tuple[Array, Callable[[Array], LogConcave]]:
     """Parameters for `dist` in units of its spread, and the map back that keeps its bounds."""
     # A gentle tail hides behind each bound, so that a knot moving inwards uncovers no cliff.
@@ -169,7 +168,6 @@ def _chart(dist: LogConcave) -> tuple[Array, Callable[[Array], LogConcave]]:
     bounds = join(dist.offsets[..., :1], dist.offsets[..., -1:])
     bounded = jnp.isinf(jnp.stack([dist.left_rate, dist.right_rate], axis=-1))
 
-    @own_rules()
     def build(parameters: Array) -> LogConcave:
         offsets, slopes = _unpack(parameters)
         stretch = spread * jnp.exp(parameters[..., 1:2])
@@ -264,7 +262,6 @@ def _assemble(
     return LogConcave(loc, scale, offsets, heights, left, right).normalized()
 
 
-@own_rules()
 def _select(where: Array, chosen: LogConcave, other: LogConcave) -> LogConcave:
     def select(a: Array, b: Array) -> Array:
         return jnp.where(where.reshape(where.shape + (1,) * (b.ndim - where.ndim)), a, b)

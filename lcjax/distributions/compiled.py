@@ -63,7 +63,7 @@ def pick_from_batch(tree: Tree, shape: tuple[int, ...], index: Any) -> Tree:
     else:
         rows = (jnp if is_traced(index) else np).arange(size).reshape(shape)[index]
     if not (is_traced(rows) or any(isinstance(leaf, jax.Array) for leaf in leaves)):
-        return _rows_of(tree, rows, len(shape))
+        return rows_of(tree, rows, len(shape))
     with jax.enable_x64(True) if would_narrow(leaves) else contextlib.nullcontext():
         picked = _compiled_rows_of(leaves, jax.device_put(rows.astype(np.int32)), len(shape))
     return jax.tree.structure(tree).unflatten(picked)
@@ -81,14 +81,16 @@ def on_host(tree: Tree, caller: str) -> Tree:
     return jax.device_get(tree)
 
 
-def _rows_of(tree: Tree, rows: Any, rank: int) -> Tree:
+def rows_of(tree: Tree, rows: Any, rank: int) -> Tree:
+    """These `rows` of the flattened batch, which is the first `rank` axes of every leaf."""
+
     def picked(leaf: Any) -> Any:
         return leaf.reshape(math.prod(leaf.shape[:rank]), *leaf.shape[rank:])[rows]
 
     return jax.tree.map(picked, tree)
 
 
-_compiled_rows_of = compiled(2)(_rows_of)
+_compiled_rows_of = compiled(2)(rows_of)
 
 
 def _in_auto_axes(function: Callable[..., Any], arguments: Sequence[Any], batch_last: bool) -> Any:

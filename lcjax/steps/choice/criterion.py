@@ -81,13 +81,14 @@ def gather(summary: Summary, counts: Array, quantiles: Array, dispersion: Array)
     width = jnp.fmax(width, high - low)  # atoms alone have no centre
     widths = cell_widths(kept)
     noise = jnp.nan_to_num(jnp.minimum(widths / width, 1))
-    aim = jnp.ones_like(widths) if summary.ties is None else _aim(kept, summary.ties, dispersion)
+    ties = summary.ties
+    aim = jnp.ones_like(widths) if ties is None else _aim(kept, widths, ties, dispersion)
     return Evidence(edges, counts, noise, aim, dispersion, summary.least_kept)
 
 
-def _aim(blocks: Blocks, ties: Ties, dispersion: Array) -> Array:
+def _aim(blocks: Blocks, widths: Array, ties: Ties, dispersion: Array) -> Array:
     """Beside a tie of k values, the empty part of its cell counts a kth: all k have missed it."""
-    widths, spans = cell_widths(blocks), blocks.high - blocks.low
+    spans = blocks.high - blocks.low
     spans = jnp.where(ties.counts < blocks.counts, spans, jnp.minimum(spans, blocks.step))
     room = spans + (widths - spans) / jnp.maximum(ties.counts / dispersion, 1)
     return jnp.where(widths > 0, room / widths, 1)
