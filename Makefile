@@ -30,10 +30,11 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
-# The benchmarks also need R with its logcondens package.
+# The benchmarks also need R with its logcondens and logconPH packages.
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.real
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.intervals
 	$(BIN)/python -m benchmarks.speed
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python

@@ -21,10 +21,19 @@ class Fit(NamedTuple):
 
 def logcondens(samples: Sequence[np.ndarray]) -> list[Fit]:
     """R's `activeSetLogCon`, the maximum-likelihood fit."""
+    return _in_r("logcondens", samples)
+
+
+def logconph(lows: Sequence[np.ndarray], highs: Sequence[np.ndarray]) -> list[Fit]:
+    """R's `logconcave`, the maximum-likelihood fit to intervals of positive numbers."""
+    return _in_r("logconPH", [np.append(*ends) for ends in zip(lows, highs, strict=True)])
+
+
+def _in_r(peer: str, samples: Sequence[np.ndarray]) -> list[Fit]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "samples.txt")
         path.write_text("".join(" ".join(map(repr, row.tolist())) + "\n" for row in samples))
-        command = ["Rscript", Path(__file__).with_name("logcondens.R"), path]
+        command = ["Rscript", Path(__file__).with_name("peers.R"), peer, path]
         lines = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     rows = [np.array(line.replace("NA", "nan").split(), float) for line in lines.splitlines()]
     return [Fit(_log_linear(*np.split(r[1:], 2)) if len(r) > 1 else None, r[0]) for r in rows]

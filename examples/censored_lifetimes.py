@@ -1,15 +1,11 @@
-"""Right-censored lifetimes: start from a plain fit, then tune it under the censored likelihood.
+"""Right-censored lifetimes: a part that still works tells us only that it outlives its hours.
 
 A log-concave lifetime has a rising hazard, the usual model of wear. The data is simulated.
 """
 
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array
 
 import lcjax
-from lcjax.training import tune
 
 SCALES = np.array([800.0, 1000.0, 1500.0])  # hours, for three makes of a part
 SHAPE = 2.0  # of their Weibull laws
@@ -18,20 +14,17 @@ UNITS = 1000
 
 def main() -> dict[str, np.ndarray]:
     rng = np.random.default_rng(0)
-    lifetimes = SCALES * rng.weibull(SHAPE, (UNITS, len(SCALES)))
+    lifetimes = SCALES[:, None] * rng.weibull(SHAPE, (len(SCALES), UNITS))
     watched = rng.uniform(0, 3000, lifetimes.shape)
     hours, failed = np.minimum(lifetimes, watched), lifetimes <= watched
+    hours[:, :5] *= 3600  # logged in seconds by mistake
 
-    def loss(dist: lcjax.LogConcave) -> Array:
-        # A part that still works tells us only that it outlives its hours.
-        return -jnp.where(failed, dist.log_prob(hours), dist.log_sf(hours)).mean(axis=0)
-
-    plain = lcjax.fit(hours.T, support=(0, np.inf)).dist
-    tuned, _ = tune(plain, loss, optax.adam(0.02), steps=300)
+    plain = lcjax.fit(hours, support=(0, None))
+    censored = lcjax.fit_intervals(hours, np.where(failed, hours, np.inf), support=(0, None))
     return {
         "true": SCALES * np.log(2) ** (1 / SHAPE),
-        "ignoring censoring": np.asarray(plain.icdf(0.5)),
-        "tuned": np.asarray(tuned.icdf(0.5)),
+        "ignoring censoring": np.asarray(plain.dist.icdf(0.5)),
+        "as intervals": np.asarray(censored.dist.icdf(0.5)),
     }
 
 

@@ -19,7 +19,9 @@ if _TYPE_CHECKING:
     from lcjax.estimators.bootstrap import bootstrap
     from lcjax.estimators.fit import fit, fit_piecewise_linear
     from lcjax.estimators.groups import fit_groups
+    from lcjax.estimators.intervals import fit_intervals
     from lcjax.estimators.mixture import fit_mixture
+    from lcjax.joining import concatenate
     from lcjax.plotting import plot
     from lcjax.result import FitResult
     from lcjax.status import FitWarning, Status
@@ -37,9 +39,11 @@ __all__ = [
     "Transformed",
     "WithAtoms",
     "bootstrap",
+    "concatenate",
     "fit",
     "fit_auto",
     "fit_groups",
+    "fit_intervals",
     "fit_mixture",
     "fit_piecewise_linear",
     "load",
@@ -64,6 +68,8 @@ _HOMES = {
     "estimators.bootstrap": ("bootstrap",),
     "estimators.fit": ("fit", "fit_piecewise_linear"),
     "estimators.groups": ("fit_groups",),
+    "estimators.intervals": ("fit_intervals",),
+    "joining": ("concatenate",),
     "estimators.mixture": ("fit_mixture",),
     "plotting": ("plot",),
     "steps.projection": ("project",),

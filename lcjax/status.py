@@ -21,6 +21,8 @@ class Status(enum.IntEnum):
     OUTSIDE_SUPPORT = 5
     NEEDS_X64 = 6
     OUT_OF_RANGE = 7
+    REVERSED_INTERVAL = 8
+    UNDETERMINED = 9
 
     @property
     def message(self) -> str:
@@ -48,6 +50,11 @@ _MESSAGES = {
     Status.OUT_OF_RANGE: (
         "float64 cannot hold this fit: the values are too large, or too close together for their "
         "size; shift and rescale the data"
+    ),
+    Status.REVERSED_INTERVAL: "an interval or a window has its low end above its high end",
+    Status.UNDETERMINED: (
+        "the intervals fix no distribution, since all but the outliers share a point, as when all "
+        "are censored on one side"
     ),
 }
 

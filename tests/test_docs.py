@@ -28,6 +28,7 @@ def test_snippets_run(page, tmp_path, monkeypatch, lenient):
         "estimators.auto",
         "estimators.fit",
         "estimators.groups",
+        "estimators.intervals",
         "estimators.mixture.growth",
         "steps.projection.nearest",
     ],

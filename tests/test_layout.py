@@ -10,7 +10,7 @@ LAYERS = [
     {"estimators"},
     {"runtime"},
     {"steps"},
-    {"result", "outliers", "tails", "screening", "resampling", "status"},
+    {"result", "joining", "outliers", "tails", "screening", "resampling", "status"},
     {"distributions"},
 ]
 MODULES = {

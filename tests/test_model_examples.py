@@ -19,10 +19,10 @@ def test_naive_bayes_survives_dirty_training_data():
     assert accuracy["log-concave, dirty"] > accuracy["Gaussian, dirty"] + 0.1
 
 
-def test_tuning_removes_the_bias_of_censoring():
+def test_intervals_remove_the_bias_of_censoring():
     medians = run("censored_lifetimes")
     assert all(medians["ignoring censoring"] < 0.92 * medians["true"])
-    assert_allclose(medians["tuned"], medians["true"], rtol=0.07)
+    assert_allclose(medians["as intervals"], medians["true"], rtol=0.07)
 
 
 def test_the_network_beats_every_gaussian_and_nears_the_truth():

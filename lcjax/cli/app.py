@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from lcjax.cli.options import ReadOptions
+from lcjax.cli.options import Censoring, ReadOptions
 
 app = typer.Typer(
     add_completion=False,
@@ -81,6 +81,11 @@ def fit(
     value: Value = None,
     by: By = None,
     weight: Annotated[str | None, _option("COL", "How many times each value counts.")] = None,
+    low: Annotated[str | None, _option("COL", "The low ends of intervals; empty is open.")] = None,
+    high: Annotated[str | None, _option("COL", "Their high ends; empty is open.")] = None,
+    censored: Annotated[
+        str | None, _option("COL", "1 or true where the value is only a lower limit.")
+    ] = None,
     discrete: Annotated[bool, typer.Option("--discrete", help="Fit on the integers.")] = False,
     method: Annotated[Method, typer.Option(help="How to fit.")] = Method.robust,
     support: Annotated[
@@ -130,6 +135,10 @@ def fit(
         )
     if not all(0 <= level <= 1 for level in quantile or ()):
         raise typer.BadParameter("it lies between 0 and 1, as 0.975 does", param_hint="--quantile")
+    if (low is None) != (high is None) or (low is not None and (value or censored is not None)):
+        raise typer.BadParameter(
+            "they go together, in place of --value and --censored", param_hint="--low and --high"
+        )
     model: dict[str, Any] = {"discrete": discrete, "transform": transform and transform.value}
     if auto:
         model |= {"auto": True, "support": support}
@@ -141,7 +150,10 @@ def fit(
     from lcjax.cli import commands
 
     picture = None if plot is None else commands.Picture(plot, log, panels)
-    commands.fit(file, value or [], by or [], weight, reading, model, quantile or [], out, picture)
+    value, censoring = (value or []) if low is None else [low], Censoring(high, censored)
+    commands.fit(
+        file, value, by or [], weight, censoring, reading, model, quantile or [], out, picture
+    )
 
 
 @app.command()

@@ -18,7 +18,7 @@ from lcjax import storage
 from lcjax.cli import limits, reports, rowwise
 from lcjax.cli.messages import InputError, counted, listed, quoted, say
 from lcjax.cli.observations import as_labels, find_value_column, match_labels, read_observations
-from lcjax.cli.options import ReadOptions
+from lcjax.cli.options import Censoring, ReadOptions
 from lcjax.cli.pictures import Picture
 from lcjax.cli.runtime import jax_settings
 from lcjax.cli.tables import ROW, NumberColumn, as_series, as_text, open_table
@@ -43,6 +43,7 @@ def fit(
     value: Sequence[str],
     by: Sequence[str],
     weight: str | None,
+    censoring: Censoring,
     reading: ReadOptions,
     model: Mapping[str, Any],
     quantiles: Sequence[float],
@@ -51,19 +52,28 @@ def fit(
 ) -> None:
     """Fit each group, save what was asked for, and print the summary."""
     _check_outputs(file, out, picture.path if picture else None)
-    reading = dataclasses.replace(reading, wanted=[*value, *filter(None, [weight]), *by])
+    others = filter(None, [censoring.high, censoring.flag, weight])
+    reading = dataclasses.replace(reading, wanted=[*value, *others, *by])
     with open_table(file, reading) as table:
-        data = read_observations(table, value, by, weight, reading)
+        data = read_observations(table, value, by, weight, reading, censoring)
+    if data.high is not None:
+        _check_model_for_intervals(model)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         _, result = lcjax.fit_groups(
-            data.values, data.groups, weights=data.weights, progress=sys.stderr.isatty(), **model
+            data.values,
+            data.groups,
+            weights=data.weights,
+            high=data.high,
+            progress=sys.stderr.isatty(),
+            **model,
         )
     summary, several = result.summary(quantiles), len(data.value_names) > 1
     fitted = _report_failures(result, data.labels)
     if count := count_much_aside(result):
         groups = f"{count:,} of {counted(len(result.status), 'group')}"
-        say("note", f"over a tenth was set aside in {groups}; if that is not junk, try --auto")
+        remedy = "--auto" if data.high is None else "--transform auto"
+        say("note", f"over a tenth was set aside in {groups}; if that is not junk, try {remedy}")
     name, names = (None, tuple(data.value_names)) if several else (data.value_names[0], None)
     if fitted and out is not None:
         labels = _label_array(data.labels, data.by_names + [_COLUMN] * several)
@@ -71,8 +81,9 @@ def fit(
             out, storage.SavedFits(result, labels, name, tuple(data.by_names), names)
         )
     if fitted and picture is not None:
-        _, (samples, weights) = split_by_key(data.groups, data.values, data.weights)
-        picture.save(result, data.labels, name or "", samples=samples, weights=weights)
+        columns = {"samples": data.values, "weights": data.weights, "high": data.high}
+        rows = dict(zip(columns, split_by_key(data.groups, **columns)[1], strict=True))
+        picture.save(result, data.labels, name or "", **rows)
     if several:
         summary[_COLUMN] = data.labels[:, -1].to_numpy().astype(str)
     reports.print_summary(data.by_names, data.labels[:, : len(by)], summary)
@@ -103,9 +114,10 @@ def score(
             if fits.value_columns and reader.name not in fits.value_columns:
                 known = listed(fits.value_columns)
                 raise InputError(f"{path} has fits of {known}, but not of {quoted(reader.name)}")
-        for batch in table.batches(list(found)):
-            for reader in readers:
-                reader.parse(batch)
+        batches = table.batches(list(found))
+        sides = (reader.parse_with_limits(batch)[1] for batch in batches for reader in readers)
+        if count := sum(map(np.count_nonzero, sides)):
+            say("warning", f"no score for {counted(count, 'cell')} with a limit, such as <0.006")
         prefixes = [f"{reader.name}_" for reader in readers] if len(readers) > 1 else [""]
         reports.print_header(table.header, [p + name for p in prefixes for name in rowwise.SCORES])
         matcher, tails, screening = _Matcher(fits), tails_of(fits.result), fits.result.screening
@@ -116,7 +128,9 @@ def score(
                     fits.value_columns
                 )
                 groups = matcher.groups(batch, [batch[str(c)] for c in by_columns] + named)
-                cells += [*rowwise.score_rows(tails, screening, groups, reader.parse(batch))]
+                values, side = reader.parse_with_limits(batch)
+                values = np.where(side == 0, values, np.nan)
+                cells += [*rowwise.score_rows(tails, screening, groups, values)]
             reports.print_rows(cells)
     matcher.report()
 
@@ -228,6 +242,15 @@ class _Matcher:
             say("warning", f"no score for {rows} whose group {reason}; the first is {example}")
         if self.unscored and not self.scorable:
             raise InputError("no row belongs to a group that has a fit")
+
+
+def _check_model_for_intervals(model: Mapping[str, Any]) -> None:
+    asked = [name for name in ("auto", "components", "discrete") if model.get(name)]
+    if asked or model["method"] != "robust":
+        raise InputError(
+            f"censored values and intervals cannot be fitted with --{(asked or ['method'])[0]}; "
+            "leave it out, and pass --transform auto if the data may be skewed"
+        )
 
 
 def _report_failures(result: FitResult, labels: pl.DataFrame) -> bool:

@@ -9,8 +9,9 @@ import numpy as np
 import polars as pl
 
 from lcjax.cli import limits
+from lcjax.cli.censoring import parse_flags, to_intervals
 from lcjax.cli.messages import InputError, listed, quoted, say
-from lcjax.cli.options import ReadOptions
+from lcjax.cli.options import Censoring, ReadOptions
 from lcjax.cli.tables import ROW, NumberColumn, Table, as_text
 
 _GROUP = "group"
@@ -32,28 +33,49 @@ class Observations:
     weights: np.ndarray | None
     groups: np.ndarray
     labels: pl.DataFrame
+    high: np.ndarray | None = None  # if any row is an interval; `values` are then the low ends
 
 
 def read_observations(
-    table: Table, value: Sequence[str], by: Sequence[str], weight: str | None, options: ReadOptions
+    table: Table,
+    value: Sequence[str],
+    by: Sequence[str],
+    weight: str | None,
+    options: ReadOptions,
+    censoring: Censoring,
 ) -> Observations:
     """Read only the columns used, keeping one number per cell. Groups come in sorted order."""
     by_columns = [table.find(name, "--by") for name in by]
     weight_columns = [] if weight is None else [table.find(weight, "--weight")]
-    taken = by_columns + weight_columns
-    value_columns = [find_value_column(table, name, taken) for name in value or [None]]
-    used = [*value_columns, *weight_columns, *by_columns]
+    flag_columns = [] if censoring.flag is None else [table.find(censoring.flag, "--censored")]
+    taken = by_columns + weight_columns + flag_columns
+    if censoring.high is None:
+        value_columns = [find_value_column(table, name, taken) for name in value or [None]]
+    else:
+        value_columns = [table.find(value[0], "--low"), table.find(censoring.high, "--high")]
+    used = [*value_columns, *taken]
     if repeated := [column for column in used if used.count(column) > 1]:
-        name = quoted(table.names[repeated[0]])
-        raise InputError(f"column {name} is given twice among --value, --by and --weight")
+        raise InputError(f"column {quoted(table.names[repeated[0]])} is given twice")
     value_readers = [NumberColumn.of(table, column, options) for column in value_columns]
     weight_readers = [NumberColumn.of(table, column, options) for column in weight_columns]
 
     index = _GroupIndex(len(by_columns))
-    value_parts, weight_parts, group_parts = [], [], []
+    value_parts, side_parts, weight_parts, group_parts = [], [], [], []
     for batch in table.batches(used):
-        value_parts.append(np.stack([reader.parse(batch) for reader in value_readers]))
-        present = ~np.isnan(value_parts[-1]).all(axis=0)
+        if censoring.high is None:
+            parsed = zip(
+                *(reader.parse_with_limits(batch) for reader in value_readers), strict=True
+            )
+            values, sides = map(np.stack, parsed)
+        else:
+            values = np.stack([reader.parse(batch) for reader in value_readers])
+            sides = np.zeros(values.shape, np.int8)
+        present = ~np.isnan(values).all(axis=0)
+        for column in flag_columns:
+            flags = parse_flags(batch, column, table.names[column], present)
+            sides[flags & (sides == 0) & ~np.isnan(values)] = 1
+        value_parts.append(values)
+        side_parts.append(sides)
         weight_parts += [_parse_weights(reader, batch, present) for reader in weight_readers]
         group_parts.append(index.add(batch, by_columns))
     if not value_parts:
@@ -65,7 +87,12 @@ def read_observations(
     _warn_of_lookalikes(labels, by_names)
     weights = np.concatenate(weight_parts)[keep] if weight_parts else None
     names = [reader.name for reader in value_readers]
-    data = Observations(names, by_names, values[:, keep].ravel(), weights, groups, labels)
+    values, sides, high = values[:, keep], np.concatenate(side_parts, axis=1)[:, keep], None
+    if censoring.high is not None:
+        return Observations(names[:1], by_names, values[0], weights, groups, labels, values[1])
+    if sides.any():
+        values, high = to_intervals(values.ravel(), sides.ravel())
+    data = Observations(names, by_names, values.ravel(), weights, groups, labels, high)
     return data if len(names) == 1 else _stacked(data)
 
 

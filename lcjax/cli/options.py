@@ -1,4 +1,4 @@
-"""The options that every command which reads a table shares."""
+"""What the user said about a table."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -15,3 +15,11 @@ class ReadOptions:
     sheet: str | None = None
     missing: Sequence[str] = ()
     wanted: Sequence[str] = ()  # The columns asked for, which help to find the header.
+
+
+@dataclasses.dataclass(frozen=True)
+class Censoring:
+    """The column of the intervals' high ends, or that of the flags of censored values."""
+
+    high: str | None = None
+    flag: str | None = None

@@ -15,11 +15,13 @@ from lcjax.distributions.compiled import own_rules
 from lcjax.distributions.reading import is_traced
 from lcjax.estimators.dispatch import fit_with
 from lcjax.resampling import Interval
-from lcjax.runtime.inputs import Datasets, read_datasets
+from lcjax.result import FitResult
+from lcjax.runtime.inputs import Datasets, read_rows
 from lcjax.status import FitWarning
 
 # Replicates form one batch up to this many values (256 MB in float64), and several beyond it.
 _VALUES_PER_BATCH = 2**25
+_INTERVAL_OPTIONS = ("high", "truncation")
 
 
 @own_rules()
@@ -49,12 +51,13 @@ def bootstrap(
         weights: Frequencies, as for `fit`; here they must be whole numbers.
         support: As for `fit`.
         **options: The other options of `fit`. As in `fit_groups`, `auto=True` or `components`
-            picks another estimator, which then makes its choices anew for each resample.
+            picks another estimator, which then makes its choices anew for each resample. With
+            `high` or `truncation`, `samples` are low ends, and whole rows are resampled.
     """
     require(0 < level < 1, f"level must lie between 0 and 1, but it is {level}")
     require(replicates >= 2, f"replicates must be at least 2, but it is {replicates}")
-    data = read_datasets(samples, weights, support)
-    values, counts, bounds = _tables(data)
+    data = read_rows(samples, weights, support, *(options.pop(n, None) for n in _INTERVAL_OPTIONS))
+    values, counts, bounds, *columns = _tables(data)
     if counts is not None:
         fractional = counts > (jnp if data.traced else np).floor(counts)
         require(~fractional, "weights count how often a value was seen, so they must be whole")
@@ -67,15 +70,19 @@ def bootstrap(
         # A statistic such as a comparison would hide the NaN of a failed fit.
         return jax.tree.map(lambda leaf: jnp.where(failed.T, jnp.nan, leaf.T).T, function(dist))
 
-    if support is not None:
+    if support is not None or columns:
         options["support"] = bounds[..., 0], bounds[..., 1]
-    original = fit_with(samples, weights=weights, **options)
+
+    def refit(weights: Any, values: Any, high: Any = None, *window: Any) -> FitResult:
+        return fit_with(values, weights=weights, high=high, truncation=window or None, **options)
+
+    original = refit(data.weights, data.values, *data.columns)
     keys, per_batch = jax.random.split(key, replicates), max(_VALUES_PER_BATCH // values.size, 1)
     parts, lost = [], 0
     for start in range(0, replicates, per_batch):
-        drawn, drawn_counts = _resample(keys[start : start + per_batch], values, counts)
+        drawn = _resample(keys[start : start + per_batch], counts, [values, *columns])
         with warnings.catch_warnings(action="ignore", category=FitWarning):
-            result = fit_with(drawn, weights=drawn_counts, **options)
+            result = refit(*drawn)
         lost += jnp.sum((result.status != 0) & (original.status == 0))
         parts.append(evaluate(result.dist))
     if not is_traced(lost) and lost:
@@ -93,28 +100,32 @@ def bootstrap(
     return Interval(estimate, end((1 - level) / 2), end((1 + level) / 2), draws)
 
 
-def _tables(data: Datasets) -> tuple[Any, Any, Any]:
-    """Values, weights and bounds as arrays: on the host in float64, unless they are traced."""
+def _tables(data: Datasets) -> tuple[Any, ...]:
+    """The data's tables as arrays: on the host in float64, unless they are traced."""
     if data.traced:
-        return data.values, data.weights, data.bounds
+        return data.tables
     require(math.prod(data.batch_shape) > 0, "samples holds no dataset")
     tables = data.rows(np.arange(math.prod(data.batch_shape)))
-    values, weights, bounds = jax.tree.map(lambda t: t.reshape(*data.batch_shape, -1), tables)
-    return values, weights, bounds
+    return jax.tree.map(lambda table: table.reshape(*data.batch_shape, -1), tables)
 
 
-def _resample(keys: Array, values: Any, counts: Any) -> tuple[Any, Any]:
-    """One resample for each key: as copies of the values, or as new counts if they have counts."""
-    xp = jnp if is_traced((keys, values, counts)) else np
-    shape = (len(keys), *values.shape)
+def _resample(keys: Array, counts: Any, columns: list[Any]) -> list[Any]:
+    """For each key, counts and columns: copies of the rows, or new counts if they have counts."""
+    xp: Any = jnp if is_traced((keys, counts, columns)) else np
+    # An interval is missing only if both its ends are.
+    values = xp.fmin(*columns[:2]) if len(columns) > 1 else columns[0]
     if counts is not None:
         counts = xp.where(xp.isnan(values) | ~xp.isfinite(counts), 0.0, xp.maximum(counts, 0.0))
         total = counts.sum(axis=-1)
         shares = counts / xp.maximum(total, 1)[..., None]
         drawn = jax.vmap(lambda key: jax.random.multinomial(key, total, shares))(keys)
-        return xp.broadcast_to(values, shape), xp.asarray(drawn)
-    values = xp.sort(values, axis=-1)  # missing values go last
+        return [xp.asarray(drawn), *(xp.broadcast_to(column, drawn.shape) for column in columns)]
+    order = xp.argsort(values, axis=-1)  # missing values go last
     present = xp.sum(~xp.isnan(values), axis=-1, keepdims=True)
     picks = jax.vmap(lambda key: jax.random.randint(key, values.shape, 0, present))(keys)
-    drawn = xp.take_along_axis(values[None], xp.asarray(picks), axis=-1)  # pyright: ignore
-    return xp.where(xp.isnan(values), np.nan, drawn), None
+    rows = xp.take_along_axis(order[None], xp.asarray(picks), axis=-1)
+    padding = xp.arange(values.shape[-1]) >= present
+    return [
+        None,
+        *(xp.where(padding, np.nan, xp.take_along_axis(c[None], rows, axis=-1)) for c in columns),
+    ]

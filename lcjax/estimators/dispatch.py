@@ -4,12 +4,23 @@ from typing import Any
 
 from lcjax.estimators.auto import fit_auto
 from lcjax.estimators.fit import fit
+from lcjax.estimators.intervals import fit_intervals
 from lcjax.estimators.mixture import fit_mixture
 from lcjax.result import FitResult
 
 
-def fit_with(samples: Any, *, auto: bool = False, **options: Any) -> FitResult:
-    """`fit_auto` if `auto` is set, `fit_mixture` if there are `components`, and otherwise `fit`."""
+def fit_with(
+    samples: Any, *, auto: bool = False, high: Any = None, truncation: Any = None, **options: Any
+) -> FitResult:
+    """`fit_intervals` given `high` or `truncation`, `fit_auto` if `auto` is set, `fit_mixture` if
+    there are `components`, and otherwise `fit`."""
+    if high is not None or truncation is not None:
+        defaults = {"discrete": False, "method": "robust", "eps": None, "components": None}
+        asked = [name for name, usual in defaults.items() if options.pop(name, usual) != usual]
+        if asked or auto:
+            raise ValueError(f"a fit to intervals takes no {(asked or ['auto'])[0]}")
+        high = samples if high is None else high
+        return fit_intervals(samples, high, truncation=truncation, **options)
     if not auto:
         return (fit_mixture if "components" in options else fit)(samples, **options)
     for name in ("components", "transform", "method", "eps"):

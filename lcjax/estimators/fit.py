@@ -1,11 +1,13 @@
 """The pipeline: summarise, pilot, shortest path, polish."""
 
+import dataclasses
 import numbers
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from lcjax.distributions import PiecewiseLinear
 from lcjax.estimators.transforms import learn_transformed, prepare
@@ -41,7 +43,14 @@ def find_curve(summary: Summary, discrete: bool) -> tuple[Refit, jax.Array, Piec
 
 
 def _robust(summary: Summary, discrete: bool) -> _Learned:
-    (kept, data, start), dispersion, pieces = find_curve(summary, discrete)
+    return finish_curve(summary, *find_curve(summary, discrete), discrete)
+
+
+def finish_curve(
+    summary: Summary, rough: Refit, dispersion: Array, pieces: Pieces, discrete: bool
+) -> _Learned:
+    """The rest of step 4, from what `find_curve` gives."""
+    kept, data, start = rough
     curve = average_shapes(data, start, dispersion, discrete)
     dist = assembly.to_distribution(summary, curve, kept, discrete, tails=True)
     return dist, kept, assembly.to_pilot(summary, pieces, discrete)
@@ -73,6 +82,9 @@ def _steps(
         return learn_transformed(lambda framed: learn(framed)[:2], summary, transform, discrete)
     dist, kept, pilot = learn(summary)
     return assembly.to_result(summary, dist, pilot, kept)
+
+
+ROBUST = Pipeline(_steps, False, ROBUST_BLOCKS, ("robust",))
 
 
 def _pilot_steps(
@@ -140,7 +152,7 @@ def fit(
             _steps, discrete, MLE_BLOCKS, (method,), robust=False, cpu_chunk=SMALL_CHUNK
         )
     else:
-        pipeline = Pipeline(_steps, discrete, ROBUST_BLOCKS, (method,))
+        pipeline = dataclasses.replace(ROBUST, discrete=discrete)
     result = run(*prepare(pipeline, data, transform), progress)
     report_failures(result.status, data.hint)
     return result

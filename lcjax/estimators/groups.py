@@ -6,6 +6,7 @@ import numpy as np
 
 from lcjax.estimators.dispatch import fit_with
 from lcjax.result import FitResult
+from lcjax.runtime.inputs import is_scalar, split_window
 from lcjax.runtime.keys import split_by_key
 
 
@@ -19,7 +20,8 @@ def fit_groups(
         keys: One column, or several as a tuple or a data frame. They cannot be traced.
         weights: One column of frequencies.
         **options: Those of `fit`. With `auto=True`, those of `fit_auto`; and with `components`,
-            those of `fit_mixture`.
+            those of `fit_mixture`. With a column of `high` ends, or a `truncation` whose ends are
+            numbers or columns, those of `fit_intervals`; `values` are then the low ends.
 
     Returns:
         The distinct keys in sorted order, as a record array if there are several columns, and the
@@ -30,5 +32,12 @@ def fit_groups(
         >>> labels.tolist(), result.n.tolist()
         (['a', 'b'], [2, 3])
     """
-    labels, (groups, group_weights) = split_by_key(keys, values, weights)
-    return labels, fit_with(groups, weights=group_weights, **options)
+    high, window = options.pop("high", None), split_window(options.pop("truncation", None))
+    per_row = {name: end for name, end in window.items() if not is_scalar(end)}
+    labels, (groups, group_weights, highs, *ends) = split_by_key(
+        keys, values=values, weights=weights, high=high, **per_row
+    )
+    truncation = tuple((window | dict(zip(per_row, ends, strict=True))).values()) or None
+    return labels, fit_with(
+        groups, weights=group_weights, high=highs, truncation=truncation, **options
+    )

@@ -25,11 +25,15 @@ WIDE_BLOCKS = 256
 Learner = Callable[[Summary], tuple[Any, Blocks]]  # gives a distribution, and the data it kept
 
 
+def check_transform(transform: Any) -> None:
+    if transform is not None and not (isinstance(transform, str) and transform in ("log", "auto")):
+        raise ValueError(f"transform must be None, 'log' or 'auto', not {transform!r}")
+
+
 @own_rules()
 def prepare(pipeline: Pipeline, data: Datasets, transform: Any) -> tuple[Pipeline, Datasets]:
     """Check the option, and make it the first that the pipeline's steps get."""
-    if transform is not None and not (isinstance(transform, str) and transform in ("log", "auto")):
-        raise ValueError(f"transform must be None, 'log' or 'auto', not {transform!r}")
+    check_transform(transform)
     pipeline = dataclasses.replace(pipeline, options=(transform, *pipeline.options))
     if transform == "log":
         xp = jnp if data.traced else np

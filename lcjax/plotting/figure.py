@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lcjax.distributions.compiled import on_host, own_rules
-from lcjax.plotting.panel import draw_panel, plain
+from lcjax.plotting.intervals import draw_intervals
+from lcjax.plotting.panel import draw_values, plain, start_panel
+from lcjax.plotting.survival import Rows
 from lcjax.result import FitResult
-from lcjax.runtime.inputs import read_datasets
+from lcjax.runtime.inputs import read_rows
 from lcjax.status import Status
 
 if TYPE_CHECKING:
@@ -26,6 +28,8 @@ def plot(
     samples: Any = None,
     *,
     weights: Any = None,
+    high: Any = None,
+    truncation: Any = None,
     labels: Any = None,
     log: bool = False,
     max_panels: int = 16,
@@ -38,6 +42,8 @@ def plot(
         result: One fit or a batch.
         samples: The data as `fit` took it. Without it, each fit is drawn over its pilot.
         weights: The weights as `fit` took them.
+        high, truncation: As `fit_intervals` took them, with its `low` as `samples`. Such data is
+            drawn as bins if it is a histogram, and otherwise as a survival curve.
         labels: A title per dataset, such as the labels from `fit_groups`.
         log: Use a log scale, on which a log-concave density is concave.
         max_panels: Of a larger batch, this many fits are drawn, the largest `misfit` first.
@@ -51,7 +57,9 @@ def plot(
         raise ValueError("the batch is empty, so there is nothing to plot")
     if weights is not None and samples is None:
         raise ValueError("weights need the samples that they belong to")
-    data = None if samples is None else read_datasets(samples, weights, None)
+    if samples is None and not (high is None and truncation is None):
+        raise ValueError("high and truncation need the samples that are the low ends")
+    data = None if samples is None else read_rows(samples, weights, None, high, truncation)
     if data is not None and data.batch_shape != shape:
         raise ValueError(f"samples has batch shape {data.batch_shape}, but the result has {shape}")
     titles = _titles(labels, shape)
@@ -60,19 +68,27 @@ def plot(
 
     figure = _new_figure() if figure is None else figure
     panels = _lay_out(figure, len(shown))
+    quantities = set()
     for axes, flat in zip(panels, shown, strict=True):
         index = np.unravel_index(flat, shape)
-        values, counts = (None, None) if data is None else data.rows(np.array([flat]))[:2]
-        default = f"dataset {', '.join(map(str, index))}" if shape else ""
-        draw_panel(axes, result[index], values, counts, titles[flat] if titles else default, log)
+        default, one = f"dataset {', '.join(map(str, index))}" if shape else "", result[index]
+        if start_panel(axes, one, titles[flat] if titles else default):
+            tables = (None,) * 3 if data is None else data.rows(np.array([flat]))
+            quantities.add(_draw(axes, one, tables, log))
     if heading:
         figure.suptitle(heading)
-    quantity = "probability" if result.dist.discrete else "density"
-    figure.supylabel(quantity, fontsize="medium")
+    figure.supylabel(" or ".join(sorted(quantities)), fontsize="medium")
     if xlabel:
         figure.supxlabel(plain(xlabel), fontsize="medium", parse_math=False, usetex=False)
     _add_legend(figure, panels)
     return figure
+
+
+def _draw(axes: Axes, result: FitResult, tables: tuple[Any, ...], log: bool) -> str:
+    values, weights, _, *columns = tables
+    if len(columns) > 1 or (columns and not np.array_equal(values, columns[0], equal_nan=True)):
+        return draw_intervals(axes, result, Rows.of(*tables), log)
+    return draw_values(axes, result, values, weights, log)
 
 
 def _new_figure() -> Figure:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
-_FIT, _ASIDE, _COMPONENT, _KEPT = "#0072B2", "#D55E00", "#009E73", "#C8CCD2"
+FIT, _ASIDE, _COMPONENT, KEPT = "#0072B2", "#D55E00", "#009E73", "#C8CCD2"
 _ATOM = "#CC79A7"
 _TITLE_CHARACTERS = 36
 
@@ -28,7 +28,7 @@ _TITLE_CHARACTERS = 36
 # out widen it; those beyond are counted at the edge, or they would squeeze the fit to a line.
 _VIEW_TAIL = 1e-3
 _VIEW_MARGIN = 0.04
-_CURVE_POINTS = 600
+CURVE_POINTS = 600
 _MAX_BINS = 120
 _PILOT_POINTS = 8192  # Enough that no bar shows their spacing.
 _MAX_RUG_MARKS = 500
@@ -38,7 +38,7 @@ _PEAK_WIDTHS = 3
 _CHUNK_VALUES = 8192
 # Up to this many integers in view, each gets a dot.
 _MAX_DOTS = 60
-_LOG_DECADES = 4
+LOG_DECADES = 4
 # In shares of the panel: the height of an atom that holds everything, and the width of its label.
 _FULL_STEM, _LABEL_WIDTH = 0.85, 0.1
 
@@ -54,20 +54,24 @@ class _Data(NamedTuple):
         return self.noise > 0.5
 
 
-def draw_panel(
-    axes: Axes, result: FitResult, values: Any, weights: Any, label: Any, log: bool
-) -> None:
-    """Draw one dataset's fit over its values, or over its pilot if `values` is `None`."""
+def start_panel(axes: Axes, result: FitResult, label: Any) -> bool:
+    """Write the title, and the cause if the fit failed. Returns whether there is a fit to draw."""
     _set_title(axes, result, label)
-    data = _pilot_data(result) if values is None else _data(result, values, weights)
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize="small")
     if result.status == Status.OK:
-        _draw_fit(axes, result, data, log)
-        return
+        return True
     cause = textwrap.fill(Status(int(result.status)).message.split(";")[0], _TITLE_CHARACTERS)
     axes.text(0.5, 0.5, cause, ha="center", va="center", size="small", color="dimgrey")
     axes.set(xticks=[], yticks=[])
+    return False
+
+
+def draw_values(axes: Axes, result: FitResult, values: Any, weights: Any, log: bool) -> str:
+    """Draw a fit over its values, or else over its pilot. Returns what the heights are."""
+    data = _pilot_data(result) if values is None else _data(result, values, weights)
+    _draw_fit(axes, result, data, log)
+    return "probability" if result.dist.discrete else "density"
 
 
 def _pilot_data(result: FitResult) -> _Data:
@@ -87,10 +91,10 @@ def _data(result: FitResult, values: Any, weights: Any) -> _Data:
 
 def _draw_fit(axes: Axes, result: FitResult, data: _Data, log: bool) -> None:
     discrete, (atoms, chances) = result.dist.discrete, _atoms(result)
-    quantiles = np.asarray(_body_quantiles(result), float)
+    quantiles = np.asarray(body_quantiles(result), float)
     axis = Axis.for_fit(result.dist._transform, quantiles, atoms)
     low, high = _view(result, data, axis, quantiles)
-    grid = axis.value(np.linspace(axis.place(low), axis.place(high), _CURVE_POINTS))
+    grid = axis.value(np.linspace(axis.place(low), axis.place(high), CURVE_POINTS))
     grid = np.round(grid) if discrete else grid
     components = np.asarray(_densities(result, grid)) * axis.stretch(grid)[:, None]
     grid, first = np.unique(grid, return_index=True)
@@ -104,7 +108,7 @@ def _draw_fit(axes: Axes, result: FitResult, data: _Data, log: bool) -> None:
     for curve in used if len(used) > 1 else ():
         axes.plot(grid, curve, "--", color=_COMPONENT, linewidth=1, label="component")
     marker = "o" if discrete and len(grid) <= _MAX_DOTS else ""
-    style = {"color": _FIT, "linewidth": 1.6, "marker": marker, "markersize": 3}
+    style = {"color": FIT, "linewidth": 1.6, "marker": marker, "markersize": 3}
     if used:
         axes.plot(grid, density, **style, label="fit")
 
@@ -115,7 +119,7 @@ def _draw_fit(axes: Axes, result: FitResult, data: _Data, log: bool) -> None:
         axes.set_xlabel(axis.name, size=8, loc="right", color="dimgrey", labelpad=1)
     if log:
         axes.set_yscale("log")
-        axes.set_ylim(peak / 10**_LOG_DECADES, 3 * top)
+        axes.set_ylim(peak / 10**LOG_DECADES, 3 * top)
     else:
         # A spike is cut short sooner than let it flatten the fit.
         axes.set_ylim(0, 1.12 * min(top, 3 * peak))
@@ -132,7 +136,7 @@ def _atoms(result: FitResult) -> tuple[np.ndarray, np.ndarray]:
 
 
 @compiled()
-def _body_quantiles(result: FitResult) -> jax.Array:
+def body_quantiles(result: FitResult) -> jax.Array:
     body = result.dist.body if isinstance(result.dist, WithAtoms) else result.dist
     return body.icdf(jnp.array([_VIEW_TAIL, 0.25, 0.5, 0.75, 1 - _VIEW_TAIL]))
 
@@ -222,7 +226,7 @@ def _draw_histogram(
         np.histogram(values[visible], edges, weights=part[visible])[0]
         for part in (weights * (1 - noise), weights)
     )
-    axes.stairs(kept / area, edges, fill=True, color=_KEPT, label="pilot" if from_pilot else "data")
+    axes.stairs(kept / area, edges, fill=True, color=KEPT, label="pilot" if from_pilot else "data")
     if noise[visible].any():
         style = {"color": _ASIDE, "alpha": 0.55, "linewidth": 0, "label": "set aside"}
         axes.stairs(total / area, edges, baseline=kept / area, fill=True, **style)

@@ -42,11 +42,14 @@ class Pipeline:
     cpu_chunk: int = CPU_CHUNK  # less for costlier steps
     wide: bool = False  # these two as for `summarise`
     atoms: bool = False
+    summariser: Callable[..., Any] | None = None  # in place of `summarise`
 
     def chunk(self, platform: str) -> int:
         return self.cpu_chunk * (1 if platform == "cpu" else ACCELERATOR_FACTOR)
 
-    def summarise(self, values: Any, weights: Any, bounds: Any) -> Summary:
+    def summarise(self, values: Any, weights: Any, bounds: Any, *columns: Any) -> Any:
+        if self.summariser is not None:
+            return self.summariser(values, weights, bounds, *columns)
         return summarise(
             values,
             weights,
@@ -63,14 +66,14 @@ class Pipeline:
 def run(pipeline: Pipeline, data: Datasets, progress: bool = False) -> Any:
     """The pipeline's pytree for each dataset, stacked to the batch's shape."""
     if data.traced:
-        return _run_compiled(pipeline, *_refuse_gradient((data.values, data.weights, data.bounds)))
+        return _run_compiled(pipeline, *_refuse_gradient(data.tables))
     if not isinstance(data.values, jax.Array):
         return jax.device_put(_run_from_host(pipeline, data, None, progress))
     if len(data.values.sharding.device_set) > 1:
         return _run_sharded(pipeline, data, progress)
     (device,) = data.values.devices()
     if device.platform != "cpu":
-        return _run_compiled(pipeline, data.values, data.weights, data.bounds)
+        return _run_compiled(pipeline, *data.tables)
     result = _run_from_host(pipeline, data, device, progress)
     return jax.device_put(result, device if data.values.committed else None)
 
@@ -92,7 +95,7 @@ def _run_stored_chunk(pipeline: Pipeline, summaries: Summary) -> Any:
 
 
 @compiled(0)
-def _run_compiled(pipeline: Pipeline, values: Any, weights: Any, bounds: Any) -> Any:
+def _run_compiled(pipeline: Pipeline, values: Any, *others: Any) -> Any:
     shape = values.shape[:-1]
     count = math.prod(shape)
     chunks = max(-(-count // pipeline.chunk(jax.default_backend())), 1)
@@ -108,7 +111,7 @@ def _run_compiled(pipeline: Pipeline, values: Any, weights: Any, bounds: Any) ->
         rest = leaf.shape[2:]
         return leaf.swapaxes(0, 1).reshape(size * chunks, *rest)[:count].reshape(*shape, *rest)
 
-    tables = jax.tree.map(in_chunks, (values, weights, bounds))
+    tables = jax.tree.map(in_chunks, (values, *others))
     results = jax.lax.map(lambda rows: _run_chunk(pipeline, pipeline.summarise(*rows)), tables)
     return jax.tree.map(joined, results)
 
@@ -116,7 +119,7 @@ def _run_compiled(pipeline: Pipeline, values: Any, weights: Any, bounds: Any) ->
 def _run_from_host(pipeline: Pipeline, data: Datasets, device: Any, progress: bool) -> Any:
     """Summarise with NumPy, whose sort is far quicker on a CPU, then run chunks of one shape."""
     if not isinstance(data.values, list):
-        data = Datasets(*jax.device_get((data.values, data.weights, data.bounds)))
+        data = Datasets.of(*jax.device_get(data.tables))
     device = device or jax.config.values["jax_default_device"]
     platform = getattr(device, "platform", device) or jax.default_backend()
     size = pipeline.chunk(platform)
@@ -128,7 +131,7 @@ def _run_from_host(pipeline: Pipeline, data: Datasets, device: Any, progress: bo
     def run_chunk(which: np.ndarray) -> Any:
         with settings.applied(), own_rules(), jax.default_device(device):
             parts = [pipeline.summarise(*data.rows(part)) for part in _similar(which, lengths)]
-            parts = parts or [pipeline.summarise(np.zeros((1, 1)), None, np.zeros((1, 2)))]
+            parts = parts or [pipeline.summarise(*_blank(data).tables)]
             padding = np.minimum(np.arange(size), max(len(which) - 1, 0))
             summaries = jax.tree.map(lambda *leaves: np.concatenate(leaves)[padding], *parts)
             return jax.device_get(run_steps(pipeline, jax.device_put(summaries)))
@@ -157,14 +160,14 @@ def _run_sharded(pipeline: Pipeline, data: Datasets, progress: bool) -> Any:
     sharding, axes = values.sharding, len(data.batch_shape)
     if not isinstance(sharding, NamedSharding) or any(sharding.spec[axes:]):
         raise ValueError("samples may be sharded along batch axes only, with a NamedSharding")
-    weights = None if data.weights is None else jax.device_put(data.weights, sharding)
-    weight_shards = (
-        {} if weights is None else {s.device: s.data for s in weights.addressable_shards}
-    )
+    others = jax.device_put((data.weights, *data.columns), sharding)
 
     def run_shard(shard: Any) -> Any:
-        bounds = data.bounds[shard.index[:axes]]
-        local = Datasets(shard.data, weight_shards.get(shard.device), bounds)
+        def held(table: jax.Array) -> jax.Array:
+            return next(s.data for s in table.addressable_shards if s.device == shard.device)
+
+        weights, *columns = jax.tree.map(held, others)
+        local = Datasets.of(shard.data, weights, data.bounds[shard.index[:axes]], *columns)
         with settings.applied():
             return jax.device_put(run(pipeline, local, progress), shard.device)
 
@@ -178,6 +181,12 @@ def _run_sharded(pipeline: Pipeline, data: Datasets, progress: bool) -> Any:
         return jax.make_array_from_single_device_arrays(shape, placement, list(parts))
 
     return jax.tree.map(joined, *results)
+
+
+def _blank(data: Datasets) -> Datasets:
+    """One dataset with the same tables, from which an empty batch gets the shapes of its result."""
+    values = np.zeros((1, 1))
+    return Datasets(values, None, np.zeros((1, 2)), (values,) * len(data.columns))
 
 
 def _similar(which: np.ndarray, lengths: np.ndarray) -> Iterator[np.ndarray]:

@@ -1,8 +1,9 @@
 """Read what users pass as samples, weights and support."""
 
+import contextlib
+import dataclasses
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -14,13 +15,22 @@ from lcjax.distributions.reading import Table, is_missing, is_traced, read_numbe
 from lcjax.runtime.keys import Groups
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Datasets:
     """A batch as one array of shape (*batch_shape, n), or as a list of 1-D arrays."""
 
     values: Table | list[np.ndarray]
     weights: Table | list[np.ndarray] | None
     bounds: Table  # (*batch_shape, 2)
+    columns: tuple[Any, ...] = ()  # like `values`: the intervals' high ends, then any windows
+
+    @property
+    def tables(self) -> tuple[Any, ...]:
+        return self.values, self.weights, self.bounds, *self.columns
+
+    @classmethod
+    def of(cls, values: Any, weights: Any, bounds: Any, *columns: Any) -> "Datasets":
+        return cls(values, weights, bounds, columns)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -28,7 +38,7 @@ class Datasets:
 
     @property
     def traced(self) -> bool:
-        return any(is_traced(field) for field in (self.values, self.weights, self.bounds))
+        return not isinstance(self.values, list) and is_traced(self.tables)
 
     @property
     def hint(self) -> str:
@@ -46,8 +56,8 @@ class Datasets:
             return np.array([len(row) for row in self.values], int)
         return np.full(math.prod(self.batch_shape), self.values.shape[-1])
 
-    def rows(self, which: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-        """Values, weights and bounds of some datasets, in float64, padded to one length."""
+    def rows(self, which: np.ndarray) -> tuple[Any, ...]:
+        """The `tables` of some datasets, in float64, padded to one length."""
         index = np.unravel_index(which, self.batch_shape) if self.batch_shape else None
 
         def gather(table: Table) -> np.ndarray:
@@ -55,31 +65,87 @@ class Datasets:
                 return _stack([table[i] for i in which])
             return np.asarray(table[index], np.float64)
 
-        weights = None if self.weights is None else gather(self.weights)
-        return gather(self.values), weights, gather(self.bounds)
+        return tuple(None if table is None else gather(table) for table in self.tables)
 
 
 @own_rules()
 def read_datasets(samples: Any, weights: Any, support: Any) -> Datasets:
-    values = _read_batch(samples, "samples")
-    if isinstance(values, list):
-        shape = (len(values),)
-        if weights is not None:
-            weights = _read_batch(weights, "weights")
-            weights = [weights] * len(values) if getattr(weights, "ndim", 0) == 1 else list(weights)
-            if [row.shape for row in weights] != [row.shape for row in values]:
-                raise ValueError("weights must hold one array for each dataset, of the same length")
-        bounds = _read_support(support, shape)
-        if not is_traced((values, weights, bounds)):
-            return Datasets(values, weights, bounds)
-        return Datasets(_stack(values), weights and _stack(weights), bounds)
+    return _read_tables(_read_batch(samples, "samples"), weights, support, {})
 
-    if weights is not None:
-        weights = read_numbers(weights, "weights")
-        weights = _broadcast(weights, values.shape, "weights")
-    if values.shape[-1] == 0:
+
+@own_rules()
+def read_intervals(low: Any, high: Any, weights: Any, truncation: Any, support: Any) -> Datasets:
+    """A window that all rows share is only a support."""
+    window = split_window(truncation)
+    shared = all(map(is_scalar, window.values()))
+    values = _read_batch(high if is_scalar(low) else low, "high" if is_scalar(low) else "low")
+    if not isinstance(values, list) and not is_scalar(high):
+        # The bins' ends may be shared by a batch of counts.
+        others = (
+            read_numbers(t, n) for n, t in (("high", high), ("weights", weights)) if t is not None
+        )
+        with contextlib.suppress(ValueError):  # a misfit is reported below, by its name
+            shape = np.broadcast_shapes(values.shape, *(table.shape for table in others))
+            values = _broadcast(values, shape, "low")
+    values = _like(values, low, "low") if is_scalar(low) else values
+    data = _read_tables(values, weights, support, {"high": high} | ({} if shared else window))
+    if not (shared and window):
+        return data
+    limits = _read_support(tuple(window.values()), (), "truncation")
+    xp = jnp if is_traced((limits, data.bounds)) else np
+    lower, upper = xp.maximum(data.bounds, limits)[..., 0], xp.minimum(data.bounds, limits)[..., 1]
+    return dataclasses.replace(data, bounds=xp.stack([lower, upper], axis=-1))
+
+
+def split_window(truncation: Any) -> dict[str, Any]:
+    """Its two ends by name, or nothing for None."""
+    if truncation is None:
+        return {}
+    try:
+        start, stop = truncation
+    except (TypeError, ValueError):
+        raise ValueError("truncation must be a pair (lo, hi)") from None
+    ends = -np.inf if start is None else start, np.inf if stop is None else stop
+    return dict(zip(("truncation[0]", "truncation[1]"), ends, strict=True))
+
+
+def read_rows(samples: Any, weights: Any, support: Any, high: Any, truncation: Any) -> Datasets:
+    """Intervals if there is a `high` or a `truncation`, and otherwise values."""
+    if high is None and truncation is None:
+        return read_datasets(samples, weights, support)
+    return read_intervals(samples, samples if high is None else high, weights, truncation, support)
+
+
+def _read_tables(values: Any, weights: Any, support: Any, columns: dict[str, Any]) -> Datasets:
+    ragged = isinstance(values, list)
+    weights = None if weights is None else _like(values, weights, "weights")
+    bounds = _read_support(support, (len(values),) if ragged else values.shape[:-1])
+    others = [_like(values, column, name) for name, column in columns.items()]
+    if ragged and is_traced((values, weights, bounds, others)):
+        return Datasets.of(
+            _stack(values), weights and _stack(weights), bounds, *map(_stack, others)
+        )
+    if not ragged and values.shape[-1] == 0:
         values, weights = np.full((*values.shape[:-1], 2), np.nan), None
-    return Datasets(values, weights, _read_support(support, values.shape[:-1]))
+        others = [values] * len(others)
+    return Datasets.of(values, weights, bounds, *others)
+
+
+def _like(values: Table | list[Table], column: Any, name: str) -> Any:
+    """Read a column that has an entry for each value."""
+    if not isinstance(values, list):
+        return _broadcast(read_numbers(column, name), values.shape, name)
+    if is_scalar(column):
+        return [_broadcast(read_numbers(column, name), row.shape, name) for row in values]
+    rows = _read_batch(column, name)
+    rows = [rows] * len(values) if getattr(rows, "ndim", 0) == 1 else list(rows)
+    if [row.shape for row in rows] != [row.shape for row in values]:
+        raise ValueError(f"{name} must hold one array for each dataset, of the same length")
+    return rows
+
+
+def is_scalar(column: Any) -> bool:
+    return not isinstance(column, list | tuple) and np.ndim(column) == 0
 
 
 def _read_batch(samples: Any, name: str) -> Table | list[Table]:
@@ -109,18 +175,18 @@ def _is_absent(row: Any) -> bool:
     return np.ndim(row) == 0 and not is_traced(row) and is_missing(row)
 
 
-def _read_support(support: Any, batch_shape: tuple[int, ...]) -> Table:
+def _read_support(support: Any, batch_shape: tuple[int, ...], name: str = "support") -> Table:
     try:
         low, high = (None, None) if support is None else support
     except (TypeError, ValueError):
-        raise ValueError(f"support must be a pair (lo, hi), not {support!r}") from None
-    low = read_numbers(-np.inf if low is None else low, "support")
-    high = read_numbers(np.inf if high is None else high, "support")
+        raise ValueError(f"{name} must be a pair (lo, hi), not {support!r}") from None
+    low = read_numbers(-np.inf if low is None else low, name)
+    high = read_numbers(np.inf if high is None else high, name)
     xp = jnp if is_traced((low, high)) else np
     bounds = xp.stack(xp.broadcast_arrays(low, high), axis=-1).astype(float)
     if xp is np and not np.all(bounds[..., 0] < bounds[..., 1]):
-        raise ValueError(f"support must have lo < hi, not {support!r}")
-    return _broadcast(bounds, (*batch_shape, 2), "support")
+        raise ValueError(f"{name} must have lo < hi, not {support!r}")
+    return _broadcast(bounds, (*batch_shape, 2), name)
 
 
 def _broadcast(array: Table, shape: tuple[int, ...], name: str) -> Table:

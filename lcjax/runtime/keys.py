@@ -15,7 +15,7 @@ class Groups(list):
     """A list of datasets, even when it is empty."""
 
 
-def split_by_key(keys: Any, *columns: Any) -> tuple[np.ndarray, Iterator[list[Table] | None]]:
+def split_by_key(keys: Any, **columns: Any) -> tuple[np.ndarray, Iterator[Any]]:
     """The sorted distinct keys, and each column as a list with one array for each of them."""
     labels, codes = _label(keys)
     order = np.argsort(codes, kind="stable")
@@ -30,7 +30,7 @@ def split_by_key(keys: Any, *columns: Any) -> tuple[np.ndarray, Iterator[list[Ta
         column = (column if is_traced(column) else np.asarray(column))[order]
         return Groups(column[start:end] for start, end in zip([0, *ends], ends, strict=False))
 
-    return labels, map(split, columns, ("values", "weights"))
+    return labels, map(split, columns.values(), columns)
 
 
 def _label(keys: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -87,3 +87,19 @@ def count_less(table: Array, x: Array) -> Array:
 
     strides = 2 ** np.arange(len(table).bit_length(), dtype=np.int32)[::-1]
     return lax.scan(halve, jnp.zeros_like(x + table[0], jnp.int32), jnp.asarray(strides))[0]
+
+
+@batch_last
+def solve_positive(matrix: Array, vector: Array) -> Array:
+    """Solve a small positive definite system, by Gauss-Jordan elimination.
+
+    A batched LAPACK call waits for XLA's own threads, and so hangs when chunks occupy them all.
+    """
+    index = np.arange(len(vector)).reshape(-1, *(1,) * vector.ndim)
+
+    def eliminate(k: Array, table: Array) -> Array:
+        row, column = table[k] / table[k, k], table[:, k, None]
+        return jnp.where(index == k, row, table - column * row)
+
+    table = jnp.concatenate([matrix, vector[:, None]], axis=1)
+    return lax.fori_loop(0, len(vector), eliminate, table)[:, -1]

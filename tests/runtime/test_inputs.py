@@ -44,7 +44,7 @@ def test_a_plot_leaves_masked_values_out():
 
 
 def groups(keys):
-    labels, (values,) = split_by_key(keys, np.arange(len(keys)))
+    labels, (values,) = split_by_key(keys, values=np.arange(len(keys)))
     return labels.tolist(), [group.tolist() for group in values]
 
 

@@ -8,7 +8,7 @@ import polars as pl
 
 from lcjax.cli.messages import InputError, quoted, say
 from lcjax.cli.options import ReadOptions
-from lcjax.cli.tables.spelling import GROUP_MARKS, MINUS, MISSING, NUMBER, mostly_numbers
+from lcjax.cli.tables.spelling import GROUP_MARKS, LIMIT, MINUS, MISSING, NUMBER, mostly_numbers
 from lcjax.cli.tables.table import HEAD_ROWS, MIXED, ROW, Table, as_text
 
 _SHOWN_CELLS = 5
@@ -35,14 +35,26 @@ class NumberColumn:
 
     def parse(self, batch: pl.DataFrame) -> np.ndarray:
         """Float64 values, NaN where missing. Any other cell is an error that gives its row."""
+        return self._read(batch, limits=False)[0]
+
+    def parse_with_limits(self, batch: pl.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """The same, and for each cell -1 if it is like <0.006, 1 if like >100, and otherwise 0."""
+        return self._read(batch, limits=True)
+
+    def _read(self, batch: pl.DataFrame, limits: bool) -> tuple[np.ndarray, np.ndarray]:
         stored, text = _split(batch[str(self.index)])
-        values = stored
+        values, sides = stored, np.zeros(batch.height, np.int8)
         if text is not None:
             text = _without(text, self.missing)
             values = stored.fill_null(_to_float(text, self.decimal))
             bad = values.is_null() & text.is_not_null()
             if bad.any():
                 bad &= ~text.str.to_lowercase().is_in(list(MISSING))
+            if limits and bad.any():
+                values = values.fill_null(_to_float(text.str.replace(LIMIT, ""), self.decimal))
+                below = text.str.contains("^[<\u2264]").fill_null(False).to_numpy()
+                sides = ((bad & values.is_not_null()).to_numpy() * (1 - 2 * below)).astype(np.int8)
+                bad &= values.is_null()
             if bad.any():
                 complaint = self._complaint(batch[ROW].filter(bad), text.filter(bad))
                 if bad[0] and (row := batch[ROW][0]) <= HEAD_ROWS:
@@ -50,7 +62,7 @@ class NumberColumn:
                 raise InputError(complaint + self.advice)
         numbers = values.fill_null(np.nan).to_numpy()
         codes = _to_float(pl.Series(self.missing, dtype=pl.String), self.decimal).drop_nulls()
-        return np.where(np.isin(numbers, codes.to_numpy()), np.nan, numbers)
+        return np.where(np.isin(numbers, codes.to_numpy()) & (sides == 0), np.nan, numbers), sides
 
     def _complaint(self, rows: pl.Series, cells: pl.Series) -> str:
         first = f"row {rows[0]} of column {quoted(self.name)} holds {quoted(cells[0])}"
@@ -114,7 +126,7 @@ def _find_decimal_mark(table: Table, index: int, missing: tuple[str, ...]) -> st
         text = _split(batch[str(index)])[1]
         if text is None:
             return "."
-        text = _without(text, missing)
+        text = _without(text, missing).str.replace(LIMIT, "")
         marked = text.str.contains("[.,]")
         if mark := _telling_mark(text.filter(marked)):
             return mark

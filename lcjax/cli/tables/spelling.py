@@ -22,6 +22,8 @@ def _number_pattern(decimal: str) -> str:
 # By decimal mark. Both Python and Polars read these patterns.
 NUMBER = {decimal: _number_pattern(decimal) for decimal in ".,"}
 ANY_NUMBER = "|".join(NUMBER.values())
+# What stands before a limit, as in <0.006.
+LIMIT = "^(?:[<>]=?|[\u2264\u2265]) *"
 
 
 def is_number(cell: str) -> bool:
@@ -36,6 +38,7 @@ def is_word(cell: str) -> bool:
 
 def mostly_numbers(cells: list[str]) -> bool:
     """Whether cells make a numeric column. A few words do not change that: they are reported."""
+    cells = [re.sub(LIMIT, "", cell.strip()) for cell in cells]
     numbers = sum(map(is_number, cells))
     return numbers > 0 and numbers >= sum(map(is_word, cells))
 

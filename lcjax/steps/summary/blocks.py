@@ -128,7 +128,7 @@ def summarise(
     with np.errstate(all="ignore"):
         rows = sort_rows(values, weights, bounds)
         probed = thinned(rows) if atoms else rows
-        step, origin, half, tie = _frame(probed, discrete, robust)
+        step, origin, half, tie = find_frame(probed, discrete, robust)
         scale, far = half + step, FAR
         if atoms:
             least = MIN_RESOLUTION * float(np.finfo(dtype).eps) * xp.abs(origin)
@@ -186,7 +186,7 @@ def summarise(
         )
 
 
-def _frame(rows: SortedRows, discrete: bool, robust: bool) -> Grid:
+def find_frame(rows: SortedRows, discrete: bool, robust: bool) -> Grid:
     """The data's centre, spread and resolution."""
     xp = namespace(rows.values)
     ranks = rows.total * ((np.arange(QUANTILES) + 0.5) / QUANTILES).astype(rows.total.dtype)
@@ -246,10 +246,6 @@ def _status(
     dtype: Any,
 ) -> Table:
     xp = namespace(values)
-    info = np.finfo(dtype)
-    # The variance must fit too, hence the roots.
-    too_wide = ~((scale < float(info.max) ** 0.5 / 100) & (scale > float(info.tiny) ** 0.5 * 100))
-    too_coarse = float(info.eps) * xp.abs(origin) * MIN_RESOLUTION > scale
     faults = {}
     if weights is not None:
         bad = ~((weights >= 0) & xp.isfinite(weights)) & ~xp.isnan(values)
@@ -258,9 +254,21 @@ def _status(
     faults[Status.OUTSIDE_SUPPORT] = rows.unusable_share > 0.5
     if discrete:
         faults[Status.NOT_INTEGER] = (rows.values > xp.floor(rows.values)).any(1, keepdims=True)
-        too_coarse &= xp.abs(origin) + CUT_REACH * scale > 2 / float(info.eps)
     # Traced values that float32 has merged into one look like a point mass; say the likelier cause.
     merged = (xp.abs(origin) * float(xp.finfo(values.dtype).eps) > 1) & (values.dtype == np.float32)
     faults[Status.POINT_MASS] = (scale == 0) & ~merged
-    faults[Status.NEEDS_X64 if dtype == np.float32 else Status.OUT_OF_RANGE] = too_wide | too_coarse
+    faults |= precision_fault(origin, scale, dtype, discrete)
     return xp.select(list(faults.values()), [int(code) for code in faults], int(Status.OK))
+
+
+def precision_fault(
+    origin: Table, scale: Table, dtype: Any, discrete: bool = False
+) -> dict[Status, Table]:
+    """The status for a fit that this float type cannot hold, and which datasets have it."""
+    info = np.finfo(dtype)
+    # The variance must fit too, hence the roots.
+    too_wide = ~((scale < float(info.max) ** 0.5 / 100) & (scale > float(info.tiny) ** 0.5 * 100))
+    too_coarse = float(info.eps) * abs(origin) * MIN_RESOLUTION > scale
+    if discrete:
+        too_coarse &= abs(origin) + CUT_REACH * scale > 2 / float(info.eps)
+    return {Status.NEEDS_X64 if dtype == np.float32 else Status.OUT_OF_RANGE: too_wide | too_coarse}

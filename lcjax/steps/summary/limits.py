@@ -52,6 +52,15 @@ def wide_limits(
     return xp.concatenate(limits, axis=1)
 
 
+def tile_limits(
+    rows: SortedRows, origin: Table, scale: Table, grain: float, reach: float, count: int
+) -> Table:
+    """The same for the ends of intervals, whose mass may lie up to `reach` scales away."""
+    ranked = _around_lumps(_by_rank(rows, count // 2) - origin, grain * scale)
+    by_value = _by_value(scale, count - count // 2, reach)
+    return namespace(ranked).concatenate([ranked, by_value], axis=1)
+
+
 def _by_rank(rows: SortedRows, count: int) -> Table:
     """Every rank while there is room; beyond that, ranks that crowd towards both ends."""
     index, dtype = np.arange(count), rows.values.dtype
@@ -61,8 +70,8 @@ def _by_rank(rows: SortedRows, count: int) -> Table:
     return rows.at_rank(index.astype(dtype) + spare * share.astype(dtype) + 0.5)
 
 
-def _by_value(scale: Table, count: int) -> Table:
-    reach = np.arcsinh(CUT_REACH / EVEN_REACH)
+def _by_value(scale: Table, count: int, reach: float = CUT_REACH) -> Table:
+    reach = np.arcsinh(reach / EVEN_REACH)
     return scale * (EVEN_REACH * np.sinh(np.linspace(-reach, reach, count))).astype(scale.dtype)
 
 

@@ -63,9 +63,9 @@ class SortedRows(NamedTuple):
         xp = namespace(self.values)
         if self.weights is None:
             counts = xp.diff(cuts, axis=1).astype(self.values.dtype)
-            return counts, _sum_between(centred, cuts) / counts
-        counts = _sum_between(self.weights, cuts)
-        return counts, _sum_between(self.weights * centred, cuts) / counts
+            return counts, sum_between(centred, cuts) / counts
+        counts = sum_between(self.weights, cuts)
+        return counts, sum_between(self.weights * centred, cuts) / counts
 
 
 def sort_rows(values: Table, weights: Table | None, bounds: Table) -> SortedRows:
@@ -154,7 +154,7 @@ def _sort(values: Table, weights: Table | None) -> tuple[Table, Table | None]:
     return take(values, order), take(weights, order)
 
 
-def _sum_between(table: Table, cuts: Table) -> Table:
+def sum_between(table: Table, cuts: Table) -> Table:
     """Sums over `table[row, cuts[row, i]:cuts[row, i + 1]]`, each on its own for precision."""
     rows, length = table.shape
     if isinstance(table, np.ndarray):

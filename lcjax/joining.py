@@ -1,0 +1,85 @@
+"""Join results, whose arrays may be padded to different lengths."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lcjax.distributions.compiled import on_host, own_rules
+from lcjax.distributions.reading import is_traced
+from lcjax.result import FitResult
+
+# These fields are padded with zeros. All others repeat their last entry.
+_SHARES = ("masses", "tilts", "weights", "atom_weights")
+
+
+@own_rules()
+def concatenate(results: Iterable[FitResult]) -> FitResult:
+    """Join results along their first batch axis. The result of a lone dataset counts as one row.
+
+    They must hold one kind of distribution, as those of one estimator and domain do.
+
+    Raises:
+        ValueError: If there is no result, or they differ in kind or in their other batch axes.
+    """
+    results = list(results) if not isinstance(results, FitResult) else [results]
+    if not results:
+        raise ValueError("there are no results to concatenate")
+    for result in results:
+        if not isinstance(result, FitResult):
+            raise TypeError(f"concatenate takes FitResults, not {type(result).__name__}")
+        if jax.tree.structure(result) != jax.tree.structure(results[0]):
+            raise ValueError(
+                f"results of different kinds cannot be joined: {_kind(results[0])} and "
+                f"{_kind(result)}; fit all with one estimator and the same options"
+            )
+        if result.batch_shape[1:] != results[0].batch_shape[1:]:
+            raise ValueError(
+                f"batch shapes {results[0].batch_shape} and {result.batch_shape} may differ in "
+                "their first axis only"
+            )
+    traced = is_traced(results)
+    results = results if traced else on_host(results, "concatenate")
+    rows = [r if r.batch_shape else jax.tree.map(lambda leaf: leaf[None], r) for r in results]
+    joined = jax.tree.map(lambda *parts: (jnp if traced else np).concatenate(parts), *_alike(rows))
+    return joined if traced else _on_device(joined)
+
+
+def choose(condition: Any, chosen: FitResult, otherwise: FitResult) -> FitResult:
+    """For each dataset of a batch, the fit from one of two results of the same kind."""
+    xp = jnp if is_traced((condition, chosen, otherwise)) else np
+    pair = _alike([chosen, otherwise] if xp is jnp else jax.device_get([chosen, otherwise]))
+    result = jax.tree.map(lambda one, other: xp.where(condition.T, one.T, other.T).T, *pair)
+    return result if xp is jnp else _on_device(result)
+
+
+def _on_device(result: FitResult) -> FitResult:
+    with jax.enable_x64(True):  # or float64 fits would be rounded without a word
+        return jax.device_put(result)
+
+
+def _alike(results: Sequence[FitResult]) -> list[FitResult]:
+    """The same results, with arrays of one shape past the batch's axes."""
+    rank, structure = len(results[0].batch_shape), jax.tree.structure(results[0])
+    columns = []
+    for entries in zip(*map(jax.tree.leaves_with_path, results), strict=True):
+        mode = "constant" if entries[0][0][-1].name in _SHARES else "edge"
+        leaves = [leaf for _, leaf in entries]
+        shape = np.max([leaf.shape[rank:] for leaf in leaves], axis=0).astype(int)
+        columns.append([_padded(leaf, rank, tuple(shape), mode) for leaf in leaves])
+    return [structure.unflatten(leaves) for leaves in zip(*columns, strict=True)]
+
+
+def _padded(leaf: Any, rank: int, shape: tuple[int, ...], mode: Any) -> Any:
+    if leaf.shape[rank:] == shape:
+        return leaf
+    widths = [(0, 0)] * rank + [(0, a - b) for a, b in zip(shape, leaf.shape[rank:], strict=True)]
+    return (jnp if is_traced(leaf) else np).pad(leaf, widths, mode)
+
+
+def _kind(result: FitResult) -> str:
+    domain = "integers" if result.dist.discrete else "reals"
+    older = ", from a version 1 file" * (result.screening is None)
+    return f"{type(result.dist).__name__} on the {domain}{older}"

@@ -1,0 +1,90 @@
+"""Complete the data: spread each interval as a guide expects, and add what the windows hid."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lcjax.distributions.arrays import safe_divide
+from lcjax.steps.censoring.masses import Beyond, Masses, Place, overlaps
+from lcjax.steps.curve import Curve
+from lcjax.steps.short_arrays import pick, running_sum, window_sums
+from lcjax.steps.summary import Blocks
+from lcjax.steps.summary.clusters import Span
+from lcjax.steps.summary.intervals import IntervalSummary
+
+# An interval with less of the guide's mass than this is a stray, and is spread by length instead.
+STRAY_MASS = 1e-9
+# One row stands for at most this many unseen ones, so that float32 still counts single values.
+MOST_UNSEEN = 1e4
+# The completed data ends where less than this count is left, as a sample would.
+LAST_COUNT = 0.5
+# A tile that gets less than this count is a gap.
+TRACE = 1e-3
+
+
+class Completion(NamedTuple):
+    blocks: Blocks  # the tiles that are in use
+    block_of: Array  # (tiles,): each tile's block, or past the last if it has none
+    spread: Array  # (clusters, tiles): how a row of each cluster is shared out
+    seen: Array  # (tiles,): the count from rows, without what the windows hid
+
+    def by_tile(self, field: Array) -> Array:
+        return pick(jnp.append(field, 0), self.block_of)
+
+
+def complete(summary: IntervalSummary, guide: Curve, shares: Array) -> Completion:
+    """`shares` of the clusters are not noise. Only those stand for unseen values."""
+    masses, rows, exact = Masses.of(guide), summary.clusters, summary.exact
+    edges = jnp.clip(summary.edges, *summary.bounds)
+
+    def beyond(x: Array) -> Beyond:
+        return masses.beyond(Place.of(guide.knots, x))
+
+    at_edges = beyond(edges)
+    start, stop = (Beyond(*(field[part] for field in at_edges)) for part in jnp.s_[:-1, 1:])
+    is_exact = rows.interval.low == rows.interval.high
+    expected = overlaps(at_edges, *map(beyond, rows.interval))
+    is_stray = (expected.sum(axis=1) < STRAY_MASS) | is_exact
+    spread = jnp.where(is_stray[:, None], _by_length(summary.edges, rows.interval), expected)
+    spread *= safe_divide(1.0, spread.sum(axis=1))[:, None]
+    guided, strays = (rows.counts * among @ spread for among in (~is_stray, is_stray & ~is_exact))
+    seen = exact.counts + guided + strays
+
+    tile_masses, tile_means = masses.between(start, stop)
+    if rows.window is not None:
+        visible = overlaps(at_edges, *map(beyond, rows.window))
+        drawn = shares * rows.counts / jnp.maximum(visible.sum(axis=1), 1 / MOST_UNSEEN)
+        guided += drawn @ jnp.maximum(tile_masses - visible, 0)
+    further = jnp.minimum(
+        running_sum(guided + exact.counts), window_sums(guided + exact.counts, 0, len(guided))
+    )
+    guided = jnp.where((further > LAST_COUNT) & (guided > TRACE), guided, 0)
+    strays = jnp.where(strays > TRACE, strays, 0)
+
+    counts = jnp.stack([exact.counts, guided, strays])
+    low = jnp.where(counts > 0, jnp.stack([exact.low, start.x, edges[:-1]]), jnp.inf).min(axis=0)
+    high = jnp.where(counts > 0, jnp.stack([exact.high, stop.x, edges[1:]]), -jnp.inf).max(axis=0)
+    means = jnp.stack([exact.mean, tile_means, (edges[:-1] + edges[1:]) / 2])
+    total = counts.sum(axis=0)
+    mean = jnp.clip((counts * means).sum(axis=0) / total, low, high)
+
+    used = total > 0
+    block_of = jnp.where(used, running_sum(used).astype(jnp.int32) - 1, len(used))
+
+    def packed(field: Array, filler: Array | float) -> Array:
+        return jnp.full_like(field, filler).at[block_of].set(field, mode="drop")
+
+    last, zero = high.max(), jnp.zeros_like(summary.scale)
+    places = (packed(field, last) for field in (low, high, mean))
+    blocks = Blocks(*places, packed(total, 0), step=zero, bounds=summary.bounds, guessed=zero)
+    return Completion(blocks, block_of, spread, seen)
+
+
+def _by_length(edges: Array, interval: Span) -> Array:
+    """Overlaps with the tiles, on an axis that shrinks far out. A point has the tile it is in."""
+    low, high = interval.low[:, None], interval.high[:, None]
+    shared = jnp.minimum(high, edges[1:]) - jnp.maximum(low, edges[:-1])
+    holds = ((edges[:-1] < high) | (edges[:-1] == edges[0])) & (high <= edges[1:])
+    nearness = 1 / (1 + edges[:-1] ** 2 + edges[1:] ** 2)
+    return jnp.where(low < high, jnp.maximum(shared, 0) * nearness, holds)

@@ -1,0 +1,147 @@
+"""Alternate between completing the data, screening it for noise, and fitting the guide again."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lcjax.distributions.arrays import safe_divide
+from lcjax.status import Status
+from lcjax.steps.censoring.completion import Completion, complete
+from lcjax.steps.censoring.guide import fit_guide
+from lcjax.steps.choice.frames import centre_and_scale, quantiles_of
+from lcjax.steps.curve import KNOTS, Curve
+from lcjax.steps.pilot import Pieces
+from lcjax.steps.polish.refit import Refit, refit
+from lcjax.steps.polish.shapes import SMOOTH, smooth_prior
+from lcjax.steps.summary import Summary
+from lcjax.steps.summary.clusters import Clusters
+from lcjax.steps.summary.intervals import REACH, IntervalSummary, share_a_point
+
+# For each round, whether it screens, and its scoring steps. Data completed under a poor guide has
+# false shelves, so the first rounds only leave out what lies past a fence, in scales.
+ROUNDS = ((False, 5), (False, 5), (True, 6), (True, 0))
+FENCE = 6.0
+# Rough enough for an edge or a kink in a hidden stretch. A third more costs smooth shapes a tenth.
+ROUGHNESS = 1.4 * SMOOTH
+
+Screened = tuple[Refit, Array, Pieces]
+
+
+class Completed(NamedTuple):
+    summary: Summary  # of the completed data
+    screened: Screened
+    guide: Curve  # in the units of the `IntervalSummary`
+    outlier_share: Array  # of the rows
+    kept_count: Array
+
+
+class _Frame(NamedTuple):
+    """The completed data's centre and scale, in the units of the rows."""
+
+    shift: Array
+    stretch: Array
+
+    def into(self, x: Array) -> Array:
+        return (x - self.shift) / self.stretch
+
+    def back(self, curve: Curve) -> Curve:
+        knots = self.shift + self.stretch * curve.knots
+        return Curve(knots, curve.heights, curve.slopes / self.stretch)
+
+
+def complete_and_screen(rows: IntervalSummary, screen: Callable[[Summary], Screened]) -> Completed:
+    """`screen` is steps 2 to 4 for ordinary data, up to a rough curve."""
+    clusters, screen = rows.clusters, jax.jit(screen)
+    near = (clusters.interval.high > -FENCE) & (clusters.interval.low < FENCE)
+    near_tiles = jnp.abs(rows.exact.mean) < FENCE
+    first = _tent(_domain(rows, near, near_tiles))
+
+    def advance(state: tuple[Curve, Array], turn: tuple[Array, Array]) -> tuple[tuple, Completed]:
+        (guide, shares), (screens, steps) = state, turn
+        admitted = jax.tree.map(
+            lambda counts, is_near: counts * (screens | is_near),
+            (clusters.counts, rows.exact.counts),
+            (near, near_tiles),
+        )
+        inside = rows._replace(
+            clusters=clusters._replace(counts=admitted[0]),
+            exact=rows.exact._replace(counts=admitted[1]),
+        )
+        completion = complete(inside, guide, shares)
+        summary, frame = _standardised(rows, completion)
+        screened = lax.cond(screens, screen, lambda whole: _unscreened(whole, screen), summary)
+        kept, data, rough = screened[0]
+        tiles = completion.by_tile(safe_divide(kept.counts, summary.blocks.counts))
+        in_use = completion.by_tile(jnp.ones_like(tiles))
+        shares = safe_divide(completion.spread @ tiles, completion.spread @ in_use)
+        shares = jnp.where(screens, shares, near)
+
+        spans = jax.tree.map(frame.into, (clusters.interval, clusters.window))
+        ends = frame.into(_domain(rows, shares > 0.5, tiles > 0.5))
+        prior = smooth_prior(data, ROUGHNESS, rough.curve)
+        new = fit_guide(Clusters(clusters.counts * shares, *spans), data, prior, rough, ends, steps)
+
+        noise = completion.by_tile(summary.blocks.counts - kept.counts)
+        count = clusters.counts.sum() - jnp.clip(noise, 0, completion.seen).sum()
+        share = 1 - count / clusters.counts.sum() * (1 - rows.unusable_share)
+        summary = summary._replace(status=_status(rows, shares, frame))
+        return (frame.back(new), shares), Completed(summary, screened, guide, share, count)
+
+    turns = tuple(jnp.array(column) for column in zip(*ROUNDS, strict=True))
+    rounds = lax.scan(advance, (first, near.astype(clusters.counts.dtype)), turns)[1]
+    return jax.tree.map(lambda leaf: leaf[-1], rounds)
+
+
+def _unscreened(summary: Summary, screen: Callable[[Summary], Screened]) -> Screened:
+    """A rough curve through all the data, and blanks for the rest of what `screen` gives."""
+    shapes = jax.eval_shape(screen, summary)[1:]
+    blanks = jax.tree.map(lambda s: jnp.zeros_like(summary.scale, s.dtype, s.shape), shapes)
+    return refit(summary.blocks, Refit.blank(summary.blocks), jnp.array(True), False), *blanks
+
+
+def _status(rows: IntervalSummary, shares: Array, frame: _Frame) -> Array:
+    """What the noise leaves may fix no distribution, or leave its bulk beyond all reach."""
+    loose = share_a_point(rows.clusters.interval, (shares > 0.5) & (rows.clusters.counts > 0))[0]
+    loose |= ~(jnp.abs(frame.shift) + frame.stretch < REACH / 2)
+    return jnp.where(loose & (rows.status == Status.OK), Status.UNDETERMINED, rows.status)
+
+
+def _domain(rows: IntervalSummary, clusters: Array, tiles: Array) -> Array:
+    """How far these rows let the mass lie. Past a hard edge, a row that is open there does not."""
+    clusters &= rows.clusters.counts > 0
+    tiles &= rows.exact.counts > 0
+    (low, high), window = rows.clusters.interval, rows.clusters.window
+    wide = clusters & (low < high)
+    bottom, top = jnp.clip(rows.bounds, -REACH, REACH)
+    lows = jnp.where(tiles, rows.exact.low, top), jnp.where(wide & (high < REACH), low, top)
+    highs = (
+        jnp.where(tiles, rows.exact.high, bottom),
+        jnp.where(wide & (low > -REACH), high, bottom),
+    )
+    least, greatest = jnp.concatenate(lows).min(), jnp.concatenate(highs).max()
+    if window is not None:  # where some rows could not be seen, the lack of any proves no edge
+        least = jnp.where((clusters & (window.low > least)).any(), bottom, least)
+        greatest = jnp.where((clusters & (window.high < greatest)).any(), top, greatest)
+    return jnp.clip(jnp.stack([least, greatest]), bottom, top)
+
+
+def _tent(ends: Array) -> Curve:
+    """A curve with the centre and the scale of the rows' ends, and exponential tails."""
+    inner = jnp.clip(jnp.linspace(-FENCE, FENCE, KNOTS - 2), *ends)
+    knots = jnp.concatenate([ends[:1], inner, ends[1:]])
+    heights = -2 * jnp.sqrt(1 + knots**2)
+    return Curve(knots, heights, safe_divide(jnp.diff(heights), jnp.diff(knots)))
+
+
+def _standardised(rows: IntervalSummary, completion: Completion) -> tuple[Summary, _Frame]:
+    blocks = completion.blocks
+    shift, stretch = centre_and_scale(quantiles_of(blocks))
+    loc = rows.loc + rows.scale * shift
+    frame = _Frame((loc - rows.loc) / rows.scale, stretch)  # as `loc` was rounded
+    low, high, mean, bounds = map(frame.into, (*blocks[:3], blocks.bounds))
+    blocks = blocks._replace(low=low, high=high, mean=mean, bounds=bounds)
+    fields = rows.support, rows.n, rows.unusable_share, rows.status
+    return Summary(blocks, loc, rows.scale * stretch, *fields), frame

@@ -1,0 +1,46 @@
+"""The three ways in which a table holds intervals."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+LIVES = np.random.default_rng(0).gamma(4, size=400)
+HOURS, RUNNING = np.minimum(LIVES, 5), LIVES > 5
+
+
+def test_flags_ends_and_signs_give_one_fit(run):
+    signed = [f"> {hours}" if on else str(hours) for hours, on in zip(HOURS, RUNNING, strict=True)]
+    columns = {"hours": HOURS, "on": RUNNING, "until": np.where(RUNNING, np.nan, HOURS)}
+    pl.DataFrame(columns | {"signed": signed}).fill_nan(None).write_csv("parts.csv")
+    flagged = run("fit", "parts.csv", "--value", "hours", "--censored", "on", "--out", "fits")
+    assert f"of 400 values, {RUNNING.sum()} above a limit are read as censored" in flagged.err
+    assert flagged.numbers("mean") == pytest.approx([4], abs=0.3)
+    assert run("fit", "parts.csv", "--value", "signed", "--plot", "fit.png") == flagged
+    assert run("fit", "parts.csv", "--low", "hours", "--high", "until").out == flagged.out
+    scored = run("score", "fits", "parts.csv", "--value", "signed")
+    assert np.isnan(scored.numbers("log_density")).tolist() == RUNNING.tolist()
+    assert "no score for" in scored.err
+
+
+def test_a_detection_limit_with_decimal_commas(run):
+    cells = ["≤2,5" if life < 2.5 else f"{life:.4f}".replace(".", ",") for life in LIVES]
+    done = run("fit", "-", stdin="site;lead\n" + "".join(f"a;{cell}\n" for cell in cells))
+    assert "below a limit" in done.err and "--support 0 inf" in done.err
+    assert done.numbers("median") == pytest.approx([np.median(LIVES)], abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "message"),
+    [
+        (["--low", "t"], 2, "they go together"),
+        (["--low", "t", "--high", "u", "--value", "t"], 2, "they go together"),
+        (["--value", "t", "--censored", "u"], 1, "row 3 of column 'u' holds '2'"),
+        (["--value", "v", "--auto"], 1, "cannot be fitted with --auto"),
+        (["--value", "t", "--weight", "v"], 1, "'<3', which is not a number"),
+        (["--low", "t", "--high", "u"], 1, "REVERSED_INTERVAL"),
+    ],
+)
+def test_misuse_is_named(run, arguments, code, message):
+    done = run("fit", "-", *arguments, stdin="t,u,v\n4,1,<3\n5,2,4\n6,0,5\n")
+    assert done.code == code
+    assert message in done.err

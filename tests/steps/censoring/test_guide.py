@@ -1,0 +1,62 @@
+"""The guide beside SciPy's optimiser, on a likelihood that is summed over a fine grid."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import integrate, optimize
+
+from lcjax.steps.censoring.guide import fit_guide, log_likelihoods
+from lcjax.steps.curve import KNOTS
+from lcjax.steps.polish.knots import Segments
+from lcjax.steps.polish.newton import Solution
+from lcjax.steps.polish.shapes import smooth_prior
+from lcjax.steps.summary.clusters import Clusters, Span
+
+GRID = np.linspace(-4, 4, 4001)
+
+
+def mixed_rows(truncated):
+    rng = np.random.default_rng(0)
+    x = rng.logistic(0, 0.5, 400).clip(-3.5, 3.5)
+    start, stop = x - rng.exponential(3, 400), x + rng.exponential(3, 400)
+    low, high = x - rng.choice([0, 0.7, 9], 400), x + rng.choice([0.3, 9], 400)
+    high = np.where(low == x, x, high)
+    window = Span(start, stop) if truncated else None
+    return Clusters(np.ones(400), Span(*np.clip([low, high], *(window or (-9, 9)))), window)
+
+
+def by_quadrature(knots, heights, rows):
+    below = integrate.cumulative_trapezoid(np.exp(np.interp(GRID, knots, heights)), GRID, initial=0)
+
+    def log_mass(low, high):
+        return np.log(np.interp(high, GRID, below) - np.interp(low, GRID, below) + 1e-300)
+
+    low, high = rows.interval
+    earned = np.where(low == high, np.interp(low, knots, heights), log_mass(low, high))
+    return earned - log_mass(*(rows.window or (-4, 4)))
+
+
+@pytest.mark.parametrize("truncated", [False, True])
+def test_it_reaches_the_optimum_of_the_penalised_likelihood(truncated, x64):
+    rows, knots = mixed_rows(truncated), np.linspace(-4, 4, KNOTS)
+    counts = 400 * np.diff(1 / (1 + np.exp(-knots)))
+    data = Segments(*map(jax.numpy.asarray, (knots, counts, counts / 8, 0.0)))
+    prior, near = smooth_prior(data, 1.0), Solution(data.tent, data.tent_bends, 0.0, 0.0)
+    guide = jax.jit(fit_guide)(rows, data, prior, near, np.array([-4.0, 4.0]), 25)
+    found = by_quadrature(knots, guide.heights, rows)
+    np.testing.assert_allclose(jax.jit(log_likelihoods)(guide, rows), found, atol=1e-3)
+
+    offset, carry, precision = map(np.asarray, prior)
+
+    def heights(parameters):
+        slopes = parameters[0] - np.cumsum(np.r_[0, np.exp(parameters[2:]) / 4])
+        return np.r_[0, np.cumsum(slopes / 4)]
+
+    def loss(parameters):
+        bends = parameters[1:]
+        surprise = bends - offset - carry * np.r_[0, bends[:-1]]
+        return precision @ surprise**2 / 2 - by_quadrature(knots, heights(parameters), rows).sum()
+
+    best = optimize.minimize(loss, np.r_[4, np.zeros(KNOTS - 1)], method="BFGS").x
+    assert found.sum() == pytest.approx(by_quadrature(knots, heights(best), rows).sum(), abs=0.05)
+    np.testing.assert_allclose(np.ptp((heights(best) - guide.heights)[8:-8]), 0, atol=0.03)
