@@ -22,7 +22,7 @@ LAWS = {
     "logistic": stats.logistic(20),
 }
 KINDS = ("right-censored", "left-censored", "interval-censored", "binned", "late entry")
-SIZE, DATASETS, PEER_DATASETS = 1000, 128, 10
+SIZE, DATASETS, PEER_DATASETS = 1000, 128, 8
 TYPOS = 0.02
 
 
@@ -92,7 +92,8 @@ def errors() -> None:
             if rows.entry is None:
                 fits = peers.logconph(rows.low[:PEER_DATASETS], rows.high[:PEER_DATASETS])
                 theirs = [error(fit.cdf, law) for fit in fits if fit.cdf]
-                cells[-1] += f" ({np.mean(theirs):.3f})" if theirs else " (failed)"
+                failed = f", {len(fits) - len(theirs)} failed" * (len(theirs) < len(fits))
+                cells[-1] += f" ({ours[:PEER_DATASETS].mean() / np.mean(theirs):.2f}{failed})"
         print(f"| {kind} | {' | '.join(cells)} | {max(added):.4f} |", flush=True)
 
 

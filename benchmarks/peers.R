@@ -13,11 +13,12 @@ peers <- list(
   ),
   logconcens = list(
     fit = function(x) logconcens::logcon(x),
-    read = function(fit) curve(fit$tplus[fit$isKnot > 0], fit$phi[fit$isKnot > 0])
+    read = function(fit) curve(fit$x[fit$isKnot > 0], fit$phi[fit$isKnot > 0])
   ),
   # A line holds the intervals' low ends, then their high ends.
   logconPH = list(
-    fit = function(x) logconPH::logconcave(matrix(x, ncol = 2)),
+    # It compares the class with one name, which R refuses from 4.2 on unless there is only one.
+    fit = function(x) logconPH::logconcave(`attr<-`(matrix(x, ncol = 2), "class", "matrix")),
     read = function(fit) {
       x <- logconPH::qLC(c(1e-6, 1e-4, seq(0.001, 0.999, 0.002), 1 - 1e-4, 1 - 1e-6), fit)
       curve(x, log(logconPH::dLC(x, fit)))

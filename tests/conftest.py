@@ -24,6 +24,10 @@ def pytest_configure(config):
         if version("jaxlib").startswith("0.10."):  # later releases refuse this flag
             flags.append("--xla_cpu_use_fusion_emitters=false")
         os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+        from lcjax.runtime.batching import Pipeline
+
+        # Such code is slow to run, and most tests would fill a whole chunk with padding.
+        Pipeline.chunk = lambda self, platform: min(self.cpu_chunk, 16)
 
 
 @pytest.fixture(autouse=True, scope="module")

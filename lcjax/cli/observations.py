@@ -70,7 +70,7 @@ def read_observations(
         else:
             values = np.stack([reader.parse(batch) for reader in value_readers])
             sides = np.zeros(values.shape, np.int8)
-        present = ~np.isnan(values).all(axis=0)
+        present = np.asarray(~np.isnan(values).all(axis=0))
         for column in flag_columns:
             flags = parse_flags(batch, column, table.names[column], present)
             sides[flags & (sides == 0) & ~np.isnan(values)] = 1

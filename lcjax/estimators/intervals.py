@@ -114,9 +114,11 @@ def _steps(rows: Any, discrete: bool, transform: str | None) -> FitResult:
     if transform == "log":
         return _transformed(rows, _complete(rows), jnp.array(True))
     both = jax.tree.map(lambda *pair: jnp.stack(pair), *rows)
-    both = both, jax.vmap(_complete)(both)
-    is_log = _logarithm_wins(*rows, *(jax.tree.map(lambda x, i=i: x[i], both[1]) for i in (0, 1)))
-    return _transformed(*jax.tree.map(lambda x: jnp.where(is_log, x[1], x[0]), both), is_log)
+    done = jax.vmap(_complete)(both)
+    as_plain, as_logs = (jax.tree.map(lambda x, i=i: x[i], done) for i in (0, 1))
+    is_log = _logarithm_wins(rows[0], rows[1], as_plain, as_logs)
+    rows, done = jax.tree.map(lambda x: jnp.where(is_log, x[1], x[0]), (both, done))
+    return _transformed(rows, done, is_log)
 
 
 def _complete(rows: IntervalSummary) -> Completed:

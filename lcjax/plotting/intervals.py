@@ -19,7 +19,8 @@ def draw_intervals(axes: Axes, result: FitResult, rows: Rows, log: bool) -> str:
     """Returns what the heights are."""
     quantiles = np.asarray(body_quantiles(result), float)
     axis = Axis.for_fit(result.dist._transform, quantiles, np.empty(0))
-    grid = axis.value(np.linspace(*axis.place(quantiles[[0, -1]]), CURVE_POINTS))
+    left, right = axis.place(quantiles[[0, -1]])
+    grid = axis.value(np.linspace(left, right, CURVE_POINTS))
     bins, kind = np.unique([rows.low, rows.high], axis=1, return_inverse=True)
     are_bins = (bins[0] < bins[1]).all() and (bins[0, 1:] >= bins[1, :-1]).all()
     if are_bins := are_bins and np.ptp(rows.start.clip(grid[0])) == 0:

@@ -73,6 +73,7 @@ def _self_consistent(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         seen, drawn = (
             weights / np.fmax(below[b] - below[a], 1e-300) for a, b in np.split(cells, 2)
         )
-        masses *= covering(cells[0], cells[1], seen) + drawn.sum() - covering(*cells[2:], drawn)
+        hidden = drawn.sum() - covering(cells[2], cells[3], drawn)
+        masses *= covering(cells[0], cells[1], seen) + hidden
         masses /= masses.sum()
     return grid, 1 - np.cumsum(masses)[:-1]

@@ -138,7 +138,7 @@ def _like(values: Table | list[Table], column: Any, name: str) -> Any:
     if is_scalar(column):
         return [_broadcast(read_numbers(column, name), row.shape, name) for row in values]
     rows = _read_batch(column, name)
-    rows = [rows] * len(values) if getattr(rows, "ndim", 0) == 1 else list(rows)
+    rows = [rows] * len(values) if not isinstance(rows, list) and rows.ndim == 1 else list(rows)
     if [row.shape for row in rows] != [row.shape for row in values]:
         raise ValueError(f"{name} must hold one array for each dataset, of the same length")
     return rows

@@ -215,4 +215,4 @@ def test_groups_and_the_bootstrap_take_intervals():
     found = lcjax.bootstrap(jax.random.key(0), low, median, replicates=64, **options)
     fresh = median(observe("late entry", WEIBULL, (64, 1000), np.random.default_rng(1)).fit().dist)
     assert found.low < found.estimate < found.high
-    assert np.std(found.replicates) == pytest.approx(np.std(fresh), rel=0.4)
+    np.testing.assert_allclose(np.std(found.replicates), np.std(fresh), rtol=0.4)

@@ -47,7 +47,7 @@ def complete(summary: IntervalSummary, guide: Curve, shares: Array) -> Completio
     expected = overlaps(at_edges, *map(beyond, rows.interval))
     is_stray = (expected.sum(axis=1) < STRAY_MASS) | is_exact
     spread = jnp.where(is_stray[:, None], _by_length(summary.edges, rows.interval), expected)
-    spread *= safe_divide(1.0, spread.sum(axis=1))[:, None]
+    spread *= safe_divide(jnp.ones_like(rows.counts), spread.sum(axis=1))[:, None]
     guided, strays = (rows.counts * among @ spread for among in (~is_stray, is_stray & ~is_exact))
     seen = exact.counts + guided + strays
 
@@ -76,8 +76,8 @@ def complete(summary: IntervalSummary, guide: Curve, shares: Array) -> Completio
         return jnp.full_like(field, filler).at[block_of].set(field, mode="drop")
 
     last, zero = high.max(), jnp.zeros_like(summary.scale)
-    places = (packed(field, last) for field in (low, high, mean))
-    blocks = Blocks(*places, packed(total, 0), step=zero, bounds=summary.bounds, guessed=zero)
+    low, high, mean = (packed(field, last) for field in (low, high, mean))
+    blocks = Blocks(low, high, mean, packed(total, 0), zero, summary.bounds, guessed=zero)
     return Completion(blocks, block_of, spread, seen)
 
 

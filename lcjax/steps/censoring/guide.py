@@ -44,7 +44,7 @@ def fit_guide(
 ) -> Curve:
     """Start from `near`, a fit to the completed `data`. The outer knots move to the `ends`."""
     knots = jnp.clip(data.knots, *ends).at[0].set(ends[0]).at[-1].set(ends[1])
-    interval, window = (span and _placed(knots, span) for span in (rows.interval, rows.window))
+    interval, window = _placed(knots, rows)
     exact, counts, roots = rows.interval.low == rows.interval.high, rows.counts, rows.counts**0.5
     prior = _without_first(prior)
     walk = jnp.eye(KNOTS - 1) - prior.carry[:, None] * jnp.eye(KNOTS - 1, k=-1)
@@ -82,7 +82,7 @@ def fit_guide(
 
 def log_likelihoods(curve: Curve, rows: Clusters) -> Array:
     """Of one row of each cluster."""
-    interval, window = (s and _placed(curve.knots, s) for s in (rows.interval, rows.window))
+    interval, window = _placed(curve.knots, rows)
     low, high = rows.interval
     each = _likelihoods_and_scores(Masses.of(curve), interval, window, low == high)[0]
     return jnp.where((high < curve.knots[0]) | (low > curve.knots[-1]), -jnp.inf, each)
@@ -115,8 +115,11 @@ def _start(data: Segments, knots: Array, bends: Array, near: Curve) -> Array:
     return bends.at[inner].set(raised).at[0].set(slope)
 
 
-def _placed(knots: Array, span: Span) -> Ends:
-    return Place.of(knots, span.low), Place.of(knots, span.high)
+def _placed(knots: Array, rows: Clusters) -> tuple[Ends, Ends | None]:
+    def ends(span: Span) -> Ends:
+        return Place.of(knots, span.low), Place.of(knots, span.high)
+
+    return ends(rows.interval), None if rows.window is None else ends(rows.window)
 
 
 def _curve(knots: Array, slope: Array, kinks: Array) -> Curve:

@@ -59,7 +59,7 @@ def complete_and_screen(rows: IntervalSummary, screen: Callable[[Summary], Scree
     near_tiles = jnp.abs(rows.exact.mean) < FENCE
     first = _tent(_domain(rows, near, near_tiles))
 
-    def advance(state: tuple[Curve, Array], turn: tuple[Array, Array]) -> tuple[tuple, Completed]:
+    def advance(state: tuple[Curve, Array], turn: tuple[Array, ...]) -> tuple[tuple, Completed]:
         (guide, shares), (screens, steps) = state, turn
         admitted = jax.tree.map(
             lambda counts, is_near: counts * (screens | is_near),

@@ -241,4 +241,5 @@ def _exact_in_tiles(rows: Clusters, limits: Table, weighted: bool) -> Exact:
     wanted = (rows.counts * (rows.interval.low == rows.interval.high)).sum(axis=1, keepdims=True)
     counts = xp.nan_to_num(counts * (wanted / counts.sum(axis=1, keepdims=True)))
     places = exact.at(cuts[:, :-1]), exact.at(cuts[:, 1:] - 1), mean
-    return Exact(*(xp.where(counts > 0, place, 0) for place in places), counts)
+    low, high, mean = (xp.where(counts > 0, place, 0) for place in places)
+    return Exact(low, high, mean, counts)
