@@ -98,19 +98,21 @@ def errors() -> None:
 
 
 def speed() -> None:
-    law, count = LAWS["Weibull"], 8 * DATASETS
+    law, count = LAWS["Weibull"], 4 * DATASETS
+    print(f"| Data | A fit | Over `fit` | logconPH | lcjax is quicker by |\n{'|---' * 5}|")
     for kind in KINDS:
         rng = np.random.default_rng(0)
         rows = observe(kind, law, (count, SIZE), rng)
         works = rows.fit, partial(lcjax.fit, law.rvs((count, SIZE), random_state=rng))
-        first, _ = map(once, works)
+        for work in works:
+            once(work)
         ours, plain = np.transpose([[once(work) for work in works] for _ in range(REPEATS)]) / count
-        line = f"{kind}: {np.median(ours) * 1e3:.2f} ms, fit's {spread(ours / plain, 1)}"
+        cells = [kind, f"{np.median(ours) * 1e3:.1f} ms", spread(ours / plain, 1), "", ""]
         if rows.entry is None:
             fits = peers.logconph(rows.low[:PEER_DATASETS], rows.high[:PEER_DATASETS])
             theirs = np.mean([fit.seconds for fit in fits])
-            line += f"; logconPH {theirs * 1e3:.0f} ms, {spread(theirs / ours, 0)}"
-        print(f"{line}; first call {first:.0f} s", flush=True)
+            cells[3:] = f"{theirs * 1e3:,.0f} ms", spread(theirs / ours, 0)
+        print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def buckets() -> None:

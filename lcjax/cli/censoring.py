@@ -6,14 +6,16 @@ import polars as pl
 from lcjax.cli.messages import InputError, quoted, say
 from lcjax.cli.tables import ROW, as_text
 
-_FLAGS = dict.fromkeys(["1", "1.0", "true", "t", "yes", "y", "censored"], True)
-_FLAGS |= dict.fromkeys(["0", "0.0", "false", "f", "no", "n", "uncensored"], False)
+_FLAGS = dict.fromkeys(["1", "true", "t", "yes", "y", "censored"], True)
+_FLAGS |= dict.fromkeys(["0", "false", "f", "no", "n", "uncensored"], False)
+_ZEROS = r"^([01])(?:[.,]0*)?(?:e[+-]?0+)?$"  # as in 1,00 and 1E+00
 
 
 def parse_flags(batch: pl.DataFrame, column: int, name: str, present: np.ndarray) -> np.ndarray:
     """Which rows are censored. A row that has a value needs a flag."""
     cells = as_text(batch[str(column)]).str.strip_chars()
-    flags = cells.str.to_lowercase().replace_strict(_FLAGS, default=None, return_dtype=pl.Boolean)
+    words = cells.str.to_lowercase().str.replace(_ZEROS, "$1")
+    flags = words.replace_strict(_FLAGS, default=None, return_dtype=pl.Boolean)
     if (bad := np.flatnonzero(flags.is_null().to_numpy() & present)).size:
         raise InputError(
             f"row {batch[ROW][int(bad[0])]} of column {quoted(name)} holds "

@@ -41,6 +41,6 @@ def test_a_detection_limit_with_decimal_commas(run):
     ],
 )
 def test_misuse_is_named(run, arguments, code, message):
-    done = run("fit", "-", *arguments, stdin="t,u,v\n4,1,<3\n5,2,4\n6,0,5\n")
+    done = run("fit", "-", *arguments, stdin="t,u,v\n4,1.0E+00,<3\n5,2,4\n6,0,5\n")
     assert done.code == code
     assert message in done.err

@@ -26,7 +26,7 @@ TRACE = 1e-3
 class Completion(NamedTuple):
     blocks: Blocks  # the tiles that are in use
     block_of: Array  # (tiles,): each tile's block, or past the last if it has none
-    spread: Array  # (clusters, tiles): how a row of each cluster is shared out
+    spread: Array  # (clusters, tiles): how a row of each cluster is shared out, up to a factor
     seen: Array  # (tiles,): the count from rows, without what the windows hid
 
     def by_tile(self, field: Array) -> Array:
@@ -44,18 +44,19 @@ def complete(summary: IntervalSummary, guide: Curve, shares: Array) -> Completio
     at_edges = beyond(edges)
     start, stop = (Beyond(*(field[part] for field in at_edges)) for part in jnp.s_[:-1, 1:])
     is_exact = rows.interval.low == rows.interval.high
-    expected = overlaps(at_edges, *map(beyond, rows.interval))
-    is_stray = (expected.sum(axis=1) < STRAY_MASS) | is_exact
-    spread = jnp.where(is_stray[:, None], _by_length(summary.edges, rows.interval), expected)
-    spread *= safe_divide(jnp.ones_like(rows.counts), spread.sum(axis=1))[:, None]
-    guided, strays = (rows.counts * among @ spread for among in (~is_stray, is_stray & ~is_exact))
+    first, last = map(beyond, rows.interval)
+    is_stray = (masses.between(first, last)[0] < STRAY_MASS) | is_exact
+    by_length = _by_length(summary.edges, rows.interval)
+    spread = jnp.where(is_stray[:, None], by_length, overlaps(at_edges, first, last))
+    weights = safe_divide(rows.counts, spread @ jnp.ones_like(exact.counts))
+    guided, strays = (weights * among @ spread for among in (~is_stray, is_stray & ~is_exact))
     seen = exact.counts + guided + strays
 
     tile_masses, tile_means = masses.between(start, stop)
     if rows.window is not None:
-        visible = overlaps(at_edges, *map(beyond, rows.window))
-        drawn = shares * rows.counts / jnp.maximum(visible.sum(axis=1), 1 / MOST_UNSEEN)
-        guided += drawn @ jnp.maximum(tile_masses - visible, 0)
+        first, last = map(beyond, rows.window)
+        drawn = shares * rows.counts / jnp.maximum(masses.between(first, last)[0], 1 / MOST_UNSEEN)
+        guided += drawn @ jnp.maximum(tile_masses - overlaps(at_edges, first, last), 0)
     further = jnp.minimum(
         running_sum(guided + exact.counts), window_sums(guided + exact.counts, 0, len(guided))
     )

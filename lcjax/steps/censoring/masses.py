@@ -98,11 +98,11 @@ class Masses(NamedTuple):
 
 def overlaps(edges: Beyond, low: Beyond, high: Beyond) -> Array:
     """The mass that each interval shares with each tile between the `edges`, a row an interval."""
-    right = edges.side[1:] > 0
+    right = jnp.maximum(edges.side[1:], 0)
 
     def level(point: Beyond) -> Array:
         """The distribution function, less 1 in the tiles on the right."""
-        return -point.side * point.mass + ((point.side > 0).astype(int) - right)
+        return -point.side * point.mass + (jnp.maximum(point.side, 0) - right)
 
     start, stop = (level(Beyond(*(f[part] for f in edges))) for part in np.s_[:-1, 1:])
     lower, upper = (level(Beyond(*(f[:, None] for f in end))) for end in (low, high))

@@ -13,8 +13,8 @@ from lcjax.steps.summary.rows import Table, namespace, sum_between, surely_none,
 
 TILE_BITS = 7
 TILES = 2**TILE_BITS
-# Room for an exact and a censored cluster in every tile.
-CLUSTERS = 2 * TILES
+# A fit's time follows these. Twice as many gain under 0.001 at n = 1,000. Windows add a dimension.
+CLUSTERS, WINDOWED_CLUSTERS = TILES, 5 * TILES // 4
 
 # A tile's number, with room between its bits for those of three more.
 _SPREAD = sum((np.arange(TILES, dtype=np.int32) >> bit & 1) << 4 * bit for bit in range(TILE_BITS))
@@ -27,7 +27,7 @@ class Span(NamedTuple):
 
 
 class Clusters(NamedTuple):
-    counts: Table  # (CLUSTERS,)
+    counts: Table  # (clusters,)
     interval: Span  # `low == high` for exact values
     window: Span | None
 
@@ -40,7 +40,8 @@ def cluster(rows: Clusters, tiles: list[Table]) -> Clusters:
     keys = sum(spread) + _EXACT * (rows.interval.low == rows.interval.high).astype(np.int32)
     keys = xp.where(rows.counts > 0, keys, _UNUSED)
     order = xp.argsort(keys, axis=1)
-    cuts, weights = _cuts(take(keys, order)), take(rows.counts, order)
+    cuts = _cuts(take(keys, order), CLUSTERS if rows.window is None else WINDOWED_CLUSTERS)
+    weights = take(rows.counts, order)
     counts = sum_between(weights, cuts)
 
     def mean(field: Table) -> Table:
@@ -60,12 +61,12 @@ def cluster(rows: Clusters, tiles: list[Table]) -> Clusters:
     return Clusters(counts, Span(*(xp.clip(end, *window) for end in (low, high))), window)
 
 
-def _cuts(keys: Table) -> Table:
+def _cuts(keys: Table, count: int) -> Table:
     """Where the clusters of sorted keys start, and where the last one stops."""
     xp = namespace(keys)
     used = (keys < _UNUSED).sum(axis=1, keepdims=True)
     changes = xp.where(keys[:, 1:] < _UNUSED, keys[:, 1:] ^ keys[:, :-1], 0)
-    changes = xp.pad(changes, ((0, 0), (0, max(CLUSTERS - keys.shape[1], 0))))
-    greatest = xp.argsort(-changes, axis=1, stable=True)[:, : CLUSTERS - 1]
+    changes = xp.pad(changes, ((0, 0), (0, max(count - keys.shape[1], 0))))
+    greatest = xp.argsort(-changes, axis=1, stable=True)[:, : count - 1]
     inner = xp.sort(xp.where(take(changes, greatest) > 0, greatest + 1, used), axis=1)
     return xp.concatenate([0 * used, inner, used], axis=1)
