@@ -18,7 +18,7 @@ import xlsxwriter
 from lcjax.cli import limits
 from lcjax.cli.messages import InputError
 from lcjax.cli.observations import read_observations
-from lcjax.cli.options import ReadOptions
+from lcjax.cli.options import Censoring, ReadOptions
 from lcjax.cli.tables import ROW, as_text, delimited, encoding, open_table, sheet_xml, typed
 
 CLEAN = "site,air_time\nZürich,1234.5\n007,-2.25\nNA,\nZürich,4\n007,0.5\n"
@@ -34,7 +34,8 @@ def read(tmp_path):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         options = ReadOptions(**options, wanted=[*filter(None, [value, weight]), *by])
         with open_table(str(path), options) as table:
-            return read_observations(table, [value] if value else [], by, weight, options)
+            values = [value] if value else []
+            return read_observations(table, values, by, weight, options, Censoring())
 
     return read
 
