@@ -136,7 +136,7 @@ def test_a_failed_group_is_reported_and_only_total_failure_is_an_error(run):
 def test_model_flags_reach_the_library(run, monkeypatch, flags, expected):
     calls = []
 
-    def fit_groups(values, keys, *, weights, progress, **options):
+    def fit_groups(values, keys, *, weights, high, progress, **options):
         calls.append(options)
         return np.unique(keys), handmade([0, 1], mixture="components" in options)
 
