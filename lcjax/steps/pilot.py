@@ -6,13 +6,14 @@ all pairs but the few that a line fits worst.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcjax.steps.short_arrays import batch_last, first_true, pick, running_sum, shift, window_sums
+from lcjax.steps.short_arrays import batch_last, first_true, pick, running_sum, shift
 from lcjax.steps.summary import Blocks
 
 # Merging stops with this many pieces to spare: further rounds would cost much and merge little.
@@ -100,13 +101,27 @@ def _two_ranges(below: Array, above: Array, is_first: Array, is_last: Array) -> 
         highest, deepest = jnp.maximum(highest, near), jnp.minimum(deepest, near)
         return (highest, deepest), (jnp.maximum(highest, far), jnp.minimum(deepest, far))
 
-    def ranges(blocks: tuple, reverse: bool) -> list[Array]:
+    def by_loop(reverse: bool, blocks: tuple) -> tuple:
         # The loop only carries the extremes; the rest is quicker for all blocks at once.
         def step(extremes: tuple, block: tuple) -> tuple[tuple, tuple]:
             return cross(extremes, block)[1], extremes
 
-        earlier = lax.scan(step, (0 * below[0],) * 2, blocks, reverse=reverse)[1]
-        return [highest - deepest for highest, deepest in cross(earlier, blocks)]
+        return cross(lax.scan(step, (0 * below[0],) * 2, blocks, reverse=reverse)[1], blocks)
+
+    def by_halving(reverse: bool, blocks: tuple) -> tuple:
+        def joined(first: tuple, second: tuple) -> tuple:
+            highest, deepest = (extreme * (1 - second[2]) for extreme in first[:2])
+            restarts = jnp.maximum(first[2], second[2])
+            return jnp.maximum(highest, second[0]), jnp.minimum(deepest, second[1]), restarts
+
+        own = *cross((0, 0), blocks)[1], blocks[2]
+        through = lax.associative_scan(joined, own, reverse=reverse)[:2]
+        return cross(tuple(shift(x, -1 if reverse else 1) for x in through), blocks)
+
+    def ranges(blocks: tuple, reverse: bool) -> list[Array]:
+        cpu, default = (partial(form, reverse) for form in (by_loop, by_halving))
+        extremes = lax.platform_dependent(blocks, cpu=cpu, default=default)
+        return [highest - deepest for highest, deepest in extremes]
 
     before, after = ranges((below, above, is_first), False), ranges((above, below, is_last), True)
     return jnp.maximum(before[0] + after[1], before[1] + after[0])
@@ -131,7 +146,7 @@ def _runs(blocks: Blocks, starts: Array) -> _Runs:
     size, terms = len(blocks.counts), blocks.counts * blocks.mean
     last = jnp.append(starts[1:], size) - 1
     # Sums run outwards from the centre, so that a far outlier drowns nothing nearer in.
-    sums = running_sum(jnp.maximum(terms, 0)) - window_sums(jnp.minimum(terms, 0), -1, size)
+    sums = running_sum(jnp.maximum(terms, 0)) - running_sum(shift(jnp.minimum(terms, 0), -1), True)
     counts = running_sum(blocks.counts)
 
     def total(so_far: Array, each: Array) -> Array:

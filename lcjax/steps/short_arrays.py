@@ -15,6 +15,12 @@ from jax import Array, lax
 
 from lcjax.distributions.compiled import own_rules
 
+# Turns of a short loop that an accelerator gets as one. It then fuses their kernels, whereas a turn
+# costs it a launch for each. More would only lengthen the compile.
+UNROLL = 8
+# Past this length, a product with a matrix costs more to run than a scan costs to compile.
+LONGEST_PRODUCT = 256
+
 
 def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
     """Under `vmap`, call `function` once, with the batch as the last axis of every array.
@@ -37,6 +43,34 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
     return functools.wraps(function)(lambda *arguments: wrapped(*arguments))
 
 
+def short_scan(step: Any, first: Any, inputs: Any, reverse: bool = False) -> Any:
+    """`lax.scan` for a step of a few small operations."""
+
+    def scan(unroll: int) -> Callable[..., Any]:
+        return functools.partial(lax.scan, step, reverse=reverse, unroll=unroll)
+
+    return lax.platform_dependent(first, inputs, cpu=scan(1), default=scan(UNROLL))
+
+
+def overwrite(table: Array, rows: Array, start: Array, axis: int = 0) -> Array:
+    """Put `rows` into the table from `start` on. `vmap` alone would make this a slower scatter."""
+
+    def plain(table: Array, rows: Array, start: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(
+            table, rows, start, axis, allow_negative_indices=False
+        )
+
+    wrapped = jax.custom_batching.custom_vmap(plain)
+
+    @wrapped.def_vmap
+    def _(size: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
+        if batched == [True, True, False]:
+            return overwrite(*arguments, axis=axis + 1), True
+        return jax.vmap(plain, [0 if has else None for has in batched])(*arguments), True
+
+    return wrapped(table, rows, start)
+
+
 def window_sums(x: Array, before: int, after: int) -> Array:
     """At each place, the sum from `before` places back to `after` places on. `x` must be finite."""
     x = x.astype(float) if x.dtype == bool else x
@@ -45,8 +79,10 @@ def window_sums(x: Array, before: int, after: int) -> Array:
     return jnp.matmul(x, window, precision=lax.Precision.HIGHEST)
 
 
-def running_sum(x: Array) -> Array:
-    return window_sums(x, len(x), 0)
+def running_sum(x: Array, reverse: bool = False) -> Array:
+    if len(x) > LONGEST_PRODUCT:
+        return lax.cumsum(x.astype(float) if x.dtype == bool else x, reverse=reverse)
+    return window_sums(x, 0, len(x)) if reverse else window_sums(x, len(x), 0)
 
 
 def total(x: Array) -> Array:
@@ -56,7 +92,7 @@ def total(x: Array) -> Array:
 
 def shift(x: Array, by: int) -> Array:
     """`x` moved `by` places to the right, filled with zeros."""
-    return lax.pad(x, jnp.zeros((), x.dtype), [(by, -by, 0)])
+    return lax.pad(x, jnp.zeros((), x.dtype), [(by, -by, 0)] + [(0, 0, 0)] * (x.ndim - 1))
 
 
 def pick(table: Array, places: Array) -> Array:
@@ -86,7 +122,7 @@ def count_less(table: Array, x: Array) -> Array:
         return count + stride * passed, None
 
     strides = 2 ** np.arange(len(table).bit_length(), dtype=np.int32)[::-1]
-    return lax.scan(halve, jnp.zeros_like(x + table[0], jnp.int32), jnp.asarray(strides))[0]
+    return short_scan(halve, jnp.zeros_like(x + table[0], jnp.int32), jnp.asarray(strides))[0]
 
 
 @batch_last

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from lcjax.steps.short_arrays import batch_last
+from lcjax.steps.short_arrays import batch_last, short_scan
 
 # Stands for an infinite cost, and unlike one can be multiplied by 0.
 NEVER = 1e25
@@ -95,9 +95,9 @@ def cheapest_states(
     ahead = Gaps(*(jnp.roll(field, -1, axis=0) for field in gaps))
     empty = jnp.where(values.counts > 0, 0, NEVER)  # an empty block takes no slab
     steps = (values, jnp.exp(values.log_density), jnp.log(values.spacing), empty, gaps, ahead)
-    (((inside, _), _), ((outside, _), _), last), choices = lax.scan(advance, first, steps)
+    (((inside, _), _), ((outside, _), _), last), choices = short_scan(advance, first, steps)
     final = jnp.where(inside <= outside, 0, size).astype(jnp.int32)
-    _, path = lax.scan(retreat, retreat(final, last)[0], choices, reverse=True)
+    _, path = short_scan(retreat, retreat(final, last)[0], choices, reverse=True)
     path = path[1:]
     return path < size, path % size, jnp.minimum(inside, outside)
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 from lcjax.distributions.pieces.segment import mean_exp, tilted_mean, tilted_variance
 from lcjax.steps.curve import Curve
 from lcjax.steps.polish.knots import Segments
-from lcjax.steps.short_arrays import batch_last, running_sum, total
+from lcjax.steps.short_arrays import batch_last, running_sum, short_scan, total
 
 # One step changes a bend by at most this: the quadratic model does not hold further.
 MAX_BEND_STEP = 1.5
@@ -160,7 +160,7 @@ def _sweep(segments: tuple[Array, ...], length: Array) -> tuple[tuple[Array, ...
     Each loop stacks its figures, so that a turn is a few kernels and not one for each.
     """
     widths, *_, kinks, precision, carry, _ = segments
-    cost, gains = lax.scan(_absorb, jnp.stack([0 * length] * 9), segments, reverse=True)
+    cost, gains = short_scan(_absorb, jnp.stack([0 * length] * 9), segments, reverse=True)
 
     hh, hs, ss, _, _, _, h, s, _ = cost
     slope_pivot = jnp.maximum(ss - hs**2 / hh, 0) + SLOPE_RIDGE + 1e-6 * ss
@@ -176,7 +176,7 @@ def _sweep(segments: tuple[Array, ...], length: Array) -> tuple[tuple[Array, ...
         return jnp.stack([height + width * slope, slope, bend]), jnp.stack([height, slope, bend])
 
     first = length * jnp.stack([height, slope, 0 * length])
-    changes = lax.scan(advance, first, (widths, kinks, gains, precision * carry))[1]
+    changes = short_scan(advance, first, (widths, kinks, gains, precision * carry))[1]
     return jnp.unstack(changes, axis=1), gains[:, 0], hh * slope_pivot
 
 

@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lcjax.steps.short_arrays import overwrite, short_scan
+
 OUTSIDE = -1
 """The level of a node that the path does not visit."""
 
@@ -58,7 +60,7 @@ def shortest_path(
             layer.ravel(),  # as `update_layer` reads it: under vmap that saves a copy
             jnp.minimum(layer[0], end_costs),
             jnp.where(layer[0] < end_costs, index + 1, end_nodes),
-            lax.dynamic_update_index_in_dim(improvements, _pack_improvements(layer), index, 0),
+            overwrite(improvements, _pack_improvements(layer)[None], index),
         )
 
     data = jax.tree.leaves(intervals)[0]
@@ -78,6 +80,22 @@ def shortest_path(
 
 def update_layer(layer: Array, edge_costs: Callable[[Array], Array], slopes: np.ndarray) -> Array:
     """Carry a layer across one interval: for each slope, a shift, a sum and a running minimum."""
+    by_rows, at_once = (partial(f, edge_costs, slopes) for f in (update_by_rows, update_at_once))
+    return lax.platform_dependent(layer, cpu=by_rows, default=at_once)
+
+
+def update_at_once(edge_costs: Callable[[Array], Array], slopes: np.ndarray, layer: Array) -> Array:
+    """With no loop, for an accelerator."""
+    rows, levels = layer.shape
+    source = jnp.arange(levels, dtype=jnp.int32) - jnp.asarray(slopes, jnp.int32)[:, None]
+    costs = jax.vmap(edge_costs)(jnp.arange(rows, dtype=jnp.int32)).astype(layer.dtype)
+    costs += jnp.take_along_axis(layer, source, axis=1, mode="clip")
+    costs = jnp.where((source >= 0) & (source < levels), jnp.minimum(costs, 0), 0)
+    return lax.cummin(costs, axis=0, reverse=True)
+
+
+def update_by_rows(edge_costs: Callable[[Array], Array], slopes: np.ndarray, layer: Array) -> Array:
+    """A slope at a time, which spares a CPU the gather and keeps its work in the cache."""
     rows, levels = layer.shape
 
     # Shifting within the flattened layer needs no padding: what spills in from a neighbouring
@@ -91,10 +109,7 @@ def update_layer(layer: Array, edge_costs: Callable[[Array], Array], slopes: np.
         source = jnp.arange(levels, dtype=jnp.int32) - slope
         cost = shifted + edge_costs(row).astype(layer.dtype)
         cheapest = jnp.minimum(cheapest, jnp.where((source >= 0) & (source < levels), cost, 0))
-        flat = lax.dynamic_update_slice(
-            flat, cheapest, (row * levels,), allow_negative_indices=False
-        )
-        return (flat, cheapest), None
+        return (overwrite(flat, cheapest, row * levels), cheapest), None
 
     steps = (jnp.arange(rows, dtype=jnp.int32), jnp.asarray(slopes, jnp.int32))
     (flat, _), _ = lax.scan(relax, (layer.ravel(), jnp.zeros_like(layer[0])), steps, reverse=True)
@@ -157,5 +172,5 @@ def _backtrack(improvements: Array, slopes: np.ndarray, end_node: Array, end_lev
 
     nodes = jnp.arange(1, len(improvements) + 1, dtype=jnp.int32)
     outside = (jnp.full_like(end_level, OUTSIDE), jnp.full_like(end_level, count))
-    (first, _), rest = lax.scan(retreat, outside, (improvements, nodes), reverse=True)
+    (first, _), rest = short_scan(retreat, outside, (improvements, nodes), reverse=True)
     return jnp.concatenate([first[None], rest])

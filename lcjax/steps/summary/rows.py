@@ -164,8 +164,17 @@ def sum_between(table: Table, cuts: Table) -> Table:
         sums[:inside] = np.add.reduceat(table.ravel(), flat_cuts[:inside])
         return np.where(np.diff(cuts, axis=1) > 0, sums.reshape(cuts.shape)[:, :-1], 0)
 
+    # Each turn doubles the reach of a sum that runs from the cut before. A scatter would add in an
+    # order that varies on an accelerator.
     def one_row(row: jax.Array, row_cuts: jax.Array) -> jax.Array:
-        segment = jnp.cumsum(jnp.zeros(length, jnp.int32).at[row_cuts].add(1, mode="drop"))
-        return jax.ops.segment_sum(row, segment, len(row_cuts) + 1, indices_are_sorted=True)[1:-1]
+        place = jnp.arange(length, dtype=row_cuts.dtype)
+        is_cut = jnp.zeros(length, bool).at[row_cuts].set(True, mode="drop")
+        depth = place - jax.lax.cummax(jnp.where(is_cut, place, 0))
+
+        def double(turn: jax.Array, sums: jax.Array) -> jax.Array:
+            return sums + jnp.where(depth >= 1 << turn, jnp.roll(sums, 1 << turn), 0)
+
+        sums = jax.lax.fori_loop(0, (length - 1).bit_length(), double, row)
+        return jnp.where(jnp.diff(row_cuts) > 0, sums[row_cuts[1:] - 1], 0)
 
     return jax.vmap(one_row)(table, cuts)
