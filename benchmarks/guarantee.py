@@ -4,7 +4,7 @@
     python benchmarks/guarantee.py --quick --output plots
 
 Errors are total variation distances to the standard normal that the samples come from. The "tv"
-fits use the default eps, which stops shrinking at 0.05.
+fits use the default eps, which stops shrinking at 0.025.
 """
 
 import argparse
@@ -40,7 +40,7 @@ FULL = Plan(
     datasets=5,
     sizes=(10**2, 10**3, 10**4, 10**5, 10**6),
     shares=(0, 0.05, 0.1, 0.2, 0.3, 0.4),
-    lattice_eps=(0.2, 0.1, 0.05, 0.03, 0.02),
+    lattice_eps=(0.1, 0.07, 0.05, 0.03, 0.02),
     piece_eps=(1e-1, 1e-2, 1e-3, 1e-4),
 )
 QUICK = Plan(2, (10**2, 10**3), (0, 0.4), (0.2, 0.1), (1e-1, 1e-2))
@@ -91,10 +91,10 @@ def seconds(function: Callable[..., Any], *arguments: Any) -> float:
 
 def time_against_accuracy(axes: Axes, plan: Plan) -> None:
     g, inverse = standard_normal().to_piecewise_linear(1e-3), 1 / np.array(plan.lattice_eps)
-    times = [
-        seconds(jax.jit(partial(lcjax.project, eps=eps)).lower(g).compile(), g)
-        for eps in plan.lattice_eps
-    ]
+    batch = jax.tree.map(lambda leaf: np.stack([leaf] * plan.datasets), g)
+    projections = (partial(lcjax.project, batch, eps=eps) for eps in plan.lattice_eps)
+    times = [min(seconds(work), seconds(work)) / plan.datasets for work in projections]
+    print(f"  exponent: {np.polyfit(np.log(inverse), np.log(times), 1)[0]:.2f}")
     draw_line(axes, inverse, times, "tv: one projection", COLORS["tv"])
     axes.plot(inverse, times[-1] * (inverse / inverse[-1]) ** 4, label=r"$\epsilon^{-4}$", **GUIDE)
     samples = np.random.default_rng(2).normal(size=SAMPLE_SIZE)

@@ -21,6 +21,7 @@ from lcjax.steps.polish import average_shapes, maximum_likelihood, separate
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.projection import check_eps, default_eps, project
 from lcjax.steps.projection.basin import find_basin
+from lcjax.steps.projection.lattice import Lattice
 from lcjax.steps.summary import Blocks, Summary
 
 # Blocks in a summary. The default needs only their counts and means. The MLE puts a knot at each,
@@ -30,6 +31,8 @@ ROBUST_BLOCKS, MLE_BLOCKS, PILOT_BLOCKS = 128, 256, 1024
 ROBUST_PAIRS, PILOT_PAIRS = 8, 30
 # Datasets in a chunk, for pipelines that cost many times the default's.
 SMALL_CHUNK = 32
+# Groups of projections in a chunk: enough that those which need another window can share one.
+TV_GROUPS = 4
 
 _Learned = tuple[assembly.Single, Blocks, PiecewiseLinear]  # a fit, the data it kept, its pilot
 
@@ -144,7 +147,8 @@ def fit(
         raise ValueError(f"method must be 'robust', 'tv' or 'mle', not {method!r}")
     if method == "tv":
         eps = default_eps(data.lengths().max(initial=1)) if eps is None else check_eps(eps)
-        pipeline = Pipeline(_steps, discrete, PILOT_BLOCKS, (method, eps), cpu_chunk=1)
+        chunk = TV_GROUPS * Lattice.within(eps).side_by_side("cpu")
+        pipeline = Pipeline(_steps, discrete, PILOT_BLOCKS, (method, eps), cpu_chunk=chunk)
     elif eps is not None:
         raise ValueError(f"eps belongs to method='tv'; method={method!r} has no use for it")
     elif method == "mle":

@@ -15,10 +15,11 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from lcjax.distributions.compiled import compiled, own_rules
+from lcjax.distributions.reading import is_traced
 from lcjax.runtime.inputs import Datasets
 from lcjax.runtime.settings import Settings
 from lcjax.runtime.trace_cache import call_stored
-from lcjax.steps.summary import Summary, summarise
+from lcjax.steps.summary import summarise
 
 # Datasets in one compiled call on a CPU: enough to spread the cost of each small kernel, yet a
 # lone dataset, which is padded to a chunk, stays quick. An accelerator wants this many times more.
@@ -63,39 +64,46 @@ class Pipeline:
 
 
 @own_rules()
-def run(pipeline: Pipeline, data: Datasets, progress: bool = False) -> Any:
-    """The pipeline's pytree for each dataset, stacked to the batch's shape."""
-    if data.traced:
-        return _run_compiled(pipeline, *_refuse_gradient(data.tables))
+def run(
+    pipeline: Pipeline, data: Datasets, progress: bool = False, shared: tuple[Any, ...] = ()
+) -> Any:
+    """The pipeline's pytree for each dataset, stacked to the batch's shape.
+
+    The `shared` arrays are the last arguments of the steps, the same for all datasets.
+    """
+    if is_traced(shared) and isinstance(data.values, list):
+        data = Datasets.of(*data.rows(np.arange(len(data.values))))
+    if data.traced or is_traced(shared):
+        return _run_compiled(pipeline, shared, *_refuse_gradient(data.tables))
     if not isinstance(data.values, jax.Array):
-        return jax.device_put(_run_from_host(pipeline, data, None, progress))
+        return jax.device_put(_run_from_host(pipeline, data, None, progress, shared))
     if len(data.values.sharding.device_set) > 1:
-        return _run_sharded(pipeline, data, progress)
+        return _run_sharded(pipeline, data, progress, shared)
     (device,) = data.values.devices()
     if device.platform != "cpu":
-        return _run_compiled(pipeline, *data.tables)
-    result = _run_from_host(pipeline, data, device, progress)
+        return _run_compiled(pipeline, shared, *data.tables)
+    result = _run_from_host(pipeline, data, device, progress, shared)
     return jax.device_put(result, device if data.values.committed else None)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _run_chunk(pipeline: Pipeline, summaries: Summary) -> Any:
-    return jax.vmap(lambda one: pipeline.steps(one, pipeline.discrete, *pipeline.options))(
-        summaries
-    )
+def _run_chunk(pipeline: Pipeline, inputs: tuple[Any, ...]) -> Any:
+    summaries, *shared = inputs
+    arguments = pipeline.discrete, *pipeline.options, *shared
+    return jax.vmap(lambda one: pipeline.steps(one, *arguments))(summaries)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _run_stored_chunk(pipeline: Pipeline, summaries: Summary) -> Any:
+def _run_stored_chunk(pipeline: Pipeline, inputs: tuple[Any, ...]) -> Any:
     steps = pipeline.steps
     if not steps.__module__.startswith("lcjax."):  # a stored trace would miss edits to it
-        return _run_chunk(pipeline, summaries)
+        return _run_chunk(pipeline, inputs)
     name = repr((steps.__module__, steps.__qualname__, pipeline.discrete, pipeline.options))
-    return call_stored(functools.partial(_run_chunk, pipeline), summaries, name)
+    return call_stored(functools.partial(_run_chunk, pipeline), inputs, name)
 
 
 @compiled(0)
-def _run_compiled(pipeline: Pipeline, values: Any, *others: Any) -> Any:
+def _run_compiled(pipeline: Pipeline, shared: tuple[Any, ...], values: Any, *others: Any) -> Any:
     shape = values.shape[:-1]
     count = math.prod(shape)
     chunks = max(-(-count // pipeline.chunk(jax.default_backend())), 1)
@@ -103,7 +111,7 @@ def _run_compiled(pipeline: Pipeline, values: Any, *others: Any) -> Any:
 
     def in_chunks(table: jax.Array) -> jax.Array:
         rows = table.astype(float).reshape(count, table.shape[-1])
-        rows = jnp.pad(rows, ((0, size * chunks - count), (0, 0)))
+        rows = jnp.pad(rows, ((0, size * chunks - count), (0, 0)), constant_values=np.nan)
         # Every chunk draws on all parts of the batch, so that a sharded batch stays in place.
         return rows.reshape(size, chunks, table.shape[-1]).swapaxes(0, 1)
 
@@ -112,11 +120,15 @@ def _run_compiled(pipeline: Pipeline, values: Any, *others: Any) -> Any:
         return leaf.swapaxes(0, 1).reshape(size * chunks, *rest)[:count].reshape(*shape, *rest)
 
     tables = jax.tree.map(in_chunks, (values, *others))
-    results = jax.lax.map(lambda rows: _run_chunk(pipeline, pipeline.summarise(*rows)), tables)
+    results = jax.lax.map(
+        lambda rows: _run_chunk(pipeline, (pipeline.summarise(*rows), *shared)), tables
+    )
     return jax.tree.map(joined, results)
 
 
-def _run_from_host(pipeline: Pipeline, data: Datasets, device: Any, progress: bool) -> Any:
+def _run_from_host(
+    pipeline: Pipeline, data: Datasets, device: Any, progress: bool, shared: tuple[Any, ...]
+) -> Any:
     """Summarise with NumPy, whose sort is far quicker on a CPU, then run chunks of one shape."""
     if not isinstance(data.values, list):
         data = Datasets.of(*jax.device_get(data.tables))
@@ -124,17 +136,18 @@ def _run_from_host(pipeline: Pipeline, data: Datasets, device: Any, progress: bo
     platform = getattr(device, "platform", device) or jax.default_backend()
     size = pipeline.chunk(platform)
     run_steps = _run_stored_chunk if platform == "cpu" else _run_chunk
-    lengths = data.lengths()
+    lengths, shared = data.lengths(), jax.device_get(shared)
     order = np.argsort(lengths, kind="stable")
     settings = Settings.current()
 
     def run_chunk(which: np.ndarray) -> Any:
         with settings.applied(), own_rules(), jax.default_device(device):
             parts = [pipeline.summarise(*data.rows(part)) for part in _similar(which, lengths)]
-            parts = parts or [pipeline.summarise(*_blank(data).tables)]
-            padding = np.minimum(np.arange(size), max(len(which) - 1, 0))
+            if len(which) < size:
+                parts.append(pipeline.summarise(*_blank(data).tables))
+            padding = np.minimum(np.arange(size), len(which))
             summaries = jax.tree.map(lambda *leaves: np.concatenate(leaves)[padding], *parts)
-            return jax.device_get(run_steps(pipeline, jax.device_put(summaries)))
+            return jax.device_get(run_steps(pipeline, jax.device_put((summaries, *shared))))
 
     chunks = [order[start : start + size] for start in range(0, max(len(order), 1), size)]
     leaves, structure = [], jax.tree.structure(None)
@@ -154,7 +167,9 @@ def _run_from_host(pipeline: Pipeline, data: Datasets, device: Any, progress: bo
     return structure.unflatten(leaf.reshape(data.batch_shape + leaf.shape[1:]) for leaf in leaves)
 
 
-def _run_sharded(pipeline: Pipeline, data: Datasets, progress: bool) -> Any:
+def _run_sharded(
+    pipeline: Pipeline, data: Datasets, progress: bool, shared: tuple[Any, ...]
+) -> Any:
     """Fit each shard on its own device. A process touches only the shards that it holds."""
     values: Any = data.values
     sharding, axes = values.sharding, len(data.batch_shape)
@@ -169,7 +184,7 @@ def _run_sharded(pipeline: Pipeline, data: Datasets, progress: bool) -> Any:
         weights, *columns = jax.tree.map(held, others)
         local = Datasets.of(shard.data, weights, data.bounds[shard.index[:axes]], *columns)
         with settings.applied():
-            return jax.device_put(run(pipeline, local, progress), shard.device)
+            return jax.device_put(run(pipeline, local, progress, shared), shard.device)
 
     settings = Settings.current()
     with ThreadPoolExecutor(len(values.addressable_shards)) as pool:
@@ -184,8 +199,8 @@ def _run_sharded(pipeline: Pipeline, data: Datasets, progress: bool) -> Any:
 
 
 def _blank(data: Datasets) -> Datasets:
-    """One dataset with the same tables, from which an empty batch gets the shapes of its result."""
-    values = np.zeros((1, 1))
+    """One dataset with the same tables, and no values: it pads a chunk, and costs no projection."""
+    values = np.full((1, 1), np.nan)
     return Datasets(values, None, np.zeros((1, 2)), (values,) * len(data.columns))
 
 

@@ -8,13 +8,18 @@ from typing import Any
 
 import numpy as np
 
-MAX_STATES = 2**33
-"""The budget. At one bit a state, the back-pointers then take 1 GiB."""
+MAX_STATES = 2**35
+"""The budget. At one bit a state, the back-pointers then take 4 GiB."""
 
 # A greater eps gets this lattice, which is already tiny.
 _COARSEST_EPS = 0.25
 # Each value compiles anew, so there are few. The work grows faster than eps^-4, so they stop early.
-_DEFAULT_EPS = (0.2, 0.15, 0.1, 0.07, 0.05)
+_DEFAULT_EPS = (0.2, 0.15, 0.1, 0.07, 0.05, 0.035, 0.025)
+# Bytes for the targets that go side by side: on a CPU their layers should stay in its cache, and
+# on an accelerator all their arrays in a small part of its memory.
+_CACHE_BYTES, _DEVICE_BYTES = 2**21, 2**30
+# More than this many gain a CPU nothing, and make a few hard targets as slow as a full group.
+_MOST_ON_CPU = 8
 # A log-concave density within 1/10 of the target peaks at no more than this over the IQR.
 _PEAK = 6.0
 
@@ -72,6 +77,13 @@ class Lattice:
     @property
     def states(self) -> int:
         return self.intervals * self.levels * len(self.slopes)
+
+    def side_by_side(self, platform: str) -> int:
+        """How many targets to project at once."""
+        layer = 4 * self.levels * len(self.slopes)
+        if platform == "cpu":
+            return min(max(_CACHE_BYTES // layer, 1), _MOST_ON_CPU)
+        return max(_DEVICE_BYTES // (self.states // 8 + 4 * layer), 1)
 
 
 def check_eps(eps: Any) -> float:

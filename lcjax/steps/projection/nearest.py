@@ -2,18 +2,20 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from lcjax.distributions import DiscreteLogConcave, LogConcave, PiecewiseLinear, tv_distance
-from lcjax.distributions.compiled import compiled
-from lcjax.steps.projection.error_table import ErrorTable
+from lcjax.distributions.compiled import compiled, own_rules
+from lcjax.steps.projection.error_table import CELLS, ErrorTable
 from lcjax.steps.projection.lattice import Lattice, check_eps
 from lcjax.steps.projection.shortest_path import OUTSIDE, never_empty, shortest_path, support_nodes
-from lcjax.steps.projection.window import Window, quartile_window, searched_windows
+from lcjax.steps.projection.window import ATTEMPTS, Window, place_window
 
 Projection = tuple[LogConcave | DiscreteLogConcave, Array]
 
@@ -25,7 +27,7 @@ def project(g: PiecewiseLinear, *, eps: float) -> Projection:
     Log-concave Distributions*. If the nearest log-concave distribution is OPT away, the result is
     proved to be O(OPT + eps) away. In practice it is nearly always within OPT + eps.
 
-    A batch is projected one member at a time, also under `vmap`, so memory does not grow with it.
+    A batch is projected in groups that fit a memory budget, also under `vmap`.
     No gradient flows through the result.
 
     Args:
@@ -60,54 +62,96 @@ def _project_batch(g: PiecewiseLinear, lattice: Lattice) -> Projection:
         lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]).astype(dtype),
         lax.stop_gradient(g),
     )
-    # Side by side, members would multiply the memory and each run the others' longest loops.
-    one_by_one = jax.custom_batching.sequential_vmap(partial(_project_one, lattice=lattice))
-    results = lax.map(one_by_one, members)
+    results = _sharing_rows(partial(_project_rows, lattice=lattice))(members)
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), results)
 
 
-def _project_one(g: PiecewiseLinear, *, lattice: Lattice) -> Projection:
-    """Try the paper's window and then, until one comes within eps, the searched ones."""
-    valid = jnp.all(jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(g)]))
+def _sharing_rows(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Under `vmap`, call `function` once, on all the rows of the batch."""
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    @own_rules()
+    def _(size: int, batched: list[Any], rows: Any) -> tuple[Any, Any]:
+        def spread(leaf: Array, has_batch: bool) -> Array:
+            return leaf if has_batch else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+        rows = jax.tree.map(spread, rows, batched[0])
+        shape = jax.tree.leaves(rows)[0].shape[:2]
+        results = wrapped(jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), rows))
+        results = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped
+
+
+def _project_rows(g: PiecewiseLinear, *, lattice: Lattice) -> Projection:
+    """Try the paper's window, and then others for the targets that are not yet within eps."""
+    (count,) = g.batch_shape
+    size = min(lattice.side_by_side(jax.default_backend()), count)
+    finite = (jnp.isfinite(leaf).all(range(1, leaf.ndim)) for leaf in jax.tree.leaves(g))
+    valid = jnp.stack(list(finite)).all(axis=0)
     standard = dataclasses.replace(g, loc=jnp.zeros_like(g.loc), scale=jnp.ones_like(g.scale))
-    windows = jax.tree.map(jnp.append, quartile_window(standard), searched_windows(standard))
 
-    def attempt(wanted: Array, window: Window) -> tuple[Array, Projection]:
-        dist = _nearest_in_window(standard, lattice, window, wanted)
-        distance = jnp.where(wanted, tv_distance(standard, dist), jnp.nan)
-        return wanted & ~(distance <= lattice.eps), (dist, distance)
+    def attempt(turn: Array, best: Projection) -> Projection:
+        wanted = valid & ~(best[1] <= lattice.eps)
+        queue = jnp.argsort(~wanted)
 
-    _, (dists, distances) = lax.scan(attempt, valid, windows)
-    best = jnp.argmin(jnp.nan_to_num(distances, nan=jnp.inf))
+        def serve(group: Array, best: Projection) -> Projection:
+            rows = lax.dynamic_slice_in_dim(queue, group * size, size)
+            targets = jax.tree.map(lambda leaf: leaf[rows], standard)
+            found = _nearest_in_windows(targets, lattice, turn, wanted[rows])
+            better = wanted[rows] & (found[1] < jnp.nan_to_num(best[1][rows], nan=jnp.inf))
+            rows = jnp.where(better, rows, count)
+            return jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), best, found)
+
+        return lax.fori_loop(0, -(-wanted.sum() // size), serve, best)
+
+    none = jnp.full_like(g.loc, jnp.nan)
+    knots = jnp.full_like(none, jnp.nan, shape=(count, lattice.intervals + 1))
+    if g.discrete:
+        best = DiscreteLogConcave(none, knots, knots, none, none), none
+    else:
+        best = LogConcave(none, none, knots, knots, none, none), none
+    dist, distance = lax.fori_loop(0, ATTEMPTS, attempt, best) if count else best
     frame = {"loc": g.loc} if g.discrete else {"loc": g.loc, "scale": g.scale}
-    result = dataclasses.replace(dists[best], **frame), distances[best]
-    return jax.tree.map(lambda leaf: jnp.where(jnp.isnan(result[1]), jnp.nan, leaf), result)
+    return dataclasses.replace(dist, **{k: v + 0 * distance for k, v in frame.items()}), distance
 
 
-def _nearest_in_window(
-    g: PiecewiseLinear, lattice: Lattice, window: Window, wanted: Array
-) -> LogConcave | DiscreteLogConcave:
-    """The paper's "Full-Algorithm". If the result is not `wanted`, no layer is computed."""
-    nodes, spread = _place_nodes(lattice, window, g.discrete)
-    table = ErrorTable.build(g, lattice, nodes, spread, window.price)
-    first, stop = table.useful_span()
-    path = shortest_path(
-        table.edge_costs,
-        table.owned,
-        lattice.slopes,
-        lattice.levels,
-        span=(first, jnp.where(wanted, stop, first)),
-    )
-    return _to_distribution(never_empty(path, table.masses), nodes, lattice, g.discrete)
+def _nearest_in_windows(
+    targets: PiecewiseLinear, lattice: Lattice, turn: Array, wanted: Array
+) -> Projection:
+    """The paper's "Full-Algorithm", for some targets side by side."""
+
+    def lay_out(g: PiecewiseLinear) -> tuple[Array, ErrorTable]:
+        window = place_window(g, turn)
+        cuts, spread = _place_cuts(lattice, window, g.discrete)
+        table = ErrorTable.build(g, lattice, cuts, spread, window.price)
+        return jnp.append(cuts[:, 0], cuts[-1, -1]), table
+
+    nodes, tables = jax.vmap(lay_out)(targets)
+    # One span for all, so that they share a loop. Needless intervals change no path.
+    firsts, stops = jax.vmap(ErrorTable.useful_span)(tables)
+    span = jnp.where(wanted, firsts, lattice.intervals).min(), jnp.where(wanted, stops, 0).max()
+
+    def solve(g: PiecewiseLinear, nodes: Array, table: ErrorTable) -> Projection:
+        costs, masses = table.edge_costs, table.masses
+        path = shortest_path(costs, masses, lattice.slopes, lattice.levels, span=span)
+        dist = _to_distribution(never_empty(path, masses.sum(axis=1)), nodes, lattice, g.discrete)
+        return dist, tv_distance(g, dist)
+
+    return jax.vmap(solve)(targets, nodes, tables)
 
 
-def _place_nodes(lattice: Lattice, window: Window, discrete: bool) -> tuple[Array, Array]:
-    """Nodes that are evenly spaced with no rounding error, and a spread that is not zero."""
+def _place_cuts(lattice: Lattice, window: Window, discrete: bool) -> tuple[Array, Array]:
+    """The cells' edges by interval, with no rounding error, and a spread that is not zero."""
     half, spacing = lattice.intervals // 2, lattice.spacing * window.spread
     grain = jnp.spacing(2 * (jnp.abs(window.center) + half * spacing))
     grain = jnp.maximum(grain, 1 if discrete else jnp.finfo(grain.dtype).tiny)
-    steps = jnp.maximum(jnp.round(spacing / grain), 1) * jnp.arange(-half, half + 1)
-    return grain * (jnp.round(window.center / grain) + steps), jnp.maximum(window.spread, grain / 2)
+    stride = jnp.maximum(jnp.round(spacing / grain), 1)
+    starts = jnp.round(window.center / grain) + stride * jnp.arange(-half, half)
+    steps = starts[:, None] + jnp.round(stride * jnp.arange(CELLS + 1) / CELLS)
+    return grain * steps, jnp.maximum(window.spread, grain / 2)
 
 
 def _to_distribution(

@@ -16,6 +16,9 @@ from lcjax.distributions import LogConcave, PiecewiseLinear, tv_distance
 from lcjax.steps.projection.coarse import INTERVALS, L1_PRICE, coarse_path
 from lcjax.steps.projection.shortest_path import support_nodes
 
+ATTEMPTS = 3
+"""The paper's window, and a searched one at each of two prices."""
+
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 # Each pair of these quantiles starts a search. A component with over half the mass holds several.
 _ANCHORS = (np.arange(8) + 0.5) / 8
@@ -36,34 +39,34 @@ class Window(NamedTuple):
     price: Array
 
 
+def place_window(g: PiecewiseLinear, attempt: Array) -> Window:
+    price = jnp.where(attempt == ATTEMPTS - 1, _BRIDGING_PRICE, jnp.full_like(g.loc, L1_PRICE))
+    return lax.cond(attempt == 0, lambda: quartile_window(g), lambda: _searched_window(g, price))
+
+
 def quartile_window(g: PiecewiseLinear) -> Window:
     """The target's own median and IQR: the paper's Lemma 6."""
     lower, median, upper = dataclasses.replace(g, discrete=False).icdf(_QUARTILES)
     return Window(median, upper - lower, jnp.full_like(median, L1_PRICE))
 
 
-def searched_windows(g: PiecewiseLinear) -> Window:
-    """For each of two prices, the median and IQR of the nearest of many coarse fits."""
+def _searched_window(g: PiecewiseLinear, price: Array) -> Window:
+    """The median and IQR of the nearest of many coarse fits."""
     g = dataclasses.replace(g, discrete=False)
     anchors = g.icdf(_ANCHORS)
     left, right = np.triu_indices(len(_ANCHORS), 1)
 
-    def search(price: Array) -> Window:
-        def fit(low: Array, high: Array) -> tuple[tuple, tuple]:
-            margin = _MARGIN * (high - low)
-            dist = _coarse_fit(g, low - margin, high + margin, price)
-            low, lower, median, upper, high = dist.icdf(np.r_[_TAIL, _QUARTILES, 1 - _TAIL])
-            return (low, high), (tv_distance(g, dist), median, upper - lower)
+    def fit(low: Array, high: Array) -> tuple[tuple, tuple]:
+        margin = _MARGIN * (high - low)
+        dist = _coarse_fit(g, low - margin, high + margin, price)
+        low, lower, median, upper, high = dist.icdf(np.r_[_TAIL, _QUARTILES, 1 - _TAIL])
+        return (low, high), (tv_distance(g, dist), median, upper - lower)
 
-        _, (distances, medians, spreads) = lax.scan(
-            lambda ranges, _: jax.vmap(fit)(*ranges),
-            (anchors[left], anchors[right]),
-            length=_ROUNDS,
-        )
-        best = jnp.argmin(jnp.nan_to_num(distances, nan=jnp.inf))
-        return Window(medians.ravel()[best], spreads.ravel()[best], price)
-
-    return lax.map(search, jnp.array([L1_PRICE, _BRIDGING_PRICE], anchors.dtype))
+    _, (distances, medians, spreads) = lax.scan(
+        lambda ranges, _: jax.vmap(fit)(*ranges), (anchors[left], anchors[right]), length=_ROUNDS
+    )
+    best = jnp.argmin(jnp.nan_to_num(distances, nan=jnp.inf))
+    return Window(medians.ravel()[best], spreads.ravel()[best], price)
 
 
 def _coarse_fit(g: PiecewiseLinear, low: Array, high: Array, price: Array) -> LogConcave:

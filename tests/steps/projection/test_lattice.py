@@ -38,7 +38,7 @@ def test_rejects_an_eps_that_is_no_number(eps):
 
 
 def test_default_follows_the_rate_with_few_affordable_values():
-    sizes = np.geomspace(50, 2000, 50)
+    sizes = np.geomspace(50, 15_000, 50)
     np.testing.assert_allclose([default_eps(n) for n in sizes], sizes**-0.4, rtol=0.25)
     values = {check_eps(default_eps(n)) for n in [0, 1, *np.geomspace(2, 1e12, 200)]}
-    assert len(values) <= 5 and Lattice(min(values)).states < MAX_STATES / 100
+    assert len(values) <= 7 and Lattice(min(values)).states < MAX_STATES / 30

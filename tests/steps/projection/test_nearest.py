@@ -11,6 +11,7 @@ from scipy import stats
 from lcjax.distributions import DiscreteLogConcave, LogConcave, PiecewiseLinear
 from lcjax.steps.projection import project
 
+pytestmark = pytest.mark.optimised
 EPS = 0.05
 PIECES = 100  # every target is padded to this, so that each domain compiles once
 LEVELS = np.r_[1e-6, 1e-4, 3e-3, np.linspace(0.02, 0.98, 22), 0.997, 0.9999, 1 - 1e-6]
