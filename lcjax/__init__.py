@@ -20,6 +20,7 @@ if _TYPE_CHECKING:
     from lcjax.estimators.fit import fit, fit_piecewise_linear
     from lcjax.estimators.groups import fit_groups
     from lcjax.estimators.intervals import fit_intervals
+    from lcjax.estimators.log_concavity import log_concavity_test
     from lcjax.estimators.mixture import fit_mixture
     from lcjax.joining import concatenate
     from lcjax.plotting import plot
@@ -47,6 +48,7 @@ __all__ = [
     "fit_mixture",
     "fit_piecewise_linear",
     "load",
+    "log_concavity_test",
     "plot",
     "project",
     "save",
@@ -69,8 +71,9 @@ _HOMES = {
     "estimators.fit": ("fit", "fit_piecewise_linear"),
     "estimators.groups": ("fit_groups",),
     "estimators.intervals": ("fit_intervals",),
-    "joining": ("concatenate",),
+    "estimators.log_concavity": ("log_concavity_test",),
     "estimators.mixture": ("fit_mixture",),
+    "joining": ("concatenate",),
     "plotting": ("plot",),
     "steps.projection": ("project",),
     "result": ("FitResult",),

@@ -29,6 +29,7 @@ def test_snippets_run(page, tmp_path, monkeypatch, lenient):
         "estimators.fit",
         "estimators.groups",
         "estimators.intervals",
+        "estimators.log_concavity",
         "estimators.mixture.growth",
         "steps.projection.nearest",
     ],

@@ -8,6 +8,8 @@ import lcjax
 from benchmarks.tails import HIGHEST, LAWS, LOWEST, false_alarms, plain_tail
 from tests.handmade import handmade
 
+pytestmark = pytest.mark.optimised
+
 
 def draw(law, datasets, size):
     return law.rvs((datasets, size), random_state=np.random.default_rng(0))

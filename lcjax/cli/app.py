@@ -103,6 +103,9 @@ def fit(
         list[float] | None,
         _option("Q", "Also print this quantile, such as 0.975; may be repeated."),
     ] = None,
+    test: Annotated[
+        bool, typer.Option("--test", help="Also print a p-value for log-concavity.")
+    ] = False,
     out: Annotated[Path | None, _option("FITS", "Save the fits, as .npz.")] = None,
     plot: Annotated[Path | None, _option("IMAGE", "Save a plot: .png, .svg or .pdf.")] = None,
     log: Log = False,
@@ -152,7 +155,7 @@ def fit(
     picture = None if plot is None else commands.Picture(plot, log, panels)
     value, censoring = (value or []) if low is None else [low], Censoring(high, censored)
     commands.fit(
-        file, value, by or [], weight, censoring, reading, model, quantile or [], out, picture
+        file, value, by or [], weight, censoring, reading, model, quantile or [], test, out, picture
     )
 
 

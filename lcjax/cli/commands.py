@@ -17,7 +17,13 @@ import lcjax
 from lcjax import storage
 from lcjax.cli import limits, reports, rowwise
 from lcjax.cli.messages import InputError, counted, listed, quoted, say
-from lcjax.cli.observations import as_labels, find_value_column, match_labels, read_observations
+from lcjax.cli.observations import (
+    Observations,
+    as_labels,
+    find_value_column,
+    match_labels,
+    read_observations,
+)
 from lcjax.cli.options import Censoring, ReadOptions
 from lcjax.cli.pictures import Picture
 from lcjax.cli.runtime import jax_settings
@@ -47,6 +53,7 @@ def fit(
     reading: ReadOptions,
     model: Mapping[str, Any],
     quantiles: Sequence[float],
+    test: bool,
     out: Path | None,
     picture: Picture | None,
 ) -> None:
@@ -58,6 +65,8 @@ def fit(
         data = read_observations(table, value, by, weight, reading, censoring)
     if data.high is not None:
         _check_model_for_intervals(model)
+        if test:
+            raise InputError("--test needs exact values, but some are censored or intervals")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         _, result = lcjax.fit_groups(
@@ -86,6 +95,8 @@ def fit(
         picture.save(result, data.labels, name or "", **rows)
     if several:
         summary[_COLUMN] = data.labels[:, -1].to_numpy().astype(str)
+    if test:
+        summary["log_concavity_p"] = _test(data, model["discrete"])
     reports.print_summary(data.by_names, data.labels[:, : len(by)], summary)
     if not fitted:
         raise InputError("nothing could be fitted")
@@ -242,6 +253,16 @@ class _Matcher:
             say("warning", f"no score for {rows} whose group {reason}; the first is {example}")
         if self.unscored and not self.scorable:
             raise InputError("no row belongs to a group that has a fit")
+
+
+def _test(data: Observations, discrete: bool) -> np.ndarray:
+    """With a fixed key, so that a table always gets the same p-values."""
+    samples, weights = split_by_key(data.groups, samples=data.values, weights=data.weights)[1]
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        key = jax.random.key(0)
+        return np.asarray(
+            lcjax.log_concavity_test(key, samples, weights=weights, discrete=discrete)
+        )
 
 
 def _check_model_for_intervals(model: Mapping[str, Any]) -> None:

@@ -174,3 +174,12 @@ def test_the_manual_runs(tmp_path, tmp_path_factory):
     assert not messages
     assert scored.sort("tail_probability")["minutes"][0] == 999
     assert (tmp_path / "fits.svg").exists()
+
+
+def test_the_test_adds_a_last_column(run):
+    values = np.random.default_rng(0).normal(size=200)
+    rows = [f"one,{x}\ntwo,{x + 6 * (i % 2)}\n" for i, x in enumerate(values)]
+    done = run("fit", "-", "--by", "modes", "--test", stdin="modes,x\nnone,\n" + "".join(rows))
+    assert list(done.rows[0])[-1] == "log_concavity_p"
+    none, one, two = done.numbers("log_concavity_p")
+    assert np.isnan(none) and one > 0.05 and two == 0.001

@@ -246,7 +246,19 @@ def _status(
     dtype: Any,
 ) -> Table:
     xp = namespace(values)
-    faults = {}
+    faults = data_faults(values, weights, rows, discrete)
+    # Traced values that float32 has merged into one look like a point mass; say the likelier cause.
+    merged = (xp.abs(origin) * float(xp.finfo(values.dtype).eps) > 1) & (values.dtype == np.float32)
+    faults[Status.POINT_MASS] = (scale == 0) & ~merged
+    faults |= precision_fault(origin, scale, dtype, discrete)
+    return first_fault(faults)
+
+
+def data_faults(
+    values: Table, weights: Table | None, rows: SortedRows, discrete: bool
+) -> dict[Status, Table]:
+    """For each status that any estimator may give, which datasets have its cause."""
+    xp, faults = namespace(values), {}
     if weights is not None:
         bad = ~((weights >= 0) & xp.isfinite(weights)) & ~xp.isnan(values)
         faults[Status.BAD_WEIGHTS] = bad.any(axis=1, keepdims=True)
@@ -254,10 +266,11 @@ def _status(
     faults[Status.OUTSIDE_SUPPORT] = rows.unusable_share > 0.5
     if discrete:
         faults[Status.NOT_INTEGER] = (rows.values > xp.floor(rows.values)).any(1, keepdims=True)
-    # Traced values that float32 has merged into one look like a point mass; say the likelier cause.
-    merged = (xp.abs(origin) * float(xp.finfo(values.dtype).eps) > 1) & (values.dtype == np.float32)
-    faults[Status.POINT_MASS] = (scale == 0) & ~merged
-    faults |= precision_fault(origin, scale, dtype, discrete)
+    return faults
+
+
+def first_fault(faults: dict[Status, Table]) -> Table:
+    xp = namespace(faults[Status.NO_DATA])
     return xp.select(list(faults.values()), [int(code) for code in faults], int(Status.OK))
 
 
