@@ -66,8 +66,8 @@ def fit_intervals(
     """
     check_transform(transform)
     data = read_intervals(low, high, weights, truncation, support)
-    pipeline = Pipeline(_steps, False, TILES, (transform,), cpu_chunk=_CHUNK)
-    pipeline = dataclasses.replace(pipeline, summariser=_SUMMARISERS[transform])
+    summariser = _SUMMARISERS[transform]
+    pipeline = Pipeline(_steps, False, TILES, (transform,), cpu_chunk=_CHUNK, summariser=summariser)
     plain = _is_plain(data)
     points = prepare(ROBUST, dataclasses.replace(data, columns=()), transform)
     if not data.traced and plain.all():

@@ -61,7 +61,7 @@ def p_value(counts: Array, noise: Array) -> Array:
     deepest = jnp.where(dips > 0, dips - handicap, -jnp.inf).max()
 
     # A dip is about linear in the cells' errors. An empty cell is given a little, to have any.
-    signs = jnp.stack([triples.lean, -jnp.ones_like(triples.lean), 1 - triples.lean])
+    signs = -_filling(triples.lean)
     means = counts + 1 / CELLS
     expected = jnp.matmul(triples.cells, means, precision=lax.Precision.HIGHEST)
     effects = ((signs / expected)[..., None] * triples.cells).sum(axis=0) * jnp.sqrt(means)
@@ -84,9 +84,14 @@ def _triples(used: Array) -> _Triples:
     return _Triples(jnp.asarray(cells, float), lean, jnp.asarray(width), jnp.tile(fits, 2))
 
 
+def _filling(lean: Array) -> Array:
+    """The change in the three windows that fills a dip by one count, at the same total."""
+    return jnp.stack([-lean, jnp.ones_like(lean), lean - 1])
+
+
 def _dips(seen: Array, lean: Array) -> Array:
     """0 where there is none. The likeliest counts on a line move some from the outer windows in."""
-    direction = jnp.stack([-lean, jnp.ones_like(lean), lean - 1])
+    direction = _filling(lean)
     seen += CONTINUITY * direction * jnp.minimum(seen[::2].min(axis=0), 1)
 
     def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -27,17 +27,34 @@ def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
 
     A loop over a short table then runs along the batch, which a CPU vectorises.
     """
+    return _called_once(
+        function, lambda leaf: jnp.moveaxis(leaf, 0, -1), lambda leaf, _: jnp.moveaxis(leaf, -1, 0)
+    )
+
+
+def batch_as_rows(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Under `vmap`, call a `function` of arrays of rows once, on all the rows of the batch."""
+    return _called_once(
+        function,
+        lambda leaf: lax.collapse(leaf, 0, 2),
+        lambda leaf, given: leaf.reshape(given[:2] + leaf.shape[1:]),
+    )
+
+
+def _called_once(function: Callable[..., Any], pack: Any, unpack: Any) -> Callable[..., Any]:
+    """`pack` moves an input's batch axis. `unpack` undoes that, given the first input's shape."""
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
     @own_rules()
     def _(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
-        def last(leaf: Array, has_batch: bool) -> Array:
-            leaf = leaf if has_batch else jnp.broadcast_to(leaf, (size, *leaf.shape))
-            return jnp.moveaxis(leaf, 0, -1)
+        def spread(leaf: Array, has_batch: bool) -> Array:
+            return leaf if has_batch else jnp.broadcast_to(leaf, (size, *leaf.shape))
 
-        results = wrapped(*jax.tree.map(last, list(arguments), batched))
-        results = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
+        inputs = jax.tree.map(spread, list(arguments), batched)
+        given = jax.tree.leaves(inputs)[0].shape
+        results = wrapped(*jax.tree.map(pack, inputs))
+        results = jax.tree.map(lambda leaf: unpack(leaf, given), results)
         return results, jax.tree.map(lambda _: True, results)
 
     return functools.wraps(function)(lambda *arguments: wrapped(*arguments))

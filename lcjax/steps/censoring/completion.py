@@ -8,7 +8,7 @@ from jax import Array
 from lcjax.distributions.arrays import safe_divide
 from lcjax.steps.censoring.masses import Beyond, Masses, Place, overlaps
 from lcjax.steps.curve import Curve
-from lcjax.steps.short_arrays import pick, running_sum, window_sums
+from lcjax.steps.short_arrays import pick, running_sum
 from lcjax.steps.summary import Blocks
 from lcjax.steps.summary.clusters import Span
 from lcjax.steps.summary.intervals import IntervalSummary
@@ -57,9 +57,8 @@ def complete(summary: IntervalSummary, guide: Curve, shares: Array) -> Completio
         first, last = map(beyond, rows.window)
         drawn = shares * rows.counts / jnp.maximum(masses.between(first, last)[0], 1 / MOST_UNSEEN)
         guided += drawn @ jnp.maximum(tile_masses - overlaps(at_edges, first, last), 0)
-    further = jnp.minimum(
-        running_sum(guided + exact.counts), window_sums(guided + exact.counts, 0, len(guided))
-    )
+    so_far = guided + exact.counts
+    further = jnp.minimum(running_sum(so_far), running_sum(so_far, reverse=True))
     guided = jnp.where((further > LAST_COUNT) & (guided > TRACE), guided, 0)
     strays = jnp.where(strays > TRACE, strays, 0)
 

@@ -2,20 +2,19 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from lcjax.distributions import DiscreteLogConcave, LogConcave, PiecewiseLinear, tv_distance
-from lcjax.distributions.compiled import compiled, own_rules
+from lcjax.distributions.compiled import compiled
 from lcjax.steps.projection.error_table import CELLS, ErrorTable
 from lcjax.steps.projection.lattice import Lattice, check_eps
 from lcjax.steps.projection.shortest_path import OUTSIDE, never_empty, shortest_path, support_nodes
 from lcjax.steps.projection.window import ATTEMPTS, Window, place_window
+from lcjax.steps.short_arrays import batch_as_rows
 
 Projection = tuple[LogConcave | DiscreteLogConcave, Array]
 
@@ -62,27 +61,8 @@ def _project_batch(g: PiecewiseLinear, lattice: Lattice) -> Projection:
         lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]).astype(dtype),
         lax.stop_gradient(g),
     )
-    results = _sharing_rows(partial(_project_rows, lattice=lattice))(members)
+    results = batch_as_rows(partial(_project_rows, lattice=lattice))(members)
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), results)
-
-
-def _sharing_rows(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Under `vmap`, call `function` once, on all the rows of the batch."""
-    wrapped = jax.custom_batching.custom_vmap(function)
-
-    @wrapped.def_vmap
-    @own_rules()
-    def _(size: int, batched: list[Any], rows: Any) -> tuple[Any, Any]:
-        def spread(leaf: Array, has_batch: bool) -> Array:
-            return leaf if has_batch else jnp.broadcast_to(leaf, (size, *leaf.shape))
-
-        rows = jax.tree.map(spread, rows, batched[0])
-        shape = jax.tree.leaves(rows)[0].shape[:2]
-        results = wrapped(jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), rows))
-        results = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return wrapped
 
 
 def _project_rows(g: PiecewiseLinear, *, lattice: Lattice) -> Projection:

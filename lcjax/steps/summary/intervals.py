@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from lcjax.status import Status
-from lcjax.steps.summary.blocks import find_frame, precision_fault
+from lcjax.steps.summary.blocks import find_frame, first_fault, precision_fault
 from lcjax.steps.summary.clusters import TILES, Clusters, Span, cluster
 from lcjax.steps.summary.limits import tile_limits
 from lcjax.steps.summary.rows import (
@@ -74,7 +74,7 @@ def summarise_intervals(
         faults[Status.OUTSIDE_SUPPORT] = unusable > 0.5
         faults[Status.UNDETERMINED] = share_a_point(rows.interval, rows.counts > 0) | ~(scale > 0)
         faults |= precision_fault(xp.abs(loc) + log, scale, dtype)
-        status = xp.select(list(faults.values()), [int(code) for code in faults], int(Status.OK))
+        status = first_fault(faults)
 
         def standardised(x: Table) -> Table:
             return xp.clip(xp.nan_to_num((x - loc) / scale), -2 * REACH, 2 * REACH)
