@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lcjax.atomic import write_atomically
 from lcjax.distributions import (
     DiscreteLogConcave,
     LogConcave,
@@ -25,7 +26,6 @@ from lcjax.distributions.compiled import on_host
 from lcjax.distributions.precision import TOO_FINE, survives_float32, would_narrow
 from lcjax.distributions.transform import NAMES, Transform
 from lcjax.result import FitResult
-from lcjax.runtime.atomic import write_atomically
 from lcjax.screening import Screening
 from lcjax.status import Status
 

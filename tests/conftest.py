@@ -27,7 +27,7 @@ def pytest_configure(config):
         from lcjax.runtime.batching import Pipeline
 
         # Such code is slow to run, and most tests would fill a whole chunk with padding.
-        Pipeline.chunk = lambda self, platform: min(self.cpu_chunk, 16)
+        Pipeline.chunk = lambda self, platform, count: min(self.cpu_chunk, 16)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -14,6 +14,7 @@ from scipy import stats
 import lcjax
 from lcjax.runtime.batching import Pipeline, run
 from lcjax.runtime.inputs import read_datasets
+from lcjax.runtime.stages import stage
 from lcjax.training import tune
 from tests.handmade import handmade, rainfall
 
@@ -29,6 +30,7 @@ def test_disable_jit():
 def test_context_managers_reach_the_workers():
     seen = []
 
+    @stage(1)
     def steps(summary, discrete):
         seen.append((jax.default_matmul_precision.value, summary.loc.dtype))
         return summary.loc

@@ -12,6 +12,8 @@ LAYERS = [
     {"steps"},
     {"result", "joining", "outliers", "tails", "screening", "resampling", "status"},
     {"distributions"},
+    {"compiling"},
+    {"atomic"},
 ]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

@@ -1,11 +1,12 @@
 """What each subcommand does."""
 
+import contextlib
 import dataclasses
 import math
 import os
 import sys
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,7 +27,6 @@ from lcjax.cli.observations import (
 )
 from lcjax.cli.options import Censoring, ReadOptions
 from lcjax.cli.pictures import Picture
-from lcjax.cli.runtime import jax_settings
 from lcjax.cli.tables import ROW, NumberColumn, as_series, as_text, open_table
 from lcjax.result import FitResult, count_much_aside, tails_of
 from lcjax.runtime.keys import split_by_key
@@ -43,7 +43,14 @@ _FLAGS = {
 _COLUMN = "column"
 
 
-@jax_settings()
+@contextlib.contextmanager
+def _in_float64() -> Iterator[None]:
+    """So that large offsets, such as Unix times, stay exact."""
+    with jax.enable_x64(True):
+        yield
+
+
+@_in_float64()
 def fit(
     file: str,
     value: Sequence[str],
@@ -102,7 +109,7 @@ def fit(
         raise InputError("nothing could be fitted")
 
 
-@jax_settings()
+@_in_float64()
 def score(
     path: Path,
     file: str,
@@ -146,7 +153,7 @@ def score(
     matcher.report()
 
 
-@jax_settings()
+@_in_float64()
 def sample(path: Path, count: int, seed: int) -> None:
     """Print `count` draws from each group that has a fit."""
     fits = _open_fits(path)
@@ -164,7 +171,7 @@ def sample(path: Path, count: int, seed: int) -> None:
         reports.print_rows([*(column.gather(owners) for column in fits.labels), values])
 
 
-@jax_settings()
+@_in_float64()
 def plot(path: Path, picture: Picture) -> None:
     """Plot saved fits over their pilots."""
     _check_outputs(path, picture.path)

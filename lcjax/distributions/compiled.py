@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+from lcjax.compiling.programs import Program
 from lcjax.distributions.precision import KeepsDoubles, narrowed, would_narrow
 from lcjax.distributions.reading import is_traced, read_index
 
@@ -37,15 +38,12 @@ def compiled(*static: int, batch_last: bool = False) -> Callable[[Function], Fun
     """
 
     def decorate(function: Function) -> Function:
-        @functools.partial(jax.jit, static_argnums=static)
-        @functools.wraps(function)
-        def traced(*arguments: Any) -> Any:
-            return _in_auto_axes(function, arguments, batch_last)
+        program = Program(function, static, lambda *call: _in_auto_axes(batch_last, *call))
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             with own_rules():
-                return traced(
+                return program(
                     *(narrowed(a) if isinstance(a, KeepsDoubles) else a for a in arguments)
                 )
 
@@ -93,7 +91,7 @@ def rows_of(tree: Tree, rows: Any, rank: int) -> Tree:
 _compiled_rows_of = compiled(2)(rows_of)
 
 
-def _in_auto_axes(function: Callable[..., Any], arguments: Sequence[Any], batch_last: bool) -> Any:
+def _in_auto_axes(batch_last: bool, function: Callable[..., Any], *arguments: Any) -> Any:
     """Let the compiler place the work: explicit axes would need a rule for every gather."""
     traced = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in traced)

@@ -14,14 +14,15 @@ from lcjax.estimators.transforms import WIDE_BLOCKS
 from lcjax.result import FitResult
 from lcjax.runtime.batching import Pipeline, run
 from lcjax.runtime.inputs import read_datasets
+from lcjax.runtime.stages import stage
 from lcjax.status import report_failures
 from lcjax.steps import assembly
 from lcjax.steps.choice import curves
 from lcjax.steps.choice.atoms import in_slots
 from lcjax.steps.choice.criterion import DEPARTURE_PRICE
 from lcjax.steps.choice.frames import Frame
-from lcjax.steps.choice.rivals import best_rival, score
-from lcjax.steps.choice.survey import survey
+from lcjax.steps.choice.rivals import Rival, best_rival, score
+from lcjax.steps.choice.survey import Survey, survey
 from lcjax.steps.polish import average_shapes
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.summary import Summary
@@ -65,10 +66,21 @@ def fit_auto(
 
 
 def _steps(summary: Summary, discrete: bool) -> FitResult:
-    seen = survey(summary, discrete)
+    seen = _survey(summary, discrete)
+    plain = find_curve(seen.plain.summary, discrete)[0]
+    rival = _best_rival(summary, seen, MAX_COMPONENTS, discrete)
+    return _assemble(summary, *_choose(summary, seen, plain, rival, discrete))
+
+
+_survey, _best_rival = stage(1, hot=False)(survey), stage(2, 3)(best_rival)
+
+
+@stage(4)
+def _choose(
+    summary: Summary, seen: Survey, plain: Refit, rival: Rival, discrete: bool
+) -> tuple[Transformed, curves.Curves, Array, Array]:
+    """All the curves, finished; which of them are used; and the atoms."""
     evidence = seen.evidence
-    plain = seen.plain, find_curve(seen.plain.summary, discrete)[0]
-    rival = best_rival(summary, seen, MAX_COMPONENTS, discrete)
 
     def finish(frame: Frame, fit: Refit) -> tuple[Transformed, curves.Curves]:
         curve = average_shapes(fit.data, fit.solution, evidence.dispersion, discrete)
@@ -78,16 +90,19 @@ def _steps(summary: Summary, discrete: bool) -> FitResult:
         return assembly.to_transformed(base, frame.transform), found
 
     # The plain fit is the first of a list, and the rival's components follow.
-    listed = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), plain, rival[:2])
+    listed = jax.tree.map(
+        lambda a, b: jnp.concatenate([a[None], b]), (seen.plain, plain), rival[:2]
+    )
     parts, found = jax.vmap(finish)(*listed)
     alone, together = np.arange(1 + MAX_COMPONENTS) == 0, jnp.append(False, rival.used)
     price = rival.price + evidence.priced(DEPARTURE_PRICE)
     plain_score = jnp.where(seen.needs_atom, -jnp.inf, score(evidence, found, alone, 0))
     departs = score(evidence, found, together, rival.atoms) - price > plain_score
     used = jnp.where(departs, together, alone)
-    return _assemble(summary, parts, found, used, departs * rival.atoms)
+    return parts, found, used, departs * rival.atoms
 
 
+@stage(hot=False)
 def _assemble(
     summary: Summary, parts: Transformed, found: curves.Curves, used: Array, atoms: Array
 ) -> FitResult:

@@ -2,10 +2,8 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,13 +12,15 @@ from lcjax.estimators.transforms import learn_transformed, prepare
 from lcjax.result import FitResult
 from lcjax.runtime.batching import Pipeline, run
 from lcjax.runtime.inputs import read_datasets
+from lcjax.runtime.stages import stage
 from lcjax.status import report_failures
 from lcjax.steps import assembly
+from lcjax.steps.curve import Curve
 from lcjax.steps.pilot import Pieces, learn_pieces, most_pieces, pairs_to_keep
 from lcjax.steps.polish import average_shapes, maximum_likelihood, separate
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.projection import check_eps, default_eps, project
-from lcjax.steps.projection.basin import find_basin
+from lcjax.steps.projection.basin import Basin, find_basin
 from lcjax.steps.projection.lattice import Lattice
 from lcjax.steps.summary import Blocks, Summary
 
@@ -30,73 +30,103 @@ ROBUST_BLOCKS, MLE_BLOCKS, PILOT_BLOCKS = 128, 256, 1024
 # The pilot's pairs kept split, at most: it reaches these at n = 30,000 and 20 million.
 ROBUST_PAIRS, PILOT_PAIRS = 8, 30
 # Datasets in a chunk, for pipelines that cost many times the default's.
-SMALL_CHUNK = 32
+SMALL_CHUNK, MLE_CHUNK = 32, 128
 # Groups of projections in a chunk: enough that those which need another window can share one.
 TV_GROUPS = 4
 
 _Learned = tuple[assembly.Single, Blocks, PiecewiseLinear]  # a fit, the data it kept, its pilot
 
 
-def find_curve(summary: Summary, discrete: bool) -> tuple[Refit, jax.Array, Pieces]:
-    """Steps 2 to 4 for one dataset, up to a rough curve. Also the dispersion, and the pilot."""
-    blocks = summary.blocks
-    pieces = learn_pieces(blocks, pairs_to_keep(blocks), ROBUST_PAIRS)
-    basin = find_basin(blocks, pieces)
-    return *separate(blocks, basin, summary.least_kept, discrete), pieces
+def _steps(
+    summary: Summary, discrete: bool, transform: str | None, method: str, eps: float | None = None
+) -> FitResult:
+    """Steps 2 to 4. Step 1, `summarise`, has sorted and reduced each dataset."""
+    if transform is not None:
+        return _transformed(summary, discrete, transform, method, eps)
+    return to_result(summary, *_learn(summary, discrete, method, eps))
 
 
-def _robust(summary: Summary, discrete: bool) -> _Learned:
-    return finish_curve(summary, *find_curve(summary, discrete), discrete)
+def _learn(summary: Summary, discrete: bool, method: str, eps: float | None) -> _Learned:
+    if method == "robust":
+        return finish_curve(summary, *find_curve(summary, discrete), discrete)
+    pilot, _ = _pilot_steps(summary, discrete, None)
+    return *(_tv(summary, pilot, eps) if method == "tv" else _mle(summary, discrete)), pilot
+
+
+def find_curve(summary: Summary, discrete: bool) -> tuple[Refit, Array, Pieces]:
+    """The default's steps 2 to 4, up to a rough curve. Also the dispersion, and the pilot."""
+    pieces = _pieces(summary.blocks)
+    return *_separate(summary, _basin(summary.blocks, pieces), discrete), pieces
 
 
 def finish_curve(
     summary: Summary, rough: Refit, dispersion: Array, pieces: Pieces, discrete: bool
 ) -> _Learned:
     """The rest of step 4, from what `find_curve` gives."""
-    kept, data, start = rough
-    curve = average_shapes(data, start, dispersion, discrete)
+    curve = _average_shapes(rough.data, rough.solution, dispersion, discrete)
+    dist, pilot = _in_own_units(summary, curve, rough.kept, pieces, discrete)
+    return dist, rough.kept, pilot
+
+
+@stage(hot=False)
+def _pieces(blocks: Blocks) -> Pieces:
+    return learn_pieces(blocks, pairs_to_keep(blocks), ROBUST_PAIRS)
+
+
+@stage(2, hot=False)
+def _separate(summary: Summary, basin: Basin, discrete: bool) -> tuple[Refit, Array]:
+    return separate(summary.blocks, basin, summary.least_kept, discrete)
+
+
+_basin, _average_shapes = stage()(find_basin), stage(3, hot=False)(average_shapes)
+
+
+@stage(4, hot=False)
+def _in_own_units(
+    summary: Summary, curve: Curve, kept: Blocks, pieces: Pieces, discrete: bool
+) -> tuple[assembly.Single, PiecewiseLinear]:
     dist = assembly.to_distribution(summary, curve, kept, discrete, tails=True)
-    return dist, kept, assembly.to_pilot(summary, pieces, discrete)
+    return dist, assembly.to_pilot(summary, pieces, discrete)
 
 
-def _tv(summary: Summary, discrete: bool, eps: float) -> _Learned:
-    pilot, _ = _pilot_steps(summary, discrete, None)
-    return *assembly.within_support(summary, project(pilot, eps=eps)[0]), pilot
-
-
-def _mle(summary: Summary, discrete: bool) -> _Learned:
-    curve = maximum_likelihood(summary.blocks, discrete)
-    dist = assembly.to_distribution(summary, curve, summary.blocks, discrete, tails=False)
-    return dist, summary.blocks, _pilot_steps(summary, discrete, None)[0]
-
-
-_METHODS: dict[str, Callable[..., _Learned]] = {"robust": _robust, "tv": _tv, "mle": _mle}
-
-
-def _steps(
-    summary: Summary, discrete: bool, transform: str | None, method: str, *options: Any
-) -> FitResult:
-    """Steps 2 to 4 for one dataset. Step 1, `summarise`, has sorted and reduced it."""
-
-    def learn(summary: Summary) -> _Learned:
-        return _METHODS[method](summary, discrete, *options)
-
-    if transform is not None:
-        return learn_transformed(lambda framed: learn(framed)[:2], summary, transform, discrete)
-    dist, kept, pilot = learn(summary)
+@stage(hot=False)
+def to_result(summary: Summary, dist: Any, kept: Blocks, pilot: PiecewiseLinear) -> FitResult:
     return assembly.to_result(summary, dist, pilot, kept)
 
 
-ROBUST = Pipeline(_steps, False, ROBUST_BLOCKS, ("robust",))
+@stage(2)
+def _tv(summary: Summary, pilot: PiecewiseLinear, eps: Any) -> tuple[assembly.Single, Blocks]:
+    return assembly.within_support(summary, project(pilot, eps=eps)[0])
 
 
+@stage(1)
+def _mle(summary: Summary, discrete: bool) -> tuple[assembly.Single, Blocks]:
+    blocks = summary.blocks
+    curve = maximum_likelihood(blocks, discrete)
+    return assembly.to_distribution(summary, curve, blocks, discrete, tails=False), blocks
+
+
+@stage(1, 2, 3, 4)
+def _transformed(
+    summary: Summary, discrete: bool, transform: str, method: str, eps: float | None
+) -> FitResult:
+    def learn(framed: Summary) -> tuple[assembly.Single, Blocks]:
+        return _learn(framed, discrete, method, eps)[:2]
+
+    return learn_transformed(learn, summary, transform, discrete)
+
+
+@stage(1, 2, hot=False)
 def _pilot_steps(
     summary: Summary, discrete: bool, pairs: int | None
-) -> tuple[PiecewiseLinear, jax.Array]:
+) -> tuple[PiecewiseLinear, Array]:
     keep = pairs_to_keep(summary.blocks) if pairs is None else jnp.asarray(pairs)
     pieces = learn_pieces(summary.blocks, keep, pairs or PILOT_PAIRS)
     pilot = assembly.to_pilot(summary, pieces, discrete)
     return assembly.blank_failures(pilot, summary.status), summary.status
+
+
+ROBUST = Pipeline(_steps, False, ROBUST_BLOCKS, ("robust",))
 
 
 def fit(
@@ -147,13 +177,13 @@ def fit(
         raise ValueError(f"method must be 'robust', 'tv' or 'mle', not {method!r}")
     if method == "tv":
         eps = default_eps(data.lengths().max(initial=1)) if eps is None else check_eps(eps)
-        chunk = TV_GROUPS * Lattice.within(eps).side_by_side("cpu")
+        chunk = TV_GROUPS * max(Lattice.within(eps).side_by_side("cpu"), 2)
         pipeline = Pipeline(_steps, discrete, PILOT_BLOCKS, (method, eps), cpu_chunk=chunk)
     elif eps is not None:
         raise ValueError(f"eps belongs to method='tv'; method={method!r} has no use for it")
     elif method == "mle":
         pipeline = Pipeline(
-            _steps, discrete, MLE_BLOCKS, (method,), robust=False, cpu_chunk=SMALL_CHUNK
+            _steps, discrete, MLE_BLOCKS, (method,), robust=False, cpu_chunk=MLE_CHUNK
         )
     else:
         pipeline = dataclasses.replace(ROBUST, discrete=discrete)

@@ -1,6 +1,7 @@
 """Censored, truncated and binned data: complete it under a guide, then fit it as `fit` would."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from lcjax.distributions.transform import IDENTITY, LOG, Transform
-from lcjax.estimators.fit import ROBUST, find_curve, finish_curve
+from lcjax.estimators.fit import ROBUST, find_curve, finish_curve, to_result
 from lcjax.estimators.transforms import check_transform, prepare
 from lcjax.joining import choose
 from lcjax.result import FitResult
 from lcjax.runtime.batching import Pipeline, run
 from lcjax.runtime.inputs import Datasets, read_intervals
+from lcjax.runtime.stages import stage
 from lcjax.status import Status, report_failures
 from lcjax.steps import assembly
 from lcjax.steps.censoring import Completed, complete_and_screen
@@ -109,28 +111,33 @@ _SUMMARISERS = {None: summarise_intervals, "log": _of_logarithms, "auto": _of_bo
 def _steps(rows: Any, discrete: bool, transform: str | None) -> FitResult:
     if transform is None:
         done = _complete(rows)
-        dist, kept, pilot = finish_curve(done.summary, *done.screened, discrete)
-        return _by_rows(assembly.to_result(done.summary, dist, pilot, kept), done)
+        learned = finish_curve(done.summary, *done.screened, discrete)
+        return _by_rows(to_result(done.summary, *learned), done)
     if transform == "log":
-        return _transformed(rows, _complete(rows), jnp.array(True))
-    both = jax.tree.map(lambda *pair: jnp.stack(pair), *rows)
-    done = jax.vmap(_complete)(both)
-    as_plain, as_logs = (jax.tree.map(lambda x, i=i: x[i], done) for i in (0, 1))
-    is_log = _logarithm_wins(rows[0], rows[1], as_plain, as_logs)
-    rows, done = jax.tree.map(lambda x: jnp.where(is_log, x[1], x[0]), (both, done))
-    return _transformed(rows, done, is_log)
+        return _transformed(rows, _complete(rows), None)
+    return _transformed(*_better_of(*rows, *map(_complete, rows)))
 
 
+@stage()
 def _complete(rows: IntervalSummary) -> Completed:
     return complete_and_screen(rows, lambda summary: find_curve(summary, False))
 
 
+@stage(hot=False)
 def _by_rows(result: FitResult, done: Completed) -> FitResult:
     """Count the rows that were seen, and not the completed data."""
     assert result.screening is not None
     screening = dataclasses.replace(result.screening, count=done.kept_count)
     result = dataclasses.replace(result, outlier_share=done.outlier_share, screening=screening)
     return assembly.blank_failures(result, result.status)
+
+
+@stage(hot=False)
+def _better_of(
+    plain: IntervalSummary, logs: IntervalSummary, as_plain: Completed, as_logs: Completed
+) -> tuple[IntervalSummary, Completed, Array]:
+    is_log = _logarithm_wins(plain, logs, as_plain, as_logs)
+    return *jax.tree.map(partial(jnp.where, is_log), (logs, as_logs), (plain, as_plain)), is_log
 
 
 def _logarithm_wins(
@@ -152,8 +159,10 @@ def _logarithm_wins(
     return fitted[1] & (((rows.counts * gains).sum() > DEPARTURE_PRICE) | ~fitted[0])
 
 
-def _transformed(rows: IntervalSummary, done: Completed, is_log: Array) -> FitResult:
-    """The result in the data's units, from data completed in z."""
+@stage()
+def _transformed(rows: IntervalSummary, done: Completed, is_log: Array | None) -> FitResult:
+    """The result in the data's units, from data completed in z. With no choice, that is the log."""
+    is_log = jnp.array(True) if is_log is None else is_log
     summary, one = done.summary, jnp.ones_like(rows.loc)
     kind, centre = jnp.where(is_log, LOG, IDENTITY) * one, jnp.where(is_log, 0, summary.loc)
     transform = Transform(kind, centre, jnp.where(is_log, jnp.exp(summary.loc), one), one)

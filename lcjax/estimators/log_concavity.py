@@ -9,6 +9,7 @@ from jax import Array
 from lcjax.distributions.compiled import compiled
 from lcjax.runtime.batching import Pipeline, run
 from lcjax.runtime.inputs import read_datasets
+from lcjax.runtime.stages import stage
 from lcjax.status import Status, report_failures
 from lcjax.steps.dips import p_value
 from lcjax.steps.summary.histogram import CELLS, Histogram, count_in_cells
@@ -16,7 +17,7 @@ from lcjax.steps.summary.histogram import CELLS, Histogram, count_in_cells
 # Simulated histograms. The least p-value is then 0.001.
 REPLICATES = 999
 # Datasets in a chunk: each holds a table of windows by replicates.
-_CHUNK = 4
+_CHUNK = 5
 
 
 def log_concavity_test(
@@ -63,6 +64,7 @@ def _noise(key: Array) -> Array:
     return jax.random.normal(key, (CELLS, REPLICATES))
 
 
+@stage(1, shared=1)
 def _steps(histogram: Histogram, _discrete: bool, noise: Array) -> tuple[Array, Array]:
     p = jnp.where(histogram.has_infinite, 1 / (1 + REPLICATES), p_value(histogram.counts, noise))
     return jnp.where(histogram.status == Status.OK, p, jnp.nan), histogram.status

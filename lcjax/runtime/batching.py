@@ -4,6 +4,7 @@ import functools
 import math
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -14,28 +15,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
+from lcjax.compiling.programs import runs_on_default_cpu
+from lcjax.compiling.settings import Settings
 from lcjax.distributions.compiled import compiled, own_rules
 from lcjax.distributions.reading import is_traced
 from lcjax.runtime.inputs import Datasets
-from lcjax.runtime.settings import Settings
-from lcjax.runtime.trace_cache import call_stored
 from lcjax.steps.summary import summarise
 
-# Datasets in one compiled call on a CPU: enough to spread the cost of each small kernel, yet a
-# lone dataset, which is padded to a chunk, stays quick. An accelerator wants this many times more.
+# Datasets in one compiled call on a CPU: enough to spread the cost of each small kernel. An
+# accelerator wants this many times more.
 CPU_CHUNK, ACCELERATOR_FACTOR = 256, 16
+# One dataset at a time is quicker for a batch that would fill less than this share of a chunk.
+LONE_SHARE = 1 / 16
 # Values summarised at once. This bounds the memory of the step that sees all the data.
 MAX_VALUES = 2**17
 # Threads beyond one a core. They keep the cores busy while others wait for Python's lock.
 SPARE_THREADS = 2
 PROGRESS_WIDTH = 30
+_PREPARING = threading.Lock()
 
 
 @dataclass(frozen=True)
 class Pipeline:
     """What to do with each dataset. Equal pipelines share their compiled code."""
 
-    steps: Callable[..., Any]  # (summary, discrete, *options) -> a pytree
+    steps: Callable[..., Any]  # a recipe of stages: (summary, discrete, *options) -> a pytree
     discrete: bool
     blocks: int
     options: tuple[Any, ...] = ()
@@ -45,8 +49,13 @@ class Pipeline:
     atoms: bool = False
     summariser: Callable[..., Any] | None = None  # in place of `summarise`
 
-    def chunk(self, platform: str) -> int:
-        return self.cpu_chunk * (1 if platform == "cpu" else ACCELERATOR_FACTOR)
+    def chunk(self, platform: str, count: int) -> int:
+        if platform != "cpu":
+            return self.cpu_chunk * ACCELERATOR_FACTOR
+        return 1 if count <= LONE_SHARE * self.cpu_chunk else self.cpu_chunk
+
+    def run(self, summaries: Any, *shared: Any) -> Any:
+        return self.steps(summaries, self.discrete, *self.options, *shared)
 
     def summarise(self, values: Any, weights: Any, bounds: Any, *columns: Any) -> Any:
         if self.summariser is not None:
@@ -86,27 +95,12 @@ def run(
     return jax.device_put(result, device if data.values.committed else None)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _run_chunk(pipeline: Pipeline, inputs: tuple[Any, ...]) -> Any:
-    summaries, *shared = inputs
-    arguments = pipeline.discrete, *pipeline.options, *shared
-    return jax.vmap(lambda one: pipeline.steps(one, *arguments))(summaries)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _run_stored_chunk(pipeline: Pipeline, inputs: tuple[Any, ...]) -> Any:
-    steps = pipeline.steps
-    if not steps.__module__.startswith("lcjax."):  # a stored trace would miss edits to it
-        return _run_chunk(pipeline, inputs)
-    name = repr((steps.__module__, steps.__qualname__, pipeline.discrete, pipeline.options))
-    return call_stored(functools.partial(_run_chunk, pipeline), inputs, name)
-
-
 @compiled(0)
 def _run_compiled(pipeline: Pipeline, shared: tuple[Any, ...], values: Any, *others: Any) -> Any:
     shape = values.shape[:-1]
     count = math.prod(shape)
-    chunks = max(-(-count // pipeline.chunk(jax.default_backend())), 1)
+    longest = pipeline.chunk(jax.default_backend(), pipeline.cpu_chunk)
+    chunks = max(-(-count // longest), 1)
     size = -(-count // chunks)
 
     def in_chunks(table: jax.Array) -> jax.Array:
@@ -120,9 +114,8 @@ def _run_compiled(pipeline: Pipeline, shared: tuple[Any, ...], values: Any, *oth
         return leaf.swapaxes(0, 1).reshape(size * chunks, *rest)[:count].reshape(*shape, *rest)
 
     tables = jax.tree.map(in_chunks, (values, *others))
-    results = jax.lax.map(
-        lambda rows: _run_chunk(pipeline, (pipeline.summarise(*rows), *shared)), tables
-    )
+    steps = jax.vmap(lambda summary: pipeline.run(summary, *shared))
+    results = jax.lax.map(lambda rows: steps(pipeline.summarise(*rows)), tables)
     return jax.tree.map(joined, results)
 
 
@@ -134,20 +127,22 @@ def _run_from_host(
         data = Datasets.of(*jax.device_get(data.tables))
     device = device or jax.config.values["jax_default_device"]
     platform = getattr(device, "platform", device) or jax.default_backend()
-    size = pipeline.chunk(platform)
-    run_steps = _run_stored_chunk if platform == "cpu" else _run_chunk
+    # All CPU devices share the first one's programs. The caller puts the result in its place.
+    device = None if platform == jax.default_backend() == "cpu" else device
     lengths, shared = data.lengths(), jax.device_get(shared)
-    order = np.argsort(lengths, kind="stable")
-    settings = Settings.current()
+    size, order = pipeline.chunk(platform, len(lengths)), np.argsort(lengths, kind="stable")
+    with jax.default_device(device), jax.transfer_guard("allow"):
+        settings = Settings.current()
+    inputs = len(data.columns), tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in shared)
 
     def run_chunk(which: np.ndarray) -> Any:
-        with settings.applied(), own_rules(), jax.default_device(device):
+        with settings.applied():
+            with _PREPARING:
+                blank = _prepare(pipeline, size, *inputs, settings)
             parts = [pipeline.summarise(*data.rows(part)) for part in _similar(which, lengths)]
-            if len(which) < size:
-                parts.append(pipeline.summarise(*_blank(data).tables))
             padding = np.minimum(np.arange(size), len(which))
-            summaries = jax.tree.map(lambda *leaves: np.concatenate(leaves)[padding], *parts)
-            return jax.device_get(run_steps(pipeline, jax.device_put((summaries, *shared))))
+            summaries = jax.tree.map(lambda *leaves: np.concatenate(leaves)[padding], *parts, blank)
+            return jax.tree.map(np.asarray, pipeline.run(summaries, *shared))
 
     chunks = [order[start : start + size] for start in range(0, max(len(order), 1), size)]
     leaves, structure = [], jax.tree.structure(None)
@@ -198,10 +193,15 @@ def _run_sharded(
     return jax.tree.map(joined, *results)
 
 
-def _blank(data: Datasets) -> Datasets:
-    """One dataset with the same tables, and no values: it pads a chunk, and costs no projection."""
+@functools.lru_cache
+def _prepare(pipeline: Pipeline, size: int, columns: int, shared: Any, _settings: Settings) -> Any:
+    """Start to compile all the stages at once. Returns the summary of no values, to pad a chunk."""
     values = np.full((1, 1), np.nan)
-    return Datasets(values, None, np.zeros((1, 2)), (values,) * len(data.columns))
+    blank = pipeline.summarise(values, None, np.zeros((1, 2)), *[values] * columns)
+    if runs_on_default_cpu([]):
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), blank)
+        pipeline.run(shapes, *shared)
+    return blank
 
 
 def _similar(which: np.ndarray, lengths: np.ndarray) -> Iterator[np.ndarray]:

@@ -9,7 +9,7 @@ import jax
 import pytest
 
 import lcjax
-from lcjax.cli import commands, runtime
+from lcjax.cli import commands
 from tests.handmade import handmade
 
 
@@ -78,16 +78,6 @@ def test_jax_settings_are_put_back(run):
     lcjax.save("fits.npz", handmade(0))
     assert [run("sample", name).code for name in ("fits.npz", "nothing.npz")] == [0, 1]
     assert jax.config.values == before
-
-
-@pytest.mark.parametrize(
-    "setting",
-    [("jax_enable_compilation_cache", False), ("jax_compilation_cache_dir", "gs://bucket/jax")],
-)
-def test_no_folder_is_made_for_a_cache_that_is_off_or_remote(run, monkeypatch, setting):
-    monkeypatch.setenv("XDG_CACHE_HOME", "home")
-    monkeypatch.setattr(type(jax.config), "values", jax.config.values | dict([setting]))
-    assert runtime._cache_directory() is None and not os.listdir()
 
 
 def test_a_process_caches_its_compiles_and_stops_quietly_when_the_reader_leaves(tmp_path):

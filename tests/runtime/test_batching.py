@@ -16,6 +16,7 @@ from scipy import stats
 import lcjax
 from lcjax.runtime.batching import CPU_CHUNK, Pipeline, run
 from lcjax.runtime.inputs import read_datasets
+from lcjax.runtime.stages import stage
 from tests.handmade import handmade
 from tests.truth import draw
 
@@ -34,6 +35,9 @@ def totals(summary, discrete):
     )
 
 
+TOTALS = Pipeline(stage(1)(totals), False, 128)
+
+
 class TransformTest(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
     def test_fit_under_jit_and_vmap(self):
@@ -45,7 +49,7 @@ class TransformTest(chex.TestCase):
 
 def test_steps_are_traced_once_for_all_sizes():
     chex.clear_trace_counter()
-    pipeline = Pipeline(chex.assert_max_traces(totals, n=1), False, 128)
+    pipeline = Pipeline(stage(1)(chex.assert_max_traces(totals, n=1)), False, 128)
     for samples in (SAMPLES, SAMPLES[0], SAMPLES[:3, :77], [[1.0, 2.0], np.arange(5000.0)]):
         run(pipeline, read_datasets(samples, None, None))
 
@@ -56,7 +60,7 @@ def test_chunks_come_back_in_order(traced):
     weights = np.random.default_rng(0).integers(1, 5, samples.shape)
 
     def go(samples, weights):
-        return run(Pipeline(totals, False, 128), read_datasets(samples, weights, None))
+        return run(TOTALS, read_datasets(samples, weights, None))
 
     counts, sums = (jax.jit(go) if traced else go)(samples, weights)
     np.testing.assert_allclose(counts, weights.sum(axis=-1))
@@ -67,7 +71,7 @@ def test_ragged_memory_follows_the_total_size():
     rng = np.random.default_rng(0)
     data = read_datasets([rng.random(10**6), *rng.random((2000, 20))], None, None)
     tracemalloc.start()
-    counts, _ = run(Pipeline(totals, False, 128), data)
+    counts, _ = run(TOTALS, data)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert counts.tolist() == [10**6] + [20] * 2000

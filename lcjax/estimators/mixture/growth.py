@@ -17,6 +17,7 @@ from lcjax.estimators.transforms import learn_transformed, prepare
 from lcjax.result import FitResult
 from lcjax.runtime.batching import Pipeline, run
 from lcjax.runtime.inputs import read_datasets
+from lcjax.runtime.stages import stage
 from lcjax.status import report_failures
 from lcjax.steps import assembly
 from lcjax.steps.polish.components import LEAST_COUNT, LEAST_SHARE, holding
@@ -82,6 +83,7 @@ def fit_mixture(
     return result
 
 
+@stage(1, 2, 3, 4)
 def _steps(
     summary: Summary, discrete: bool, transform: str | None, size: int, choose: bool
 ) -> FitResult:

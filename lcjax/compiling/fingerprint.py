@@ -1,0 +1,61 @@
+"""All that a compiled program depends on, as text that is the same in every process."""
+
+import functools
+import hashlib
+import os
+import platform
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib.version
+import numpy as np
+
+# Read at import, so that a later edit cannot put its name on the code that this process runs.
+_SOURCES = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+SOURCE_DIGEST = hashlib.sha256(b"\0".join(_SOURCES)).hexdigest() if _SOURCES else None
+del _SOURCES
+
+
+class Foreign(Exception):
+    """Code from outside lcjax takes part. No key would notice an edit to it."""
+
+
+def fingerprint(*parts: Any) -> str:
+    """A key for these functions, options and shapes. Raises `Foreign` if there can be none."""
+    if SOURCE_DIGEST is None:
+        raise Foreign
+    settings = {k: v for k, v in sorted(jax.config.values.items()) if "_cache_" not in k}
+    versions = sys.version, np.__version__, jax.__version__, jaxlib.version.__version__
+    device = jax.local_devices()[0].id, os.environ.get("XLA_FLAGS"), processor()
+    return repr((_spelled(parts), SOURCE_DIGEST, versions, settings, device))
+
+
+@functools.cache
+def processor() -> str:
+    """XLA compiles for the very CPU that it finds, and a home folder may serve several."""
+    try:
+        with open("/proc/cpuinfo", encoding="utf-8") as file:
+            lines = iter(lambda: file.readline().strip(), "")
+            wanted = ("model", "cpu family", "flags", "Features", "CPU part", "isa")
+            found = [line for line in lines if line.startswith(wanted)]
+    except OSError:
+        found = []
+    # With no list of features, the machine's name stands for them.
+    return repr((platform.system(), platform.machine(), found or platform.node()))
+
+
+def _spelled(part: Any) -> Any:
+    if isinstance(part, tuple | list):
+        return [_spelled(each) for each in part]
+    if isinstance(part, jax.tree_util.PyTreeDef):
+        return _spelled(part.node_data()), _spelled(part.children())
+    if hasattr(part, "__dataclass_fields__") and not isinstance(part, type):
+        return _spelled([type(part), *vars(part).items()])
+    if callable(part):
+        module, name = getattr(part, "__module__", ""), getattr(part, "__qualname__", "<")
+        if module.partition(".")[0] not in ("lcjax", "builtins") or "<" in name:
+            raise Foreign
+        return module, name
+    return repr(part)

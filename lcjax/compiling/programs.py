@@ -1,0 +1,142 @@
+"""`jax.jit`, but on a CPU each program is kept for later processes.
+
+JAX's own cache is looked up by the lowered program, so it would still cost seconds of tracing.
+"""
+
+import contextlib
+import functools
+import pickle
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+from jax.core import Tracer
+from jax.experimental import serialize_executable
+from jax.extend.backend import register_backend_cache
+
+from lcjax.compiling import store
+from lcjax.compiling.fingerprint import Foreign, fingerprint
+from lcjax.compiling.settings import Settings
+
+Options = tuple[tuple[str, Any], ...]  # for XLA
+
+# Programs held in memory, as many as `jit` holds.
+_MOST_HELD = 2048
+# XLA does not hold Python's lock, so programs compile side by side, and while the next is traced.
+_COMPILERS = ThreadPoolExecutor(4, "lcjax-compile")
+
+
+class Prepared(NamedTuple):
+    outputs: Any  # their shapes
+    executable: Future[Any]  # of the flattened arguments
+    was_stored: bool
+
+
+class Program:
+    """A function whose arguments at the positions `static` are not traced.
+
+    `wrap` is applied to it once those are bound.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], static: tuple[int, ...], wrap: Callable[..., Any]
+    ) -> None:
+        self.function, self.static, self.wrap = function, static, wrap
+
+        @functools.wraps(function)
+        def traced(*arguments: Any) -> Any:
+            fixed, dynamic = self.split(arguments)
+            return self.bound(fixed)(*dynamic)
+
+        self.jitted = jax.jit(traced, static_argnums=static)
+
+    def __call__(self, *arguments: Any, options: Options = ()) -> Any:
+        fixed, dynamic = self.split(arguments)
+        leaves, structure = jax.tree.flatten(dynamic)
+        if not runs_on_default_cpu(leaves):
+            return self.jitted(*arguments)
+        return self._prepared(fixed, leaves, structure, options).executable.result()(*leaves)
+
+    def prepare(self, *arguments: Any, options: Options = ()) -> Prepared:
+        """Start to load or compile the program, for arguments that may be mere shapes."""
+        fixed, dynamic = self.split(arguments)
+        leaves, structure = jax.tree.flatten(dynamic)
+        return self._prepared(fixed, leaves, structure, options)
+
+    def split(self, arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        dynamic = tuple(a for i, a in enumerate(arguments) if i not in self.static)
+        return tuple(arguments[i] for i in self.static), dynamic
+
+    def bound(self, fixed: tuple[Any, ...]) -> Callable[..., Any]:
+        def call(*dynamic: Any) -> Any:
+            arguments = list(dynamic)
+            for position, value in zip(self.static, fixed, strict=True):
+                arguments.insert(position, value)
+            return self.function(*arguments)
+
+        return functools.partial(self.wrap, call)
+
+    def _prepared(self, fixed: Any, leaves: Any, structure: Any, options: Options) -> Prepared:
+        types = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
+        return _prepare(self, fixed, structure, types, options, Settings.current())
+
+
+def runs_on_default_cpu(leaves: list[Any]) -> bool:
+    """Only such calls are stored. Traces, meshes and other devices are left to `jit`."""
+    for leaf in leaves:
+        if isinstance(leaf, Tracer) or (isinstance(leaf, jax.Array) and leaf.committed):
+            return False
+    unplaced = jax.default_device.value is None and jax.sharding.get_abstract_mesh().empty
+    return unplaced and jax.default_backend() == "cpu" and not jax.debug_nans.value
+
+
+@functools.lru_cache(_MOST_HELD)
+def _prepare(
+    program: Program, fixed: Any, structure: Any, types: Any, options: Options, settings: Settings
+) -> Prepared:
+    def lower() -> Any:
+        @functools.wraps(program.function)
+        def flat(*leaves: Any) -> Any:
+            return program.bound(fixed)(*structure.unflatten(leaves))
+
+        del flat.__wrapped__  # its signature is not the function's
+        shapes = (
+            jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types
+        )
+        return jax.jit(flat).lower(*shapes)
+
+    def compile_and_store(lowered: Any) -> Any:
+        with settings.applied():
+            executable = lowered.compile(dict(options))
+        if home is not None:
+            with contextlib.suppress(Exception):  # some programs cannot be serialised
+                entry = _shapes(lowered), serialize_executable.serialize(executable)
+                store.write(home, key, pickle.dumps(entry))
+        return executable
+
+    def load(serialized: Any) -> Any:
+        try:
+            devices = jax.local_devices()[:1]
+            return serialize_executable.deserialize_and_load(*serialized, execution_devices=devices)
+        except Exception:
+            with settings.applied():
+                return compile_and_store(lower())
+
+    try:
+        key = fingerprint(program.function, fixed, structure, types, options)
+        home = store.folder()
+    except Foreign:
+        key, home = "", None
+    if home is not None and (content := store.read(home, key)):
+        outputs, serialized = pickle.loads(content)
+        return Prepared(outputs, _COMPILERS.submit(load, serialized), was_stored=True)
+    lowered = lower()
+    return Prepared(_shapes(lowered), _COMPILERS.submit(compile_and_store, lowered), False)
+
+
+def _shapes(lowered: Any) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), lowered.out_info)
+
+
+register_backend_cache(_prepare, "lcjax's programs")  # so that `jax.clear_caches` frees them

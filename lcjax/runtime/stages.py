@@ -1,0 +1,62 @@
+"""A *stage* is a part of a recipe that is compiled on its own, and shared by all that use it.
+
+A stage is written for one dataset, and under tracing it is just that function. Given arrays, it
+runs on the chunk of datasets along their first axis. Given shapes, it starts to compile, and
+returns shapes. So a recipe does nothing between its stages but pass their results on.
+"""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jaxlib.version
+
+from lcjax.compiling.programs import Options, Program
+from lcjax.distributions.reading import is_traced
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# XLA's older emitters compile in half the time, for slower code. Later releases drop them.
+QUICK_COMPILE: Options = (("xla_cpu_use_fusion_emitters", False),)
+if not jaxlib.version.__version__.startswith("0.10."):
+    QUICK_COMPILE = ()
+
+
+def stage(*static: int, hot: bool = True, shared: int = 0) -> Callable[[Function], Function]:
+    """The arguments at the positions `static` are not traced, and the last `shared` have no batch.
+
+    A stage that is not `hot` takes little of a fit's time, so its time to compile counts for more.
+    """
+
+    def on_chunk(function: Callable[..., Any], *arguments: Any) -> Any:
+        axes = (0,) * (len(arguments) - shared) + (None,) * shared
+        # With no weak types, the outputs are just what their shapes promise the next stage.
+        return jax.tree.map(lambda x: x.astype(x.dtype), jax.vmap(function, axes)(*arguments))
+
+    def decorate(function: Function) -> Function:
+        program = Program(function, static, on_chunk)
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            leaves = jax.tree.leaves(program.split(arguments)[1])
+            if is_traced(leaves):
+                return function(*arguments)
+            options = () if hot and leaves[0].shape[0] > 1 else QUICK_COMPILE
+            if not isinstance(leaves[0], jax.ShapeDtypeStruct):
+                return program(*arguments, options=options)
+            prepared = program.prepare(*arguments, options=options)
+            if not prepared.was_stored:
+                _announce()
+            return prepared.outputs
+
+        return cast(Function, call)
+
+    return decorate
+
+
+@functools.cache
+def _announce() -> None:
+    if sys.stderr is not None and sys.stderr.isatty():
+        print("lcjax: compiling for this machine, which takes a while", file=sys.stderr, flush=True)

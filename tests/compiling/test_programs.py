@@ -1,0 +1,132 @@
+"""Programs come back from the folder in place of a trace, and no state of it does harm."""
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+
+from lcjax.compiling import fingerprint, programs, store
+
+VALUES = np.arange(3, dtype=np.float32)
+
+
+def scaled(values, factor):
+    scaled.traces += 1
+    return {"product": factor * values}
+
+
+scaled.traces, scaled.__module__ = 0, "lcjax.example"
+PROGRAM = programs.Program(scaled, (1,), lambda function, *arguments: function(*arguments))
+
+
+@pytest.fixture
+def configure(tmp_path, monkeypatch):
+    """Start with an empty cache of the user's, and none of JAX's."""
+    jax.jit(lambda x: x + 1)(0)  # JAX settles on its own cache at the first compile
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    before = dict(jax.config.values)
+    jax.config.update("jax_compilation_cache_dir", None)
+    yield jax.config.update
+    for name in ("compilation_cache_dir", "compilation_cache_max_size", "enable_compilation_cache"):
+        jax.config.update(f"jax_{name}", before[f"jax_{name}"])
+
+
+def is_traced(values=VALUES, factor=2):
+    """Call the program as a new process would, check its result, and say whether its body ran."""
+    program, before = programs.Program(scaled, (1,), PROGRAM.wrap), scaled.traces
+    np.testing.assert_array_equal(program(values, factor)["product"], factor * values)
+    return scaled.traces > before
+
+
+def test_a_program_is_reused_only_if_all_that_matters_is_the_same(configure, monkeypatch):
+    assert is_traced() and not is_traced()
+    assert is_traced(factor=3) and is_traced(VALUES[:2]) and is_traced(VALUES.astype(np.int32))
+    with jax.enable_x64(not jax.enable_x64.value):
+        assert is_traced()
+    for name, other in ("SOURCE_DIGEST", "an upgrade"), ("processor", lambda: "no AVX"):
+        monkeypatch.setattr(fingerprint, name, other)
+        assert is_traced() and not is_traced()
+
+
+def test_code_from_elsewhere_is_not_stored(configure, monkeypatch):
+    monkeypatch.setattr(scaled, "__module__", "users_own")
+    assert is_traced() and is_traced()
+
+
+def test_the_folder_is_private_or_unused(configure, tmp_path):
+    assert is_traced() and (tmp_path / "lcjax").stat().st_mode & 0o777 == 0o700
+    (tmp_path / "lcjax").chmod(0o777)
+    assert is_traced()
+
+
+def test_a_damaged_entry_is_replaced(configure, tmp_path):
+    assert is_traced()
+    (path,) = (tmp_path / "lcjax").iterdir()
+    path.write_bytes(path.read_bytes()[:-50])
+    assert is_traced() and not is_traced()
+
+
+def test_a_folder_that_cannot_be_made_or_written_does_no_harm(configure, tmp_path, monkeypatch):
+    (tmp_path / "lcjax").write_text("a file where the folder should be")
+    assert is_traced() and is_traced()
+    monkeypatch.setattr(store, "folder", lambda: tmp_path / "gone")
+    assert is_traced() and is_traced()
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "made"),
+    [
+        ("jax_enable_compilation_cache", False, []),
+        ("jax_compilation_cache_max_size", 0, []),
+        ("jax_compilation_cache_dir", "gs://bucket/jax", []),
+        ("jax_compilation_cache_dir", "jax", ["jax"]),
+    ],
+)
+def test_it_follows_the_settings_of_jax(configure, name, value, made):
+    configure(name, value)
+    assert is_traced() and is_traced() != bool(made)
+    assert os.listdir() == made
+
+
+def test_the_entries_used_last_stay_within_the_limit(configure):
+    configure("jax_compilation_cache_max_size", 10_000)
+    home = store.folder()
+    for number in range(30):
+        store.write(home, str(number), bytes(1000))
+        os.utime(store._entry(home, str(number)), (number, number))
+        assert store.read(home, "0")
+    assert sum(path.stat().st_size for path in home.iterdir()) <= 10_000
+    assert store.read(home, "29") and not store.read(home, "15")
+
+
+def test_readers_see_whole_entries_while_others_write(configure):
+    home, contents = store.folder(), [bytes([number]) * 100_000 for number in range(4)]
+
+    def write_and_read(content):
+        store.write(home, "key", content)
+        return store.read(home, "key")
+
+    with ThreadPoolExecutor(4) as pool:
+        assert all(found in contents for found in pool.map(write_and_read, 10 * contents))
+
+
+def test_a_second_process_compiles_nothing_and_the_first_says_so_once(tmp_path):
+    script = """if True:
+        import sys, jax, lcjax
+        sys.stderr.isatty, settings = lambda: True, dict(jax.config.values)
+        for pieces in 1, 2:
+            print(lcjax.fit_piecewise_linear([1, 2, 4, 8.5], pieces=pieces).mean)
+        assert all(jax.config.values[name] == value for name, value in settings.items())
+    """
+    environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    options = {"env": environment, "capture_output": True, "text": True, "check": True}
+    first, second = (subprocess.run([sys.executable, "-c", script], **options) for _ in range(2))
+    assert first.stdout == second.stdout
+    assert first.stderr.count("lcjax: compiling") == 1 and "Finished XLA" in first.stderr
+    assert second.stderr == ""
