@@ -16,10 +16,9 @@ from jax.experimental import serialize_executable
 from jax.extend.backend import register_backend_cache
 
 from lcjax.compiling import store
+from lcjax.compiling.efforts import Effort, by_size
 from lcjax.compiling.fingerprint import Foreign, fingerprint
 from lcjax.compiling.settings import Settings
-
-Options = tuple[tuple[str, Any], ...]  # for XLA
 
 # Programs held in memory, as many as `jit` holds.
 _MOST_HELD = 2048
@@ -36,7 +35,7 @@ class Prepared(NamedTuple):
 class Program:
     """A function whose arguments at the positions `static` are not traced.
 
-    `wrap` is applied to it once those are bound.
+    `wrap` is applied to it once those are bound. With no `effort`, that follows the outputs' size.
     """
 
     def __init__(
@@ -51,18 +50,18 @@ class Program:
 
         self.jitted = jax.jit(traced, static_argnums=static)
 
-    def __call__(self, *arguments: Any, options: Options = ()) -> Any:
+    def __call__(self, *arguments: Any, effort: Effort | None = None) -> Any:
         fixed, dynamic = self.split(arguments)
         leaves, structure = jax.tree.flatten(dynamic)
         if not runs_on_default_cpu(leaves):
             return self.jitted(*arguments)
-        return self._prepared(fixed, leaves, structure, options).executable.result()(*leaves)
+        return self._prepared(fixed, leaves, structure, effort).executable.result()(*leaves)
 
-    def prepare(self, *arguments: Any, options: Options = ()) -> Prepared:
+    def prepare(self, *arguments: Any, effort: Effort | None = None) -> Prepared:
         """Start to load or compile the program, for arguments that may be mere shapes."""
         fixed, dynamic = self.split(arguments)
         leaves, structure = jax.tree.flatten(dynamic)
-        return self._prepared(fixed, leaves, structure, options)
+        return self._prepared(fixed, leaves, structure, effort)
 
     def split(self, arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         dynamic = tuple(a for i, a in enumerate(arguments) if i not in self.static)
@@ -77,9 +76,9 @@ class Program:
 
         return functools.partial(self.wrap, call)
 
-    def _prepared(self, fixed: Any, leaves: Any, structure: Any, options: Options) -> Prepared:
+    def _prepared(self, fixed: Any, leaves: Any, structure: Any, effort: Effort | None) -> Prepared:
         types = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
-        return _prepare(self, fixed, structure, types, options, Settings.current())
+        return _prepare(self, fixed, structure, types, effort, Settings.current())
 
 
 def runs_on_default_cpu(leaves: list[Any]) -> bool:
@@ -93,7 +92,12 @@ def runs_on_default_cpu(leaves: list[Any]) -> bool:
 
 @functools.lru_cache(_MOST_HELD)
 def _prepare(
-    program: Program, fixed: Any, structure: Any, types: Any, options: Options, settings: Settings
+    program: Program,
+    fixed: Any,
+    structure: Any,
+    types: Any,
+    effort: Effort | None,
+    settings: Settings,
 ) -> Prepared:
     def lower() -> Any:
         @functools.wraps(program.function)
@@ -108,7 +112,9 @@ def _prepare(
 
     def compile_and_store(lowered: Any) -> Any:
         with settings.applied():
-            executable = lowered.compile(dict(options))
+            executable = lowered.compile(
+                dict(by_size(_shapes(lowered)) if effort is None else effort)
+            )
         if home is not None:
             with contextlib.suppress(Exception):  # some programs cannot be serialised
                 entry = _shapes(lowered), serialize_executable.serialize(executable)
@@ -124,7 +130,7 @@ def _prepare(
                 return compile_and_store(lower())
 
     try:
-        key = fingerprint(program.function, fixed, structure, types, options)
+        key = fingerprint(program.function, fixed, structure, types, effort)
         home = store.folder()
     except Foreign:
         key, home = "", None

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+from lcjax.compiling.efforts import Effort
 from lcjax.compiling.programs import Program
 from lcjax.distributions.precision import KeepsDoubles, narrowed, would_narrow
 from lcjax.distributions.reading import is_traced, read_index
@@ -30,7 +31,9 @@ def own_rules() -> Iterator[None]:
         yield
 
 
-def compiled(*static: int, batch_last: bool = False) -> Callable[[Function], Function]:
+def compiled(
+    *static: int, batch_last: bool = False, effort: Effort | None = None
+) -> Callable[[Function], Function]:
     """Compile under `own_rules`. The arguments at the positions `static` are not traced.
 
     On a mesh with explicit axes, each output is sharded as the inputs' batch is. The batch axes
@@ -43,9 +46,8 @@ def compiled(*static: int, batch_last: bool = False) -> Callable[[Function], Fun
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             with own_rules():
-                return program(
-                    *(narrowed(a) if isinstance(a, KeepsDoubles) else a for a in arguments)
-                )
+                given = (narrowed(a) if isinstance(a, KeepsDoubles) else a for a in arguments)
+                return program(*given, effort=effort)
 
         return cast(Function, call)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lcjax.compiling.efforts import LIGHT
 from lcjax.distributions import LogConcaveMixture, Transformed, WithAtoms
 from lcjax.estimators.fit import SMALL_CHUNK, find_curve
 from lcjax.estimators.mixture.growth import MAX_COMPONENTS
@@ -72,7 +73,7 @@ def _steps(summary: Summary, discrete: bool) -> FitResult:
     return _assemble(summary, *_choose(summary, seen, plain, rival, discrete))
 
 
-_survey, _best_rival = stage(1, hot=False)(survey), stage(2, 3)(best_rival)
+_survey, _best_rival = stage(1, effort=LIGHT)(survey), stage(2, 3)(best_rival)
 
 
 @stage(4)
@@ -102,7 +103,7 @@ def _choose(
     return parts, found, used, departs * rival.atoms
 
 
-@stage(hot=False)
+@stage(effort=LIGHT)
 def _assemble(
     summary: Summary, parts: Transformed, found: curves.Curves, used: Array, atoms: Array
 ) -> FitResult:

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from lcjax.compiling.efforts import LIGHT, MEDIUM
 from lcjax.distributions import PiecewiseLinear
 from lcjax.estimators.transforms import learn_transformed, prepare
 from lcjax.result import FitResult
@@ -68,20 +69,20 @@ def finish_curve(
     return dist, rough.kept, pilot
 
 
-@stage(hot=False)
+@stage(effort=LIGHT)
 def _pieces(blocks: Blocks) -> Pieces:
     return learn_pieces(blocks, pairs_to_keep(blocks), ROBUST_PAIRS)
 
 
-@stage(2, hot=False)
+@stage(2, effort=MEDIUM)
 def _separate(summary: Summary, basin: Basin, discrete: bool) -> tuple[Refit, Array]:
     return separate(summary.blocks, basin, summary.least_kept, discrete)
 
 
-_basin, _average_shapes = stage()(find_basin), stage(3, hot=False)(average_shapes)
+_basin, _average_shapes = stage()(find_basin), stage(3, effort=LIGHT)(average_shapes)
 
 
-@stage(4, hot=False)
+@stage(4, effort=LIGHT)
 def _in_own_units(
     summary: Summary, curve: Curve, kept: Blocks, pieces: Pieces, discrete: bool
 ) -> tuple[assembly.Single, PiecewiseLinear]:
@@ -89,7 +90,7 @@ def _in_own_units(
     return dist, assembly.to_pilot(summary, pieces, discrete)
 
 
-@stage(hot=False)
+@stage(effort=LIGHT)
 def to_result(summary: Summary, dist: Any, kept: Blocks, pilot: PiecewiseLinear) -> FitResult:
     return assembly.to_result(summary, dist, pilot, kept)
 
@@ -116,7 +117,7 @@ def _transformed(
     return learn_transformed(learn, summary, transform, discrete)
 
 
-@stage(1, 2, hot=False)
+@stage(1, 2, effort=LIGHT)
 def _pilot_steps(
     summary: Summary, discrete: bool, pairs: int | None
 ) -> tuple[PiecewiseLinear, Array]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lcjax.compiling.efforts import LIGHT
 from lcjax.distributions.transform import IDENTITY, LOG, Transform
 from lcjax.estimators.fit import ROBUST, find_curve, finish_curve, to_result
 from lcjax.estimators.transforms import check_transform, prepare
@@ -123,7 +124,7 @@ def _complete(rows: IntervalSummary) -> Completed:
     return complete_and_screen(rows, lambda summary: find_curve(summary, False))
 
 
-@stage(hot=False)
+@stage(effort=LIGHT)
 def _by_rows(result: FitResult, done: Completed) -> FitResult:
     """Count the rows that were seen, and not the completed data."""
     assert result.screening is not None
@@ -132,7 +133,7 @@ def _by_rows(result: FitResult, done: Completed) -> FitResult:
     return assembly.blank_failures(result, result.status)
 
 
-@stage(hot=False)
+@stage(effort=LIGHT)
 def _better_of(
     plain: IntervalSummary, logs: IntervalSummary, as_plain: Completed, as_logs: Completed
 ) -> tuple[IntervalSummary, Completed, Array]:

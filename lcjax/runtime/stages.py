@@ -11,23 +11,18 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
-import jaxlib.version
 
-from lcjax.compiling.programs import Options, Program
+from lcjax.compiling.efforts import FULL, LIGHT, Effort
+from lcjax.compiling.programs import Program
 from lcjax.distributions.reading import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# XLA's older emitters compile in half the time, for slower code. Later releases drop them.
-QUICK_COMPILE: Options = (("xla_cpu_use_fusion_emitters", False),)
-if not jaxlib.version.__version__.startswith("0.10."):
-    QUICK_COMPILE = ()
 
-
-def stage(*static: int, hot: bool = True, shared: int = 0) -> Callable[[Function], Function]:
+def stage(*static: int, effort: Effort = FULL, shared: int = 0) -> Callable[[Function], Function]:
     """The arguments at the positions `static` are not traced, and the last `shared` have no batch.
 
-    A stage that is not `hot` takes little of a fit's time, so its time to compile counts for more.
+    The `effort` is for a whole chunk. One dataset's time goes between kernels, so it gets little.
     """
 
     def on_chunk(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -43,10 +38,10 @@ def stage(*static: int, hot: bool = True, shared: int = 0) -> Callable[[Function
             leaves = jax.tree.leaves(program.split(arguments)[1])
             if is_traced(leaves):
                 return function(*arguments)
-            options = () if hot and leaves[0].shape[0] > 1 else QUICK_COMPILE
+            spent = effort if leaves[0].shape[0] > 1 else LIGHT
             if not isinstance(leaves[0], jax.ShapeDtypeStruct):
-                return program(*arguments, options=options)
-            prepared = program.prepare(*arguments, options=options)
+                return program(*arguments, effort=spent)
+            prepared = program.prepare(*arguments, effort=spent)
             if not prepared.was_stored:
                 _announce()
             return prepared.outputs

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lcjax.compiling.efforts import FULL
 from lcjax.distributions import DiscreteLogConcave, LogConcave, PiecewiseLinear, tv_distance
 from lcjax.distributions.compiled import compiled
 from lcjax.steps.projection.error_table import CELLS, ErrorTable
@@ -54,7 +55,7 @@ def project(g: PiecewiseLinear, *, eps: float) -> Projection:
     return _project_batch(g, Lattice.within(check_eps(eps)))
 
 
-@compiled(1)
+@compiled(1, effort=FULL)
 def _project_batch(g: PiecewiseLinear, lattice: Lattice) -> Projection:
     batch, dtype = g.batch_shape, jnp.result_type(g.edges, g.masses, float)
     members = jax.tree.map(
