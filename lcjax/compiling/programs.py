@@ -11,6 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.core import Tracer
 from jax.experimental import serialize_executable
 from jax.extend.backend import register_backend_cache
@@ -77,8 +78,15 @@ class Program:
         return functools.partial(self.wrap, call)
 
     def _prepared(self, fixed: Any, leaves: Any, structure: Any, effort: Effort | None) -> Prepared:
-        types = tuple((t.shape, t.dtype, t.weak_type) for t in map(jax.typeof, leaves))
+        types = tuple(map(_type_of, leaves))
         return _prepare(self, fixed, structure, types, effort, Settings.current())
+
+
+def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any, bool]:
+    if type(leaf) is np.ndarray:  # for which `jax.typeof` is slow
+        return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
+    found = leaf.aval if isinstance(leaf, jax.Array) else jax.typeof(leaf)
+    return found.shape, found.dtype, found.weak_type
 
 
 def runs_on_default_cpu(leaves: list[Any]) -> bool:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.compiling.efforts import LIGHT
+from lcjax.compiling.efforts import LIGHT, MEDIUM
 from lcjax.distributions import LogConcaveMixture, Transformed, WithAtoms
 from lcjax.estimators.fit import SMALL_CHUNK, find_curve
 from lcjax.estimators.mixture.growth import MAX_COMPONENTS
@@ -73,10 +73,10 @@ def _steps(summary: Summary, discrete: bool) -> FitResult:
     return _assemble(summary, *_choose(summary, seen, plain, rival, discrete))
 
 
-_survey, _best_rival = stage(1, effort=LIGHT)(survey), stage(2, 3)(best_rival)
+_survey, _best_rival = stage(1, effort=LIGHT)(survey), stage(2, 3, effort=MEDIUM)(best_rival)
 
 
-@stage(4)
+@stage(4, effort=LIGHT)
 def _choose(
     summary: Summary, seen: Survey, plain: Refit, rival: Rival, discrete: bool
 ) -> tuple[Transformed, curves.Curves, Array, Array]:

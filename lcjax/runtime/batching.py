@@ -17,7 +17,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from lcjax.compiling.programs import runs_on_default_cpu
 from lcjax.compiling.settings import Settings
-from lcjax.distributions.compiled import compiled, own_rules
+from lcjax.distributions.compiled import compiled, own_rules, rows_of
 from lcjax.distributions.reading import is_traced
 from lcjax.runtime.inputs import Datasets
 from lcjax.steps.summary import summarise
@@ -85,7 +85,7 @@ def run(
     if data.traced or is_traced(shared):
         return _run_compiled(pipeline, shared, *_refuse_gradient(data.tables))
     if not isinstance(data.values, jax.Array):
-        return jax.device_put(_run_from_host(pipeline, data, None, progress, shared))
+        return _run_from_host(pipeline, data, None, progress, shared)
     if len(data.values.sharding.device_set) > 1:
         return _run_sharded(pipeline, data, progress, shared)
     (device,) = data.values.devices()
@@ -140,17 +140,19 @@ def _run_from_host(
             with _PREPARING:
                 blank = _prepare(pipeline, size, *inputs, settings)
             parts = [pipeline.summarise(*data.rows(part)) for part in _similar(which, lengths)]
-            padding = np.minimum(np.arange(size), len(which))
-            summaries = jax.tree.map(lambda *leaves: np.concatenate(leaves)[padding], *parts, blank)
-            return jax.tree.map(np.asarray, pipeline.run(summaries, *shared))
+            if len(which) < size:
+                parts.append(rows_of(blank, np.zeros(size - len(which), int), 1))
+            joined = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+            return pipeline.run(joined, *shared)
 
+    if len(order) == size == 1 and not progress:  # a trip by the host would add a third
+        return _reshaped(run_chunk(order), data.batch_shape)
     chunks = [order[start : start + size] for start in range(0, max(len(order), 1), size)]
     leaves, structure = [], jax.tree.structure(None)
     pool = ThreadPoolExecutor(_usable_cores() + SPARE_THREADS)
+    results = pool.map(lambda which: jax.tree.map(np.asarray, run_chunk(which)), chunks)
     try:
-        for done, (which, result) in enumerate(
-            zip(chunks, pool.map(run_chunk, chunks), strict=True)
-        ):
+        for done, (which, result) in enumerate(zip(chunks, results, strict=True)):
             parts, structure = jax.tree.flatten(result)
             leaves = leaves or [np.empty((len(order), *p.shape[1:]), p.dtype) for p in parts]
             for whole, part in zip(leaves, parts, strict=True):
@@ -159,7 +161,14 @@ def _run_from_host(
                 _show_progress(done * size, done * size + len(which), len(order))
     finally:
         pool.shutdown(cancel_futures=True)
-    return structure.unflatten(leaf.reshape(data.batch_shape + leaf.shape[1:]) for leaf in leaves)
+    return jax.device_put(_in_shape(structure.unflatten(leaves), data.batch_shape))
+
+
+def _in_shape(tree: Any, shape: tuple[int, ...]) -> Any:
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), tree)
+
+
+_reshaped = compiled(1)(_in_shape)
 
 
 def _run_sharded(

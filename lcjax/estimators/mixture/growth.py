@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lcjax.compiling.efforts import MEDIUM
 from lcjax.distributions import LogConcaveMixture
 from lcjax.estimators.fit import SMALL_CHUNK, fit
 from lcjax.estimators.mixture.em import Mixed, run_em
@@ -83,7 +84,7 @@ def fit_mixture(
     return result
 
 
-@stage(1, 2, 3, 4)
+@stage(1, 2, 3, 4, effort=MEDIUM)
 def _steps(
     summary: Summary, discrete: bool, transform: str | None, size: int, choose: bool
 ) -> FitResult:

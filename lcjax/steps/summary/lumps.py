@@ -7,7 +7,7 @@ grid only if it is like the gap before it, on the way out from the centre: so a 
 import numpy as np
 
 from lcjax.steps.summary.rounding import GAP_GROWTH, TIE_SHARE
-from lcjax.steps.summary.rows import Table, namespace
+from lcjax.steps.summary.rows import Table, namespace, surely_none
 
 # An even grid may skip this many points, as before a wide last bracket. On the integers, which are
 # exact, only rounding twice explains a hole.
@@ -24,6 +24,8 @@ def widen_lumps(
     tie = TIE_SHARE * xp.minimum(gaps, 1)
     paired = repeats[:, 1:] & repeats[:, :-1] & (gaps > step / 2)
     paired &= xp.minimum(spare[:, 1:], spare[:, :-1]) < tie
+    if surely_none(paired):
+        return low, high
     tables = low, high, counts, step, centre, paired
     if xp is not np:
         return _widened(*tables, discrete)
