@@ -31,7 +31,7 @@ ROBUST_BLOCKS, MLE_BLOCKS, PILOT_BLOCKS = 128, 256, 1024
 # The pilot's pairs kept split, at most: it reaches these at n = 30,000 and 20 million.
 ROBUST_PAIRS, PILOT_PAIRS = 8, 30
 # Datasets in a chunk, for pipelines that cost many times the default's.
-SMALL_CHUNK, MLE_CHUNK = 32, 128
+SMALL_CHUNK = 32
 # Groups of projections in a chunk: enough that those which need another window can share one.
 TV_GROUPS = 4
 
@@ -100,7 +100,7 @@ def _tv(summary: Summary, pilot: PiecewiseLinear, eps: Any) -> tuple[assembly.Si
     return assembly.within_support(summary, project(pilot, eps=eps)[0])
 
 
-@stage(1)
+@stage(1, effort=MEDIUM)
 def _mle(summary: Summary, discrete: bool) -> tuple[assembly.Single, Blocks]:
     blocks = summary.blocks
     curve = maximum_likelihood(blocks, discrete)
@@ -183,9 +183,7 @@ def fit(
     elif eps is not None:
         raise ValueError(f"eps belongs to method='tv'; method={method!r} has no use for it")
     elif method == "mle":
-        pipeline = Pipeline(
-            _steps, discrete, MLE_BLOCKS, (method,), robust=False, cpu_chunk=MLE_CHUNK
-        )
+        pipeline = Pipeline(_steps, discrete, MLE_BLOCKS, (method,), robust=False)
     else:
         pipeline = dataclasses.replace(ROBUST, discrete=discrete)
     result = run(*prepare(pipeline, data, transform), progress)

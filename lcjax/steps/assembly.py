@@ -31,8 +31,9 @@ Tree = TypeVar("Tree")
 
 # Ends move outwards by this many rounding errors, so that the values on them stay inside.
 END_ULPS = 4
-# A segment at an end that is under this share of the range is a sliver.
-SLIVER = 1e-5
+# A segment at an end that is under this share of the range is a sliver. The range counts as this
+# many widths of the curve at most: one far value must not make a sliver of all the others.
+SLIVER, LONGEST_RANGE = 1e-5, 100
 # Chances of noise are multiples of this, so that rounding error does not make equal ones differ.
 LEVEL_UNIT = 2.0**-16
 # Past the data, a tail falls at least as fast as this power of x. Above 2, the variance is finite.
@@ -60,7 +61,9 @@ def to_distribution(
     low, high = _range_from_loc(summary, kept, discrete) / scale
     offsets = curve.knots * stretch
     offsets = jnp.clip(jnp.round(offsets) if discrete else offsets, low, high)
-    offsets = _without_slivers(jnp.concatenate([low[None], offsets[1:-1], high[None]]), discrete)
+    offsets = jnp.concatenate([low[None], offsets[1:-1], high[None]])
+    width = stretch * kept.counts.sum() * jnp.exp(-curve.heights.max())
+    offsets = _without_slivers(offsets, width, discrete)
     heights = _concave_heights(curve, offsets / stretch) - jnp.log(stretch)
     rates = jnp.full(2, jnp.inf, heights.dtype)
     if tails:
@@ -238,11 +241,11 @@ def _concave_heights(curve: Curve, x: Array) -> Array:
     return curve.along(x).max() - to_peak + jnp.append(0, lax.cumsum(jnp.minimum(rises, 0)))
 
 
-def _without_slivers(offsets: Array, discrete: bool) -> Array:
+def _without_slivers(offsets: Array, width: Array, discrete: bool) -> Array:
     """Merge knots into an end that they nearly touch: a sliver's slope would be rounding noise."""
     low, high = offsets[0], offsets[-1]
     if not discrete:
-        sliver = SLIVER * (high - low)
+        sliver = SLIVER * jnp.fmin(high - low, LONGEST_RANGE * width)
         offsets = jnp.where(offsets < low + sliver, low, offsets)
         offsets = jnp.where(offsets > high - sliver, high, offsets)
     return lax.cummax(offsets)

@@ -4,29 +4,67 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lcjax.steps.curve import Curve
-from lcjax.steps.polish.knots import segment_data
-from lcjax.steps.polish.newton import Prior, Solution, solve
+from lcjax.steps.polish.knots import Segments, segment_data
+from lcjax.steps.polish.newton import Prior, Solution, resume
+from lcjax.steps.short_arrays import first_true, running_sum, shift
 from lcjax.steps.summary import Blocks
 
-# The prior acts as the barrier of an interior-point method, weakened stage by stage.
-PRECISIONS = (1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
-STEPS_PER_STAGE = 15
+# The prior acts as the barrier of an interior-point method. Each round weakens it by this factor,
+# down to the second figure.
+FADING, LEAST_PRECISION = 0.1, 1e-6
+LEAST_ROUNDS, STEPS_PER_ROUND = 7, 15
+# After those, rounds go on while one gains this log likelihood for each value, up to a limit.
+LEAST_GAIN, MOST_ROUNDS = 1e-5, 40
+# The MLE is no wider than its data, so this many mean deviations out it has no mass and no kink.
+REACH = 40.0
+# A knot with no data beside it starts with the kink of this count, so that its log is finite.
+_LEAST_COUNT = 1e-4
 
 
 def maximum_likelihood(blocks: Blocks, discrete: bool) -> Curve:
     """The log-concave MLE, with a knot at every block."""
     inner = blocks.mean - blocks.step / 2
     knots = jnp.concatenate([blocks.low[:1], inner, blocks.high[-1:]])
-    data = segment_data(blocks, knots, discrete)
-    zeros = jnp.zeros_like(data.counts)
-    bends = data.tent_bends
+    data, deviation = _within_reach(segment_data(blocks, knots, discrete))
+    start, zeros = _start(data, deviation), jnp.zeros_like(data.counts)
 
-    def stage(fit: Solution, precision: Array) -> tuple[Solution, None]:
-        prior = Prior(bends, zeros, zeros + precision)
-        return solve(
-            data, prior, fit.bends, fit.curve, steps=STEPS_PER_STAGE, discrete=discrete
-        ), None
+    def goes_on(state: tuple[Array, Solution, Array]) -> Array:
+        turn, _, gain = state
+        gaining = gain > LEAST_GAIN * data.counts.sum()
+        return (turn < LEAST_ROUNDS) | (gaining & (turn < MOST_ROUNDS))
 
-    return lax.scan(stage, Solution(data.tent, bends, zeros[0], zeros[0]), jnp.array(PRECISIONS))[
-        0
-    ].curve
+    def advance(state: tuple[Array, Solution, Array]) -> tuple[Array, Solution, Array]:
+        turn, last, _ = state
+        prior = Prior(start.bends, zeros, zeros + jnp.maximum(FADING**turn, LEAST_PRECISION))
+        fit = resume(data, prior, last, steps=STEPS_PER_ROUND, discrete=discrete)
+        return turn + 1, fit, fit.likelihood - last.likelihood
+
+    return lax.while_loop(goes_on, advance, (zeros[0], start, zeros[0]))[1].curve
+
+
+def _within_reach(data: Segments) -> tuple[Segments, Array]:
+    """The same likelihood with no knot beyond `REACH`, and the data's mean deviation.
+
+    A far value then pulls on the straight end of the curve. A knot there would cost all precision.
+    """
+    distances = jnp.abs(data.counts * (data.knots[:-1] - data.mean) + data.moment)
+    deviation = (distances.sum() + data.step) / data.counts.sum()
+    ends = data.mean + jnp.array([-1.0, 1.0]) * (REACH * deviation + 3 * data.step)
+    ends = jnp.where(data.step > 0, jnp.round(ends / data.step) * data.step, ends)
+    knots = jnp.clip(data.knots, *ends)
+    moment = data.moment + data.counts * (data.knots - knots)[:-1]
+    return data._replace(knots=knots, moment=moment), deviation
+
+
+def _start(data: Segments, deviation: Array) -> Solution:
+    """The log density -E|X - x| / `deviation`.
+
+    Its bends lie where the data does, and however far a value is, its tails are about as steep as
+    the MLE's. A start as wide as the variance can be too flat to recover from.
+    """
+    kinks = (data.counts + shift(data.counts, 1) + _LEAST_COUNT) / data.counts.sum() / deviation
+    slopes, used = 1 / deviation - running_sum(kinks), data.widths > 0
+    slopes = slopes.clip(slopes.min(where=used, initial=1 / deviation), slopes[first_true(used)])
+    heights, zero = jnp.append(0, running_sum(slopes * data.widths)), jnp.zeros_like(deviation)
+    bends = jnp.log(kinks / jnp.where(data.spans > 0, data.spans, 1))
+    return Solution(Curve(data.knots, heights - heights.max(), slopes), bends, zero, zero)

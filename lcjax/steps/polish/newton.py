@@ -66,6 +66,18 @@ def solve(
     data: Segments, prior: Prior, bends: Array, near: Curve, *, steps: int | Array, discrete: bool
 ) -> Solution:
     """Start from these `bends`, with the height and slope that come nearest to the curve `near`."""
+    return _descend(data, prior, _start(data, bends, near), steps, discrete)
+
+
+def resume(data: Segments, prior: Prior, last: Solution, *, steps: int, discrete: bool) -> Solution:
+    """Go on from the very curve of a solution on the same knots."""
+    start = _State(last.curve.heights[:-1], last.curve.slopes, last.bends, data.counts)
+    return _descend(data, prior, start, steps, discrete)
+
+
+def _descend(
+    data: Segments, prior: Prior, start: _State, steps: int | Array, discrete: bool
+) -> Solution:
     widths, span = data.widths, data.spans
     slack = SLACK_ULPS * jnp.finfo(widths.dtype).eps * data.counts.sum()
 
@@ -78,7 +90,7 @@ def solve(
         length = jnp.where(better, jnp.minimum(2 * length, 1), length / 2)
         return best, jnp.where(better, loss, best_loss), length, log_det
 
-    start, loss = _normalised(data, prior, _start(data, bends, near), discrete)
+    start, loss = _normalised(data, prior, start, discrete)
     one = jnp.ones_like(slack)
     doublings = jnp.log2(jnp.clip(data.counts.sum() / MODEST_COUNT, 1 / 2, MODEST_COUNT))
     extra = jnp.round(jnp.nan_to_num(doublings)).astype(jnp.int32)

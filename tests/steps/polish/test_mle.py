@@ -6,6 +6,8 @@ from scipy import optimize, special
 
 import lcjax
 
+SIDES = [1], [-1], [-1, 2]
+
 
 def test_the_likelihood_equals_that_of_logcondens():
     table = np.loadtxt(Path(__file__).parents[2] / "fixtures/logcondens.csv", delimiter=",")
@@ -26,3 +28,15 @@ def test_on_the_integers_it_equals_a_general_optimiser(seed):
     )
     dist = lcjax.fit(np.arange(9), weights=counts, discrete=True, method="mle").dist
     np.testing.assert_allclose(dist.prob(np.arange(9)), special.softmax(best.x), atol=1e-3)
+
+
+@pytest.mark.parametrize("size", [100, 1000, 100_000])
+def test_far_values_leave_it_the_maximum(size):
+    """The MLE has the sample's mean, and no exponential or Laplace law is likelier."""
+    body = np.random.default_rng(0).normal(size=size)
+    samples = [np.append(body, far * np.array(at)) for far in (1e3, 1e4, 1e6, 1e9) for at in SIDES]
+    for x, dist in zip(samples, lcjax.fit(samples, method="mle").dist, strict=True):
+        deviation = np.abs(x - np.median(x)).mean()
+        rival = -1 - np.log(min(x.mean() - x.min(), x.max() - x.mean(), 2 * deviation))
+        assert np.mean(dist.log_prob(x)) > rival - 0.005
+        assert dist.mean == pytest.approx(x.mean(), abs=0.1 * deviation)
