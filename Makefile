@@ -30,7 +30,8 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
-# The benchmarks also need R with its logcondens and logconPH packages.
+# The benchmarks also need R with its logcondens and logconPH packages, and time logconcens if it
+# is there.
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.real
 	$(BIN)/python -m benchmarks.accuracy

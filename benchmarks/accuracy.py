@@ -73,7 +73,13 @@ def ours(samples: Sequence[np.ndarray]) -> list[peers.Fit]:
     return [peers.Fit(dist.cdf, np.nan) for dist in lcjax.fit(list(samples)).dist]
 
 
-METHODS = {"lcjax": ours, "logcondens": peers.logcondens, "gibbus": peers.gibbus, "KDE": peers.kde}
+METHODS = {
+    "lcjax": ours,
+    "logcondens": peers.logcondens,
+    "logcondens, smoothed": peers.smoothed,
+    "gibbus": peers.gibbus,
+    "KDE": peers.kde,
+}
 
 
 def all_scores(fits: list[peers.Fit], score: Score) -> np.ndarray:

@@ -24,6 +24,21 @@ def logcondens(samples: Sequence[np.ndarray]) -> list[Fit]:
     return _in_r("logcondens", samples)
 
 
+def smoothed(samples: Sequence[np.ndarray]) -> list[Fit]:
+    """logcondens' MLE, blurred by the normal kernel that restores the sample's variance."""
+    return _in_r("smoothed", samples)
+
+
+def logconcens(samples: Sequence[np.ndarray]) -> list[Fit]:
+    """R's `logcon`: the same MLE as logcondens', with its inner loops in C."""
+    return _in_r("logconcens", samples)
+
+
+def r_has(package: str) -> bool:
+    test = f"quit(status = !requireNamespace('{package}', quietly = TRUE))"
+    return subprocess.run(["Rscript", "-e", test], check=False).returncode == 0
+
+
 def logconph(lows: Sequence[np.ndarray], highs: Sequence[np.ndarray]) -> list[Fit]:
     """R's `logconcave`, the maximum-likelihood fit to intervals of positive numbers."""
     return _in_r("logconPH", [np.append(*ends) for ends in zip(lows, highs, strict=True)])

@@ -1,6 +1,6 @@
-"""Time the default fit beside logcondens and gibbus. Prints the figures of docs/performance.md.
+"""Time lcjax beside its peers. Prints the figures of docs/performance.md.
 
-    python -m benchmarks.speed [peers] [jit] [cores] [start] [memory]
+    python -m benchmarks.speed [peers] [lone] [jit] [cores] [start] [memory]
 
 Each part runs in new processes, pinned to one core unless it says otherwise. lcjax runs on JAX's
 default device, so the same command measures a GPU. Pinning and memory figures need Linux. A shared
@@ -8,6 +8,7 @@ machine's speed drifts, so the two sides of a ratio take turns.
 """
 
 import os
+import re
 import resource
 import subprocess
 import sys
@@ -15,12 +16,15 @@ import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 BATCHES = ((4096, 100), (4096, 1000), (512, 10_000))
-PEER_DATASETS = {100: 60, 1000: 20, 10_000: 4}  # in each turn
+# Datasets in each turn: for the slow peers, and ten times as many for the quick ones.
+PEER_DATASETS = {100: 40, 1000: 20, 10_000: 4}
+MLE_DATASETS = 512
 REPEATS = 5
 
 
@@ -41,10 +45,10 @@ def warm(work: Callable[[], Any]) -> float:
     return float(np.median([once(work) for _ in range(REPEATS)]))
 
 
-def fit(samples: Any) -> Any:
+def fit(samples: Any, **options: Any) -> Any:
     import lcjax
 
-    return lcjax.fit(samples)
+    return lcjax.fit(samples, **options)
 
 
 def spread(ratios: Any, digits: int) -> str:
@@ -52,27 +56,49 @@ def spread(ratios: Any, digits: int) -> str:
     return f"{middle} times ({low} to {high})"
 
 
+def seconds_each(peer: Callable[..., Any], samples: np.ndarray) -> float:
+    return float(np.mean([done.seconds for done in peer(samples)]))
+
+
 def against_peers() -> None:
     from benchmarks import peers
 
+    rivals = {peers.logconcens: 10} if peers.r_has("logconcens") else {}
+    rivals |= {peers.kde1d: 10, peers.logcondens: 1, peers.gibbus: 1}
     for count, size in BATCHES:
         samples = normal(count, size)
-        work = partial(fit, samples)
-        once(work)
-        turns = []
-        for part in np.split(samples[: REPEATS * PEER_DATASETS[size]], REPEATS):
-            ours = once(work) / count
-            fits = peers.logcondens(part), peers.gibbus(part)
-            turns.append([ours, *(np.mean([done.seconds for done in each]) for each in fits)])
-        ours, *others = np.transpose(turns)
-        line = f"{count:,} of {size:,}: lcjax {np.median(ours) * 1e6:.0f} us"
-        for name, theirs in zip(("logcondens", "gibbus"), others, strict=True):
-            line += f"; {name} {np.median(theirs) * 1e3:.1f} ms, {spread(theirs / ours, 0)}"
-        print(line)
-    samples = normal(10**7)
-    ours, sort = warm(lambda: fit(samples)), warm(lambda: np.sort(samples))
+        ours = {"fit": partial(fit, samples)}
+        ours["mle"] = partial(fit, samples[:MLE_DATASETS], method="mle")
+        counts = {name: work().status.size for name, work in ours.items()}
+        turns: dict[str, list[float]] = {}
+        for part in np.array_split(samples, REPEATS):
+            for name, work in ours.items():
+                turns.setdefault(name, []).append(once(work) / counts[name])
+            for peer, factor in rivals.items():
+                some = part[: factor * PEER_DATASETS[size]]
+                turns.setdefault(peer.__name__, []).append(seconds_each(peer, some))
+        print(f"{count:,} of {size:,}")
+        for name, times in turns.items():
+            ratios = (f"over {own} {spread(np.divide(times, turns[own]), 1)}" for own in ours)
+            print(f"  {name}: {np.median(times) * 1e3:.3f} ms", *ratios, sep="; ")
+
+
+def one_at_a_time() -> None:
+    from benchmarks import peers
+
+    samples = normal(REPEATS, PEER_DATASETS[1000], 1000)
+    result, turns = fit(samples[0]), []
+    for part in samples:
+        lone = warm(lambda part=part: [fit(row) for row in part]) / len(part)
+        turns.append((lone, seconds_each(peers.logcondens, part) / lone))
+    lone, ratios = np.transpose(turns)
+    print(f"one of 1,000: {np.median(lone) * 1e3:.1f} ms; logcondens {spread(ratios, 1)}")
+    rows = range(len(samples[0]))
+    each = warm(lambda: [result[i].dist.icdf(0.9) for i in rows]) / len(rows)
+    print(f"result[i].dist.icdf(q): {each * 1e3:.2f} ms")
+    huge = normal(10**7)
+    ours, sort = warm(lambda: fit(huge)), warm(lambda: np.sort(huge))
     print(f"one of 1e7: {ours:.2f} s, {ours / sort:.1f} times np.sort")
-    print(f"one of 1,000: {warm(lambda: fit(samples[:1000])) * 1e3:.0f} ms")
 
 
 def inside_jit() -> None:
@@ -88,13 +114,6 @@ def inside_jit() -> None:
 def one_batch() -> None:
     samples = normal(4096, 1000)
     print(warm(lambda: fit(samples)))
-
-
-def first_call() -> None:
-    import lcjax
-
-    samples, function = normal(256, 1000), lcjax.fit
-    print(once(lambda: function(samples)))
 
 
 def memory() -> None:
@@ -119,38 +138,63 @@ def memory() -> None:
         report(f"{count:,} of 1,000", normal(count, 1000), 8000 * count)
 
 
-def in_process(work: Callable[[], None], cores: int, **environment: str) -> str:
+def python(*arguments: Any, cores: int, **environment: str) -> str:
     def pin() -> None:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
 
-    code = f"from benchmarks import speed; speed.{work.__name__}()"
-    inherited = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     pinning = pin if hasattr(os, "sched_setaffinity") else None
-    command, environment = [sys.executable, "-c", code], inherited | environment
+    inherited = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    command, environment = [sys.executable, *arguments], inherited | environment
     return subprocess.check_output(command, env=environment, preexec_fn=pinning, text=True).strip()
 
 
+def in_process(work: Callable[[], None], cores: int) -> str:
+    return python("-c", f"from benchmarks import speed; speed.{work.__name__}()", cores=cores)
+
+
 def two_cores() -> str:
-    with tempfile.TemporaryDirectory() as cache:
-
-        def seconds(cores: int) -> float:
-            return float(in_process(one_batch, cores, JAX_COMPILATION_CACHE_DIR=cache))
-
-        ratios = [seconds(1) / seconds(2) for _ in range(REPEATS)]
+    ratios = [
+        float(in_process(one_batch, 1)) / float(in_process(one_batch, 2)) for _ in range(REPEATS)
+    ]
     return f"two cores against one: {spread(ratios, 2)}"
 
 
-def start_up() -> str:
+def whole_processes(*arguments: Any) -> str:
+    """The first process with an empty cache, and then later ones beside the least use of JAX."""
     with tempfile.TemporaryDirectory() as cache:
-        cold, cached = (
-            in_process(first_call, 2, JAX_COMPILATION_CACHE_DIR=cache) for _ in range(2)
+
+        def seconds(*arguments: Any) -> float:
+            start = time.perf_counter()
+            python(*arguments, cores=2, XDG_CACHE_HOME=cache)
+            return time.perf_counter() - start
+
+        first, least = seconds(*arguments), ("-c", "import jax; jax.numpy.arange(9.0).sum()")
+        later, floor = np.transpose(
+            [(seconds(*arguments), seconds(*least)) for _ in range(REPEATS)]
         )
-    times = float(cold), float(in_process(first_call, 1)), float(cached)
-    return "first call: {:.1f} s on two cores, {:.1f} s on one, {:.1f} s cached".format(*times)
+    return f"first {first:.1f} s; later {np.median(later):.1f} s, {spread(later / floor, 1)}"
+
+
+def start_up() -> str:
+    readme = Path(__file__).parents[1].joinpath("README.md").read_text()
+    example = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0]
+    with tempfile.TemporaryDirectory() as folder:
+        table = Path(folder, "table.csv")
+        rows = (f"{i % 4},{value:.3f}\n" for i, value in enumerate(normal(80)))
+        table.write_text("group,value\n" + "".join(rows))
+        command = "-m", "lcjax", "fit", table, "--value", "value", "--by", "group"
+        work = {
+            "the README's example": ("-c", example),
+            "the same with fit_auto": ("-c", example.replace("lcjax.fit(", "lcjax.fit_auto(")),
+            "the command on 80 rows": command,
+            "the same with --auto": (*command, "--auto"),
+        }
+        return "\n".join(f"{name}: {whole_processes(*each)}" for name, each in work.items())
 
 
 PARTS: dict[str, Callable[[], str]] = {
     "peers": lambda: in_process(against_peers, 1),
+    "lone": lambda: in_process(one_at_a_time, 1),
     "jit": lambda: in_process(inside_jit, 1),
     "cores": two_cores,
     "start": start_up,

@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -10,6 +11,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # The library must work for callers who check their own code this strictly.
 os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
 os.environ.setdefault("JAX_NUMPY_DTYPE_PROMOTION", "strict")
+# Tracing makes millions of objects, and scanning them often would take a tenth of the run.
+gc.set_threshold(50_000, 20, 100)
 
 
 def pytest_addoption(parser):
@@ -20,14 +23,26 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     if config.getoption("--quick-compile"):
-        flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+        flags = os.environ.get("XLA_FLAGS", "").split()
+        flags += ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
         if version("jaxlib").startswith("0.10."):  # later releases refuse this flag
             flags.append("--xla_cpu_use_fusion_emitters=false")
-        os.environ["XLA_FLAGS"] = " ".join(flags).strip()
-        from lcjax.runtime.batching import Pipeline
+        os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys(flags))  # workers inherit them
 
-        # Such code is slow to run, and most tests would fill a whole chunk with padding.
-        Pipeline.chunk = lambda self, platform, count: min(self.cpu_chunk, 16)
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_dataset_at_a_time(pytestconfig):
+    """Unoptimised code is too slow to run on padding. This way, too, batches of all sizes share
+    their programs with each other and with the processes that tests start."""
+    with pytest.MonkeyPatch.context() as patch:
+        if pytestconfig.getoption("--quick-compile"):
+            patch.setattr("lcjax.runtime.batching.LONE_SHARE", float("inf"))
+        yield
+
+
+@pytest.fixture
+def whole_chunks(monkeypatch):
+    monkeypatch.setattr("lcjax.runtime.batching.LONE_SHARE", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,5 +1,6 @@
 """How hard XLA works on a program for the CPU: time to compile, against time to run."""
 
+import os
 from typing import Any
 
 import jax
@@ -20,6 +21,9 @@ LIGHT: Effort = (*MEDIUM, ("xla_backend_optimization_level", 1))
 _FEW_OUTPUTS = 2**14
 
 
-def by_size(outputs: Any) -> Effort:
-    """The effort for a program with outputs of these shapes."""
-    return LIGHT if all(leaf.size <= _FEW_OUTPUTS for leaf in jax.tree.leaves(outputs)) else FULL
+def compiler_options(effort: Effort | None, outputs: Any) -> dict[str, Any]:
+    """With no `effort`, the shapes of the `outputs` decide. The user's own flags always win."""
+    if effort is None:
+        few = all(leaf.size <= _FEW_OUTPUTS for leaf in jax.tree.leaves(outputs))
+        effort = LIGHT if few else FULL
+    return {name: value for name, value in effort if name not in os.environ.get("XLA_FLAGS", "")}

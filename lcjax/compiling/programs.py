@@ -5,7 +5,9 @@ JAX's own cache is looked up by the lowered program, so it would still cost seco
 
 import contextlib
 import functools
+import os
 import pickle
+import secrets
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -17,7 +19,7 @@ from jax.experimental import serialize_executable
 from jax.extend.backend import register_backend_cache
 
 from lcjax.compiling import store
-from lcjax.compiling.efforts import Effort, by_size
+from lcjax.compiling.efforts import Effort, compiler_options
 from lcjax.compiling.fingerprint import Foreign, fingerprint
 from lcjax.compiling.settings import Settings
 
@@ -113,6 +115,9 @@ def _prepare(
             return program.bound(fixed)(*structure.unflatten(leaves))
 
         del flat.__wrapped__  # its signature is not the function's
+        if storing:
+            # What JAX's own cache returns would lose its code if stored, so this must miss that.
+            flat.__name__ += f"_{secrets.token_hex(4)}"
         shapes = (
             jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types
         )
@@ -120,12 +125,13 @@ def _prepare(
 
     def compile_and_store(lowered: Any) -> Any:
         with settings.applied():
-            executable = lowered.compile(
-                dict(by_size(_shapes(lowered)) if effort is None else effort)
-            )
-        if home is not None:
+            executable = lowered.compile(compiler_options(effort, lowered.out_info))
+        if home is not None and storing:
             with contextlib.suppress(Exception):  # some programs cannot be serialised
-                entry = _shapes(lowered), serialize_executable.serialize(executable)
+                entry = (
+                    jax.tree.flatten(_shapes(lowered)),
+                    serialize_executable.serialize(executable),
+                )
                 store.write(home, key, pickle.dumps(entry))
         return executable
 
@@ -142,9 +148,10 @@ def _prepare(
         home = store.folder()
     except Foreign:
         key, home = "", None
+    storing = home is not None and os.access(home, os.W_OK)
     if home is not None and (content := store.read(home, key)):
-        outputs, serialized = pickle.loads(content)
-        return Prepared(outputs, _COMPILERS.submit(load, serialized), was_stored=True)
+        (shapes, tree), serialized = pickle.loads(content)
+        return Prepared(tree.unflatten(shapes), _COMPILERS.submit(load, serialized), True)
     lowered = lower()
     return Prepared(_shapes(lowered), _COMPILERS.submit(compile_and_store, lowered), False)
 

@@ -1,6 +1,7 @@
 """The pipeline: summarise, pilot, shortest path, polish."""
 
 import dataclasses
+import functools
 import numbers
 from typing import Any
 
@@ -42,9 +43,10 @@ def _steps(
     summary: Summary, discrete: bool, transform: str | None, method: str, eps: float | None = None
 ) -> FitResult:
     """Steps 2 to 4. Step 1, `summarise`, has sorted and reduced each dataset."""
+    learn = functools.partial(_learn, discrete=discrete, method=method, eps=eps)
     if transform is not None:
-        return _transformed(summary, discrete, transform, method, eps)
-    return to_result(summary, *_learn(summary, discrete, method, eps))
+        return learn_transformed(lambda framed: learn(framed)[:2], summary, transform, discrete)
+    return to_result(summary, *learn(summary))
 
 
 def _learn(summary: Summary, discrete: bool, method: str, eps: float | None) -> _Learned:
@@ -105,16 +107,6 @@ def _mle(summary: Summary, discrete: bool) -> tuple[assembly.Single, Blocks]:
     blocks = summary.blocks
     curve = maximum_likelihood(blocks, discrete)
     return assembly.to_distribution(summary, curve, blocks, discrete, tails=False), blocks
-
-
-@stage(1, 2, 3, 4)
-def _transformed(
-    summary: Summary, discrete: bool, transform: str, method: str, eps: float | None
-) -> FitResult:
-    def learn(framed: Summary) -> tuple[assembly.Single, Blocks]:
-        return _learn(framed, discrete, method, eps)[:2]
-
-    return learn_transformed(learn, summary, transform, discrete)
 
 
 @stage(1, 2, effort=LIGHT)

@@ -9,11 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lcjax.compiling.efforts import LIGHT, MEDIUM
 from lcjax.distributions.arrays import Points
-from lcjax.distributions.compiled import own_rules
+from lcjax.distributions.compiled import own_rules, rows_of
+from lcjax.distributions.reading import is_traced
+from lcjax.distributions.transform import Transform
 from lcjax.result import FitResult
 from lcjax.runtime.batching import Pipeline
 from lcjax.runtime.inputs import Datasets
+from lcjax.runtime.stages import stage
 from lcjax.steps import assembly
 from lcjax.steps.choice import criterion, frames
 from lcjax.steps.choice.survey import survey
@@ -22,7 +26,8 @@ from lcjax.steps.summary import Blocks, Summary
 # A wide summary spends about a hundred cuts on orders of magnitude.
 WIDE_BLOCKS = 256
 
-Learner = Callable[[Summary], tuple[Any, Blocks]]  # gives a distribution, and the data it kept
+# A recipe of stages, which gives a distribution and the data it kept.
+Learner = Callable[[Summary], tuple[Any, Blocks]]
 
 
 def check_transform(transform: Any) -> None:
@@ -50,28 +55,56 @@ def learn_transformed(
     learn: Learner, summary: Summary, transform: str, discrete: bool
 ) -> FitResult:
     """Under "auto", `learn` runs with no transform and with the likeliest; the criterion picks."""
-
-    def in_frame(frame: frames.Frame) -> tuple[Any, Array]:
-        dist, kept = learn(frame.summary)
-        return assembly.to_transformed(dist, frame.transform), kept.counts
-
     if transform == "log":
-        quantiles = frames.quantiles_of(summary.blocks)
-        log = frames.logarithm(summary, quantiles)
-        dist, held = in_frame(frames.reframe(summary, log, quantiles, discrete))
-        return assembly.to_wide_result(summary, dist, held)
+        frame = _log_frame(summary, discrete)
+        return _in_data_units(summary, frame.transform, *learn(frame.summary))
+    evidence, *pair = _two_frames(summary, discrete)
+    fits = _learn_each(learn, [frame.summary for frame in pair])
+    return _better(summary, evidence, [frame.transform for frame in pair], fits)
 
+
+def _learn_each(learn: Learner, summaries: list[Summary]) -> list[tuple[Any, Blocks]]:
+    if not is_traced(summaries):
+        return [learn(summary) for summary in summaries]
+    fits = jax.vmap(learn)(_stacked(summaries))  # or the caller's program would hold it twice
+    return [rows_of(fits, row, 1) for row in range(len(summaries))]
+
+
+def _stacked(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+@stage(1, effort=LIGHT)
+def _log_frame(summary: Summary, discrete: bool) -> frames.Frame:
+    quantiles = frames.quantiles_of(summary.blocks)
+    return frames.reframe(summary, frames.logarithm(summary, quantiles), quantiles, discrete)
+
+
+@stage(effort=LIGHT)
+def _in_data_units(summary: Summary, transform: Transform, dist: Any, kept: Blocks) -> FitResult:
+    return assembly.to_wide_result(summary, assembly.to_transformed(dist, transform), kept.counts)
+
+
+@stage(1, effort=MEDIUM)
+def _two_frames(
+    summary: Summary, discrete: bool
+) -> tuple[criterion.Evidence, frames.Frame, frames.Frame]:
     seen = survey(summary, discrete)
-    evidence = seen.evidence
+    return seen.evidence, seen.plain, rows_of(seen.best_frames(summary, discrete)[0], 1, 1)
 
+
+@stage(effort=LIGHT)
+def _better(
+    summary: Summary, evidence: criterion.Evidence, transforms: list[Transform], fits: list[Any]
+) -> FitResult:
     def score(dist: Any, held: Array) -> Array:
         below = dist._cdf(Points(summary.loc, summary.scale * evidence.edges))
         expected = held.sum() * jnp.maximum(jnp.diff(below, prepend=0, append=1), 0)
         likelihood = evidence.log_likelihood(expected, held)
         return likelihood - evidence.priced(criterion.model_price(dist._transform, _size(dist)))
 
-    curved = jax.tree.map(lambda leaf: leaf[1], seen.best_frames(summary, discrete)[0])
-    both = jax.vmap(in_frame)(jax.tree.map(lambda *pair: jnp.stack(pair), seen.plain, curved))
+    dists, kept = _stacked(fits)
+    both = jax.vmap(assembly.to_transformed)(dists, _stacked(transforms)), kept.counts
     plain_score, curved_score = jax.vmap(score)(*both)
     departs = curved_score - evidence.priced(criterion.DEPARTURE_PRICE) > plain_score
     dist, held = jax.tree.map(lambda leaf: jnp.where(departs, leaf[1], leaf[0]), both)

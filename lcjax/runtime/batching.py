@@ -49,10 +49,12 @@ class Pipeline:
     atoms: bool = False
     summariser: Callable[..., Any] | None = None  # in place of `summarise`
 
+    def longest_chunk(self, platform: str) -> int:
+        return self.cpu_chunk * (1 if platform == "cpu" else ACCELERATOR_FACTOR)
+
     def chunk(self, platform: str, count: int) -> int:
-        if platform != "cpu":
-            return self.cpu_chunk * ACCELERATOR_FACTOR
-        return 1 if count <= LONE_SHARE * self.cpu_chunk else self.cpu_chunk
+        is_few = platform == "cpu" and count <= LONE_SHARE * self.cpu_chunk
+        return 1 if is_few else self.longest_chunk(platform)
 
     def run(self, summaries: Any, *shared: Any) -> Any:
         return self.steps(summaries, self.discrete, *self.options, *shared)
@@ -91,15 +93,15 @@ def run(
     (device,) = data.values.devices()
     if device.platform != "cpu":
         return _run_compiled(pipeline, shared, *data.tables)
-    result = _run_from_host(pipeline, data, device, progress, shared)
-    return jax.device_put(result, device if data.values.committed else None)
+    target = device if data.values.committed else None
+    return _run_from_host(pipeline, data, target, progress, shared)
 
 
 @compiled(0)
 def _run_compiled(pipeline: Pipeline, shared: tuple[Any, ...], values: Any, *others: Any) -> Any:
     shape = values.shape[:-1]
     count = math.prod(shape)
-    longest = pipeline.chunk(jax.default_backend(), pipeline.cpu_chunk)
+    longest = pipeline.longest_chunk(jax.default_backend())
     chunks = max(-(-count // longest), 1)
     size = -(-count // chunks)
 
@@ -120,14 +122,14 @@ def _run_compiled(pipeline: Pipeline, shared: tuple[Any, ...], values: Any, *oth
 
 
 def _run_from_host(
-    pipeline: Pipeline, data: Datasets, device: Any, progress: bool, shared: tuple[Any, ...]
+    pipeline: Pipeline, data: Datasets, target: Any, progress: bool, shared: tuple[Any, ...]
 ) -> Any:
     """Summarise with NumPy, whose sort is far quicker on a CPU, then run chunks of one shape."""
     if not isinstance(data.values, list):
         data = Datasets.of(*jax.device_get(data.tables))
-    device = device or jax.config.values["jax_default_device"]
+    device = target or jax.default_device.value
     platform = getattr(device, "platform", device) or jax.default_backend()
-    # All CPU devices share the first one's programs. The caller puts the result in its place.
+    # All CPU devices share the first one's programs.
     device = None if platform == jax.default_backend() == "cpu" else device
     lengths, shared = data.lengths(), jax.device_get(shared)
     size, order = pipeline.chunk(platform, len(lengths)), np.argsort(lengths, kind="stable")
@@ -145,7 +147,7 @@ def _run_from_host(
             joined = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
             return pipeline.run(joined, *shared)
 
-    if len(order) == size == 1 and not progress:  # a trip by the host would add a third
+    if len(order) == size == 1 and not (progress or target):  # quicker than a trip by the host
         return _reshaped(run_chunk(order), data.batch_shape)
     chunks = [order[start : start + size] for start in range(0, max(len(order), 1), size)]
     leaves, structure = [], jax.tree.structure(None)
@@ -161,7 +163,7 @@ def _run_from_host(
                 _show_progress(done * size, done * size + len(which), len(order))
     finally:
         pool.shutdown(cancel_futures=True)
-    return jax.device_put(_in_shape(structure.unflatten(leaves), data.batch_shape))
+    return jax.device_put(_in_shape(structure.unflatten(leaves), data.batch_shape), target)
 
 
 def _in_shape(tree: Any, shape: tuple[int, ...]) -> Any:

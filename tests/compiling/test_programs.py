@@ -1,6 +1,7 @@
 """Programs come back from the folder in place of a trace, and no state of it does harm."""
 
 import os
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -130,3 +131,14 @@ def test_a_second_process_compiles_nothing_and_the_first_says_so_once(tmp_path):
     assert first.stdout == second.stdout
     assert first.stderr.count("lcjax: compiling") == 1 and "Finished XLA" in first.stderr
     assert second.stderr == ""
+
+
+def test_a_lost_entry_is_not_refilled_from_the_cache_of_jax(tmp_path):
+    script = "import lcjax; print(lcjax.PiecewiseLinear.from_histogram([0, 2], [1]).mean)"
+    environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    for lost in True, False, False:
+        mean = subprocess.check_output([sys.executable, "-c", script], env=environment)
+        assert float(mean) == 1 and any((tmp_path / "lcjax").iterdir())
+        if lost:
+            shutil.rmtree(tmp_path / "lcjax")

@@ -203,7 +203,7 @@ def test_rounded_values_keep_their_bins_under_the_logarithm(discrete):
     assert result.outlier_share.max() < 0.004
 
 
-def test_a_mixture_shares_its_transform():
+def test_a_mixture_shares_its_transform(whole_chunks):
     laws = stats.lognorm(0.8), stats.lognorm(0.8, 0, 500)
     values = np.hstack([draw(law, (8, 600), seed) for seed, law in enumerate(laws)])
     result = lcjax.fit_mixture(with_junk(values, [0.0]), components=2, transform="log")

@@ -14,6 +14,7 @@ from jax import export
 from scipy import stats
 
 import lcjax
+from lcjax.compiling import programs
 from lcjax.runtime.batching import CPU_CHUNK, Pipeline, run
 from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.stages import stage
@@ -47,7 +48,7 @@ class TransformTest(chex.TestCase):
         self.assertLess(lcjax.tv_distance(result.dist[:, 0], expected.dist).max(), 1e-3)
 
 
-def test_steps_are_traced_once_for_all_sizes():
+def test_steps_are_traced_once_for_all_sizes(whole_chunks):
     chex.clear_trace_counter()
     pipeline = Pipeline(stage(1)(chex.assert_max_traces(totals, n=1)), False, 128)
     for samples in (SAMPLES, SAMPLES[0], SAMPLES[:3, :77], [[1.0, 2.0], np.arange(5000.0)]):
@@ -55,7 +56,7 @@ def test_steps_are_traced_once_for_all_sizes():
 
 
 @pytest.mark.parametrize("traced", [False, True])
-def test_chunks_come_back_in_order(traced):
+def test_chunks_come_back_in_order(traced, whole_chunks):
     samples = draw(stats.expon(), (3, CPU_CHUNK - 9, 20))
     weights = np.random.default_rng(0).integers(1, 5, samples.shape)
 
@@ -67,7 +68,7 @@ def test_chunks_come_back_in_order(traced):
     np.testing.assert_allclose(sums, (weights * samples).sum(axis=-1), rtol=1e-4)
 
 
-def test_ragged_memory_follows_the_total_size():
+def test_ragged_memory_follows_the_total_size(whole_chunks):
     rng = np.random.default_rng(0)
     data = read_datasets([rng.random(10**6), *rng.random((2000, 20))], None, None)
     tracemalloc.start()
@@ -78,10 +79,26 @@ def test_ragged_memory_follows_the_total_size():
     assert peak < 100e6  # one padded chunk would take 2,000 MB
 
 
+@pytest.mark.optimised
 def test_progress_goes_to_standard_error(capsys):
     lcjax.fit(np.tile(SAMPLES, (40, 1)), progress=True)
     out, err = capsys.readouterr()
     assert not out and "256/320" in err and err.endswith("320/320\n")
+
+
+@pytest.mark.optimised
+def test_a_dataset_gets_the_same_fit_alone_and_in_a_chunk():
+    batch = lcjax.fit(np.tile(SAMPLES, (40, 1)))[: len(SAMPLES)]
+    alone = lcjax.concatenate(map(lcjax.fit, SAMPLES))
+    assert lcjax.tv_distance(alone.dist, batch.dist).max() < 1e-3
+
+
+def test_a_summary_compiles_once_for_all_sizes():
+    first, *others = (handmade(np.arange(float(size))) for size in (2, 5, 600))
+    first.summary()
+    before = programs._prepare.cache_info().misses
+    assert [len(result.summary()["mean"]) for result in others] == [5, 600]
+    assert programs._prepare.cache_info().misses == before
 
 
 def test_a_gradient_through_fit_is_refused():

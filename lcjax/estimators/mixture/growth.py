@@ -1,7 +1,6 @@
 """Grow a mixture one component at a time."""
 
 import dataclasses
-import functools
 import numbers
 from typing import Any, Literal
 
@@ -9,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcjax.compiling.efforts import MEDIUM
-from lcjax.distributions import LogConcaveMixture
-from lcjax.estimators.fit import SMALL_CHUNK, fit
+from lcjax.compiling.efforts import LIGHT, MEDIUM
+from lcjax.distributions import LogConcaveMixture, PiecewiseLinear
+from lcjax.estimators.fit import SMALL_CHUNK, fit, to_result
 from lcjax.estimators.mixture.em import Mixed, run_em
 from lcjax.estimators.mixture.starts import PEELED, SHARED, SPLIT, centres, propose
 from lcjax.estimators.transforms import learn_transformed, prepare
@@ -84,18 +83,23 @@ def fit_mixture(
     return result
 
 
-@stage(1, 2, 3, 4, effort=MEDIUM)
 def _steps(
     summary: Summary, discrete: bool, transform: str | None, size: int, choose: bool
 ) -> FitResult:
-    learn = functools.partial(_learn, discrete=discrete, size=size, choose=choose)
+    def learn(framed: Summary) -> tuple[LogConcaveMixture, Blocks]:
+        return _learn(framed, discrete, size, choose)
+
     if transform is not None:
         return learn_transformed(learn, summary, transform, discrete)
-    dist, kept = learn(summary)
-    pilot = assembly.to_pilot(summary, assembly.learn_wide_pieces(summary.blocks), discrete)
-    return assembly.to_result(summary, dist, pilot, kept)
+    return to_result(summary, *learn(summary), _wide_pilot(summary, discrete))
 
 
+@stage(1, effort=LIGHT)
+def _wide_pilot(summary: Summary, discrete: bool) -> PiecewiseLinear:
+    return assembly.to_pilot(summary, assembly.learn_wide_pieces(summary.blocks), discrete)
+
+
+@stage(1, 2, 3, effort=MEDIUM)
 def _learn(
     summary: Summary, discrete: bool, size: int, choose: bool
 ) -> tuple[LogConcaveMixture, Blocks]:

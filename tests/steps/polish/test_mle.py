@@ -40,3 +40,10 @@ def test_far_values_leave_it_the_maximum(size):
         rival = -1 - np.log(min(x.mean() - x.min(), x.max() - x.mean(), 2 * deviation))
         assert np.mean(dist.log_prob(x)) > rival - 0.005
         assert dist.mean == pytest.approx(x.mean(), abs=0.1 * deviation)
+
+
+@pytest.mark.parametrize("far", [-30_000, 30_000])
+def test_a_far_count_leaves_it_the_samples_mean(far):
+    counts = np.append(np.random.default_rng(0).poisson(3, 2000), far)
+    dist = lcjax.fit(counts, discrete=True, method="mle").dist
+    assert dist.mean == pytest.approx(counts.mean(), rel=0.02)
