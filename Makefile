@@ -1,9 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-PYTEST = $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+PYTEST = $(BIN)/python -m pytest --quiet $(ARGS)
 
-.PHONY: demo test test-lowest test-newest lint bench
+.PHONY: demo test test-optimised test-quick test-lowest test-newest lint bench
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/flights.py out
@@ -11,10 +11,15 @@ demo: $(VENV)/has-demo
 		--out out/flights.npz > out/fits.csv
 	head -n 4 out/fits.csv
 
-# Compiling takes most of the time, so only the tests of the fits' numbers get XLA's optimiser.
 test: $(VENV)/has-test
+	$(MAKE) --jobs 2 test-optimised test-quick
+
+# Compiling takes most of the time, so only the tests of the fits' numbers get XLA's optimiser.
+test-optimised:
 	$(PYTEST) -m optimised
-	$(PYTEST) -m "not optimised" --quick-compile
+
+test-quick:
+	$(PYTEST) -m "not optimised" --quick-compile -n 2 --dist loadfile
 
 # The tests again, each in an environment of its own: with every lower bound of pyproject.toml,
 # and with the newest JAX, which may need a newer Python, as in PYTHON=python3.13.

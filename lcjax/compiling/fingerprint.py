@@ -4,6 +4,7 @@ import functools
 import hashlib
 import os
 import platform
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,8 @@ import numpy as np
 _SOURCES = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
 SOURCE_DIGEST = hashlib.sha256(b"\0".join(_SOURCES)).hexdigest() if _SOURCES else None
 del _SOURCES
+# Settings with these in their names change no program. All others count, so new ones do too.
+_IDLE_SETTINGS = re.compile("_cache_|_log_|_logging_|_traceback_|_num_cpu_devices")
 
 
 class Foreign(Exception):
@@ -26,7 +29,7 @@ def fingerprint(*parts: Any) -> str:
     """A key for these functions, options and shapes. Raises `Foreign` if there can be none."""
     if SOURCE_DIGEST is None:
         raise Foreign
-    settings = {k: v for k, v in sorted(jax.config.values.items()) if "_cache_" not in k}
+    settings = {k: v for k, v in sorted(jax.config.values.items()) if not _IDLE_SETTINGS.search(k)}
     versions = sys.version, np.__version__, jax.__version__, jaxlib.version.__version__
     device = jax.local_devices()[0].id, os.environ.get("XLA_FLAGS"), processor()
     return repr((_spelled(parts), SOURCE_DIGEST, versions, settings, device))

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.core import Tracer
-from jax.experimental import serialize_executable
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.extend.backend import register_backend_cache
 
 from lcjax.compiling import store
@@ -109,51 +109,45 @@ def _prepare(
     effort: Effort | None,
     settings: Settings,
 ) -> Prepared:
-    def lower() -> Any:
-        @functools.wraps(program.function)
-        def flat(*leaves: Any) -> Any:
-            return program.bound(fixed)(*structure.unflatten(leaves))
-
-        del flat.__wrapped__  # its signature is not the function's
-        if storing:
-            # What JAX's own cache returns would lose its code if stored, so this must miss that.
-            flat.__name__ += f"_{secrets.token_hex(4)}"
-        shapes = (
-            jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types
-        )
-        return jax.jit(flat).lower(*shapes)
-
-    def compile_and_store(lowered: Any) -> Any:
-        with settings.applied():
-            executable = lowered.compile(compiler_options(effort, lowered.out_info))
-        if home is not None and storing:
-            with contextlib.suppress(Exception):  # some programs cannot be serialised
-                entry = (
-                    jax.tree.flatten(_shapes(lowered)),
-                    serialize_executable.serialize(executable),
-                )
-                store.write(home, key, pickle.dumps(entry))
-        return executable
-
-    def load(serialized: Any) -> Any:
-        try:
-            devices = jax.local_devices()[:1]
-            return serialize_executable.deserialize_and_load(*serialized, execution_devices=devices)
-        except Exception:
-            with settings.applied():
-                return compile_and_store(lower())
-
     try:
         key = fingerprint(program.function, fixed, structure, types, effort)
         home = store.folder()
     except Foreign:
         key, home = "", None
-    storing = home is not None and os.access(home, os.W_OK)
+    writable = home if home is not None and os.access(home, os.W_OK) else None
+    lower = functools.partial(_lower, program, fixed, structure, types, writable is not None)
+
+    def compile_and_store(lowered: Any) -> Any:
+        with settings.applied():
+            executable = lowered.compile(compiler_options(effort, lowered.out_info))
+        if writable is not None:
+            with contextlib.suppress(Exception):  # some programs cannot be serialised
+                entry = jax.tree.flatten(_shapes(lowered)), serialize(executable)
+                store.write(writable, key, pickle.dumps(entry))
+        return executable
+
+    def load(serialized: Any) -> Any:
+        try:
+            return deserialize_and_load(*serialized, execution_devices=jax.local_devices()[:1])
+        except Exception:
+            with settings.applied():
+                return compile_and_store(lower())
+
     if home is not None and (content := store.read(home, key)):
         (shapes, tree), serialized = pickle.loads(content)
         return Prepared(tree.unflatten(shapes), _COMPILERS.submit(load, serialized), True)
     lowered = lower()
     return Prepared(_shapes(lowered), _COMPILERS.submit(compile_and_store, lowered), False)
+
+
+def _lower(program: Program, fixed: Any, structure: Any, types: Any, to_store: bool) -> Any:
+    def flat(*leaves: Any) -> Any:
+        return program.bound(fixed)(*structure.unflatten(leaves))
+
+    # A program from JAX's own cache loses its code when it is stored. A fresh name misses that.
+    flat.__name__ = program.function.__name__ + to_store * f"_{secrets.token_hex(4)}"
+    shapes = (jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types)
+    return jax.jit(flat).lower(*shapes)
 
 
 def _shapes(lowered: Any) -> Any:

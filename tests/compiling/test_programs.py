@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 
-from lcjax.compiling import fingerprint, programs, store
+from lcjax.compiling import efforts, fingerprint, programs, store
 
 VALUES = np.arange(3, dtype=np.float32)
 
@@ -70,6 +70,19 @@ def test_a_damaged_entry_is_replaced(configure, tmp_path):
     (path,) = (tmp_path / "lcjax").iterdir()
     path.write_bytes(path.read_bytes()[:-50])
     assert is_traced() and not is_traced()
+
+
+def test_an_entry_that_will_not_load_is_compiled_again(configure, monkeypatch):
+    assert is_traced()
+    monkeypatch.setattr(programs, "deserialize_and_load", None)
+    assert is_traced()
+
+
+def test_the_users_own_flags_outrank_an_effort(monkeypatch):
+    level = "xla_backend_optimization_level"
+    for flags in "", f"--{level}=3":
+        monkeypatch.setenv("XLA_FLAGS", flags)
+        assert (level in efforts.compiler_options(None, VALUES)) != bool(flags)
 
 
 def test_a_folder_that_cannot_be_made_or_written_does_no_harm(configure, tmp_path, monkeypatch):

@@ -39,13 +39,17 @@ def totals(summary, discrete):
 TOTALS = Pipeline(stage(1)(totals), False, 128)
 
 
-class TransformTest(chex.TestCase):
-    @chex.variants(with_jit=True, without_jit=True)
-    def test_fit_under_jit_and_vmap(self):
-        result, expected = self.variant(jax.vmap(lcjax.fit))(SAMPLES[:, None]), lcjax.fit(SAMPLES)
-        chex.assert_shape([result.status, result.dist.mean, result.misfit], (8, 1))
-        chex.assert_trees_all_equal(result.n[:, 0], expected.n)
-        self.assertLess(lcjax.tv_distance(result.dist[:, 0], expected.dist).max(), 1e-3)
+def test_fit_under_jit_and_vmap():
+    result, expected = jax.jit(jax.vmap(lcjax.fit))(SAMPLES[:, None]), lcjax.fit(SAMPLES)
+    chex.assert_shape([result.status, result.dist.mean, result.misfit], (8, 1))
+    chex.assert_trees_all_equal(result.n[:, 0], expected.n)
+    assert lcjax.tv_distance(result.dist[:, 0], expected.dist).max() < 1e-3
+
+
+def test_a_pipeline_runs_under_vmap_alone():
+    counts, sums = jax.vmap(lambda row: run(TOTALS, read_datasets(row, None, None)))(SAMPLES)
+    np.testing.assert_allclose(counts, np.isfinite(SAMPLES).sum(axis=1))
+    np.testing.assert_allclose(sums, np.nansum(SAMPLES, axis=1), rtol=1e-4)
 
 
 def test_steps_are_traced_once_for_all_sizes(whole_chunks):

@@ -10,10 +10,9 @@ from lcjax.steps.summary.blocks import find_frame, first_fault, precision_fault
 from lcjax.steps.summary.clusters import TILES, Clusters, Span, cluster
 from lcjax.steps.summary.limits import tile_limits
 from lcjax.steps.summary.rows import (
-    MAX_COUNT,
-    TABLE_COUNT,
     SortedRows,
     Table,
+    as_frequencies,
     count_up_to,
     namespace,
     sort_rows,
@@ -147,16 +146,11 @@ def _overlap(one: Span, other: Span) -> Span:
 
 
 def _frequencies(weights: Table, interval: Span) -> Table:
-    """Weights as `sort_rows` scales them. Fractions on bins in a row are a table."""
+    """Fractions on bins in a row are a table."""
     xp = namespace(weights)
-    relative = weights / weights.max(axis=1, keepdims=True)
-    total = relative.sum(axis=1, keepdims=True)
-    fewest = total**2 / (relative**2).sum(axis=1, keepdims=True)
     in_a_row = (interval.low[:, 1:] == interval.high[:, :-1]) | ~(weights[:, 1:] > 0)
     fractions = (weights > xp.floor(weights)).any(axis=1, keepdims=True)
-    fewest = xp.where(in_a_row.all(axis=1, keepdims=True) & fractions, TABLE_COUNT, fewest)
-    count = xp.clip(weights.sum(axis=1, keepdims=True), fewest, MAX_COUNT)
-    return xp.nan_to_num(relative * (count / total))
+    return xp.nan_to_num(as_frequencies(weights, in_a_row.all(axis=1, keepdims=True) & fractions))
 
 
 def _usable(rows: Clusters) -> Clusters:

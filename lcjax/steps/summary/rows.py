@@ -89,12 +89,8 @@ def sort_rows(values: Table, weights: Table | None, bounds: Table) -> SortedRows
     heaviest = xp.max(weights, axis=1, keepdims=True)
     given = (weights / heaviest).sum(axis=1, keepdims=True)
     weights = xp.where((values >= low) & (values <= high), weights, 0)
-    relative = weights / heaviest
-    usable = relative.sum(axis=1, keepdims=True)
-    # Weights that sum to 1 are not one observation: never count fewer than Kish's effective size.
-    fewest = usable / (relative**2).sum(axis=1, keepdims=True) / heaviest
-    fewest = xp.where(_is_table(values, weights), TABLE_COUNT / usable / heaviest, fewest)
-    weights = weights * xp.minimum(xp.maximum(fewest, 1), MAX_COUNT / usable / heaviest)
+    usable = (weights / heaviest).sum(axis=1, keepdims=True)
+    weights = as_frequencies(weights, _is_table(values, weights))
     below = xp.cumsum(weights, axis=1)
     above = xp.cumsum(xp.flip(weights, axis=1), axis=1)
     start = (below < NEGLIGIBLE).sum(axis=1, keepdims=True, dtype=start.dtype)
@@ -103,6 +99,16 @@ def sort_rows(values: Table, weights: Table | None, bounds: Table) -> SortedRows
     return SortedRows(
         values, weights, before, start, stop, present, before[:, -1:], 1 - usable / given
     )
+
+
+def as_frequencies(weights: Table, is_table: Table) -> Table:
+    """Weights that sum to 1 are not one value: they count as Kish's effective size at least."""
+    xp = namespace(weights)
+    heaviest = weights.max(axis=1, keepdims=True)
+    relative = weights / heaviest
+    total = relative.sum(axis=1, keepdims=True)
+    fewest = xp.where(is_table, TABLE_COUNT / total, total / (relative**2).sum(1, keepdims=True))
+    return weights * xp.minimum(xp.maximum(fewest / heaviest, 1), MAX_COUNT / total / heaviest)
 
 
 def _usable_positions(values: Table, low: Table, high: Table) -> tuple[Table, Table, Table]:
