@@ -37,7 +37,7 @@ _QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
 # Setting aside more than this share suggests that the data is not log-concave, and not dirty.
 MUCH_ASIDE = 0.1
 # Datasets are summarised this many at a time. One size, one compile.
-_SUMMARY_CHUNK = 512
+_SUMMARY_CHUNK = 128
 
 
 @jax.tree_util.register_dataclass

@@ -31,12 +31,12 @@ def pytest_configure(config):
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _one_dataset_at_a_time(pytestconfig):
-    """Unoptimised code is too slow to run on padding. This way, too, batches of all sizes share
-    their programs with each other and with the processes that tests start."""
+def _one_size_of_chunk(pytestconfig):
+    """So that batches of all sizes share their programs. Unoptimised code is too slow to run on
+    padding, and takes one dataset at a time, as most of the processes that tests start do."""
+    share = float("inf") if pytestconfig.getoption("--quick-compile") else 0
     with pytest.MonkeyPatch.context() as patch:
-        if pytestconfig.getoption("--quick-compile"):
-            patch.setattr("lcjax.runtime.batching.LONE_SHARE", float("inf"))
+        patch.setattr("lcjax.runtime.batching.LONE_SHARE", share)
         yield
 
 

@@ -39,6 +39,7 @@ for context in contextlib.nullcontext, lambda: jax.set_mesh(explicit):
     with context():
         result = lcjax.fit(sharded)
         check(result, 1e-6)
+        assert lcjax.fit(samples[0]).n == samples.shape[1]
         uses = [
             lambda fit, x: fit.summary()["median"],
             lambda fit, x: fit.dist.cdf(x[:, 0]),

@@ -147,8 +147,8 @@ def _run_from_host(
             joined = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
             return pipeline.run(joined, *shared)
 
-    if len(order) == size == 1 and not (progress or target):  # quicker than a trip by the host
-        return _reshaped(run_chunk(order), data.batch_shape)
+    if len(order) == size == 1 and not (progress or target) and runs_on_default_cpu([]):
+        return _reshaped(run_chunk(order), data.batch_shape)  # with no trip by the host
     chunks = [order[start : start + size] for start in range(0, max(len(order), 1), size)]
     leaves, structure = [], jax.tree.structure(None)
     pool = ThreadPoolExecutor(_usable_cores() + SPARE_THREADS)

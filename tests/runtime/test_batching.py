@@ -91,10 +91,18 @@ def test_progress_goes_to_standard_error(capsys):
 
 
 @pytest.mark.optimised
-def test_a_dataset_gets_the_same_fit_alone_and_in_a_chunk():
+def test_a_dataset_gets_the_same_fit_alone_and_in_a_chunk(monkeypatch):
     batch = lcjax.fit(np.tile(SAMPLES, (40, 1)))[: len(SAMPLES)]
+    monkeypatch.setattr("lcjax.runtime.batching.LONE_SHARE", 1)
     alone = lcjax.concatenate(map(lcjax.fit, SAMPLES))
     assert lcjax.tv_distance(alone.dist, batch.dist).max() < 1e-3
+
+
+def test_one_concrete_dataset_can_be_fitted_inside_a_trace():
+    def scaled_mean(by):
+        return by * lcjax.fit(SAMPLES[0]).dist.mean
+
+    assert jax.jit(scaled_mean)(1.0) == jax.grad(scaled_mean)(2.0) == scaled_mean(1.0)
 
 
 def test_a_summary_compiles_once_for_all_sizes():
