@@ -17,7 +17,6 @@ from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.stages import stage
 from lcjax.status import report_failures
 from lcjax.steps import assembly
-from lcjax.steps.curve import Curve
 from lcjax.steps.pilot import Pieces, learn_pieces, most_pieces, pairs_to_keep
 from lcjax.steps.polish import average_shapes, maximum_likelihood, separate
 from lcjax.steps.polish.refit import Refit
@@ -66,8 +65,7 @@ def finish_curve(
     summary: Summary, rough: Refit, dispersion: Array, pieces: Pieces, discrete: bool
 ) -> _Learned:
     """The rest of step 4, from what `find_curve` gives."""
-    curve = _average_shapes(rough.data, rough.solution, dispersion, discrete)
-    dist, pilot = _in_own_units(summary, curve, rough.kept, pieces, discrete)
+    dist, pilot = _finish(summary, rough, dispersion, pieces, discrete)
     return dist, rough.kept, pilot
 
 
@@ -81,14 +79,15 @@ def _separate(summary: Summary, basin: Basin, discrete: bool) -> tuple[Refit, Ar
     return separate(summary.blocks, basin, summary.least_kept, discrete)
 
 
-_basin, _average_shapes = stage()(find_basin), stage(3, effort=LIGHT)(average_shapes)
+_basin = stage()(find_basin)
 
 
 @stage(4, effort=LIGHT)
-def _in_own_units(
-    summary: Summary, curve: Curve, kept: Blocks, pieces: Pieces, discrete: bool
+def _finish(
+    summary: Summary, rough: Refit, dispersion: Array, pieces: Pieces, discrete: bool
 ) -> tuple[assembly.Single, PiecewiseLinear]:
-    dist = assembly.to_distribution(summary, curve, kept, discrete, tails=True)
+    curve = average_shapes(rough.data, rough.solution, dispersion, discrete)
+    dist = assembly.to_distribution(summary, curve, rough.kept, discrete, tails=True)
     return dist, assembly.to_pilot(summary, pieces, discrete)
 
 

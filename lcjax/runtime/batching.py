@@ -144,8 +144,9 @@ def _run_from_host(
             parts = [pipeline.summarise(*data.rows(part)) for part in _similar(which, lengths)]
             if len(which) < size:
                 parts.append(rows_of(blank, np.zeros(size - len(which), int), 1))
-            joined = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-            return pipeline.run(joined, *shared)
+            if len(parts) > 1:
+                parts = [jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)]
+            return pipeline.run(parts[0], *shared)
 
     if len(order) == size == 1 and not (progress or target) and runs_on_default_cpu([]):
         return _reshaped(run_chunk(order), data.batch_shape)  # with no trip by the host

@@ -14,7 +14,7 @@ from lcjax.steps.summary import Blocks
 FADING, LEAST_PRECISION = 0.1, 1e-6
 LEAST_ROUNDS, STEPS_PER_ROUND = 7, 15
 # After those, rounds go on while one gains this log likelihood for each value, up to a limit.
-LEAST_GAIN, MOST_ROUNDS = 1e-5, 40
+LEAST_GAIN, MOST_ROUNDS = 1e-4, 40
 # The MLE is no wider than its data, so this many mean deviations out it has no mass and no kink.
 REACH = 40.0
 # A knot with no data beside it starts with the kink of this count, so that its log is finite.

@@ -271,7 +271,10 @@ def data_faults(
 
 def first_fault(faults: dict[Status, Table]) -> Table:
     xp = namespace(faults[Status.NO_DATA])
-    return xp.select(list(faults.values()), [int(code) for code in faults], int(Status.OK))
+    status = int(Status.OK)
+    for code, has_it in reversed(faults.items()):
+        status = xp.where(has_it, int(code), status)
+    return status
 
 
 def precision_fault(

@@ -1,5 +1,7 @@
 """Choose where to cut a dataset into blocks: by rank, by value, and beside sudden gaps."""
 
+import functools
+
 import numpy as np
 
 from lcjax.steps.summary.rounding import TIE_SHARE
@@ -64,15 +66,25 @@ def tile_limits(
 def _by_rank(rows: SortedRows, count: int) -> Table:
     """Every rank while there is room; beyond that, ranks that crowd towards both ends."""
     index, dtype = np.arange(count), rows.values.dtype
-    sizes = np.minimum(np.minimum(index, index[::-1]) / (TAIL_CUT_SHARE * count), 1) ** 3
-    share = (np.cumsum(sizes) - sizes / 2) / sizes.sum()
     spare = namespace(rows.total).maximum(rows.total - 1 - count, 0)
-    return rows.at_rank(index.astype(dtype) + spare * share.astype(dtype) + 0.5)
+    return rows.at_rank(index.astype(dtype) + spare * _crowded_shares(count).astype(dtype) + 0.5)
+
+
+@functools.cache
+def _crowded_shares(count: int) -> np.ndarray:
+    index = np.arange(count)
+    sizes = np.minimum(np.minimum(index, index[::-1]) / (TAIL_CUT_SHARE * count), 1) ** 3
+    return (np.cumsum(sizes) - sizes / 2) / sizes.sum()
 
 
 def _by_value(scale: Table, count: int, reach: float = CUT_REACH) -> Table:
+    return scale * _thinning_places(count, reach).astype(scale.dtype)
+
+
+@functools.cache
+def _thinning_places(count: int, reach: float) -> np.ndarray:
     reach = np.arcsinh(reach / EVEN_REACH)
-    return scale * (EVEN_REACH * np.sinh(np.linspace(-reach, reach, count))).astype(scale.dtype)
+    return EVEN_REACH * np.sinh(np.linspace(-reach, reach, count))
 
 
 def _by_edge(ranked: Table, count: int) -> list[Table]:
