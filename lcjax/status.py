@@ -77,6 +77,8 @@ def report_failures(status: Any, hint: str = "") -> None:
     A `hint` about the input opens that warning, or makes one.
     """
     codes = np.zeros(0, int) if isinstance(status, jax.core.Tracer) else held_here(status).ravel()
+    if not (hint or codes.any()):
+        return
     failures = np.unique(codes[codes != Status.OK], return_counts=True)
     causes = [(Status(code), count) for code, count in zip(*failures, strict=True)]
     if causes and status.ndim == 0:

@@ -118,7 +118,7 @@ def _pilot_steps(
     return assembly.blank_failures(pilot, summary.status), summary.status
 
 
-ROBUST = Pipeline(_steps, False, ROBUST_BLOCKS, ("robust",))
+ROBUST = Pipeline(_steps, False, ROBUST_BLOCKS, ("robust",), brief=True)
 
 
 def fit(

@@ -47,7 +47,9 @@ def prepare(pipeline: Pipeline, data: Datasets, transform: Any) -> tuple[Pipelin
     if transform is not None:
         blocks = max(pipeline.blocks, WIDE_BLOCKS)
         chunk = max(pipeline.cpu_chunk // (4 if transform == "auto" else 1), 1)
-        pipeline = dataclasses.replace(pipeline, blocks=blocks, cpu_chunk=chunk, wide=True)
+        pipeline = dataclasses.replace(
+            pipeline, blocks=blocks, cpu_chunk=chunk, wide=True, brief=False
+        )
     return pipeline, data
 
 

@@ -20,6 +20,7 @@ from lcjax.compiling.settings import Settings
 from lcjax.distributions.compiled import compiled, own_rules, rows_of
 from lcjax.distributions.reading import is_traced
 from lcjax.runtime.inputs import Datasets
+from lcjax.runtime.stages import stage
 from lcjax.steps.summary import summarise
 
 # Datasets in one compiled call on a CPU: enough to spread the cost of each small kernel. An
@@ -48,6 +49,7 @@ class Pipeline:
     wide: bool = False  # these two as for `summarise`
     atoms: bool = False
     summariser: Callable[..., Any] | None = None  # in place of `summarise`
+    brief: bool = False  # so quick that, for one dataset, the calls between stages would count
 
     def longest_chunk(self, platform: str) -> int:
         return self.cpu_chunk * (1 if platform == "cpu" else ACCELERATOR_FACTOR)
@@ -58,6 +60,11 @@ class Pipeline:
 
     def run(self, summaries: Any, *shared: Any) -> Any:
         return self.steps(summaries, self.discrete, *self.options, *shared)
+
+    def run_chunk(self, summaries: Any, *shared: Any) -> Any:
+        if self.brief and jax.tree.leaves(summaries)[0].shape[0] == 1:
+            return _as_one_stage(summaries, self)
+        return self.run(summaries, *shared)
 
     def summarise(self, values: Any, weights: Any, bounds: Any, *columns: Any) -> Any:
         if self.summariser is not None:
@@ -72,6 +79,11 @@ class Pipeline:
             wide=self.wide,
             atoms=self.atoms,
         )
+
+
+@stage(1)
+def _as_one_stage(summary: Any, pipeline: Pipeline) -> Any:
+    return pipeline.run(summary)
 
 
 @own_rules()
@@ -146,7 +158,7 @@ def _run_from_host(
                 parts.append(rows_of(blank, np.zeros(size - len(which), int), 1))
             if len(parts) > 1:
                 parts = [jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)]
-            return pipeline.run(parts[0], *shared)
+            return pipeline.run_chunk(parts[0], *shared)
 
     if len(order) == size == 1 and not (progress or target) and runs_on_default_cpu([]):
         return _reshaped(run_chunk(order), data.batch_shape)  # with no trip by the host
@@ -212,7 +224,7 @@ def _prepare(pipeline: Pipeline, size: int, columns: int, shared: Any, _settings
     blank = pipeline.summarise(values, None, np.zeros((1, 2)), *[values] * columns)
     if runs_on_default_cpu([]):
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), blank)
-        pipeline.run(shapes, *shared)
+        pipeline.run_chunk(shapes, *shared)
     return blank
 
 
