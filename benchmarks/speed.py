@@ -132,7 +132,7 @@ def memory() -> None:
         )
 
     fit(normal(2, 10))
-    print(f"after compiling: peak {peak() / 1e9:.2f} GB")
+    print(f"after one small fit: peak {peak() / 1e9:.2f} GB")
     report("10,000 of 20 and one of 1e6", [*normal(10_000, 20), normal(10**6)], 8 * 1_200_000)
     for count in (20_000, 200_000):
         report(f"{count:,} of 1,000", normal(count, 1000), 8000 * count)
