@@ -24,7 +24,7 @@ def fit_table(table: dd.DataFrame, value: str, key: str) -> tuple[np.ndarray, lc
         strict=True,
     )
     labels = np.concatenate(labels)
-    order = np.argsort(labels)
+    order = pd.Series(labels).sort_values().index.to_numpy()  # a missing key goes last
     return labels[order], lcjax.concatenate(results)[order]
 
 

@@ -14,8 +14,9 @@ from jax.core import Tracer
 
 from lcjax.distributions import LogConcaveMixture, WithAtoms
 from lcjax.distributions.arrays import Points
-from lcjax.distributions.base import _check_broadcast, _moments
-from lcjax.distributions.compiled import compiled, on_host, pick_from_batch, rows_of
+from lcjax.distributions.base import _moments
+from lcjax.distributions.compiled import on_host, pick_from_batch, rows_of
+from lcjax.distributions.padding import padded
 from lcjax.distributions.precision import KeepsDoubles, narrowed
 from lcjax.distributions.transform import NAMES
 from lcjax.outliers import outlier_probability
@@ -189,21 +190,19 @@ def _is_concrete(leaf: object) -> bool:
     return is_array and not isinstance(leaf, Tracer)
 
 
-@compiled()
+@padded()
 def tails_of(result: FitResult) -> Tails:
     return Tails.of(result.dist, result.kept_range, result.n, result.screening)
 
 
-@compiled()
+@padded()
 def _outlier_probability(result: FitResult, x: Points) -> jax.Array:
-    _check_broadcast(x, result.dist)
     rows = jnp.arange(math.prod(result.batch_shape)).reshape(result.batch_shape)
     return _or_nan(result, x, outlier_probability(tails_of(result), result.screening, rows, x))
 
 
-@compiled()
+@padded()
 def _tail_probability(result: FitResult, x: Points) -> jax.Array:
-    _check_broadcast(x, result.dist)
     return _or_nan(result, x, tails_of(result).probability(x))
 
 

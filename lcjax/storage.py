@@ -24,6 +24,7 @@ from lcjax.distributions import (
 )
 from lcjax.distributions.compiled import on_host
 from lcjax.distributions.precision import TOO_FINE, survives_float32, would_narrow
+from lcjax.distributions.reading import is_missing
 from lcjax.distributions.transform import NAMES, Transform
 from lcjax.result import FitResult
 from lcjax.screening import Screening
@@ -65,7 +66,7 @@ _GROUPS = {
     "transform": _TRANSFORM_AXES,
     "atoms": _ATOM_AXES,
     "mixture": ["weights"],
-    "labels": [r"\d+"],
+    "labels": [r"\d+", "missing", r"\d+\.missing"],
 }
 # Entries with any other name are never read, whatever they hold.
 _KNOWN = re.compile(
@@ -106,7 +107,7 @@ def save(path: FilePath, result: FitResult, *, labels: Any = None) -> None:
         path: Where to write. No suffix is added; `.npz` is the usual one.
         result: What `fit`, `fit_auto`, `fit_mixture` or `fit_groups` returned.
         labels: One label per dataset, as `fit_groups` returns them: text, numbers or dates, or a
-            record array of these.
+            record array of these. A missing one comes back as None.
     """
     write_fits(path, SavedFits(result, labels))
 
@@ -283,32 +284,42 @@ def _label_entries(labels: Any, batch_shape: tuple[int, ...]) -> dict[str, np.nd
     if labels.shape != batch_shape:
         raise ValueError(f"labels has shape {labels.shape}, but the batch has shape {batch_shape}")
     if labels.dtype.names is None:
-        return {"labels": _without_objects(labels)}
-    fields = {f"labels.{i}": _without_objects(labels[f]) for i, f in enumerate(labels.dtype.names)}
-    return {"label_fields": np.array(labels.dtype.names), **fields}
+        return _without_objects("labels", labels)
+    entries = {"label_fields": np.array(labels.dtype.names)}
+    for i, field in enumerate(labels.dtype.names):
+        entries |= _without_objects(f"labels.{i}", labels[field])
+    return entries
 
 
-def _without_objects(labels: np.ndarray) -> np.ndarray:
-    """The same labels in a dtype that needs no pickle."""
+def _without_objects(name: str, labels: np.ndarray) -> dict[str, np.ndarray]:
+    """The same labels in a dtype that needs no pickle, and which of them are missing."""
     if labels.dtype.kind not in "OT":
-        return labels
-    items = labels.reshape(-1).tolist()
+        return {name: labels}
+    missing = np.array([is_missing(label) for label in labels.flat], bool).reshape(labels.shape)
+    items = labels[~missing].tolist()
     is_date = [isinstance(i, datetime.date) and not getattr(i, "tzinfo", None) for i in items]
-    plain = np.array(items, dtype="datetime64" if items and all(is_date) else None)
+    plain = np.array(items, dtype=("datetime64" if all(is_date) else None) if items else str)
     if plain.dtype.hasobject or plain.tolist() != items:
         raise TypeError(
             "labels must be all text, all numbers or all dates to be saved; "
             "convert them first, as with labels.astype(str)"
         )
-    return plain.reshape(labels.shape)
+    filled = np.zeros(labels.shape, plain.dtype)
+    filled[~missing] = plain
+    return {name: filled} | ({f"{name}.missing": missing} if missing.any() else {})
 
 
 def _labels_from(entries: Arrays, batch_shape: tuple[int, ...]) -> np.ndarray | None:
-    labels = entries.get("labels")
-    if "label_fields" in entries:
-        fields = {str(f): entries[f"labels.{i}"] for i, f in enumerate(entries["label_fields"])}
-        dtype = np.dtype([(field, column.dtype) for field, column in fields.items()])
-        labels = np.rec.fromarrays(list(fields.values()), dtype=dtype)
-    if labels is not None and labels.shape != batch_shape:
-        raise ValueError("its labels do not match its fits")
-    return labels
+    def column(name: str) -> np.ndarray:
+        labels, missing = entries[name], entries.get(f"{name}.missing")
+        if labels.shape != batch_shape or (missing is not None and missing.shape != batch_shape):
+            raise ValueError("its labels do not match its fits")
+        if missing is None:
+            return labels
+        return np.where(missing, np.array(None), labels.astype(object))
+
+    if "label_fields" not in entries:
+        return column("labels") if "labels" in entries else None
+    fields = {str(f): column(f"labels.{i}") for i, f in enumerate(entries["label_fields"])}
+    dtype = np.dtype([(field, column.dtype) for field, column in fields.items()])
+    return np.rec.fromarrays(list(fields.values()), dtype=dtype)

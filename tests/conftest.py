@@ -36,13 +36,13 @@ def _one_size_of_chunk(pytestconfig):
     padding, and takes one dataset at a time, as most of the processes that tests start do."""
     share = float("inf") if pytestconfig.getoption("--quick-compile") else 0
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("lcjax.runtime.batching.LONE_SHARE", share)
+        patch.setattr("lcjax.runtime.pipeline.LONE_SHARE", share)
         yield
 
 
 @pytest.fixture
 def whole_chunks(monkeypatch):
-    monkeypatch.setattr("lcjax.runtime.batching.LONE_SHARE", 0)
+    monkeypatch.setattr("lcjax.runtime.pipeline.LONE_SHARE", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -12,8 +12,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import lcjax
-from lcjax.runtime.batching import Pipeline, run
+from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import read_datasets
+from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.training import tune
 from tests.handmade import handmade, rainfall

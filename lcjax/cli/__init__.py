@@ -1,7 +1,9 @@
 """The `lcjax` command. Only its subcommands import JAX, Polars and Matplotlib."""
 
+import contextlib
 import importlib.util
 import os
+import sys
 import warnings
 from collections.abc import Sequence
 
@@ -9,7 +11,7 @@ from lcjax.cli.messages import InputError, say
 
 _EXTRA_MODULES = ("charset_normalizer", "fastexcel", "matplotlib", "polars", "rich", "typer")
 
-_FAILED = 1
+_FAILED, _INTERRUPTED = 1, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -24,6 +26,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: say("warning", str(message))
             app(arguments, prog_name="lcjax")
     except SystemExit as stop:
+        if stop.code == _INTERRUPTED and arguments is None:
+            _exit_at_once()
         return int(stop.code or 0)
     except Exception as error:
         if os.environ.get("LCJAX_DEBUG"):
@@ -31,6 +35,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say("error", _explain(error))
         return _FAILED
     return 0
+
+
+def _exit_at_once() -> None:
+    """Python's own exit would wait for the compiles that are under way."""
+    for stream in sys.stdout, sys.stderr:
+        with contextlib.suppress(OSError, ValueError):
+            stream.flush()
+    os._exit(_INTERRUPTED)
 
 
 def _explain(error: Exception) -> str:

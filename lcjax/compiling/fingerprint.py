@@ -6,6 +6,7 @@ import os
 import platform
 import re
 import sys
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,22 @@ import jax
 import jaxlib.version
 import numpy as np
 
+
+def _read_parts() -> dict[str, tuple[str, set[str]]]:
+    """For each folder and module at the top of lcjax, a digest and the others that it names."""
+    root, sources = Path(__file__).parents[1], defaultdict(bytes)
+    for path in sorted(root.rglob("*.py")):
+        sources[path.relative_to(root).parts[0].removesuffix(".py")] += path.read_bytes() + b"\0"
+    parts = {}
+    for name, text in sources.items():
+        named = {found.decode() for found in re.findall(rb"from lcjax\.(\w+)", text)}
+        uses_all = re.search(rb"\n *(import lcjax|from lcjax )", text)
+        parts[name] = hashlib.sha256(text).hexdigest(), set(sources) if uses_all else named
+    return parts
+
+
 # Read at import, so that a later edit cannot put its name on the code that this process runs.
-_SOURCES = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
-SOURCE_DIGEST = hashlib.sha256(b"\0".join(_SOURCES)).hexdigest() if _SOURCES else None
-del _SOURCES
+PARTS = _read_parts()
 # Settings with these in their names change no program. All others count, so new ones do too.
 _IDLE_SETTINGS = re.compile("_cache_|_log_|_logging_|_traceback_|_num_cpu_devices")
 
@@ -25,14 +38,30 @@ class Foreign(Exception):
     """Code from outside lcjax takes part. No key would notice an edit to it."""
 
 
-def fingerprint(*parts: Any) -> str:
-    """A key for these functions, options and shapes. Raises `Foreign` if there can be none."""
-    if SOURCE_DIGEST is None:
-        raise Foreign
+def source_key(*parts: Any) -> str:
+    """A key for these functions, options and shapes. Raises `Foreign` if there can be none.
+
+    It covers only the source that they can reach: an edit to the command leaves a fit's key alone.
+    """
+    spelled = repr(_spelled(parts))
+    waiting, digests = {"compiling", *re.findall(r"lcjax\.(\w+)", spelled)}, {}
+    while waiting:
+        if (name := waiting.pop()) not in PARTS:  # there is no source to read
+            raise Foreign
+        digests[name], named = PARTS[name]
+        waiting |= named - digests.keys()
+    return repr((spelled, sorted(digests.items()), _surroundings()))
+
+
+def lowered_key(text: str, *parts: Any) -> str:
+    """A key for a lowered program, whatever source it came from."""
+    return hashlib.sha256(repr((text, parts, _surroundings())).encode()).hexdigest()
+
+
+def _surroundings() -> tuple[Any, ...]:
     settings = {k: v for k, v in sorted(jax.config.values.items()) if not _IDLE_SETTINGS.search(k)}
     versions = sys.version, np.__version__, jax.__version__, jaxlib.version.__version__
-    device = jax.local_devices()[0].id, os.environ.get("XLA_FLAGS"), processor()
-    return repr((_spelled(parts), SOURCE_DIGEST, versions, settings, device))
+    return versions, settings, jax.local_devices()[0].id, os.environ.get("XLA_FLAGS"), processor()
 
 
 @functools.cache

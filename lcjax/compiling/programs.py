@@ -1,6 +1,7 @@
 """`jax.jit`, but on a CPU each program is kept for later processes.
 
-JAX's own cache is looked up by the lowered program, so it would still cost seconds of tracing.
+A program is looked up by its source, which saves seconds of tracing. Once the source has changed,
+it is traced and looked up by its lowered form, so only what really differs is compiled.
 """
 
 import contextlib
@@ -20,19 +21,27 @@ from jax.extend.backend import register_backend_cache
 
 from lcjax.compiling import store
 from lcjax.compiling.efforts import Effort, compiler_options
-from lcjax.compiling.fingerprint import Foreign, fingerprint
+from lcjax.compiling.fingerprint import Foreign, lowered_key, source_key
+from lcjax.compiling.held import Held
 from lcjax.compiling.settings import Settings
+from lcjax.compiling.threads import submit
 
-# Programs held in memory, as many as `jit` holds.
-_MOST_HELD = 2048
 # XLA does not hold Python's lock, so programs compile side by side, and while the next is traced.
 _COMPILERS = ThreadPoolExecutor(4, "lcjax-compile")
 
 
 class Prepared(NamedTuple):
     outputs: Any  # their shapes
-    executable: Future[Any]  # of the flattened arguments
+    structure: Any  # of the outputs
+    executable: Future[Any]  # from the flattened arguments to the flattened outputs
     was_stored: bool
+
+    def has_failed(self) -> bool:
+        return self.executable.done() and self.executable.exception() is not None
+
+
+_HELD: Held[Prepared] = Held(is_spoilt=Prepared.has_failed)
+register_backend_cache(_HELD, "lcjax's programs")  # so that `jax.clear_caches` frees them
 
 
 class Program:
@@ -58,7 +67,8 @@ class Program:
         leaves, structure = jax.tree.flatten(dynamic)
         if not runs_on_default_cpu(leaves):
             return self.jitted(*arguments)
-        return self._prepared(fixed, leaves, structure, effort).executable.result()(*leaves)
+        prepared = self._prepared(fixed, leaves, structure, effort)
+        return prepared.structure.unflatten(prepared.executable.result()(*leaves))
 
     def prepare(self, *arguments: Any, effort: Effort | None = None) -> Prepared:
         """Start to load or compile the program, for arguments that may be mere shapes."""
@@ -81,7 +91,17 @@ class Program:
 
     def _prepared(self, fixed: Any, leaves: Any, structure: Any, effort: Effort | None) -> Prepared:
         types = tuple(map(_type_of, leaves))
-        return _prepare(self, fixed, structure, types, effort, Settings.current())
+        request = _Request(self, fixed, structure, types, effort, Settings.current())
+        return _HELD.get(request, _prepare)
+
+
+class _Request(NamedTuple):
+    program: Program
+    fixed: Any
+    structure: Any  # of the other arguments
+    types: Any
+    effort: Effort | None
+    settings: Settings
 
 
 def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any, bool]:
@@ -100,58 +120,61 @@ def runs_on_default_cpu(leaves: list[Any]) -> bool:
     return unplaced and jax.default_backend() == "cpu" and not jax.debug_nans.value
 
 
-@functools.lru_cache(_MOST_HELD)
-def _prepare(
-    program: Program,
-    fixed: Any,
-    structure: Any,
-    types: Any,
-    effort: Effort | None,
-    settings: Settings,
-) -> Prepared:
+def _prepare(request: _Request) -> Prepared:
+    """The store has two kinds of entry: a source's key names a lowered form, which has the code."""
     try:
-        key = fingerprint(program.function, fixed, structure, types, effort)
-        home = store.folder()
+        key, home = source_key(request.program.function, *request[1:-1]), store.folder()
     except Foreign:
         key, home = "", None
     writable = home if home is not None and os.access(home, os.W_OK) else None
-    lower = functools.partial(_lower, program, fixed, structure, types, writable is not None)
+    name = request.program.function.__name__
+    # A program from JAX's own cache loses its code when it is stored. A fresh name misses that.
+    lower = functools.cache(lambda: _lower(request, name if writable is None else _fresh(name)))
 
-    def compile_and_store(lowered: Any) -> Any:
-        with settings.applied():
-            executable = lowered.compile(compiler_options(effort, lowered.out_info))
+    if home is not None and (entry := store.read(home, key)):
+        shapes, structure, form = pickle.loads(entry)
+    else:
+        lowered, structure, called = lower()
+        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in lowered.out_info]
+        form = ""
+        if home is not None:
+            text = lowered.as_text().replace(called, "")
+            form = lowered_key(text, request.types, lowered.out_info, request.effort)
+        if writable is not None:
+            store.write(writable, key, pickle.dumps((shapes, structure, form)))
+    code = None if home is None else store.read(home, form)
+
+    def load_or_compile() -> Any:
+        if code is not None:
+            with contextlib.suppress(Exception):
+                devices = jax.local_devices()[:1]
+                return deserialize_and_load(*pickle.loads(code), execution_devices=devices)
+        with request.settings.applied():
+            executable = lower()[0].compile(compiler_options(request.effort, shapes))
         if writable is not None:
             with contextlib.suppress(Exception):  # some programs cannot be serialised
-                entry = jax.tree.flatten(_shapes(lowered)), serialize(executable)
-                store.write(writable, key, pickle.dumps(entry))
+                store.write(writable, form, pickle.dumps(serialize(executable)))
         return executable
 
-    def load(serialized: Any) -> Any:
-        try:
-            return deserialize_and_load(*serialized, execution_devices=jax.local_devices()[:1])
-        except Exception:
-            with settings.applied():
-                return compile_and_store(lower())
-
-    if home is not None and (content := store.read(home, key)):
-        (shapes, tree), serialized = pickle.loads(content)
-        return Prepared(tree.unflatten(shapes), _COMPILERS.submit(load, serialized), True)
-    lowered = lower()
-    return Prepared(_shapes(lowered), _COMPILERS.submit(compile_and_store, lowered), False)
+    executable = submit(_COMPILERS, load_or_compile)
+    return Prepared(structure.unflatten(shapes), structure, executable, code is not None)
 
 
-def _lower(program: Program, fixed: Any, structure: Any, types: Any, to_store: bool) -> Any:
-    def flat(*leaves: Any) -> Any:
-        return program.bound(fixed)(*structure.unflatten(leaves))
-
-    # A program from JAX's own cache loses its code when it is stored. A fresh name misses that.
-    flat.__name__ = program.function.__name__ + to_store * f"_{secrets.token_hex(4)}"
-    shapes = (jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types)
-    return jax.jit(flat).lower(*shapes)
+def _fresh(name: str) -> str:
+    return f"{name.strip('_')}_{secrets.token_hex(4)}"
 
 
-def _shapes(lowered: Any) -> Any:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), lowered.out_info)
+def _lower(request: _Request, name: str) -> tuple[Any, Any, str]:
+    """The lowered program, the structure of its outputs, and its name as that text has it."""
+    structures = []
 
+    def flat(*leaves: Any) -> list[Any]:
+        outputs = request.program.bound(request.fixed)(*request.structure.unflatten(leaves))
+        structures.append(jax.tree.structure(outputs))
+        return jax.tree.leaves(outputs)
 
-register_backend_cache(_prepare, "lcjax's programs")  # so that `jax.clear_caches` frees them
+    flat.__name__ = name
+    shapes = (jax.ShapeDtypeStruct(s, dtype, weak_type=weak) for s, dtype, weak in request.types)
+    # Or the lowered form would not say which of the arguments it takes.
+    lowered = jax.jit(flat, keep_unused=True).lower(*shapes)
+    return lowered, structures[0], f"jit_{name}"

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.distributions.compiled import compiled
+from lcjax.distributions.compiled import compiled, is_on_host
 from lcjax.distributions.precision import would_narrow
 from lcjax.distributions.reading import is_traced, read_numbers
 
@@ -42,20 +42,24 @@ class Points(NamedTuple):
 
     @classmethod
     def of(cls, values: Any) -> "Points":
-        """Read user input, keeping the digits of float64 and integers that float32 would drop."""
+        """Read user input, keeping the digits of float64 and integers that float32 would drop.
+
+        What the host holds stays there, as NumPy arrays.
+        """
         values = read_numbers(values)
-        if would_narrow(values) and not is_traced(values):
-            values = np.asarray(values)
-        device_floats = isinstance(values, Array) and jnp.issubdtype(values.dtype, jnp.floating)
-        if device_floats or is_traced(values) or jax.enable_x64.value:
-            return cls(as_floats(values))
-        if isinstance(values, Array):  # integers, which stay where they are
-            return cls(*_split_integers(values))
-        exact = np.asarray(values, dtype=np.float64)
+        if isinstance(values, Array):
+            is_float = jnp.issubdtype(values.dtype, jnp.floating)
+            if is_traced(values) or (is_float and not would_narrow(values)):
+                return cls(as_floats(values))
+            if not (is_float or (is_on_host([values]) and not values.committed)):
+                is_exact = jax.enable_x64.value
+                return cls(as_floats(values)) if is_exact else cls(*_split_integers(values))
+        exact: Any = np.asarray(values, dtype=np.float64)
+        if jax.enable_x64.value:
+            return cls(exact)
         with np.errstate(over="ignore", invalid="ignore"):
             coarse = exact.astype(np.float32)
-            fine = np.where(np.isfinite(coarse), exact - coarse, 0).astype(np.float32)
-        return cls(*jax.device_put((coarse, fine)))
+            return cls(coarse, np.where(np.isfinite(coarse), exact - coarse, 0).astype(np.float32))
 
     def minus(self, origin: Array) -> Array:
         return (self.coarse - origin) + self.fine

@@ -1,6 +1,7 @@
 """A few exact values, each with a probability of its own, beside a mixture."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,8 @@ from jax import Array
 
 from lcjax.distributions.arrays import DOUBLE_ERROR, Points, safe_divide, safe_log, take, x_log_y
 from lcjax.distributions.base import Distribution
-from lcjax.distributions.compiled import compiled
 from lcjax.distributions.mixture import LogConcaveMixture
+from lcjax.distributions.padding import padded
 from lcjax.distributions.piecewise_linear import PiecewiseLinear, approximate
 from lcjax.distributions.quadrature import block_entropy
 from lcjax.distributions.transform import Transform
@@ -48,7 +49,7 @@ class WithAtoms(Distribution):
         return self.body.components
 
     @property
-    @compiled()
+    @padded()
     def weights(self) -> Array:
         """The chance of each component. With `atom_weights`, these sum to 1."""
         return self.body_weight[..., None] * self.body.weights
@@ -134,11 +135,16 @@ class WithAtoms(Distribution):
         last = jnp.where(used & ~reaches, self.atoms, -jnp.inf).max(axis=-1)
         return jnp.where(x < last, last, x)
 
-    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def _noise(self, key: Array, shape: tuple[int, ...]) -> Any:
         which_key, body_key = jax.random.split(key)
+        choices = (*shape, self.atoms.shape[-1] + 1)
+        gumbels = jax.random.gumbel(which_key, choices, self.atom_weights.dtype)
+        return gumbels, self.body._noise(body_key, shape)
+
+    def _from_noise(self, noise: Any) -> Array:
         weights = jnp.concatenate([self.atom_weights, self.body_weight[..., None]], axis=-1)
-        which = jax.random.categorical(which_key, jnp.log(weights), shape=shape)
-        drawn = self.body._sample(body_key, shape)
+        which = jnp.argmax(noise[0] + jnp.log(weights), axis=-1)
+        drawn = self.body._from_noise(noise[1])
         return jnp.where(which < self.atoms.shape[-1], take(self.atoms, which), drawn)
 
     def _moments(self) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """The interface that every distribution shares."""
 
 import abc
-import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from lcjax.distributions.arrays import Points, as_floats, x_log_y
-from lcjax.distributions.compiled import compiled, pick_from_batch
-from lcjax.distributions.precision import KeepsDoubles
+from lcjax.distributions.compiled import compiled, is_on_host, pick_from_batch, rows_of
+from lcjax.distributions.padding import SIDES, in_few_shapes, padded
+from lcjax.distributions.precision import KeepsDoubles, narrowed
 from lcjax.distributions.transform import Transform
 
 
@@ -65,7 +66,7 @@ class Distribution(KeepsDoubles, abc.ABC):
 
     def entropy(self) -> Array:
         """The entropy in nats."""
-        return _jitted(type(self)._entropy)(self)
+        return _for_each(type(self)._entropy, self)
 
     @property
     def mean(self) -> Array:
@@ -78,12 +79,12 @@ class Distribution(KeepsDoubles, abc.ABC):
     @property
     def mode(self) -> Array:
         """A point of the greatest density."""
-        return _jitted(type(self)._mode)(self)
+        return _for_each(type(self)._mode, self)
 
     @property
     def knots(self) -> Array:
         """Where the pieces meet, in order, along a last axis. Repeats are padding."""
-        return _jitted(type(self)._knots)(self)
+        return _for_each(type(self)._knots, self)
 
     @abc.abstractmethod
     def to_piecewise_linear(self, eps: float) -> "Distribution":
@@ -127,13 +128,17 @@ class Distribution(KeepsDoubles, abc.ABC):
         masses = jnp.where(below[1:] < above[1:], below[1:] - below[:-1], above[:-1] - above[1:])
         return jnp.where(masses < 0, 0.0, masses)
 
-    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+    def _noise(self, key: Array, shape: tuple[int, ...]) -> Any:
+        """All that is random in draws of this shape. Only the fields' types and lengths count."""
+        size = 8 * jnp.result_type(self._origin, float).itemsize
+        return jax.random.bits(key, shape, jnp.dtype(f"uint{size}"))
+
+    def _from_noise(self, noise: Any) -> Array:
         # One bit picks the side and the others the tail's mass, which reaches much further out
         # than a uniform float does near 1.
         dtype = jnp.result_type(self._origin, float)
-        size = 8 * dtype.itemsize
-        bits = jax.random.bits(key, shape, jnp.dtype(f"uint{size}"))
-        return self._quantile(((bits >> 1).astype(dtype) + 0.5) * 2.0**-size, bits & 1 == 1)
+        tail = ((noise >> 1).astype(dtype) + 0.5) * 2.0 ** (-8 * dtype.itemsize)
+        return self._quantile(tail, noise & 1 == 1)
 
     @property
     def _transform(self) -> Transform | None:
@@ -194,28 +199,49 @@ def require_distribution(dist: object, caller: str, kind: type = Distribution) -
         raise TypeError(f"{caller} needs a {kind.__name__}, not a {type(dist).__name__}{hint}")
 
 
-@functools.cache
-def _jitted(method: Callable[..., Any]) -> Callable[..., Any]:
-    return compiled()(method)
+@padded(0)
+def _for_each(method: Callable[..., Array], dist: Distribution) -> Array:
+    return method(dist)
+
+
+def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
+    """Noise for more draws starts with that for fewer, so padding changes no draw."""
+    count = math.prod(shape)
+    if not (is_on_host(jax.tree.leaves((dist, key))) and count):
+        return _sample_at_once(dist, key, shape)
+    first = rows_of(jax.tree.map(np.asarray, narrowed(dist)), 0, len(dist.batch_shape))
+    size = next((side for side in SIDES if side >= count), 1 << (count - 1).bit_length())
+    with jax.transfer_guard("allow"):
+        noise = jax.device_get(_noise(first, key, size))
+    noise = jax.tree.map(lambda leaf: leaf[:count].reshape(shape + leaf.shape[1:]), noise)
+    return in_few_shapes(_from_noise, [dist], [noise], shape)
 
 
 @compiled(2, batch_last=True)
-def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
-    return dist._sample(key, shape)
+def _sample_at_once(dist: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
+    return dist._from_noise(dist._noise(key, shape))
 
 
-@compiled(0)
+@compiled(2)
+def _noise(dist: Distribution, key: Array, count: int) -> Any:
+    return dist._noise(key, (count,))
+
+
+@compiled()
+def _from_noise(dist: Distribution, noise: Any) -> Array:
+    return dist._from_noise(noise)
+
+
+@padded(0)
 def _pointwise(method: Callable[..., Array], dist: Distribution, x: Points) -> Array:
-    _check_broadcast(x, dist)
     # A missing value that the caller masks out must not leave NaN in the gradient.
     missing = jnp.isnan(x.coarse)
     result = method(dist, Points(jnp.where(missing, 0.0, x.coarse), x.fine))
     return jnp.where(missing | jnp.isnan(dist._origin), jnp.nan, result)
 
 
-@compiled()
+@padded()
 def _icdf(dist: Distribution, q: Points) -> Array:
-    _check_broadcast(q, dist)
     upper = q.coarse > 0.5
     tail = jnp.where(upper, -q.minus(as_floats(1)), q.coarse)
     if dist.discrete:
@@ -230,18 +256,7 @@ def _icdf(dist: Distribution, q: Points) -> Array:
     return jnp.where(valid & ~jnp.isnan(dist._origin), value, jnp.nan)
 
 
-@compiled()
+@padded()
 def _moments(dist: Distribution) -> tuple[Array, Array]:
     mean, variance = dist._moments()
     return dist._origin + mean, variance
-
-
-def _check_broadcast(x: Points, dist: Distribution) -> None:
-    try:
-        jnp.broadcast_shapes(x.coarse.shape, dist.batch_shape)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"values of shape {x.coarse.shape} do not broadcast against the batch shape "
-            f"{dist.batch_shape}; the batch axes come last, so to evaluate every distribution at "
-            "every value, add axes, as in values[:, None]"
-        ) from None

@@ -9,10 +9,11 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.core import Tracer
+from jax.sharding import AxisType, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from lcjax.compiling.efforts import Effort
-from lcjax.compiling.programs import Program
+from lcjax.compiling.programs import Program, runs_on_default_cpu
 from lcjax.distributions.precision import KeepsDoubles, narrowed, would_narrow
 from lcjax.distributions.reading import is_traced, read_index
 
@@ -65,8 +66,36 @@ def pick_from_batch(tree: Tree, shape: tuple[int, ...], index: Any) -> Tree:
     if not (is_traced(rows) or any(isinstance(leaf, jax.Array) for leaf in leaves)):
         return rows_of(tree, rows, len(shape))
     with jax.enable_x64(True) if would_narrow(leaves) else contextlib.nullcontext():
-        picked = _compiled_rows_of(leaves, jax.device_put(rows.astype(np.int32)), len(shape))
+        if is_on_host([rows, *leaves]):  # then no shape of batch or index needs a program
+            picked = rows_of(list(map(np.asarray, leaves)), rows, len(shape))
+            if rows.ndim or not runs_on_default_cpu(leaves):
+                picked = placed_like(leaves, picked)
+            else:
+                with jax.transfer_guard("allow"):
+                    picked = _handed_over(list(map(np.asarray, picked)))
+        else:
+            picked = _compiled_rows_of(leaves, jax.device_put(rows.astype(np.int32)), len(shape))
     return jax.tree.structure(tree).unflatten(picked)
+
+
+def is_on_host(leaves: Sequence[Any]) -> bool:
+    """Whether NumPy can read these at no cost, and JAX would compute with them on one CPU."""
+    for leaf in leaves:
+        if isinstance(leaf, Tracer):
+            return False
+        if isinstance(leaf, jax.Array) and leaf.committed:
+            sharding = leaf.sharding
+            if not (isinstance(sharding, SingleDeviceSharding) and leaf.device.platform == "cpu"):
+                return False
+    is_plain = jax.sharding.get_abstract_mesh().empty and not jax.debug_nans.value
+    return is_plain and jax.default_backend() == "cpu"
+
+
+def placed_like(leaves: Sequence[Any], tree: Tree) -> Tree:
+    """The tree as JAX arrays, committed to the device that any of these `leaves` is."""
+    committed = (leaf.device for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(tree, next(committed, None))
 
 
 def on_host(tree: Tree, caller: str) -> Tree:
@@ -91,6 +120,12 @@ def rows_of(tree: Tree, rows: Any, rank: int) -> Tree:
 
 
 _compiled_rows_of = compiled(2)(rows_of)
+
+
+@compiled()
+def _handed_over(leaves: list[Any]) -> list[Any]:
+    """A call takes many small arrays several times faster than `jax.device_put` does."""
+    return leaves
 
 
 def _in_auto_axes(batch_last: bool, function: Callable[..., Any], *arguments: Any) -> Any:

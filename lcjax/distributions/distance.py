@@ -6,8 +6,8 @@ from jax import Array
 
 from lcjax.distributions.arrays import clamp, count_leading, join, leading, take
 from lcjax.distributions.base import Distribution, require_distribution
-from lcjax.distributions.compiled import compiled
 from lcjax.distributions.location_scale import LocationScale
+from lcjax.distributions.padding import padded
 from lcjax.distributions.pieces import crossings
 from lcjax.distributions.pieces.base import Pieces
 from lcjax.distributions.pieces.exponential import ExponentialPieces
@@ -35,7 +35,7 @@ def tv_distance(p: Distribution, q: Distribution) -> Array:
     return _tv_distance(p, q)
 
 
-@compiled()
+@padded()
 def _tv_distance(p: Distribution, q: Distribution) -> Array:
     batch = jnp.broadcast_shapes(p.batch_shape, q.batch_shape)
     p, q = _broadcast(p, batch), _broadcast(q, batch)

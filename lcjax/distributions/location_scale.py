@@ -3,6 +3,7 @@
 import abc
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -99,7 +100,7 @@ class LocationScale(Distribution):
 
 def centered(positions: Any, importance: Array) -> tuple[Array, Array]:
     """Positions along a last axis as `loc` and offsets, most precise by the most important one."""
-    points = Points.of(positions)
+    points = jax.device_put(Points.of(positions))
     shape = jnp.broadcast_shapes(points.coarse.shape[:-1], importance.shape[:-1])
     loc = jnp.broadcast_to(take(points.coarse, jnp.argmax(importance, axis=-1)), shape)
     return loc, points.minus(loc[..., None])

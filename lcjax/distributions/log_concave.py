@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from lcjax.distributions.arrays import as_floats, require, safe_divide
-from lcjax.distributions.compiled import compiled, own_rules
+from lcjax.distributions.compiled import own_rules
 from lcjax.distributions.location_scale import LocationScale, centered
+from lcjax.distributions.padding import padded
 from lcjax.distributions.pieces.exponential import ExponentialPieces
 from lcjax.distributions.piecewise_linear import PiecewiseLinear, approximate
 
@@ -64,7 +65,7 @@ class _LogLinear(LocationScale):
             require(holds, message)
         return dist.normalized()
 
-    @compiled()
+    @padded()
     def normalized(self) -> Self:
         """The same distribution, with `log_heights` shifted so that they describe a mass of 1."""
         log_heights = self.log_heights - self._pieces_and_log_mass()[1][..., None]
@@ -128,7 +129,7 @@ class DiscreteLogConcave(_LogLinear):
         return jnp.where(jnp.isnan(self.loc), self.loc, 1.0)
 
 
-@compiled()
+@padded()
 def _requirements(dist: _LogLinear) -> dict[str, Array]:
     """What valid fields satisfy, by complaint."""
     offsets, heights = dist.offsets, dist.log_heights

@@ -11,8 +11,9 @@ from jax import Array
 
 from lcjax.distributions.arrays import Points, safe_divide, safe_log
 from lcjax.distributions.base import Distribution
-from lcjax.distributions.compiled import compiled, own_rules
+from lcjax.distributions.compiled import own_rules
 from lcjax.distributions.log_concave import DiscreteLogConcave, LogConcave
+from lcjax.distributions.padding import padded
 from lcjax.distributions.piecewise_linear import PiecewiseLinear, approximate
 from lcjax.distributions.quadrature import block_entropy
 from lcjax.distributions.transform import Transform
@@ -108,11 +109,16 @@ class LogConcaveMixture(Distribution):
         x = jnp.where(level > 0, _least_float(reached, low, high), jnp.where(upper, high, low))
         return jnp.round(x) if self.discrete else _at_level(self, x, jnp.where(upper, -tail, tail))
 
-    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        fixed = jax.lax.stop_gradient(self)
+    def _noise(self, key: Array, shape: tuple[int, ...]) -> Any:
         which_key, draw_key = jax.random.split(key)
-        which = jax.random.categorical(which_key, jnp.log(fixed.weights), shape=shape)
-        x = _choose(fixed.components._sample(draw_key, shape + self.weights.shape[-1:]), which)
+        shape += self.weights.shape[-1:]
+        gumbels = jax.random.gumbel(which_key, shape, self.weights.dtype)
+        return gumbels, self.components._noise(draw_key, shape)
+
+    def _from_noise(self, noise: Any) -> Array:
+        fixed = jax.lax.stop_gradient(self)
+        which = jnp.argmax(noise[0] + jnp.log(fixed.weights), axis=-1)
+        x = _choose(fixed.components._from_noise(noise[1]), which)
         return x if self.discrete else _at_level(self, x, jnp.zeros_like(x))
 
     def _moments(self) -> tuple[Array, Array]:
@@ -145,7 +151,7 @@ class LogConcaveMixture(Distribution):
         return jnp.concatenate(jnp.unstack(marks, axis=-1))
 
 
-@compiled()
+@padded()
 def _responsibilities(mixture: LogConcaveMixture, x: Points) -> Array:
     x = x.with_last_axis()
     _, shares = mixture._weigh(mixture.components._log_prob(x))

@@ -12,8 +12,9 @@ from jax import Array
 
 from lcjax.distributions.arrays import Points, as_floats, require, safe_divide
 from lcjax.distributions.base import Distribution
-from lcjax.distributions.compiled import compiled, own_rules
+from lcjax.distributions.compiled import own_rules
 from lcjax.distributions.location_scale import LocationScale, centered
+from lcjax.distributions.padding import padded
 from lcjax.distributions.pieces.linear import LinearPieces
 from lcjax.distributions.reading import read_numbers
 
@@ -66,7 +67,7 @@ class PiecewiseLinear(LocationScale):
     @own_rules()
     def from_pmf(cls, probs: Any, start: Any = 0) -> Self:
         """The law on the integers that gives `start + i` a share `probs[..., i]`."""
-        masses, first = _shares(probs, "probs"), Points.of(start)
+        masses, first = _shares(probs, "probs"), jax.device_put(Points.of(start))
         whole = (first.coarse % 1 == 0) & (first.fine % 1 == 0)
         require(whole, "start must be an integer")
         batch, size = jnp.broadcast_shapes(first.coarse.shape, masses.shape[:-1]), masses.shape[-1]
@@ -129,11 +130,11 @@ def approximate(dist: Distribution, eps: float) -> PiecewiseLinear:
     """Lines within `eps` of a log-concave distribution, or of a mixture of them."""
     if not 0 < eps < 1:
         raise ValueError(f"eps must lie between 0 and 1, but it is {eps}")
-    return _approximate(dist, float(eps))
+    return _approximate(float(eps), dist)
 
 
-@compiled(1)
-def _approximate(dist: Distribution, eps: float) -> PiecewiseLinear:
+@padded(0)
+def _approximate(eps: float, dist: Distribution) -> PiecewiseLinear:
     levels = _tail_levels(math.ceil(math.sqrt(_APPROXIMATION_ERROR / eps)) + 1)
     edges = jnp.sort(dist._landmarks(levels, knots=False), axis=0)
     cuts = _with_middles(edges, dist.discrete)

@@ -13,8 +13,9 @@ from lcjax.estimators.fit import SMALL_CHUNK, find_curve
 from lcjax.estimators.mixture.growth import MAX_COMPONENTS
 from lcjax.estimators.transforms import WIDE_BLOCKS
 from lcjax.result import FitResult
-from lcjax.runtime.batching import Pipeline, run
+from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import read_datasets
+from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.status import report_failures
 from lcjax.steps import assembly

@@ -12,8 +12,9 @@ from lcjax.compiling.efforts import LIGHT, MEDIUM
 from lcjax.distributions import PiecewiseLinear
 from lcjax.estimators.transforms import learn_transformed, prepare
 from lcjax.result import FitResult
-from lcjax.runtime.batching import Pipeline, run
+from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import read_datasets
+from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.status import report_failures
 from lcjax.steps import assembly

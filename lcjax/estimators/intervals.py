@@ -15,8 +15,9 @@ from lcjax.estimators.fit import ROBUST, find_curve, finish_curve, to_result
 from lcjax.estimators.transforms import check_transform, prepare
 from lcjax.joining import choose
 from lcjax.result import FitResult
-from lcjax.runtime.batching import Pipeline, run
+from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import Datasets, read_intervals
+from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.status import Status, report_failures
 from lcjax.steps import assembly

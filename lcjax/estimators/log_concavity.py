@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from lcjax.distributions.compiled import compiled
-from lcjax.runtime.batching import Pipeline, run
+from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import read_datasets
+from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.status import Status, report_failures
 from lcjax.steps.dips import p_value

@@ -15,8 +15,8 @@ from lcjax.distributions.compiled import own_rules, rows_of
 from lcjax.distributions.reading import is_traced
 from lcjax.distributions.transform import Transform
 from lcjax.result import FitResult
-from lcjax.runtime.batching import Pipeline
 from lcjax.runtime.inputs import Datasets
+from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.steps import assembly
 from lcjax.steps.choice import criterion, frames

@@ -12,8 +12,11 @@ from numpyro.infer.autoguide import AutoGuide
 
 
 def mixed_with(component: npd.Distribution) -> list[Any]:
-    """All the components, if a `MixtureGeneral` is taking this one's support for its own."""
+    """All the components, if a `MixtureGeneral` is taking this one's support for its own,
+    or is checking that all its components have supports of one class."""
     for function, names in _numpyro_calls():
+        if function == "__init__" and isinstance(names.get("self"), npd.MixtureGeneral):
+            return list(names["component_distributions"])
         if function == "support" and isinstance(mixture := names.get("self"), npd.MixtureGeneral):
             parts = list(mixture.component_distributions)
             return parts if parts[0] is component else [component]

@@ -4,32 +4,57 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.distributions import constraints, transforms
 
 from lcjax.distributions import Distribution, WithAtoms
-from lcjax.distributions.arrays import leading
+from lcjax.distributions.arrays import clamp, leading
 from lcjax.distributions.compiled import compiled, own_rules
+from lcjax.distributions.padding import padded
 from lcjax.distributions.reading import is_traced
 from lcjax.numpyro.callers import support_seen_by_guide
+
+# A point with less than this share left of the way from the median to an end is near that end.
+_NEAR = 0.5
 
 
 @own_rules()
 def support_of(dists: Sequence[Distribution]) -> constraints.Constraint:
     """The least range that holds all of `dists`. Samplers start in the bulk of the first."""
-    lower, upper, center, spread = zip(*map(_extent, dists), strict=True)
-    bounds = reduce(jnp.minimum, lower), reduce(jnp.maximum, upper)
+    lower, upper, low, median, high = zip(*map(_extent, dists), strict=True)
+    with jax.ensure_compile_time_eval():  # so that concrete bounds stay so inside a sampler
+        bounds = reduce(jnp.minimum, lower), reduce(jnp.maximum, upper)
     has_atoms = reduce(lambda a, b: a | b, map(_has_atoms, dists))
-    return _Range(*bounds, center[0], spread[0], dists[0].discrete, has_atoms)
+    spread = _spread(*bounds, low[0], median[0], high[0])
+    return _kind(*bounds)(*bounds, median[0], spread, dists[0].discrete, has_atoms)
+
+
+@padded()
+def _extent(dist: Distribution) -> tuple[Array, ...]:
+    """The ends of the support; then the median, and a normal law's deviation to each side."""
+    return tuple(dist.icdf(leading([0, 1, 0.16, 0.5, 0.84], dist.batch_shape)))
 
 
 @compiled()
-def _extent(dist: Distribution) -> tuple[Array, Array, Array, Array]:
-    """The ends of the support, the median, and what for a normal law is the standard deviation."""
-    lower, low, median, high, upper = dist.icdf(leading([0, 0.16, 0.5, 0.84, 1], dist.batch_shape))
-    return lower, upper, median, (high - low) / 2
+def _spread(lower: Array, upper: Array, low: Array, median: Array, high: Array) -> Array:
+    """The slope at the median of the map that puts `low` and `high` two apart."""
+    plain = (high - low) / 2
+    onto = _OntoRange(_Range(lower, upper, median, plain, False, False))
+    stretch = (onto._inverse(high) - onto._inverse(low)) / 2
+    return plain * jnp.where(jnp.isfinite(stretch), stretch, 1.0)
+
+
+def _kind(lower: Array, upper: Array) -> type["_Range"]:
+    """NumPyro's transforms work out the image of a domain from its class."""
+    if is_traced((lower, upper)):
+        return _Range
+    has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+    if has_lower.all() and not has_upper.any():
+        return _Above
+    return _Below if has_upper.all() and not has_lower.any() else _Range
 
 
 def _has_atoms(dist: Distribution) -> Any:
@@ -78,6 +103,14 @@ class _Range(constraints.interval):  # pyright: ignore[reportGeneralTypeIssues]
         return [getattr(self, name) for name in names], (names, {"is_discrete": self.is_discrete})
 
 
+class _Above(_Range, constraints.greater_than):  # pyright: ignore[reportGeneralTypeIssues]
+    """A range with only a lower end."""
+
+
+class _Below(_Range, constraints.less_than):  # pyright: ignore[reportGeneralTypeIssues]
+    """A range with only an upper end."""
+
+
 class _OntoRange(transforms.Transform):
     """The real line onto a `_Range`, with zero at the median: samplers start in the bulk.
 
@@ -97,20 +130,33 @@ class _OntoRange(transforms.Transform):
 
     @own_rules()
     def __call__(self, x: Any) -> Array:
-        y = self.target.center + self.target.spread * self._standard(x)[0]
-        y = jnp.where(self.target.has_atoms, jnp.nan, y)
-        return jnp.clip(y, self.target.lower_bound, self.target.upper_bound)
+        target, (z, left, _) = self.target, self._standard(x)
+        # Near an end, only the distance from that end has the digits.
+        end = jnp.where(x > 0, target.upper_bound, target.lower_bound)
+        near = jnp.isfinite(end) & (left < _NEAR)
+        end = jnp.where(near, end, 0.0)
+        y = jnp.where(near, end + (target.center - end) * left, target.center + target.spread * z)
+        y = jnp.where(target.has_atoms, jnp.nan, y)
+        return clamp(y, target.lower_bound, target.upper_bound)
 
     @own_rules()
     def _inverse(self, y: Any) -> Array:
-        below, above, pace = self._shape()
-        z = (y - self.target.center) / self.target.spread
-        log_odds = jnp.log1p(z * below) - jnp.log1p(-z * above)
+        target, (below, above, pace) = self.target, self._shape()
+        z = (y - target.center) / target.spread
+
+        def log_left(change: Array, end: Array) -> Array:
+            near = 1 + change < _NEAR
+            end = jnp.where(near, end, 0.0)
+            left = jnp.where(near, y - end, 1.0) / jnp.where(near, target.center - end, 1.0)
+            return jnp.log(left) + jnp.log1p(jnp.where(near, 0.0, change))
+
+        log_odds = log_left(z * below, target.lower_bound)
+        log_odds -= log_left(-z * above, target.upper_bound)
         return jnp.where(pace > 0, log_odds / jnp.where(pace > 0, pace, 1.0), z)
 
     @own_rules()
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
-        return jnp.log(self.target.spread) + self._standard(x)[1]
+        return jnp.log(self.target.spread) + self._standard(x)[2]
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return jnp.broadcast_shapes(shape, self.target.center.shape, self.target.lower_bound.shape)
@@ -120,8 +166,9 @@ class _OntoRange(transforms.Transform):
     def tree_flatten(self) -> Any:
         return (self.target,), (("target",), {})
 
-    def _standard(self, x: Any) -> tuple[Array, Array]:
-        """The image of `x` in spreads from the center, and the log of its derivative.
+    def _standard(self, x: Any) -> tuple[Array, Array, Array]:
+        """The image of `x` in spreads from the center; the share that it has left of the way to the
+        end on its side; and the log of its derivative.
 
         The odds (y - lower) / (upper - y) grow as exp(pace * x); this solves for y.
         """
@@ -131,7 +178,8 @@ class _OntoRange(transforms.Transform):
         rest = jnp.exp(fall) * jnp.where(rising, below, above) + jnp.where(rising, above, below)
         rest, pace = jnp.where(bounded, rest, 1.0), jnp.where(bounded, pace, 1.0)
         curved = jnp.where(rising, -1, 1) * jnp.expm1(fall) / rest
-        return jnp.where(bounded, curved, x), fall - 2 * jnp.log(rest / pace)
+        log_left = fall - jnp.log(rest / pace)
+        return jnp.where(bounded, curved, x), jnp.exp(log_left), 2 * log_left - fall
 
     def _shape(self) -> tuple[Array, Array, Array]:
         """How near each end is, as spreads over its distance (0 if infinite), and their sum."""
@@ -146,6 +194,8 @@ class _OntoRange(transforms.Transform):
 
 
 @transforms.biject_to.register(_Range)
+@transforms.biject_to.register(_Above)
+@transforms.biject_to.register(_Below)
 def _(target: _Range) -> transforms.Transform:
     if target.is_discrete:
         raise NotImplementedError("the integers have no smooth map from the real line")

@@ -14,6 +14,7 @@ import jax
 
 from lcjax.compiling.efforts import FULL, LIGHT, Effort
 from lcjax.compiling.programs import Program
+from lcjax.compiling.threads import stop_if_abandoned
 from lcjax.distributions.reading import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -38,6 +39,7 @@ def stage(*static: int, effort: Effort = FULL, shared: int = 0) -> Callable[[Fun
             leaves = jax.tree.leaves(program.split(arguments)[1])
             if is_traced(leaves):
                 return function(*arguments)
+            stop_if_abandoned()
             spent = effort if leaves[0].shape[0] > 1 else LIGHT
             if not isinstance(leaves[0], jax.ShapeDtypeStruct):
                 return program(*arguments, effort=spent)

@@ -15,8 +15,9 @@ from scipy import stats
 
 import lcjax
 from lcjax.compiling import programs
-from lcjax.runtime.batching import CPU_CHUNK, Pipeline, run
+from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import read_datasets
+from lcjax.runtime.pipeline import CPU_CHUNK, Pipeline
 from lcjax.runtime.stages import stage
 from tests.handmade import handmade
 from tests.truth import draw
@@ -93,7 +94,7 @@ def test_progress_goes_to_standard_error(capsys):
 @pytest.mark.optimised
 def test_a_dataset_gets_the_same_fit_alone_and_in_a_chunk(monkeypatch):
     batch = lcjax.fit(np.tile(SAMPLES, (40, 1)))[: len(SAMPLES)]
-    monkeypatch.setattr("lcjax.runtime.batching.LONE_SHARE", 1)
+    monkeypatch.setattr("lcjax.runtime.pipeline.LONE_SHARE", 1)
     alone = lcjax.concatenate(map(lcjax.fit, SAMPLES))
     assert lcjax.tv_distance(alone.dist, batch.dist).max() < 1e-3
 

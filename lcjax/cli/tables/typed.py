@@ -60,6 +60,8 @@ def read_npy(source: Source) -> Table:
 
 def as_series(array: np.ndarray) -> pl.Series:
     """Any NumPy vector of numbers, text or dates, whatever its byte order and precision."""
+    if array.dtype.kind == "O":  # saved labels, of which some are missing
+        return pl.Series(array.tolist())
     if array.dtype.kind == "S":
         return pl.Series(np.char.decode(array, errors="backslashreplace"))
     if array.dtype.kind in "mM":

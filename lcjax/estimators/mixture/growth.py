@@ -15,8 +15,9 @@ from lcjax.estimators.mixture.em import Mixed, run_em
 from lcjax.estimators.mixture.starts import PEELED, SHARED, SPLIT, centres, propose
 from lcjax.estimators.transforms import learn_transformed, prepare
 from lcjax.result import FitResult
-from lcjax.runtime.batching import Pipeline, run
+from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import read_datasets
+from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.status import report_failures
 from lcjax.steps import assembly

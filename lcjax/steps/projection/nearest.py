@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from lcjax.compiling.efforts import FULL
 from lcjax.distributions import DiscreteLogConcave, LogConcave, PiecewiseLinear, tv_distance
-from lcjax.distributions.compiled import compiled
+from lcjax.distributions.padding import padded
 from lcjax.steps.projection.error_table import CELLS, ErrorTable
 from lcjax.steps.projection.lattice import Lattice, check_eps
 from lcjax.steps.projection.shortest_path import OUTSIDE, never_empty, shortest_path, support_nodes
@@ -52,11 +52,11 @@ def project(g: PiecewiseLinear, *, eps: float) -> Projection:
             f"project needs a PiecewiseLinear, not {type(g).__name__}; make one with "
             "fit_piecewise_linear, PiecewiseLinear.from_histogram or dist.to_piecewise_linear"
         )
-    return _project_batch(g, Lattice.within(check_eps(eps)))
+    return _project_batch(Lattice.within(check_eps(eps)), g)
 
 
-@compiled(1, effort=FULL)
-def _project_batch(g: PiecewiseLinear, lattice: Lattice) -> Projection:
+@padded(0, effort=FULL)
+def _project_batch(lattice: Lattice, g: PiecewiseLinear) -> Projection:
     batch, dtype = g.batch_shape, jnp.result_type(g.edges, g.masses, float)
     members = jax.tree.map(
         lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]).astype(dtype),

@@ -1,0 +1,93 @@
+"""Run a pipeline on data that the host does not see: under tracing, or on an accelerator."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lcjax.distributions.compiled import compiled
+from lcjax.runtime.pipeline import Pipeline
+
+# Datasets are padded to a power of two in length, and to this length at least.
+LEAST_LENGTH = 256
+# Values summarised at once. This bounds the memory of the step that sees all the data.
+MAX_VALUES = 2**24
+
+
+def run_traced(pipeline: Pipeline, tables: tuple[Any, ...], shared: tuple[Any, ...]) -> Any:
+    """As part of the caller's program, which is compiled for each shape in any case."""
+    return _run_compiled(pipeline, shared, *_refuse_gradient(tables))
+
+
+def run_in_few_shapes(
+    pipeline: Pipeline, tables: tuple[Any, ...], shared: tuple[Any, ...], platform: str
+) -> Any:
+    """The stages see chunks of a few sizes, and the summary also a few lengths."""
+    *shape, length = tables[0].shape
+    count, width = math.prod(shape), max(1 << (length - 1).bit_length(), LEAST_LENGTH)
+    size = pipeline.chunk(platform, count)
+    at_once = math.gcd(size, max(MAX_VALUES // width, 1))
+
+    def summary_from(start: int) -> Any:
+        def rows(table: Any, width: int = width) -> jax.Array:
+            part = table.reshape(count, table.shape[-1])[start : start + at_once]
+            padding = (0, at_once - len(part)), (0, width - part.shape[1])
+            return jnp.pad(jnp.asarray(part, float), padding, constant_values=np.nan)
+
+        values, weights, *columns = jax.tree.map(rows, (*tables[:2], *tables[3:]))
+        return _summarise(pipeline, values, weights, rows(tables[2], 2), *columns)
+
+    def chunk_from(start: int) -> Any:
+        parts = [summary_from(first) for first in range(start, min(start + size, count), at_once)]
+        parts = parts or [summary_from(start)]
+        parts += parts[-1:] * (size // at_once - len(parts))
+        return pipeline.run_chunk(jax.tree.map(lambda *p: jnp.concatenate(p), *parts), *shared)
+
+    def joined(*parts: jax.Array) -> jax.Array:
+        return jnp.concatenate(parts)[:count].reshape((*shape, *parts[0].shape[1:]))
+
+    return jax.tree.map(joined, *map(chunk_from, range(0, max(count, 1), size)))
+
+
+@compiled(0)
+def _summarise(pipeline: Pipeline, *tables: Any) -> Any:
+    return pipeline.summarise(*tables)
+
+
+@compiled(0)
+def _run_compiled(pipeline: Pipeline, shared: tuple[Any, ...], values: Any, *others: Any) -> Any:
+    shape = values.shape[:-1]
+    count = math.prod(shape)
+    longest = pipeline.longest_chunk(jax.default_backend())
+    chunks = max(-(-count // longest), 1)
+    size = -(-count // chunks)
+
+    def in_chunks(table: jax.Array) -> jax.Array:
+        rows = table.astype(float).reshape(count, table.shape[-1])
+        rows = jnp.pad(rows, ((0, size * chunks - count), (0, 0)), constant_values=np.nan)
+        # Every chunk draws on all parts of the batch, so that a sharded batch stays in place.
+        return rows.reshape(size, chunks, table.shape[-1]).swapaxes(0, 1)
+
+    def joined(leaf: jax.Array) -> jax.Array:
+        rest = leaf.shape[2:]
+        return leaf.swapaxes(0, 1).reshape(size * chunks, *rest)[:count].reshape(*shape, *rest)
+
+    tables = jax.tree.map(in_chunks, (values, *others))
+    steps = jax.vmap(lambda summary: pipeline.run(summary, *shared))
+    results = jax.lax.map(lambda rows: steps(pipeline.summarise(*rows)), tables)
+    return jax.tree.map(joined, results)
+
+
+@jax.custom_jvp
+def _refuse_gradient(inputs: Any) -> Any:
+    return inputs
+
+
+@_refuse_gradient.defjvp
+def _(_primals: Any, _tangents: Any) -> Any:
+    raise TypeError(
+        "a fit has no gradient in its data: it sorts, and chooses among discrete paths. Wrap the "
+        "inputs in jax.lax.stop_gradient, or train a distribution with lcjax.training"
+    )
