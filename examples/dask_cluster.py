@@ -31,7 +31,8 @@ def fit_table(table: dd.DataFrame, value: str, key: str) -> tuple[np.ndarray, lc
 def sensor_readings() -> pd.DataFrame:
     rng = np.random.default_rng(0)
     sensors = rng.integers(60, size=30_000)
-    return pd.DataFrame({"sensor": sensors, "reading": rng.gamma(2 + sensors)})
+    names = np.array([None, *(f"S{number:02}" for number in range(1, 60))])  # one has lost its tag
+    return pd.DataFrame({"sensor": names[sensors], "reading": rng.gamma(2 + sensors)})
 
 
 def main() -> tuple[np.ndarray, lcjax.FitResult]:

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,3 +96,29 @@ def test_a_fit_with_atoms_is_a_likelihood_and_only_its_body_a_latent():
 def test_only_distributions_convert():
     with pytest.raises(TypeError, match="needs a Distribution"):
         to_numpyro(np.zeros(3))
+
+
+def test_the_map_reaches_values_far_nearer_to_a_bound_than_the_median_is(x32):
+    """The logarithm of this law is a Laplace variable of scale 8, as wide as a gamma(0.1)'s."""
+    body = rainfall(1e-3).dist.components[0]
+    dist = dataclasses.replace(body, base=dataclasses.replace(body.base, scale=jnp.float32(8)))
+    onto, levels = npd.biject_to(to_numpyro(dist).support), np.array([1e-3, 0.05, 0.16, 0.5, 0.84])
+    x = onto.inv(dist.icdf(levels))
+    assert_allclose(x, stats.laplace.ppf(levels) / stats.laplace.ppf(0.84), atol=1e-3)
+    y, slope = jax.jvp(onto, (x,), (jnp.ones_like(x),))
+    assert_allclose(dist.cdf(y), levels, rtol=1e-3)
+    assert_allclose(onto.log_abs_det_jacobian(x, y), np.log(slope), atol=1e-3)
+
+
+@pytest.mark.parametrize("scale", [2.0, -2.0])
+@pytest.mark.parametrize("rates", [{}, {"left_rate": 2}, {"right_rate": 1}])
+def test_an_affine_image_of_a_bounded_fit_has_a_finite_map(rates, scale):
+    base = to_numpyro(LogConcave.from_knots([10, 13], [0, -1], **rates))
+
+    @jax.jit  # as in a sampler
+    def log_prob(x):
+        affine = npd.transforms.AffineTransform(1.0, scale, domain=base.support)
+        image = npd.TransformedDistribution(base, affine)
+        return image.log_prob(npd.biject_to(image.support)(x))
+
+    assert np.isfinite(log_prob(jnp.arange(-3.0, 4))).all()

@@ -120,6 +120,9 @@ def test_a_general_mixture_covers_all_its_components():
     assert (mixture.support.lower_bound, mixture.support.upper_bound) == (0, 6)
     assert flat[0].support.upper_bound == 1
     assert_allclose(mixture.log_prob(jnp.array([0.5, 5.5])), np.log(0.5), rtol=1e-5)
+    open_ended = to_numpyro(LogConcave.from_knots([5.0, 6.0], [0, 0], right_rate=1))
+    mixture = npd.MixtureGeneral(npd.Categorical(jnp.array([0.5, 0.5])), [flat[0], open_ended])
+    assert (mixture.support.lower_bound, mixture.support.upper_bound) == (0, np.inf)
 
 
 def test_a_same_family_mixture_is_refused_as_for_a_uniform_law():

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import lcjax
+from lcjax.runtime.keys import split_by_key
 from tests.handmade import handmade, rainfall, with_spike
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -68,7 +69,7 @@ def test_what_cannot_be_saved_is_refused(path):
         lcjax.save(path, result.dist)
     with pytest.raises(ValueError, match="labels has shape"):
         lcjax.save(path, result, labels=["a"])
-    for labels in (["a", 1], ["a", None]):
+    for labels in (["a", 1], ["a", {}]):
         with pytest.raises(TypeError, match="all text, all numbers or all dates"):
             lcjax.save(path, result, labels=labels)
     with pytest.raises(FileNotFoundError, match="fits/inner"):
@@ -231,3 +232,13 @@ def test_a_bound_too_far_for_float32_does_not_stop_a_load(path, x32):
     lcjax.save(path, with_spike(handmade(0), 0.5))
     rewrite(path, **{"screening.support": np.array([-20, 1e300])})
     np.testing.assert_array_equal(lcjax.load(path).screening.support, [-20, np.inf])
+
+
+@pytest.mark.parametrize(
+    "keys", [["a", None], [2**60 + 1, None], (["a", None], [1, 2]), (["a", "b"], [None, None])]
+)
+def test_the_labels_of_missing_keys_round_trip(path, keys):
+    labels, _ = split_by_key(keys)
+    lcjax.save(path, handmade([1, 2]), labels=labels)
+    loaded, _ = lcjax.load(path, with_labels=True)
+    assert loaded.tolist() == labels.tolist() and "None" in repr(loaded.tolist())

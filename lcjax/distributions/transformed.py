@@ -97,19 +97,19 @@ class Transformed(Distribution):
 
     def _log_mass(self, x: Points, pieces: ExponentialPieces) -> Array:
         """A difference of the cdf; or, where that would cancel, the density times the width."""
-        z, low, high = (self._to_z(x, shift) for shift in (0.0, -0.5, 0.5))
+        low, high = (self._to_z(x, shift) for shift in (-0.5, 0.5))
         (below, from_low), (to_high, above) = pieces.split(low), pieces.split(high)
         early = to_high < from_low
         mass, tail = (
             jnp.where(early, to_high - below, from_low - above),
             jnp.minimum(to_high, from_low),
         )
-        first, last = pieces.support
+        z, inside = self._in_support(x, pieces)
         piece, log_width = pieces.pick(pieces.locate(z)), -self.transform.log_slope(z)
         fall = piece.decays * jnp.exp(jnp.minimum(log_width, np.log(np.finfo(np.float32).max) / 2))
         narrow = piece.log_height(z) + log_width + log_mean_exp(-fall) + fall / 2
         resolved = mass > float(jnp.finfo(z.dtype).eps) ** (1 / 3) * tail
-        log_mass = jnp.where(resolved | (z < first) | (z > last), safe_log(mass), narrow)
+        log_mass = jnp.where(resolved | ~inside, safe_log(mass), narrow)
         offset = x.minus(self._origin)
         possible = (offset == jnp.floor(offset)) & jnp.isfinite(self.transform.forward(x))
         return jnp.where(possible, log_mass, -jnp.inf)

@@ -89,7 +89,7 @@ def _choose(
         base = assembly.to_distribution(frame.summary, curve, fit.kept, discrete, tails=True)
         fit = fit._replace(solution=fit.solution._replace(curve=curve))
         found = curves.expect(fit, curves.edges_in(frame, summary, evidence))
-        return assembly.to_transformed(base, frame.transform), found
+        return assembly.to_transformed(base, frame.transform, summary.sign), found
 
     # The plain fit is the first of a list, and the rival's components follow.
     listed = jax.tree.map(
@@ -111,10 +111,10 @@ def _assemble(
     """The result from the `atoms`, and from the `parts` that are `used` in order of their means."""
     assert summary.ties is not None
     held = jnp.where(used[:, None], found.counts, 0)
-    means = jax.vmap(lambda data: data.mean)(found.fits.data)
+    means = summary.sign * jax.vmap(lambda data: data.mean)(found.fits.data)
     order = jnp.argsort(jnp.where(used, means, jnp.inf))[:MAX_COMPONENTS]
     totals, parts = held.sum(axis=1)[order], parts[jnp.where(used[order], order, order[0])]
-    values, counts = in_slots(atoms, summary.ties, held.sum(axis=0) + atoms)
+    values, counts = in_slots(atoms, summary.ties, held.sum(axis=0) + atoms, summary.sign)
     stand_in = assembly.stand_in(parts, values[0])
     parts = jax.tree.map(lambda a, b: jnp.where(used.any(), a, b), parts, stand_in)
     weights = jnp.where(used.any(), totals / totals.sum(), jnp.arange(MAX_COMPONENTS) == 0)

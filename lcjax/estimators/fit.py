@@ -18,6 +18,7 @@ from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.status import report_failures
 from lcjax.steps import assembly
+from lcjax.steps.mirroring import restore
 from lcjax.steps.pilot import Pieces, learn_pieces, most_pieces, pairs_to_keep
 from lcjax.steps.polish import average_shapes, maximum_likelihood, separate
 from lcjax.steps.polish.refit import Refit
@@ -52,7 +53,7 @@ def _steps(
 def _learn(summary: Summary, discrete: bool, method: str, eps: float | None) -> _Learned:
     if method == "robust":
         return finish_curve(summary, *find_curve(summary, discrete), discrete)
-    pilot, _ = _pilot_steps(summary, discrete, None)
+    pilot = _pilot(summary, discrete, None)
     return *(_tv(summary, pilot, eps) if method == "tv" else _mle(summary, discrete)), pilot
 
 
@@ -110,14 +111,19 @@ def _mle(summary: Summary, discrete: bool) -> tuple[assembly.Single, Blocks]:
 
 
 @stage(1, 2, effort=LIGHT)
+def _pilot(summary: Summary, discrete: bool, pairs: int | None) -> PiecewiseLinear:
+    keep = pairs_to_keep(summary.blocks) if pairs is None else jnp.asarray(pairs)
+    pieces = learn_pieces(summary.blocks, keep, pairs or PILOT_PAIRS)
+    return assembly.blank_failures(assembly.to_pilot(summary, pieces, discrete), summary.status)
+
+
 def _pilot_steps(
     summary: Summary, discrete: bool, pairs: int | None
 ) -> tuple[PiecewiseLinear, Array]:
-    keep = pairs_to_keep(summary.blocks) if pairs is None else jnp.asarray(pairs)
-    pieces = learn_pieces(summary.blocks, keep, pairs or PILOT_PAIRS)
-    pilot = assembly.to_pilot(summary, pieces, discrete)
-    return assembly.blank_failures(pilot, summary.status), summary.status
+    return _restore(_pilot(summary, discrete, pairs), summary.sign), summary.status
 
+
+_restore = stage(effort=LIGHT)(restore)
 
 ROBUST = Pipeline(_steps, False, ROBUST_BLOCKS, ("robust",), brief=True)
 

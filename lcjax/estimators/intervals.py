@@ -25,9 +25,9 @@ from lcjax.steps.censoring import Completed, complete_and_screen
 from lcjax.steps.censoring.guide import log_likelihoods
 from lcjax.steps.choice.criterion import DEPARTURE_PRICE
 from lcjax.steps.noise.model import EDGE_PRICE
-from lcjax.steps.summary import Summary
-from lcjax.steps.summary.clusters import TILES
+from lcjax.steps.summary.clusters import TILES, Span
 from lcjax.steps.summary.intervals import IntervalSummary, summarise_intervals
+from lcjax.steps.summary.orientation import times_sign
 
 # Datasets in a chunk: each holds tables of clusters by tiles, which should stay in the CPU's cache.
 _CHUNK = 64
@@ -148,11 +148,13 @@ def _logarithm_wins(
     """Compare both guides on the same clusters. A row that is noise to one costs a slab's price."""
     rows = plain.clusters
 
-    def to_log(x: Array) -> Array:
-        return (jnp.log(jnp.maximum(plain.loc + plain.scale * x, 0)) - logs.loc) / logs.scale
+    def to_log(span: Span) -> Span:
+        ends = times_sign(*(plain.loc + plain.scale * x for x in span), plain.sign)
+        ends = times_sign(*(jnp.log(jnp.maximum(x, 0)) for x in ends), logs.sign)
+        return Span(*((x - logs.loc) / logs.scale for x in ends))
 
-    interval, window = jax.tree.map(to_log, (rows.interval, rows.window))
-    slope = jnp.log(plain.scale / logs.scale) - (logs.loc + logs.scale * interval.low)
+    interval, window = to_log(rows.interval), rows.window and to_log(rows.window)
+    slope = jnp.log(plain.scale / logs.scale) - logs.sign * (logs.loc + logs.scale * interval.low)
     curved = log_likelihoods(as_logs.guide, rows._replace(interval=interval, window=window))
     curved += jnp.where(rows.interval.low == rows.interval.high, slope, 0)
     straight = log_likelihoods(as_plain.guide, rows)
@@ -166,19 +168,19 @@ def _transformed(rows: IntervalSummary, done: Completed, is_log: Array | None) -
     """The result in the data's units, from data completed in z. With no choice, that is the log."""
     is_log = jnp.array(True) if is_log is None else is_log
     summary, one = done.summary, jnp.ones_like(rows.loc)
-    kind, centre = jnp.where(is_log, LOG, IDENTITY) * one, jnp.where(is_log, 0, summary.loc)
-    transform = Transform(kind, centre, jnp.where(is_log, jnp.exp(summary.loc), one), one)
+    kind, centre = jnp.where(is_log, LOG, IDENTITY) * one, jnp.where(is_log, 0, summary.true_loc)
+    transform = Transform(kind, centre, jnp.where(is_log, jnp.exp(summary.true_loc), one), one)
     in_z = summary._replace(loc=0 * one, support=summary.blocks.bounds * summary.scale)
     base, kept, _ = finish_curve(in_z, *done.screened, False)
 
-    scale = transform.scale * summary.scale
+    scale, sign = transform.scale * summary.scale, summary.sign
     places = (
-        transform.offset(summary.scale * z) / scale
+        sign * transform.offset(sign * summary.scale * z) / scale
         for z in (*summary.blocks[:3], in_z.blocks.bounds)
     )
     low, high, mean, bounds = (jnp.clip(x, -assembly.PILOT_FAR, assembly.PILOT_FAR) for x in places)
     blocks = summary.blocks._replace(low=low, high=high, mean=mean, bounds=bounds)
-    support = jnp.where(is_log, jnp.maximum(rows.support, 0), rows.support)
-    in_x = Summary(blocks, centre, scale, support, rows.n, rows.unusable_share, summary.status)
-    dist = assembly.to_transformed(base, transform)
+    support = jnp.where(is_log, sign * jnp.maximum(sign * rows.support, 0), rows.support)
+    in_x = summary._replace(blocks=blocks, loc=sign * centre, scale=scale, support=support)
+    dist = assembly.to_transformed(base, transform, sign)
     return _by_rows(assembly.to_wide_result(in_x, dist, kept.counts), done)

@@ -84,7 +84,8 @@ def _log_frame(summary: Summary, discrete: bool) -> frames.Frame:
 
 @stage(effort=LIGHT)
 def _in_data_units(summary: Summary, transform: Transform, dist: Any, kept: Blocks) -> FitResult:
-    return assembly.to_wide_result(summary, assembly.to_transformed(dist, transform), kept.counts)
+    dist = assembly.to_transformed(dist, transform, summary.sign)
+    return assembly.to_wide_result(summary, dist, kept.counts)
 
 
 @stage(1, effort=MEDIUM)
@@ -100,13 +101,15 @@ def _better(
     summary: Summary, evidence: criterion.Evidence, transforms: list[Transform], fits: list[Any]
 ) -> FitResult:
     def score(dist: Any, held: Array) -> Array:
-        below = dist._cdf(Points(summary.loc, summary.scale * evidence.edges))
+        edges = Points(summary.true_loc, summary.sign * summary.scale * evidence.edges)
+        below = jnp.where(summary.sign < 0, dist._sf(edges), dist._cdf(edges))
         expected = held.sum() * jnp.maximum(jnp.diff(below, prepend=0, append=1), 0)
         likelihood = evidence.log_likelihood(expected, held)
         return likelihood - evidence.priced(criterion.model_price(dist._transform, _size(dist)))
 
     dists, kept = _stacked(fits)
-    both = jax.vmap(assembly.to_transformed)(dists, _stacked(transforms)), kept.counts
+    in_data_units = jax.vmap(assembly.to_transformed, (0, 0, None))
+    both = in_data_units(dists, _stacked(transforms), summary.sign), kept.counts
     plain_score, curved_score = jax.vmap(score)(*both)
     departs = curved_score - evidence.priced(criterion.DEPARTURE_PRICE) > plain_score
     dist, held = jax.tree.map(lambda leaf: jnp.where(departs, leaf[1], leaf[0]), both)

@@ -22,6 +22,7 @@ from lcjax.result import FitResult
 from lcjax.screening import Screening
 from lcjax.status import Status
 from lcjax.steps.curve import Curve
+from lcjax.steps.mirroring import restore, restore_blocks, restore_counts, restore_summary
 from lcjax.steps.pilot import Pieces, learn_pieces, pairs_to_keep
 from lcjax.steps.summary import Blocks, Summary
 from lcjax.tails import SPACINGS
@@ -45,6 +46,7 @@ PILOT_FAR = 1e18
 
 
 def to_pilot(summary: Summary, pieces: Pieces, discrete: bool) -> PiecewiseLinear:
+    """Like `to_distribution`, it describes the data as the summary has it: perhaps mirrored."""
     if not discrete:
         return PiecewiseLinear(summary.loc, summary.scale, *pieces)
     edges = jnp.round(pieces.edges * summary.scale + 0.5)
@@ -85,14 +87,21 @@ def within_support(summary: Summary, dist: Single) -> tuple[Single, Blocks]:
     heights = jnp.interp(offsets, dist.offsets, dist.log_heights)
     ends = offsets[jnp.array([0, -1])] * scale / summary.scale
     dist = dataclasses.replace(dist, offsets=offsets, log_heights=heights).normalized()
-    return dist, summary.blocks.between(*ends)
+    # A block is kept only if all its values have a density. They lie in the middle of their bins.
+    blocks = summary.blocks
+    ends += dist.discrete * blocks.step * jnp.array([-0.5, 0.5])
+    bins = jnp.maximum(blocks.bin_widths, blocks.step)
+    inset = jnp.where(blocks.guessed > 0, blocks.high - blocks.low, bins) / 2
+    covered = (blocks.low + inset >= ends[0]) & (blocks.high - inset <= ends[1])
+    return dist, blocks.holding(covered * blocks.counts)
 
 
-def to_transformed(base: Any, transform: Transform) -> Any:
-    """A fit in z, or a mixture of them, in the data's own units. Its variance is finite."""
+def to_transformed(base: Any, transform: Transform, sign: Array) -> Any:
+    """A fit to `sign` * z, or a mixture of them, in the data's units. Its variance is finite."""
     if isinstance(base, LogConcaveMixture):
-        parts = jax.vmap(to_transformed, (0, None))(base.components, transform)
+        parts = jax.vmap(to_transformed, (0, None, None))(base.components, transform, sign)
         return LogConcaveMixture(base.weights, parts)
+    base = restore(base, sign)
     least = LEAST_POWER * transform.pace * base.scale * (transform.kind != IDENTITY)
     left = jnp.maximum(base.left_rate, least * (transform.kind == ASINH))
     base = dataclasses.replace(base, left_rate=left, right_rate=jnp.maximum(base.right_rate, least))
@@ -111,8 +120,10 @@ def stand_in(like: Transformed, value: Array) -> Transformed:
 def to_result(
     summary: Summary, dist: Single | LogConcaveMixture, pilot: PiecewiseLinear, kept: Blocks
 ) -> FitResult:
-    screening = _to_screening(summary, kept, dist.discrete)
-    return _result(summary, dist, pilot, tv_distance(pilot, dist), kept, screening)
+    misfit = tv_distance(pilot, dist)
+    dist, pilot = restore(dist, summary.sign), restore(pilot, summary.sign)
+    summary, kept = restore_summary(summary), restore_blocks(summary, kept)
+    return _result(summary, dist, pilot, misfit, kept, _to_screening(summary, kept, dist.discrete))
 
 
 def to_wide_result(
@@ -125,7 +136,10 @@ def to_wide_result(
     blocks, discrete = summary.blocks, dist.discrete
     low, high, mean = (jnp.clip(field, -PILOT_FAR, PILOT_FAR) for field in blocks[:3])
     pieces = learn_wide_pieces(blocks._replace(low=low, high=high, mean=mean))
-    pilot = to_pilot(summary, pieces, discrete)
+    pilot = restore(to_pilot(summary, pieces, discrete), summary.sign)
+    held, atoms = jax.tree.map(lambda counts: restore_counts(summary, counts), (held, atoms))
+    summary = restore_summary(summary)
+    blocks = summary.blocks
     # A line cannot follow an atom or a power law, so only the masses of the pieces are compared.
     inner = pilot.scale * pilot.edges[1:-1] - discrete
     masses = jnp.diff(dist._cdf(Points(pilot.loc, inner)), prepend=0, append=1)
@@ -221,13 +235,17 @@ def _power_of_two(scale: Array) -> Array:
 
 def _bounds_from_loc(summary: Summary, discrete: bool) -> Array:
     bounds = summary.support - summary.loc
-    return jnp.stack([jnp.ceil(bounds[0]), jnp.floor(bounds[1])]) if discrete else bounds
+    if not discrete or summary.blocks.bins is not None:  # a transform has placed them already
+        return bounds
+    return jnp.stack([jnp.ceil(bounds[0]), jnp.floor(bounds[1])])
 
 
 def _range_from_loc(summary: Summary, kept: Blocks, discrete: bool) -> Array:
     reach, outwards = kept.ends * summary.scale, jnp.array([-1.0, 1.0])
     if discrete:
-        reach = jnp.round(reach - outwards / 2)
+        # After a curved transform, the last value may lie anywhere in its cell.
+        curved = kept.bins is not None and kept.bins.max() > 0
+        reach = jnp.round(reach - jnp.where(curved, 0, outwards / 2))
     else:
         error = END_ULPS * jnp.abs(reach) + jnp.abs(summary.loc)
         reach += outwards * jnp.finfo(reach.dtype).eps * error

@@ -125,8 +125,21 @@ def first_true(mask: Array) -> Array:
 
 
 def first_max(x: Array) -> Array:
-    """`argmax`, or 0 if there is a NaN."""
-    return first_true(x == x.max()) % len(x)
+    """`argmax`, or 0 if there is a NaN. Entries that differ only in their last few bits are equal.
+
+    Each place rides in its entry's last bits, so one pass finds it. A search for `x == x.max()`
+    may find nothing, since XLA is free to compute `x` twice, and to round it differently.
+    """
+    last = (1 << (len(x) - 1).bit_length()) - 1
+    key = order_key(x.astype(jnp.float32)) | last
+    key = jnp.where(jnp.isnan(x), np.iinfo(np.int32).max, key - np.arange(len(x), dtype=np.int32))
+    return last - (key.max() & last)
+
+
+def order_key(values: Array) -> Array:
+    """Integers in the order of these floats, a positive NaN last. It is its own inverse."""
+    bits = lax.bitcast_convert_type(values, np.dtype(f"i{values.dtype.itemsize}"))
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
 
 
 def count_less(table: Array, x: Array) -> Array:

@@ -1,16 +1,18 @@
 """Programs come back from the folder in place of a trace, and no state of it does harm."""
 
+import gc
 import os
 import shutil
 import subprocess
 import sys
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 import pytest
 
-from lcjax.compiling import efforts, fingerprint, programs, store
+from lcjax.compiling import efforts, fingerprint, held, programs, store
 
 VALUES = np.arange(3, dtype=np.float32)
 
@@ -20,7 +22,7 @@ def scaled(values, factor):
     return {"product": factor * values}
 
 
-scaled.traces, scaled.__module__ = 0, "lcjax.example"
+scaled.traces, scaled.__module__ = 0, "lcjax.steps.example"
 PROGRAM = programs.Program(scaled, (1,), lambda function, *arguments: function(*arguments))
 
 
@@ -49,9 +51,68 @@ def test_a_program_is_reused_only_if_all_that_matters_is_the_same(configure, mon
     assert is_traced(factor=3) and is_traced(VALUES[:2]) and is_traced(VALUES.astype(np.int32))
     with jax.enable_x64(not jax.enable_x64.value):
         assert is_traced()
-    for name, other in ("SOURCE_DIGEST", "an upgrade"), ("processor", lambda: "no AVX"):
-        monkeypatch.setattr(fingerprint, name, other)
-        assert is_traced() and not is_traced()
+    monkeypatch.setattr(fingerprint, "processor", lambda: "no AVX")
+    assert is_traced() and not is_traced()
+    for part, matters in ("steps", True), ("distributions", True), ("cli", False):
+        edit(monkeypatch, part)
+        assert is_traced() == matters and not is_traced()
+
+
+def edit(monkeypatch, part):
+    digest, named = fingerprint.PARTS[part]
+    monkeypatch.setitem(fingerprint.PARTS, part, (digest + "edited", named))
+
+
+def test_after_an_edit_only_what_changed_is_compiled(configure, monkeypatch):
+    def run(body):
+        def function(a, b):
+            return body(a, b)
+
+        function.__module__, function.__qualname__ = "lcjax.steps.example", "function"
+        edit(monkeypatch, "steps")
+        program = programs.Program(function, (), PROGRAM.wrap)
+        was_stored = program.prepare(VALUES, 10 * VALUES).was_stored
+        return was_stored, jax.tree.map(lambda x: x.tolist(), program(VALUES, 10 * VALUES))
+
+    assert run(lambda a, b: {"old": a + 1}) == (False, {"old": [1, 2, 3]})
+    assert run(lambda a, b: {"new": a + 1}) == (True, {"new": [1, 2, 3]})
+    assert run(lambda a, b: {"new": b + 1}) == (False, {"new": [1, 11, 21]})
+    assert run(lambda a, b: {"new": b + 2}) == (False, {"new": [2, 12, 22]})
+
+
+def test_a_failed_compile_is_tried_again(configure, monkeypatch):
+    def fail(*_):
+        raise MemoryError
+
+    program = programs.Program(scaled, (1,), PROGRAM.wrap)
+    with monkeypatch.context() as patch:
+        patch.setattr(programs, "compiler_options", fail)
+        program.prepare(VALUES, 3).executable.exception()  # one that nobody waited for
+        with pytest.raises(MemoryError):
+            program(VALUES, 2)
+    for factor in 2, 3:
+        np.testing.assert_array_equal(program(VALUES, factor)["product"], factor * VALUES)
+
+
+def test_programs_are_dropped_when_there_are_many_or_memory_maps_run_short(monkeypatch):
+    cache, used = held.Held(is_spoilt=lambda _: False), 0.1
+    monkeypatch.setattr(held, "_share_of_maps", lambda: used)
+    for key in range(1000):
+        cache.get(key, str), cache.get(0, str)
+    assert len(cache) == held.MOST_HELD and cache.made == 1000
+    used = 0.9
+    for key in range(1000, 1000 + 4 * held.COUNT_EVERY):
+        cache.get(key, str)
+    assert len(cache) == held.LEAST_HELD
+
+
+def test_a_dropped_program_is_freed(configure, monkeypatch):
+    monkeypatch.setattr(programs, "_HELD", held.Held(programs.Prepared.has_failed))
+    PROGRAM(VALUES, 7)
+    executable = weakref.ref(PROGRAM.prepare(VALUES, 7).executable.result()._executable)
+    programs._HELD.cache_clear()
+    gc.collect()
+    assert executable() is None
 
 
 def test_code_from_elsewhere_is_not_stored(configure, monkeypatch):
@@ -67,9 +128,9 @@ def test_the_folder_is_private_or_unused(configure, tmp_path):
 
 def test_a_damaged_entry_is_replaced(configure, tmp_path):
     assert is_traced()
-    (path,) = (tmp_path / "lcjax").iterdir()
-    path.write_bytes(path.read_bytes()[:-50])
-    assert is_traced() and not is_traced()
+    for path in list((tmp_path / "lcjax").iterdir()):
+        path.write_bytes(path.read_bytes()[:-50])
+        assert is_traced() and not is_traced()
 
 
 def test_an_entry_that_will_not_load_is_compiled_again(configure, monkeypatch):

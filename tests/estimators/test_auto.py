@@ -249,3 +249,14 @@ def test_new_fits_save_and_pickle(estimator, tmp_path):
     assert np.isnan(result.summary()["sd"][1])
     bare = dataclasses.replace(result, screening=None)
     assert_allclose(bare.tail_probability(3.0)[0], result.tail_probability(3.0)[0], rtol=0.05)
+
+
+def test_an_integer_on_a_bound_has_mass_and_the_next_has_none():
+    values = np.minimum(np.ceil(np.random.default_rng(0).lognormal(4, 1.5, (6, 1000))), 5000)
+    samples = np.concatenate([values, 5000 - values])
+    result = lcjax.fit_auto(samples, discrete=True, support=(0, 5000))
+    assert (result.summary()["transform"] != "identity").all()
+    kept = np.asarray(result.outlier_probability(samples.T)) < 0.5
+    assert (samples.T[kept] == 5000).any() and (samples.T[kept] == 0).any()
+    assert np.isfinite(np.asarray(result.dist.log_prob(samples.T))[kept]).all()
+    assert not np.any(result.dist.prob(np.array([[-1], [5001]])) > 1e-8)

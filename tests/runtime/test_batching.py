@@ -15,6 +15,7 @@ from scipy import stats
 
 import lcjax
 from lcjax.compiling import programs
+from lcjax.runtime import on_device
 from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.pipeline import CPU_CHUNK, Pipeline
@@ -73,6 +74,31 @@ def test_chunks_come_back_in_order(traced, whole_chunks):
     np.testing.assert_allclose(sums, (weights * samples).sum(axis=-1), rtol=1e-4)
 
 
+def test_an_accelerator_gets_a_few_sizes_of_chunk():
+    sizes = [TOTALS.chunk("gpu", count) for count in (1, 2, 256, 257, 10**6)]
+    assert sizes == [1, 256, 256, 4096, 4096]
+
+
+def test_device_arrays_of_many_shapes_share_their_programs(monkeypatch, lenient):
+    chex.clear_trace_counter()
+    steps, summaries = stage(1)(chex.assert_max_traces(totals, n=2)), []
+
+    def summariser(*tables):
+        summaries.append(tables[0].shape)
+        return TOTALS.summarise(*tables)
+
+    pipeline = Pipeline(steps, False, 128, cpu_chunk=4, summariser=summariser)
+    monkeypatch.setattr("lcjax.runtime.pipeline.ACCELERATOR_FACTOR", 2)
+    monkeypatch.setattr(on_device, "MAX_VALUES", 4 * 256)
+    for shape in (2, 30), (3, 200), (2, 2, 256), (11, 50), (0, 9):
+        samples = draw(stats.expon(), shape)
+        tables = read_datasets(jax.device_put(samples), None, None).tables
+        counts, sums = on_device.run_in_few_shapes(pipeline, tables, (), "gpu")
+        np.testing.assert_array_equal(counts, np.full(shape[:-1], shape[-1]))
+        np.testing.assert_allclose(sums, samples.sum(axis=-1), rtol=1e-4)
+    assert summaries == [(4, 256)]
+
+
 def test_ragged_memory_follows_the_total_size(whole_chunks):
     rng = np.random.default_rng(0)
     data = read_datasets([rng.random(10**6), *rng.random((2000, 20))], None, None)
@@ -109,9 +135,9 @@ def test_one_concrete_dataset_can_be_fitted_inside_a_trace():
 def test_a_summary_compiles_once_for_all_sizes():
     first, *others = (handmade(np.arange(float(size))) for size in (2, 5, 600))
     first.summary()
-    before = programs._prepare.cache_info().misses
+    before = programs._HELD.made
     assert [len(result.summary()["mean"]) for result in others] == [5, 600]
-    assert programs._prepare.cache_info().misses == before
+    assert programs._HELD.made == before
 
 
 def test_a_gradient_through_fit_is_refused():

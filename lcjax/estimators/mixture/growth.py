@@ -112,7 +112,8 @@ def _learn(
         return assembly.to_distribution(summary, curve, fit.kept, discrete, tails=True)
 
     totals = mixed.counts.sum(axis=1)
-    order = jnp.argsort(centres(blocks, mixed.counts))
+    means = summary.sign * centres(blocks, mixed.counts)
+    order = jnp.argsort(jnp.where(totals > 0, means, jnp.inf))
     source = jnp.where(totals[order] > 0, order, order[0])
     parts = jax.vmap(finish)(jax.tree.map(lambda leaf: leaf[source], mixed.fits))
     dist = LogConcaveMixture(totals[order] / totals.sum(), parts)

@@ -143,5 +143,5 @@ def _standardised(rows: IntervalSummary, completion: Completion) -> tuple[Summar
     frame = _Frame((loc - rows.loc) / rows.scale, stretch)  # as `loc` was rounded
     low, high, mean, bounds = map(frame.into, (*blocks[:3], blocks.bounds))
     blocks = blocks._replace(low=low, high=high, mean=mean, bounds=bounds)
-    fields = rows.support, rows.n, rows.unusable_share, rows.status
+    fields = rows.support, rows.n, rows.unusable_share, rows.status, rows.sign
     return Summary(blocks, loc, rows.scale * stretch, *fields), frame

@@ -53,12 +53,14 @@ def heaviest_ties(counts: Array, ties: Ties) -> Array:
     return jnp.where(_best(tied, jnp.minimum(1, counts.sum() / 2)), tied, 0)
 
 
-def in_slots(counts: Array, ties: Ties, kept: Array) -> tuple[Array, Array]:
+def in_slots(counts: Array, ties: Ties, kept: Array, sign: Array) -> tuple[Array, Array]:
     """The atoms' values and counts, in order. Unused slots come last, at a `kept` value."""
-    slot = jnp.where(counts > 0, running_sum(counts > 0) - 1, -1)
+    rank = running_sum(counts > 0)
+    slot = jnp.where(counts > 0, jnp.where(sign < 0, rank[-1] - rank, rank - 1), -1)
     holds = slot == jnp.arange(MOST_ATOMS)[:, None]
     values, totals = (jnp.where(holds, field, 0).sum(axis=1) for field in (ties.values, counts))
-    return jnp.where(totals > 0, values, ties.values[jnp.argmax(kept)]), totals
+    values = jnp.where(totals > 0, values, ties.values[jnp.argmax(kept)])
+    return jnp.where(sign < 0, 0 - values, values), totals
 
 
 def _best(merits: Array, least: Array) -> Array:

@@ -12,9 +12,11 @@ from jax import Array
 
 from lcjax.distributions.arrays import Points, safe_divide
 from lcjax.distributions.transform import ASINH, IDENTITY, LOG, Transform
+from lcjax.steps.mirroring import restore_pair
 from lcjax.steps.short_arrays import count_less, pick, running_sum
 from lcjax.steps.summary import Blocks, Summary
 from lcjax.steps.summary.blocks import FAR
+from lcjax.steps.summary.orientation import times_sign
 from lcjax.steps.summary.rounding import TIE_SHARE
 from lcjax.steps.summary.spread import QUANTILES, shortest_half, widened_half
 
@@ -25,18 +27,21 @@ END_SCALES = (1, 1 / 7, 1 / 50)
 CENTRAL_SCALES = (1, 1 / 4)
 # On the integers a fit in z lies on a lattice, with this many points in the shortest half.
 LATTICE = 1024
+# A cell of it that is under this share of an integer can be cut off that integer's mass unnoticed.
+FINE_CELL = 1 / 8
 # A bin that would reach 0, which has no logarithm, starts at this share of its value.
 LEAST_BIN_SHARE = 0.25
 
 
 class Frame(NamedTuple):
     transform: Transform
-    summary: Summary  # of z
+    summary: Summary  # of z, mirrored if the data is
 
     def holding(self, counts: Array) -> Blocks:
         """The blocks with these counts, but for those that the transform cannot take."""
         blocks = self.summary.blocks
-        return blocks.holding(jnp.where(blocks.low > -FAR, counts, 0))
+        least, _ = times_sign(blocks.low, blocks.high, self.summary.sign)
+        return blocks.holding(jnp.where(least > -FAR, counts, 0))
 
 
 def quantiles_of(blocks: Blocks) -> Array:
@@ -58,14 +63,12 @@ def centre_and_scale(quantiles: Array) -> tuple[Array, Array]:
 
 def identity(summary: Summary) -> Transform:
     one = jnp.ones_like(summary.loc)
-    return Transform(IDENTITY * one, summary.loc, one, one)
+    return Transform(IDENTITY * one, summary.true_loc, one, one)
 
 
 def logarithm(summary: Summary, quantiles: Array) -> Transform:
-    median, one = (
-        summary.loc + summary.scale * quantiles[QUANTILES // 2],
-        jnp.ones_like(summary.loc),
-    )
+    median = summary.sign * (summary.loc + summary.scale * quantiles[QUANTILES // 2])
+    one = jnp.ones_like(median)
     median = jnp.where(median > 0, median, jnp.nan)
     near_zero = jnp.abs(summary.loc) <= summary.scale
     return Transform(LOG * one, jnp.where(near_zero, 0, median), median, one)
@@ -85,7 +88,7 @@ def on_offer(summary: Summary, body: Blocks, quantiles: Array, discrete: bool) -
         places += [(end, scale) for scale in (*broad, fine)]
     places += [(mode, share * half) for share in CENTRAL_SCALES]
     centres, scales = (jnp.stack(field) for field in zip(*places, strict=True))
-    centres = summary.loc + summary.scale * centres
+    centres = summary.sign * (summary.loc + summary.scale * centres)
     # A scale finer than the data's grid would bend the density within one bin.
     scales, ones = summary.scale * jnp.maximum(scales, body.step), jnp.ones_like(centres)
     curved = Transform(ASINH * ones, jnp.round(centres) if discrete else centres, scales, ones)
@@ -94,8 +97,9 @@ def on_offer(summary: Summary, body: Blocks, quantiles: Array, discrete: bool) -
 
 
 def to_z(summary: Summary, transform: Transform, x: Array) -> Array:
-    """z at points in the units of the summary's blocks."""
-    return transform.forward(Points(summary.loc, summary.scale * x))
+    """z at points in the units of the summary's blocks, and mirrored as they are."""
+    sign = summary.sign
+    return sign * transform.forward(Points(summary.true_loc, sign * summary.scale * x))
 
 
 def reframe(summary: Summary, transform: Transform, quantiles: Array, discrete: bool) -> Frame:
@@ -116,16 +120,17 @@ def reframe(summary: Summary, transform: Transform, quantiles: Array, discrete: 
     def standardised(x: Array) -> Array:
         return jnp.clip((to_z(summary, transform, x) - loc) / scale, -FAR, FAR)
 
-    x_low, impossible = _for_logarithm(summary)
-    is_log = transform.kind == LOG
-    x_low = jnp.where(is_log, x_low, blocks.low)
-    points = standardised(jnp.stack([x_low, blocks.high, blocks.mean, (x_low + blocks.high) / 2]))
-    low, high, mean, middle = jnp.where(is_log & impossible, -FAR, points)
+    edges, impossible = _for_logarithm(summary)
+    is_log, sign = transform.kind == LOG, summary.sign
+    edges = jnp.where(is_log, edges, jnp.stack([blocks.low, blocks.high]))
+    points = standardised(jnp.stack([*edges, blocks.mean, (edges[0] + edges[1]) / 2]))
+    low, high, mean, middle = jnp.where(is_log & impossible, -sign * FAR, points)
     # Values spread over a block have a mean in z that is not the image of their mean.
     mean = jnp.clip(mean + (low + high) / 2 - middle, low, high)
     span = blocks.high - blocks.low
     bins = (high - low) * jnp.minimum(safe_divide(blocks.step, span), 1)
-    support = _support_in_z(summary.support, transform, discrete)
+    support = _support_in_z(restore_pair(summary.support, sign), transform, discrete)
+    support = restore_pair(support, sign)
     bounds = (support + discrete * jnp.array([-0.5, 0.5], support.dtype) - loc) / scale
     blocks = blocks._replace(low=low, high=high, mean=mean, step=step / scale, bounds=bounds)
     blocks = blocks._replace(bins=jnp.where(straight & discrete, 0, bins))
@@ -135,13 +140,13 @@ def reframe(summary: Summary, transform: Transform, quantiles: Array, discrete: 
 
 
 def _for_logarithm(summary: Summary) -> tuple[Array, Array]:
-    """The blocks' lower edges, kept off 0; and which blocks hold values of 0 or less."""
-    blocks, zero = summary.blocks, -summary.loc / summary.scale
+    """The blocks' edges, kept off 0; and which blocks hold values of 0 or less."""
+    blocks, sign, zero = summary.blocks, summary.sign, -summary.true_loc / summary.scale
+    (low, high), mean = times_sign(blocks.low, blocks.high, sign), sign * blocks.mean
     info = jnp.finfo(zero.dtype)
     blur = 4 * (info.eps * jnp.abs(zero) + info.tiny / jnp.minimum(summary.scale, 1))
-    shortened = zero + LEAST_BIN_SHARE * (blocks.mean - zero)
-    low = jnp.where(blocks.low <= zero + blur, shortened, blocks.low)
-    return low, blocks.mean <= zero + blur + TIE_SHARE * blocks.step
+    low = jnp.where(low <= zero + blur, zero + LEAST_BIN_SHARE * (mean - zero), low)
+    return jnp.stack(times_sign(low, high, sign)), mean <= zero + blur + TIE_SHARE * blocks.step
 
 
 def _support_in_z(support: Array, transform: Transform, discrete: bool) -> Array:
@@ -151,4 +156,8 @@ def _support_in_z(support: Array, transform: Transform, discrete: bool) -> Array
     low = jnp.ceil(jnp.where(transform.kind == LOG, jnp.maximum(support[0], 1), support[0]))
     edges = Points(jnp.stack([low, jnp.floor(support[1])]), jnp.array([-0.5, 0.5], low.dtype))
     low, high = transform.forward(edges)
-    return jnp.stack([jnp.ceil(low + 0.5), jnp.floor(high - 0.5)])
+    # The outer points of the lattice. Where many integers share a cell, only a fraction can end
+    # the support between two of them.
+    exact = jnp.stack([low + 0.5, high - 0.5])
+    is_fine = transform.log_slope(jnp.nan_to_num(exact)) < np.log(FINE_CELL)
+    return jnp.where(is_fine, jnp.stack([jnp.ceil(exact[0]), jnp.floor(exact[1])]), exact)

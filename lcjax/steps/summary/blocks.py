@@ -9,6 +9,7 @@ import numpy as np
 from lcjax.status import Status
 from lcjax.steps.summary.limits import CUT_REACH, block_limits, wide_limits
 from lcjax.steps.summary.lumps import widen_lumps
+from lcjax.steps.summary.orientation import leaning_right, times_sign
 from lcjax.steps.summary.rounding import Grid, Probes, detect_grid
 from lcjax.steps.summary.rows import (
     SortedRows,
@@ -89,16 +90,21 @@ class Blocks(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """All that steps 2 to 4 know of a dataset. A value x is standardised to (x - loc) / scale."""
+    """All that steps 2 to 4 know of a dataset. A value x becomes (sign * x - loc) / scale."""
 
     blocks: Blocks
     loc: Table
     scale: Table
-    support: Table  # (2,), in the data's units
+    support: Table  # (2,), of sign * x
     n: Table
     unusable_share: Table
     status: Table
+    sign: Table  # -1 if the data was mirrored, and otherwise 1
     ties: Ties | None = None
+
+    @property
+    def true_loc(self) -> jax.Array:
+        return jnp.where(self.sign < 0, 0 - self.loc, self.loc)
 
     @property
     def least_kept(self) -> jax.Array:
@@ -126,7 +132,8 @@ def summarise(
     xp = namespace(values)
     dtype = jax.dtypes.canonicalize_dtype(float)
     with np.errstate(all="ignore"):
-        rows = sort_rows(values, weights, bounds)
+        rows, sign = leaning_right(sort_rows(values, weights, bounds))
+        bounds = xp.concatenate(times_sign(bounds[:, :1], bounds[:, 1:], sign), axis=1)
         probed = thinned(rows) if atoms else rows
         step, origin, half, tie = find_frame(probed, discrete, robust)
         scale, far = half + step, FAR
@@ -180,6 +187,7 @@ def summarise(
             n=rows.present[:, 0].astype(np.int32),
             unusable_share=or_else(rows.unusable_share, 0.0)[:, 0],
             status=status[:, 0].astype(np.int32),
+            sign=or_else(sign, 1.0)[:, 0],
             ties=Ties(*(or_else(field, 0.0) for field in find_ties(rows, counts)))
             if atoms
             else None,

@@ -9,6 +9,7 @@ from lcjax.status import Status
 from lcjax.steps.summary.blocks import find_frame, first_fault, precision_fault
 from lcjax.steps.summary.clusters import TILES, Clusters, Span, cluster
 from lcjax.steps.summary.limits import tile_limits
+from lcjax.steps.summary.orientation import leaning_right, times_sign
 from lcjax.steps.summary.rows import (
     SortedRows,
     Table,
@@ -46,10 +47,11 @@ class IntervalSummary(NamedTuple):
     bounds: Table  # (2,): the support, less what lies outside all windows
     loc: Table
     scale: Table
-    support: Table  # the bounds in the data's units
+    support: Table  # the bounds in the data's units, times the sign
     n: Table
     unusable_share: Table
     status: Table
+    sign: Table
 
 
 def summarise_intervals(
@@ -68,7 +70,12 @@ def summarise_intervals(
         if log:
             rows, bounds = _logarithms(rows), xp.log(xp.maximum(bounds, 0))
         unusable = 1 - rows.counts.sum(axis=1, keepdims=True) / given
-        ends = thinned(_sorted_ends(rows, is_open, weights is not None))
+        ends, sign = leaning_right(_sorted_ends(rows, is_open, weights is not None))
+        ends, rows = thinned(ends), _times_sign(rows, sign)
+        bounds, support = (
+            xp.concatenate(times_sign(pair[:, :1], pair[:, 1:], sign), axis=1)
+            for pair in (bounds, support)
+        )
         loc, scale = _centre_and_scale(ends, dtype)
         faults[Status.OUTSIDE_SUPPORT] = unusable > 0.5
         faults[Status.UNDETERMINED] = share_a_point(rows.interval, rows.counts > 0) | ~(scale > 0)
@@ -102,6 +109,7 @@ def summarise_intervals(
             n=present.sum(axis=1).astype(np.int32),
             unusable_share=unusable[:, 0].astype(dtype),
             status=status[:, 0].astype(np.int32),
+            sign=sign[:, 0].astype(dtype),
         )
 
 
@@ -168,6 +176,11 @@ def _hull(rows: Clusters) -> Table:
 
 def _mapped(function: Any, rows: Clusters) -> dict[str, Any]:
     return jax.tree.map(function, {"interval": rows.interval, "window": rows.window})
+
+
+def _times_sign(rows: Clusters, sign: Table) -> Clusters:
+    interval, window = (span and Span(*times_sign(*span, sign)) for span in rows[1:])
+    return rows._replace(interval=interval, window=window)
 
 
 def _logarithms(rows: Clusters) -> Clusters:

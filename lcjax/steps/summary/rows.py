@@ -34,7 +34,7 @@ def namespace(array: Table) -> Any:
 
 
 class SortedRows(NamedTuple):
-    """Each row in ascending order, NaN last. Positions `start` to `stop` are usable."""
+    """Each row in ascending order, any NaN last. Positions `start` to `stop` are usable."""
 
     values: Table  # (rows, n)
     weights: Table | None  # (rows, n) frequencies, 0 where unusable
@@ -57,6 +57,13 @@ class SortedRows(NamedTuple):
         if self.weight_before is None:
             return self.at(self.start + ranks.astype(self.start.dtype))
         return self.at(count_up_to(self.weight_before, ranks + NEGLIGIBLE) - 1)
+
+    def weight_up_to(self, positions: Table) -> Table:
+        """The usable weight before these positions."""
+        positions = namespace(positions).clip(positions, self.start, self.stop)
+        if self.weight_before is None:
+            return (positions - self.start).astype(self.values.dtype)
+        return take(self.weight_before, positions)
 
     def totals(self, cuts: Table, centred: Table) -> tuple[Table, Table]:
         """The weight between consecutive cuts, and the weighted mean of `centred` there."""

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lcjax.steps.short_arrays import order_key
+
 Sorted = tuple[Array, Array | None]
 
 
@@ -37,14 +39,8 @@ def _sort_by_network(values: Array, weights: Array | None) -> Sorted:
         swap = jnp.where((place < partner)[:, None], others[0] < tables[0], others[0] > tables[0])
         return jax.tree.map(lambda other, own: jnp.where(swap, other, own), others, tables), None
 
-    tables = (_order_key(jnp.where(jnp.isnan(values), jnp.nan, values)), weights)
+    tables = (order_key(jnp.where(jnp.isnan(values), jnp.nan, values)), weights)
     tables = jax.tree.map(jnp.transpose, tables)
     tables, _ = lax.scan(exchange, tables, jnp.array(flips, jnp.int32))
     keys, weights = jax.tree.map(jnp.transpose, tables)
-    return lax.bitcast_convert_type(_order_key(keys), values.dtype), weights
-
-
-def _order_key(values: Array) -> Array:
-    """Integers in the order of these floats, a positive NaN last. It is its own inverse."""
-    bits = lax.bitcast_convert_type(values, np.dtype(f"i{values.dtype.itemsize}"))
-    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+    return lax.bitcast_convert_type(order_key(keys), values.dtype), weights

@@ -52,11 +52,5 @@ def _run_of(rows: SortedRows, values: Table) -> tuple[Table, Table]:
     """The usable weight below each value, and up to and including it."""
     xp = namespace(values)
     error = DOUBLE_ERROR * xp.abs(values)
-    ends = (
-        count_up_to(rows.values, values - error, "left"),
-        count_up_to(rows.values, values + error),
-    )
-    first, stop = (xp.clip(end, rows.start, rows.stop) for end in ends)
-    if rows.weight_before is None:
-        return (first - rows.start).astype(values.dtype), (stop - rows.start).astype(values.dtype)
-    return take(rows.weight_before, first), take(rows.weight_before, stop)
+    first = count_up_to(rows.values, values - error, "left")
+    return rows.weight_up_to(first), rows.weight_up_to(count_up_to(rows.values, values + error))

@@ -1,0 +1,78 @@
+"""Shifting, scaling, mirroring and reordering the data does the same to every estimator's fit."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+import lcjax
+
+LEVELS = np.linspace(0.03, 0.97, 16)[:, None] + 0.0013  # off the steps of small samples
+# A factor, a shift, and whether the rows are shuffled.
+CHANGES = {"shift": (1, 37, False), "scale": (3.7, 0, False), "mirror": (-1, 0, True)}
+
+
+def varied(rng):
+    """Skewed both ways, heavy-tailed, in two modes, rounded, with zeros and with typos."""
+    yield np.repeat([1, 2, 2.5, 4, 10], [2, 11, 2, 3, 2])
+    for n, step in (9, 0), (14, 0.5), (30, 0), (60, 0.1), (300, 0):
+        laws = [
+            rng.gamma(2, size=n) * (rng.random(n) < 0.8),
+            -rng.lognormal(size=n),
+            rng.standard_t(3, n),
+            np.append(rng.normal(size=n) + 5 * (rng.random(n) < 0.35), 80),
+        ]
+        for law in rng.permutation(4)[:3]:
+            yield np.round(laws[law] / step) * step if step else laws[law]
+
+
+def capped(samples, sign):
+    """The greatest fifth is only known to pass a limit, which a mirror puts on the other side."""
+    limits = [np.quantile(sign * x, 0.8, method="lower") for x in samples]
+    near = [sign * np.minimum(sign * x, limit) for x, limit in zip(samples, limits, strict=True)]
+    far = [np.where(x == end, x, sign * np.inf) for x, end in zip(samples, near, strict=True)]
+    return lcjax.fit_intervals(*(near, far)[::sign])
+
+
+ESTIMATORS = {
+    "fit": lcjax.fit,
+    "discrete": partial(lcjax.fit, discrete=True),
+    "mle": partial(lcjax.fit, method="mle"),
+    "tv": partial(lcjax.fit, method="tv", eps=0.2),
+    "transform": partial(lcjax.fit, transform="auto"),
+    "auto": lcjax.fit_auto,
+    "mixture": partial(lcjax.fit_mixture, components=2),
+    "pilot": lcjax.fit_piecewise_linear,
+    "intervals": capped,
+}
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_a_fit_follows_its_data(name):
+    rng = np.random.default_rng(0)
+    samples = [np.round(4 * x) if name == "discrete" else x for x in varied(rng)]
+    spread = np.array([np.subtract(*np.quantile(x, [0.9, 0.1])) for x in samples])
+
+    def fitted(factor, shift, shuffle):
+        """Quantiles in the first units, the chances of noise, and where no logarithm was chosen."""
+        moved, sign = [factor * x + shift for x in samples], int(np.sign(factor))
+        given = [rng.permutation(x) for x in moved] if shuffle else moved
+        result = capped(given, sign) if name == "intervals" else ESTIMATORS[name](given)
+        levels = 0.5 + sign * (LEVELS - 0.5)
+        quantiles = (np.asarray(getattr(result, "dist", result).icdf(levels)) - shift) / factor
+        if name == "pilot":
+            return quantiles, 0, True
+        ends = np.transpose([factor * np.sort(x)[[0, 1, -2, -1]] + shift for x in samples])
+        is_plain = name not in ("auto", "transform") or result.summary()["transform"] != "log"
+        return quantiles, np.asarray(result.outlier_probability(ends)), is_plain
+
+    quantiles, noise, is_plain = fitted(1, 0, False)
+    for change, (factor, *rest) in CHANGES.items():
+        if name == "discrete" and change == "scale":
+            continue
+        theirs, their_noise, they_are_plain = fitted(factor, *rest)
+        compared = (is_plain & they_are_plain) | np.full(len(samples), change == "scale")
+        assert compared.mean() > 0.6
+        gaps = np.abs(theirs - quantiles).mean(axis=0) / spread
+        assert gaps[compared].max() < 0.01, change
+        assert np.all((np.abs(their_noise - noise) < 0.05) | ~compared), change
