@@ -16,10 +16,10 @@ test: $(VENV)/has-test
 
 # Compiling takes most of the time, so only the tests of the fits' numbers get XLA's optimiser.
 test-optimised:
-	$(PYTEST) -m optimised
+	$(PYTEST) -m "optimised and not unoptimised"
 
 test-quick:
-	$(PYTEST) -m "not optimised" --quick-compile -n 2 --dist loadfile
+	$(PYTEST) -m "unoptimised or not optimised" --quick-compile -n 2 --dist loadfile
 
 # The tests again, each in an environment of its own: with every lower bound of pyproject.toml,
 # and with the newest JAX, which may need a newer Python, as in PYTHON=python3.13.

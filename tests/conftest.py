@@ -7,6 +7,7 @@ import pytest
 
 # Compiles dominate the run, so the workers and the processes that tests start share them.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".cache/jax"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The library must work for callers who check their own code this strictly.
 os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")

@@ -3,7 +3,6 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lcjax import (
@@ -63,7 +62,7 @@ def handmade(centers, *, discrete=False, mixture=False):
 
     def blank(leaf):
         mask = failed.reshape(failed.shape + (1,) * (leaf.ndim - failed.ndim))
-        return jnp.asarray(np.where(mask, np.nan, leaf) if leaf.dtype.kind == "f" else leaf)
+        return jax.device_put(np.where(mask, np.nan, leaf) if leaf.dtype.kind == "f" else leaf)
 
     return jax.tree.map(blank, result)
 
@@ -73,7 +72,7 @@ def with_spike(result, level):
     centers = np.asarray(result.pilot.loc)
 
     def each(*values):
-        return jnp.asarray(0 * centers[..., None] + values)
+        return jax.device_put(0 * centers[..., None] + values)
 
     edges = each(0.5, 1.5) if result.dist.discrete else each(1, 1)
     count, step = each(100)[..., 0], each(result.dist.discrete)[..., 0]
@@ -96,4 +95,4 @@ def rainfall(medians):
     result = dataclasses.replace(
         handmade(medians), dist=dist, kept_range=medians[..., None] * np.array([0, 50])
     )
-    return jax.tree.map(jnp.asarray, result)
+    return jax.device_put(jax.tree.map(np.asarray, result))

@@ -40,6 +40,7 @@ def test_it_falls_from_the_median_and_flags_gross_junk(name):
         assert result.tail_probability(last + side * 10 * span).max() < 0.001
 
 
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("kind", [{}, {"discrete": True}, {"mixture": True}])
 def test_it_tends_to_the_plain_tail(kind):
     result, x = handmade(0, **kind), np.arange(-6.0, 7)

@@ -10,7 +10,7 @@ import os
 import pickle
 import secrets
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
@@ -24,10 +24,10 @@ from lcjax.compiling.efforts import Effort, compiler_options
 from lcjax.compiling.fingerprint import Foreign, lowered_key, source_key
 from lcjax.compiling.held import Held
 from lcjax.compiling.settings import Settings
-from lcjax.compiling.threads import submit
+from lcjax.compiling.threads import Pool
 
 # XLA does not hold Python's lock, so programs compile side by side, and while the next is traced.
-_COMPILERS = ThreadPoolExecutor(4, "lcjax-compile")
+_COMPILERS = Pool(4)
 
 
 class Prepared(NamedTuple):
@@ -156,7 +156,7 @@ def _prepare(request: _Request) -> Prepared:
                 store.write(writable, form, pickle.dumps(serialize(executable)))
         return executable
 
-    executable = submit(_COMPILERS, load_or_compile)
+    executable = _COMPILERS.submit(load_or_compile)
     return Prepared(structure.unflatten(shapes), structure, executable, code is not None)
 
 

@@ -1,9 +1,13 @@
-"""Work on other threads that Ctrl-C need not wait for, and that still runs as Python exits."""
+"""Work on other threads that Ctrl-C need not wait for, and that still runs as Python exits.
+
+A `ThreadPoolExecutor` refuses work once the main thread has ended, and cannot even be imported.
+"""
 
 import contextlib
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future
 from typing import Any
 
 from lcjax.compiling.settings import Settings
@@ -11,16 +15,42 @@ from lcjax.compiling.settings import Settings
 _worker = threading.local()
 
 
-def submit(pool: ThreadPoolExecutor, function: Callable[[], Any]) -> Future[Any]:
-    """Once the main thread has ended, pools refuse work. The caller then does it itself."""
-    with contextlib.suppress(RuntimeError):
-        return pool.submit(function)
-    future: Future[Any] = Future()
-    try:
-        future.set_result(function())
-    except Exception as error:
-        future.set_exception(error)
-    return future
+class Pool:
+    """Up to `size` threads, each of which ends when it finds no work waiting."""
+
+    def __init__(self, size: int) -> None:
+        self._idle, self._lock = size, threading.Lock()
+        self._waiting: deque[tuple[Future[Any], Callable[[], Any]]] = deque()
+
+    def submit(self, function: Callable[[], Any]) -> Future[Any]:
+        future: Future[Any] = Future()
+        with self._lock:
+            self._waiting.append((future, function))
+            if not self._idle:
+                return future
+            self._idle -= 1
+        try:
+            threading.Thread(target=self._work, name="lcjax", daemon=False).start()
+        except RuntimeError:  # Python may refuse new threads as it exits
+            self._work()
+        return future
+
+    def cancel_waiting(self) -> None:
+        with self._lock:
+            while self._waiting:
+                self._waiting.pop()[0].cancel()
+
+    def _work(self) -> None:
+        while True:
+            with self._lock:
+                if not self._waiting:
+                    self._idle += 1
+                    return
+                future, function = self._waiting.popleft()
+            try:
+                future.set_result(function())
+            except BaseException as error:
+                future.set_exception(error)
 
 
 @contextlib.contextmanager
@@ -29,7 +59,7 @@ def workers(count: int) -> Iterator[Callable[..., Future[Any]]]:
 
     Leaving the block waits for nothing. Work that is left ends at its next `stop_if_abandoned`.
     """
-    pool, settings, left = ThreadPoolExecutor(count, "lcjax"), Settings.current(), threading.Event()
+    pool, settings, left = Pool(count), Settings.current(), threading.Event()
     signals = (*getattr(_worker, "signals", ()), left)
 
     def start(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
@@ -41,13 +71,13 @@ def workers(count: int) -> Iterator[Callable[..., Future[Any]]]:
             finally:
                 _worker.signals = outer
 
-        return submit(pool, work)
+        return pool.submit(work)
 
     try:
         yield start
     finally:
         left.set()
-        pool.shutdown(wait=False, cancel_futures=True)
+        pool.cancel_waiting()
 
 
 def stop_if_abandoned() -> None:

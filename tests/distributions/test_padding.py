@@ -6,20 +6,20 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-import lcjax
+from lcjax.compiling import programs
 from tests.handmade import handmade, rainfall
 
 
 @pytest.fixture
 def compiles():
     """Every compile in the process, JAX's own included, and every program loaded in its place."""
-    events, before = [], lcjax.compiling.programs._HELD.made
+    events, before = [], programs._HELD.made
 
     def listen(event, *_, **__):
         events.append(event.endswith("backend_compile_duration"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    yield lambda: max(sum(events), lcjax.compiling.programs._HELD.made - before)
+    yield lambda: max(sum(events), programs._HELD.made - before)
     jax.monitoring.unregister_event_duration_listener(listen)
 
 

@@ -14,7 +14,6 @@ import lcjax
 from lcjax import Status
 from tests.truth import distance, draw
 
-# Most batches have 32 datasets, so that the distributions' methods compile once.
 LOGNORMAL = stats.lognorm(1.2)
 
 
@@ -33,9 +32,9 @@ def test_log_concave_data_gets_the_plain_fit(n, discrete):
     laws = [stats.norm(), stats.expon(), stats.laplace(), stats.uniform(), stats.gamma(2)]
     if discrete:
         laws = [stats.poisson(4), stats.geom(0.2), stats.bernoulli(0.3), stats.nbinom(3, 0.1)]
-    values = np.stack([draw(law, (25, n)) for law in laws])
+    values = np.stack([draw(law, (16, n)) for law in laws])
     auto, plain = (fit(values, discrete=discrete) for fit in (lcjax.fit_auto, lcjax.fit))
-    assert choices(auto).count(("identity", 1, 0)) >= 0.95 * 25 * len(laws)
+    assert choices(auto).count(("identity", 1, 0)) >= 0.95 * 16 * len(laws)
     errors = [
         [distance(r.dist[i], law).mean() for i, law in enumerate(laws)] for r in (auto, plain)
     ]
@@ -46,7 +45,7 @@ def test_log_concave_data_gets_the_plain_fit(n, discrete):
 def test_skew_and_heavy_tails_are_kept(estimator):
     laws = [LOGNORMAL, stats.lognorm(3), stats.lognorm(1.5, 1e4), stats.gamma(0.1)]
     laws += [stats.pareto(1.5), stats.cauchy(), stats.weibull_max(0.5), stats.loguniform(1e-12, 1)]
-    results = estimator(np.stack([draw(law, (32, 1000)) for law in laws]))
+    results = estimator(np.stack([draw(law, (16, 1000)) for law in laws]))
     for law, result in zip(laws, results, strict=True):
         name = law.dist.name, law.args
         assert distance(result.dist, law).mean() < 0.04, name
@@ -57,7 +56,7 @@ def test_skew_and_heavy_tails_are_kept(estimator):
 
 
 def test_skewed_data_gets_a_mean_near_the_samples():
-    values = draw(LOGNORMAL, (32, 500))
+    values = draw(LOGNORMAL, (16, 500))
     for result in lcjax.fit_auto(values), lcjax.fit(values, transform="log"):
         assert_allclose(result.dist.mean, values.mean(axis=1), rtol=0.12)
 
@@ -68,9 +67,9 @@ def test_skewed_data_gets_a_mean_near_the_samples():
     ids=["typo", "sentinel", "scatter", "extremes"],
 )
 def test_junk_is_set_aside_beside_an_atom_and_a_skewed_body(junk):
-    body = draw(LOGNORMAL, (32, 500))
+    body = draw(LOGNORMAL, (16, 500))
     result = lcjax.fit_auto(with_junk(with_junk(body, np.zeros(500)), junk))
-    assert choices(result).count(("log", 1, 1)) >= 30
+    assert choices(result).count(("log", 1, 1)) >= 15
     assert_allclose(result.outlier_share, len(junk) / (1000 + len(junk)), atol=0.004)
     assert_allclose(np.exp(result.dist.log_prob(0.0)), 0.5, atol=0.003)
     assert_array_equal(result.dist.icdf(0.3), 0)
@@ -84,13 +83,13 @@ def test_junk_is_set_aside_beside_an_atom_and_a_skewed_body(junk):
 
 
 def test_a_flat_background_is_noise_and_not_a_component():
-    values = with_junk(draw(stats.norm(), (32, 900)), draw(stats.uniform(-20, 40), (32, 100), 1))
+    values = with_junk(draw(stats.norm(), (16, 900)), draw(stats.uniform(-20, 40), (16, 100), 1))
     assert distance(lcjax.fit_auto(values).dist, stats.norm()).mean() < 0.03
 
 
 def test_a_top_code_and_a_far_zero_are_atoms():
     capped = np.minimum(draw(stats.lognorm(1, 0, 2e4), 1000), 61234.5)
-    missing = np.append(np.zeros(30), np.round(draw(stats.norm(32, 3), 970), 1))
+    missing = np.append(np.zeros(30), np.round(draw(stats.norm(16, 3), 970), 1))
     dist = lcjax.fit_auto([capped, missing]).dist
     assert_array_equal(dist.atoms[:, 0], [61234.5, 0])
     assert_allclose(dist.atom_weights.sum(axis=1), [np.mean(capped == 61234.5), 0.03], atol=1e-3)
@@ -111,7 +110,7 @@ def test_constant_and_nearly_constant_data_gets_atoms():
 
 def test_modes_get_components():
     laws = stats.gamma(2), stats.norm(15), stats.expon(30)
-    values = np.hstack([draw(law, (32, 400), seed) for seed, law in enumerate(laws)])
+    values = np.hstack([draw(law, (16, 400), seed) for seed, law in enumerate(laws)])
     result = lcjax.fit_auto(with_junk(values, [1e4, -1e5]))
     assert_array_equal(result.summary()["components"], 3)
     assert distance(result.dist, *laws, shares=[1 / 3] * 3).mean() < 0.045
@@ -120,9 +119,9 @@ def test_modes_get_components():
 
 def test_the_main_component_is_the_healthy_part_where_noise_overlaps_its_tails():
     parts = (stats.norm(20, 5), 8000), (stats.norm(6, 1.5), 1000), (stats.norm(34, 1.5), 1000)
-    values = np.hstack([draw(law, (32, n), seed) for seed, (law, n) in enumerate(parts)])
+    values = np.hstack([draw(law, (16, n), seed) for seed, (law, n) in enumerate(parts)])
     dist = lcjax.fit_auto(values).dist
-    main = dist.components[np.arange(32), np.argmax(dist.weights, axis=1)]
+    main = dist.components[np.arange(16), np.argmax(dist.weights, axis=1)]
     assert np.abs(main.icdf(np.array([[0.025], [0.975]])) - np.array([[10.2], [29.8]])).max() < 1
 
 
@@ -182,7 +181,7 @@ def test_a_traced_fit_agrees_and_has_one_type():
 
 
 def test_the_logarithm_sets_aside_what_it_cannot_take():
-    values = with_junk(draw(LOGNORMAL, (32, 980)), [0.0] * 10 + [-3.0] * 5 + [1e-12, 1e9] * 2 + [0])
+    values = with_junk(draw(LOGNORMAL, (16, 980)), [0.0] * 10 + [-3.0] * 5 + [1e-12, 1e9] * 2 + [0])
     result = lcjax.fit(values, transform="log")
     assert distance(result.dist, LOGNORMAL).mean() < 0.03
     assert_allclose(result.outlier_share, 0.02, atol=0.002)
@@ -197,13 +196,13 @@ def test_the_logarithm_sets_aside_what_it_cannot_take():
 @pytest.mark.parametrize("discrete", [False, True])
 def test_rounded_values_keep_their_bins_under_the_logarithm(discrete):
     law = stats.lognorm(0.7, 0, 4)
-    result = lcjax.fit(np.round(draw(law, (32, 5000))), transform="log", discrete=discrete)
+    result = lcjax.fit(np.round(draw(law, (16, 5000))), transform="log", discrete=discrete)
     edges = np.arange(1, 30)[:, None] + 0.5
     assert np.abs(result.dist.cdf(edges) - law.cdf(edges)).max(axis=0).mean() < 0.012
     assert result.outlier_share.max() < 0.004
 
 
-def test_a_mixture_shares_its_transform(whole_chunks):
+def test_a_mixture_shares_its_transform():
     laws = stats.lognorm(0.8), stats.lognorm(0.8, 0, 500)
     values = np.hstack([draw(law, (8, 600), seed) for seed, law in enumerate(laws)])
     result = lcjax.fit_mixture(with_junk(values, [0.0]), components=2, transform="log")

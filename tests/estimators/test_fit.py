@@ -74,6 +74,7 @@ def test_weights_are_copies(discrete):
     )
 
 
+@pytest.mark.unoptimised
 def test_batch_axes_and_kinds_of_input():
     assert lcjax.fit(GAMMA.reshape(3, 4, 300)).dist.batch_shape == (3, 4)
     assert lcjax.fit(np.empty((0, 5))).status.shape == (0,)
@@ -93,6 +94,7 @@ def test_tails_are_light_but_never_zero(discrete):
     assert np.isfinite(dist.log_prob(np.array([[-1e6], [1e6]]))).all()
 
 
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("method", ["robust", "mle", "tv"])
 def test_support_bounds_the_fit_and_sets_the_rest_aside(method):
     samples = np.append(draw(stats.expon(), 198), [-3, -0.01])
@@ -104,6 +106,7 @@ def test_support_bounds_the_fit_and_sets_the_rest_aside(method):
         assert np.isfinite(result.dist.log_prob(np.array([0.0, 50.0]))).all()
 
 
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("law", [stats.norm(), stats.poisson(9)], ids=["reals", "integers"])
 def test_the_papers_method_ignores_a_cluster(law):
     samples = draw(law, (2, 20_000))
@@ -111,6 +114,19 @@ def test_the_papers_method_ignores_a_cluster(law):
     result = lcjax.fit(samples, discrete=hasattr(law, "pmf"), method="tv", eps=0.1)
     assert distance(result.dist, law).max() < 0.07
     np.testing.assert_allclose(result.outlier_share, 0.1, atol=0.02)
+
+
+@pytest.mark.unoptimised
+@pytest.mark.filterwarnings("ignore::lcjax.FitWarning")
+def test_no_value_that_the_papers_method_keeps_is_impossible():
+    samples = np.array(
+        [np.resize(x, 200) for x, _ in zip(assorted(False), range(16), strict=False)]
+    )
+    result = lcjax.fit(samples, method="tv", eps=0.1)
+    kept = np.asarray(result.outlier_probability(samples.T)) < 0.5
+    assert (
+        kept.mean() > 0.7 and np.isfinite(np.asarray(result.dist.log_prob(samples.T))[kept]).all()
+    )
 
 
 def test_groups_come_back_in_sorted_order():

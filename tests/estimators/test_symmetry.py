@@ -38,7 +38,7 @@ ESTIMATORS = {
     "fit": lcjax.fit,
     "discrete": partial(lcjax.fit, discrete=True),
     "mle": partial(lcjax.fit, method="mle"),
-    "tv": partial(lcjax.fit, method="tv", eps=0.2),
+    "tv": partial(lcjax.fit, method="tv", eps=0.1),
     "transform": partial(lcjax.fit, transform="auto"),
     "auto": lcjax.fit_auto,
     "mixture": partial(lcjax.fit_mixture, components=2),

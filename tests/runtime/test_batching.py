@@ -33,9 +33,8 @@ ROOT = Path(__file__).parents[2]
 def totals(summary, discrete):
     """Steps that are quick to compile, for testing what surrounds them."""
     blocks = summary.blocks
-    return blocks.counts.sum(), summary.loc * blocks.counts.sum() + summary.scale * (
-        blocks.counts @ blocks.mean
-    )
+    total = summary.loc * blocks.counts.sum() + summary.scale * (blocks.counts @ blocks.mean)
+    return blocks.counts.sum(), summary.sign * total
 
 
 TOTALS = Pipeline(stage(1)(totals), False, 128)
@@ -81,7 +80,7 @@ def test_an_accelerator_gets_a_few_sizes_of_chunk():
 
 def test_device_arrays_of_many_shapes_share_their_programs(monkeypatch, lenient):
     chex.clear_trace_counter()
-    steps, summaries = stage(1)(chex.assert_max_traces(totals, n=2)), []
+    steps, summaries = stage(1)(chex.assert_max_traces(totals, n=3)), []
 
     def summariser(*tables):
         summaries.append(tables[0].shape)
@@ -96,7 +95,7 @@ def test_device_arrays_of_many_shapes_share_their_programs(monkeypatch, lenient)
         counts, sums = on_device.run_in_few_shapes(pipeline, tables, (), "gpu")
         np.testing.assert_array_equal(counts, np.full(shape[:-1], shape[-1]))
         np.testing.assert_allclose(sums, samples.sum(axis=-1), rtol=1e-4)
-    assert summaries == [(4, 256)]
+    assert summaries == [(4, 256), (1, 256)]
 
 
 def test_ragged_memory_follows_the_total_size(whole_chunks):

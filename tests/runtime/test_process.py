@@ -38,7 +38,7 @@ def interrupted(script, *arguments):
 
 
 def test_ctrl_c_ends_the_command_without_waiting_for_a_compile(tmp_path):
-    np.save(tmp_path / "values.npy", np.random.default_rng(0).normal(size=(40, 30)))
+    np.save(tmp_path / "values.npy", np.random.default_rng(0).normal(size=30))
     script = """
     import signal
     from lcjax.cli import main

@@ -70,7 +70,9 @@ def summarise_intervals(
         if log:
             rows, bounds = _logarithms(rows), xp.log(xp.maximum(bounds, 0))
         unusable = 1 - rows.counts.sum(axis=1, keepdims=True) / given
-        ends, sign = leaning_right(_sorted_ends(rows, is_open, weights is not None))
+        below, above = ((rows.counts * side).sum(axis=1, keepdims=True) for side in is_open)
+        ends = _sorted_ends(rows, is_open, weights is not None)
+        ends, sign = leaning_right(ends, (above - below) / given)
         ends, rows = thinned(ends), _times_sign(rows, sign)
         bounds, support = (
             xp.concatenate(times_sign(pair[:, :1], pair[:, 1:], sign), axis=1)

@@ -19,10 +19,11 @@ COUNT_WEIGHT = 0.1
 LEAST_LEAN = 1e-4
 
 
-def leaning_right(rows: SortedRows) -> tuple[SortedRows, Table]:
-    """The rows times their sign, and that sign."""
+def leaning_right(rows: SortedRows, known: Table = 0) -> tuple[SortedRows, Table]:
+    """The rows times their sign, and that sign. A `known` lean outranks the values' own."""
     xp = namespace(rows.values)
-    sign = xp.where(_lean(rows) < -LEAST_LEAN, -1, 1).astype(rows.values.dtype)
+    lean = xp.where(abs(known) > LEAST_LEAN, known, _lean(rows))
+    sign = xp.where(lean < -LEAST_LEAN, -1, 1).astype(rows.values.dtype)
     return (rows if surely_none(sign < 0) else _mirrored(rows, sign < 0)), sign
 
 
