@@ -8,7 +8,7 @@ PYTEST = $(BIN)/python -m pytest --quiet -p no:unraisableexception $(ARGS)
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/flights.py out
 	$(BIN)/lcjax fit out/flights.csv --value air_time --by origin --by dest --by month \
-		--out out/flights.npz > out/fits.csv
+		--pool --interval 0.95 --out out/flights.npz > out/fits.csv
 	head -n 4 out/fits.csv
 
 test: $(VENV)/has-test
@@ -39,6 +39,7 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 # is there.
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.real
+	$(BIN)/python -m benchmarks.groups
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.intervals
 	$(BIN)/python -m benchmarks.speed

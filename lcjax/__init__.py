@@ -22,6 +22,7 @@ if _TYPE_CHECKING:
     from lcjax.estimators.intervals import fit_intervals
     from lcjax.estimators.log_concavity import log_concavity_test
     from lcjax.estimators.mixture import fit_mixture
+    from lcjax.estimators.pooled import fit_pooled
     from lcjax.joining import concatenate
     from lcjax.plotting import plot
     from lcjax.result import FitResult
@@ -47,6 +48,7 @@ __all__ = [
     "fit_intervals",
     "fit_mixture",
     "fit_piecewise_linear",
+    "fit_pooled",
     "load",
     "log_concavity_test",
     "plot",
@@ -73,6 +75,7 @@ _HOMES = {
     "estimators.intervals": ("fit_intervals",),
     "estimators.log_concavity": ("log_concavity_test",),
     "estimators.mixture": ("fit_mixture",),
+    "estimators.pooled": ("fit_pooled",),
     "joining": ("concatenate",),
     "plotting": ("plot",),
     "steps.projection": ("project",),

@@ -1,6 +1,7 @@
 """Join results, whose arrays may be padded to different lengths."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -30,6 +31,11 @@ def concatenate(results: Iterable[FitResult]) -> FitResult:
     for result in results:
         if not isinstance(result, FitResult):
             raise TypeError(f"concatenate takes FitResults, not {type(result).__name__}")
+    if any(result.borrowed is not None for result in results):
+        results = [
+            r if r.borrowed is not None else replace(r, borrowed=0 * r.misfit) for r in results
+        ]
+    for result in results:
         if jax.tree.structure(result) != jax.tree.structure(results[0]):
             raise ValueError(
                 f"results of different kinds cannot be joined: {_kind(results[0])} and "

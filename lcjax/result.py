@@ -18,6 +18,7 @@ from lcjax.distributions.base import _moments
 from lcjax.distributions.compiled import on_host, pick_from_batch, rows_of
 from lcjax.distributions.padding import padded
 from lcjax.distributions.precision import KeepsDoubles, narrowed
+from lcjax.distributions.reading import is_traced
 from lcjax.distributions.transform import NAMES
 from lcjax.outliers import outlier_probability
 from lcjax.screening import Screening
@@ -57,6 +58,8 @@ class FitResult(KeepsDoubles):
             outside it were set aside; part of a spike inside it may have been too.
         screening: Internal: what `outlier_probability` and `tail_probability` know of the data.
             Without it, they go by `kept_range` and `n`.
+        borrowed: From `fit_pooled` only: the share of each fit that is the table's prediction for
+            the group, and not the group's own values.
     """
 
     dist: Fitted
@@ -67,6 +70,7 @@ class FitResult(KeepsDoubles):
     misfit: jax.Array
     kept_range: jax.Array
     screening: Screening | None = None
+    borrowed: jax.Array | None = None
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -99,13 +103,25 @@ class FitResult(KeepsDoubles):
         """
         return _tail_probability(self, Points.of(value))
 
+    def prediction_interval(self, level: Any = 0.95) -> tuple[jax.Array, jax.Array]:
+        """The ends of the range in which a fresh clean value falls with the chance `level`.
+
+        It holds the values whose `tail_probability` is at least 1 - `level`. So unlike two of the
+        fit's quantiles, it allows for the fit's own error. `level` broadcasts like a value.
+        """
+        level = Points.of(level)
+        if not is_traced(level) and not np.all((level.coarse > 0) & (level.minus(1) < 0)):
+            raise ValueError(f"level must lie between 0 and 1, as 0.95 does, not {level.coarse}")
+        return _prediction_interval(self, level)
+
     def summary(self, quantiles: Sequence[float] = ()) -> dict[str, np.ndarray]:
         """A row per dataset, as columns that `pandas.DataFrame` and `polars.DataFrame` accept.
 
         The columns are `n`, `status` (its name), `mean`, `sd`, `q05`, `median`, `q95`,
         `outlier_share` and `misfit`. Then comes what was chosen, where there was a choice: the
         number of `components` in use, the `transform`'s name, the number of `atoms`, and their
-        `atom_share`. A batch with several axes is flattened in C order.
+        `atom_share`; and for a pooled fit, the share `borrowed`. A batch with several axes is
+        flattened in C order.
 
         Args:
             quantiles: Levels for further columns, named by their percentage: 0.025 gives `q2.5`.
@@ -126,6 +142,7 @@ class FitResult(KeepsDoubles):
             "misfit": self.misfit,
             **_choices(self.dist),
             **{name: at_level[name] for name in extra},
+            **({} if self.borrowed is None else {"borrowed": self.borrowed}),
         }
         return {name: np.array(column).reshape(-1) for name, column in columns.items()}
 
@@ -192,7 +209,7 @@ def _is_concrete(leaf: object) -> bool:
 
 @padded()
 def tails_of(result: FitResult) -> Tails:
-    return Tails.of(result.dist, result.kept_range, result.n, result.screening)
+    return Tails.of(result.dist, result.kept_range, result.n, result.screening, result.borrowed)
 
 
 @padded()
@@ -204,6 +221,12 @@ def _outlier_probability(result: FitResult, x: Points) -> jax.Array:
 @padded()
 def _tail_probability(result: FitResult, x: Points) -> jax.Array:
     return _or_nan(result, x, tails_of(result).probability(x))
+
+
+@padded()
+def _prediction_interval(result: FitResult, level: Points) -> tuple[jax.Array, jax.Array]:
+    ends = tails_of(result).interval(-level.minus(jnp.ones_like(result.misfit)))
+    return _or_nan(result, level, ends[0]), _or_nan(result, level, ends[1])
 
 
 def _or_nan(result: FitResult, x: Points, chance: jax.Array) -> jax.Array:

@@ -71,7 +71,15 @@ _GROUPS = {
 # Entries with any other name are never read, whatever they hold.
 _KNOWN = re.compile(
     "|".join(
-        [*_RESULT_AXES, "family", "labels", "label_fields", "value_columns?", "by_columns"]
+        [
+            *_RESULT_AXES,
+            "borrowed",
+            "family",
+            "labels",
+            "label_fields",
+            "value_columns?",
+            "by_columns",
+        ]
         + [rf"{group}\.{field}" for group, fields in _GROUPS.items() for field in fields]
     )
 )
@@ -227,6 +235,8 @@ def _result_entries(result: FitResult) -> dict[str, Any]:
         entries |= {f"screening.{f}": getattr(result.screening, f) for f in _SCREENING_AXES}
         if result.screening.body_range is not None:
             entries["screening.body_range"] = result.screening.body_range
+    if result.borrowed is not None:
+        entries["borrowed"] = result.borrowed
     return {"family": family, **{name: np.asarray(leaf) for name, leaf in entries.items()}}
 
 
@@ -275,7 +285,8 @@ def _result_from(entries: Arrays) -> FitResult:
         raise ValueError("its knots, pieces or components do not add up")
     if not np.isin(entries["status"], list(Status)).all():
         raise ValueError("it has an unknown status code")
-    return FitResult(dist=dist, pilot=pilot, screening=screening, **take("", _RESULT_AXES))
+    fields = take("", _RESULT_AXES | ({"borrowed": ""} if "borrowed" in entries else {}))
+    return FitResult(dist=dist, pilot=pilot, screening=screening, **fields)
 
 
 def _label_entries(labels: Any, batch_shape: tuple[int, ...]) -> dict[str, np.ndarray]:

@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array
 
 from lcjax.distributions import WithAtoms
-from lcjax.distributions.arrays import Points, leading, safe_divide
+from lcjax.distributions.arrays import Points, leading, least_float, safe_divide
 from lcjax.distributions.base import Distribution
 from lcjax.screening import Screening
 
@@ -55,13 +55,20 @@ class Tails(NamedTuple):
     support: Array
     end: Array  # the last value kept, or the outer edge of its bin; from here on, after a transform
     end_mass: Array  # what the fit puts past it
+    fresh_mass: Array  # the chance that a fresh value lies past it
     end_density: Array
     spacing: Array  # w, stretched
     threshold: Array  # u
     excess: Array  # S
 
     @staticmethod
-    def of(dist: Distribution, kept_range: Array, n: Array, screening: Screening | None) -> Tails:
+    def of(
+        dist: Distribution,
+        kept_range: Array,
+        n: Array,
+        screening: Screening | None,
+        borrowed: Array | None,
+    ) -> Tails:
         """Without a `screening`, `n` and the fit stand in for what it holds."""
         whole, dist, origin = dist, _body(dist), dist._origin
         if screening is None:
@@ -87,14 +94,17 @@ class Tails(NamedTuple):
         stretch = jnp.fmin(jnp.sqrt((inner / end_density).max(axis=-1)), _MOST_STRETCH)
         stretch = jnp.maximum(stretch, 1)
         end_mass = _masses_beyond(dist, end + dist.discrete / 2)
+        # What a pooled fit has borrowed is a prediction, and allows for its own error already.
+        unsure = 1 if borrowed is None else 1 - borrowed[..., None]
+        fresh_mass = end_mass + unsure * jnp.maximum(1 / (count[..., None] + 1) - end_mass, 0)
         near_end = jnp.where(seen > 0, end - seen, last[SPACINGS])
         end, near_end, last, threshold = (
             _straightened(dist, z) for z in (end, near_end, last, threshold - step[..., None] / 2)
         )
         spacing = stretch[..., None] * (end - near_end)
         excess = jnp.where(ranks < k[..., None], last - threshold, 0).sum(axis=0)
-        pairs = kept_range, support, end, end_mass, end_density, spacing, threshold, excess
-        return Tails(whole, count, step, k, *pairs)
+        pairs = end, end_mass, fresh_mass, end_density, spacing, threshold, excess
+        return Tails(whole, count, step, k, kept_range, support, *pairs)
 
     @property
     def body(self) -> Distribution:
@@ -103,7 +113,7 @@ class Tails(NamedTuple):
     def probability(self, x: Points) -> Array:
         """Twice the chance that a fresh value is at least as far out as `x`, on the rarer side."""
         z, count, k = self._outwards(x), self.n[..., None], self.tail_values[..., None]
-        at_end = jnp.maximum(self.end_mass, 1 / (count + 1))
+        at_end = self.fresh_mass
         # The fit's own tail, moved linearly so that it keeps its median and obeys fact 1.
         slope = safe_divide(0.5 - at_end, 0.5 - self.end_mass, 1.0)
         fitted = _masses_beyond(self.body, z + self.dist.discrete / 2)
@@ -118,6 +128,18 @@ class Tails(NamedTuple):
             atoms = jnp.stack([below + at, above + at], axis=-1)
             each = atoms + jnp.where(share[..., None] > 0, share[..., None] * each, 0)
         return jnp.where(self.excludes(x), 0, jnp.minimum(2 * each.min(axis=-1), 1))
+
+    def interval(self, chance: Array) -> Array:
+        """The least and the greatest value whose `probability` is `chance` or more."""
+        half = jnp.full_like(self.n, 0.5)
+        outwards = leading(_OUTWARDS, chance.shape)
+        # Both searches run from far outside up to the median, the upper one as in a mirror.
+        median = -outwards * self.dist._quantile(half, half < 0) + jnp.zeros_like(chance)
+        farthest = jnp.full_like(median, -jnp.finfo(median.dtype).max)
+        found = least_float(
+            lambda x: self.probability(Points(-outwards * x)) >= chance, farthest, median
+        )
+        return 0 - outwards * (jnp.ceil(found) if self.dist.discrete else found)
 
     def fall_past_ends(self, x: Points) -> Array:
         """By how many nats an exponential that goes on from the nearer end has fallen at `x`.

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from lcjax.cli.options import Censoring, ReadOptions
+from lcjax.cli.options import Censoring, Extras, ReadOptions
 
 app = typer.Typer(
     add_completion=False,
@@ -98,10 +98,17 @@ def fit(
         bool,
         typer.Option("--auto", help="Choose atoms, a transform and components for each group."),
     ] = False,
+    pool: Annotated[
+        bool, typer.Option("--pool", help="As --auto, but small groups borrow from the others.")
+    ] = False,
     transform: Annotated[Transform | None, typer.Option(help="Fit after a transform.")] = None,
     quantile: Annotated[
         list[float] | None,
         _option("Q", "Also print this quantile, such as 0.975; may be repeated."),
+    ] = None,
+    interval: Annotated[
+        float | None,
+        _option("LEVEL", "Also print where a fresh value falls with this chance, such as 0.95."),
     ] = None,
     test: Annotated[
         bool, typer.Option("--test", help="Also print a p-value for log-concavity.")
@@ -121,7 +128,8 @@ def fit(
     """Fit each group of a table, and print a row for each.
 
     The rows form a table on a terminal, and CSV when piped. --value may be left out when only one
-    column is numeric. For data that is skewed, or has zeros or several modes, pass --auto.
+    column is numeric. For data that is skewed, or has zeros or several modes, pass --auto. For
+    many small groups of one kind, pass --pool.
     """
     if components not in (None, "auto", "1", "2", "3", "4"):
         raise typer.BadParameter("it takes 1, 2, 3, 4 or auto", param_hint="--components")
@@ -131,20 +139,22 @@ def fit(
         )
     if support and not support[0] < support[1]:
         raise typer.BadParameter("LO must be less than HI", param_hint="--support")
-    if auto and (components or transform or method != Method.robust):
+    if (auto or pool) and (components or transform or method != Method.robust):
         raise typer.BadParameter(
             "it makes its own choices, and takes no --components, --transform or --method",
-            param_hint="--auto",
+            param_hint="--pool" if pool else "--auto",
         )
     if not all(0 <= level <= 1 for level in quantile or ()):
         raise typer.BadParameter("it lies between 0 and 1, as 0.975 does", param_hint="--quantile")
+    if interval is not None and not 0 < interval < 1:
+        raise typer.BadParameter("it lies between 0 and 1, as 0.95 does", param_hint="--interval")
     if (low is None) != (high is None) or (low is not None and (value or censored is not None)):
         raise typer.BadParameter(
             "they go together, in place of --value and --censored", param_hint="--low and --high"
         )
     model: dict[str, Any] = {"discrete": discrete, "transform": transform and transform.value}
-    if auto:
-        model |= {"auto": True, "support": support}
+    if auto or pool:
+        model |= {"pool" if pool else "auto": True, "support": support}
     elif components:
         model["components"] = components if components == "auto" else int(components)
     else:
@@ -154,9 +164,8 @@ def fit(
 
     picture = None if plot is None else commands.Picture(plot, log, panels)
     value, censoring = (value or []) if low is None else [low], Censoring(high, censored)
-    commands.fit(
-        file, value, by or [], weight, censoring, reading, model, quantile or [], test, out, picture
-    )
+    extras = Extras(quantile or (), test, interval)
+    commands.fit(file, value, by or [], weight, censoring, reading, model, extras, out, picture)
 
 
 @app.command()

@@ -25,12 +25,13 @@ from lcjax.cli.observations import (
     match_labels,
     read_observations,
 )
-from lcjax.cli.options import Censoring, ReadOptions
+from lcjax.cli.options import Censoring, Extras, ReadOptions
 from lcjax.cli.pictures import Picture
 from lcjax.cli.tables import ROW, NumberColumn, as_series, as_text, open_table
 from lcjax.result import FitResult, count_much_aside, tails_of
 from lcjax.runtime.keys import split_by_key
 from lcjax.status import FitWarning, Status
+from lcjax.steps.pooling import FEWEST_GROUPS
 
 # The library's advice names arguments, where the command has flags.
 _FLAGS = {
@@ -41,6 +42,8 @@ _FLAGS = {
 }
 # The heading of the label that tells several --value columns apart.
 _COLUMN = "column"
+# Groups with fewer values than this gain much from pooling.
+_SMALL_GROUP = 20
 
 
 @contextlib.contextmanager
@@ -59,8 +62,7 @@ def fit(
     censoring: Censoring,
     reading: ReadOptions,
     model: Mapping[str, Any],
-    quantiles: Sequence[float],
-    test: bool,
+    extras: Extras,
     out: Path | None,
     picture: Picture | None,
 ) -> None:
@@ -72,24 +74,16 @@ def fit(
         data = read_observations(table, value, by, weight, reading, censoring)
     if data.high is not None:
         _check_model_for_intervals(model)
-        if test:
+        if extras.test:
             raise InputError("--test needs exact values, but some are censored or intervals")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
-        _, result = lcjax.fit_groups(
-            data.values,
-            data.groups,
-            weights=data.weights,
-            high=data.high,
-            progress=sys.stderr.isatty(),
-            **model,
-        )
-    summary, several = result.summary(quantiles), len(data.value_names) > 1
+    result = _fit_groups(data, model)
+    summary, several = result.summary(extras.quantiles), len(data.value_names) > 1
     fitted = _report_failures(result, data.labels)
     if count := count_much_aside(result):
         groups = f"{count:,} of {counted(len(result.status), 'group')}"
         remedy = "--auto" if data.high is None else "--transform auto"
         say("note", f"over a tenth was set aside in {groups}; if that is not junk, try {remedy}")
+    _advise_on_pooling(result, data)
     name, names = (None, tuple(data.value_names)) if several else (data.value_names[0], None)
     if fitted and out is not None:
         labels = _label_array(data.labels, data.by_names + [_COLUMN] * several)
@@ -102,8 +96,11 @@ def fit(
         picture.save(result, data.labels, name or "", **rows)
     if several:
         summary[_COLUMN] = data.labels[:, -1].to_numpy().astype(str)
-    if test:
+    if extras.test:
         summary["log_concavity_p"] = _test(data, model["discrete"])
+    if extras.interval is not None:
+        ends = map(np.asarray, result.prediction_interval(extras.interval))
+        summary |= dict(zip(("interval_low", "interval_high"), ends, strict=True))
     reports.print_summary(data.by_names, data.labels[:, : len(by)], summary)
     if not fitted:
         raise InputError("nothing could be fitted")
@@ -262,6 +259,33 @@ class _Matcher:
             raise InputError("no row belongs to a group that has a fit")
 
 
+def _fit_groups(data: Observations, model: Mapping[str, Any]) -> FitResult:
+    columns = {"values": data.values, "weights": data.weights, "high": data.high}
+    # Several --value columns are not of one kind, so each is pooled on its own.
+    kinds = len(data.value_names) if model.get("pool") else 1
+    results = []
+    for kind in range(kinds):
+        rows = data.groups % kinds == kind if kinds > 1 else slice(None)
+        own = {name: None if column is None else column[rows] for name, column in columns.items()}
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            options = {"keys": data.groups[rows], "progress": sys.stderr.isatty(), **model}
+            results.append(lcjax.fit_groups(**own, **options)[1])
+    if kinds == 1:
+        return results[0]
+    return lcjax.concatenate(results)[np.arange(data.labels.height).reshape(kinds, -1).T.ravel()]
+
+
+def _advise_on_pooling(result: FitResult, data: Observations) -> None:
+    n = np.asarray(result.n)[np.asarray(result.n) > 0]
+    small, enough = int(np.sum(n < _SMALL_GROUP)), len(n) >= FEWEST_GROUPS * len(data.value_names)
+    if result.borrowed is not None:
+        if len(n) and not np.any(np.asarray(result.borrowed) > 0):
+            say("note", "there is too little to pool, so each group was fitted as by --auto")
+    elif data.high is None and data.weights is None and enough and 2 * small > len(n):
+        groups = f"{small:,} of {counted(len(n), 'group')} have under {_SMALL_GROUP} values"
+        say("note", f"{groups}; if all measure one kind of thing, --pool predicts better")
+
+
 def _test(data: Observations, discrete: bool) -> np.ndarray:
     """With a fixed key, so that a table always gets the same p-values."""
     samples, weights = split_by_key(data.groups, samples=data.values, weights=data.weights)[1]
@@ -273,7 +297,7 @@ def _test(data: Observations, discrete: bool) -> np.ndarray:
 
 
 def _check_model_for_intervals(model: Mapping[str, Any]) -> None:
-    asked = [name for name in ("auto", "components", "discrete") if model.get(name)]
+    asked = [name for name in ("auto", "pool", "components", "discrete") if model.get(name)]
     if asked or model["method"] != "robust":
         raise InputError(
             f"censored values and intervals cannot be fitted with --{(asked or ['method'])[0]}; "

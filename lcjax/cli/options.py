@@ -23,3 +23,12 @@ class Censoring:
 
     high: str | None = None
     flag: str | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Extras:
+    """The columns to print beyond the usual ones."""
+
+    quantiles: Sequence[float] = ()
+    test: bool = False
+    interval: float | None = None

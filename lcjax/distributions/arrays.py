@@ -136,3 +136,26 @@ def join(*parts: Array) -> Array:
 def leading(values: Any, batch_shape: tuple[int, ...]) -> Array:
     """A vector as a new first axis in front of the batch."""
     return jnp.reshape(jnp.asarray(values), (-1,) + (1,) * len(batch_shape))
+
+
+def least_float(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """The least float in [low, high] where a monotone condition holds, or else `high`.
+
+    Bisecting the floats' ranks, not their values, takes one step a bit whatever the scale.
+    """
+    size = 8 * low.dtype.itemsize
+    integer = jnp.dtype(f"int{size}")
+
+    def flip(bits: Array) -> Array:  # between a float's bits and its rank, both ways
+        return jnp.where(bits < 0, jnp.iinfo(integer).min - bits, bits)
+
+    def halve(_: int, ranks: tuple[Array, Array]) -> tuple[Array, Array]:
+        first, last = ranks
+        middle = (first & last) + ((first ^ last) >> 1)  # their mean, without overflow
+        found = holds(flip(middle).view(low.dtype))
+        return jnp.where(found, first, jnp.minimum(middle + 1, last)), jnp.where(
+            found, middle, last
+        )
+
+    _, rank = jax.lax.fori_loop(0, size, halve, (flip(low.view(integer)), flip(high.view(integer))))
+    return flip(rank).view(low.dtype)

@@ -1,7 +1,6 @@
 """Mixtures of log-concave distributions."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.distributions.arrays import Points, safe_divide, safe_log
+from lcjax.distributions.arrays import Points, least_float, safe_divide, safe_log
 from lcjax.distributions.base import Distribution
 from lcjax.distributions.compiled import own_rules
 from lcjax.distributions.log_concave import DiscreteLogConcave, LogConcave
@@ -106,7 +105,7 @@ class LogConcaveMixture(Distribution):
             below, above = fixed._split(Points(x))
             return jnp.where(upper, above <= level, below >= level)
 
-        x = jnp.where(level > 0, _least_float(reached, low, high), jnp.where(upper, high, low))
+        x = jnp.where(level > 0, least_float(reached, low, high), jnp.where(upper, high, low))
         return jnp.round(x) if self.discrete else _at_level(self, x, jnp.where(upper, -tail, tail))
 
     def _noise(self, key: Array, shape: tuple[int, ...]) -> Any:
@@ -174,26 +173,3 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array
 
 def _choose(options: Array, index: Array) -> Array:
     return jnp.take_along_axis(options, index[..., None], axis=-1)[..., 0]
-
-
-def _least_float(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """The least float in [low, high] where a monotone condition holds, or else `high`.
-
-    Bisecting the floats' ranks, not their values, takes one step a bit whatever the scale.
-    """
-    size = 8 * low.dtype.itemsize
-    integer = jnp.dtype(f"int{size}")
-
-    def flip(bits: Array) -> Array:  # between a float's bits and its rank, both ways
-        return jnp.where(bits < 0, jnp.iinfo(integer).min - bits, bits)
-
-    def halve(_: int, ranks: tuple[Array, Array]) -> tuple[Array, Array]:
-        first, last = ranks
-        middle = (first & last) + ((first ^ last) >> 1)  # their mean, without overflow
-        found = holds(flip(middle).view(low.dtype))
-        return jnp.where(found, first, jnp.minimum(middle + 1, last)), jnp.where(
-            found, middle, last
-        )
-
-    _, rank = jax.lax.fori_loop(0, size, halve, (flip(low.view(integer)), flip(high.view(integer))))
-    return flip(rank).view(low.dtype)

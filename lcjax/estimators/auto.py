@@ -1,5 +1,6 @@
 """Choose atoms, a transform and components for each dataset."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -58,11 +59,8 @@ def fit_auto(
         >>> str(row["transform"][0]), round(float(row["atom_share"][0]), 2)
         ('log', 0.4)
     """
-    pipeline = Pipeline(
-        _steps, bool(discrete), WIDE_BLOCKS, cpu_chunk=2 * SMALL_CHUNK, wide=True, atoms=True
-    )
     data = read_datasets(samples, weights, support)
-    result = run(pipeline, data, progress)
+    result = run(dataclasses.replace(AUTO, discrete=bool(discrete)), data, progress)
     report_failures(result.status, data.hint)
     return result
 
@@ -74,6 +72,7 @@ def _steps(summary: Summary, discrete: bool) -> FitResult:
     return _assemble(summary, *_choose(summary, seen, plain, rival, discrete))
 
 
+AUTO = Pipeline(_steps, False, WIDE_BLOCKS, cpu_chunk=2 * SMALL_CHUNK, wide=True, atoms=True)
 _survey, _best_rival = stage(1, effort=LIGHT)(survey), stage(2, 3, effort=MEDIUM)(best_rival)
 
 

@@ -56,6 +56,7 @@ def bootstrap(
     """
     require(0 < level < 1, f"level must lie between 0 and 1, but it is {level}")
     require(replicates >= 2, f"replicates must be at least 2, but it is {replicates}")
+    require(not options.get("pool"), "bootstrap takes no pool=True: it would pool the resamples")
     data = read_rows(samples, weights, support, *(options.pop(n, None) for n in _INTERVAL_OPTIONS))
     values, counts, bounds, *columns = _tables(data)
     if counts is not None:

@@ -19,9 +19,10 @@ def fit_groups(
         values: One column of numbers.
         keys: One column, or several as a tuple or a data frame. They cannot be traced.
         weights: One column of frequencies.
-        **options: Those of `fit`. With `auto=True`, those of `fit_auto`; and with `components`,
-            those of `fit_mixture`. With a column of `high` ends, or a `truncation` whose ends are
-            numbers or columns, those of `fit_intervals`; `values` are then the low ends.
+        **options: Those of `fit`. With `auto=True`, those of `fit_auto`; with `pool=True`, those
+            of `fit_pooled`; and with `components`, those of `fit_mixture`. With a column of `high`
+            ends, or a `truncation` whose ends are numbers or columns, those of `fit_intervals`;
+            `values` are then the low ends.
 
     Returns:
         The distinct keys in sorted order, as a record array if there are several columns, and the

@@ -72,7 +72,7 @@ class Axis(NamedTuple):
             axes.xaxis.get_offset_text().set_fontsize("small")
         else:
             ticks = self._round_values(low, high, discrete)
-            axes.set_xticks(ticks, map(_compact, ticks))
+            axes.set_xticks(ticks, map(compact, ticks))
             axes.set_xticks([], minor=True)
         axes.set_xlim(low, high)
 
@@ -95,7 +95,7 @@ def _roundest(low: float, high: float) -> float:
     return next((float(f"{value:.15g}") for value in multiples if value <= high), low)
 
 
-def _compact(value: float) -> str:
+def compact(value: float) -> str:
     """In full where that is short, and otherwise as in 2.5e7."""
     if value == 0 or 1e-3 <= abs(value) < 1e5:
         return f"{value:,.12g}"

@@ -12,7 +12,7 @@ import numpy as np
 
 from lcjax.distributions import LogConcaveMixture, WithAtoms
 from lcjax.distributions.compiled import compiled
-from lcjax.plotting.axis import Axis
+from lcjax.plotting.axis import Axis, compact
 from lcjax.result import FitResult
 from lcjax.status import Status
 
@@ -32,10 +32,10 @@ CURVE_POINTS = 600
 _MAX_BINS = 120
 _PILOT_POINTS = 8192  # Enough that no bar shows their spacing.
 _MAX_RUG_MARKS = 500
+# So few values make no histogram. Each gets a tick of this share of the panel's height.
+_FEW_VALUES, _TICK = 25, 0.07
 # A normal sample spans about this many times the reciprocal of its peak density.
 _PEAK_WIDTHS = 3
-# Values are judged this many at a time. One size, one compile.
-_CHUNK_VALUES = 8192
 # Up to this many integers in view, each gets a dot.
 _MAX_DOTS = 60
 LOG_DECADES = 4
@@ -84,9 +84,7 @@ def _data(result: FitResult, values: Any, weights: Any) -> _Data:
     weights = np.ones_like(values) if weights is None else weights
     used = ~np.isnan(values) & (weights > 0)
     values = values[used]
-    chunks = np.resize(values, (-(-values.size // _CHUNK_VALUES), _CHUNK_VALUES))
-    noise = np.ravel([np.asarray(result.outlier_probability(chunk), float) for chunk in chunks])
-    return _Data(values, weights[used], noise[: values.size])
+    return _Data(values, weights[used], np.asarray(result.outlier_probability(values), float))
 
 
 def _draw_fit(axes: Axes, result: FitResult, data: _Data, log: bool) -> None:
@@ -103,7 +101,10 @@ def _draw_fit(axes: Axes, result: FitResult, data: _Data, log: bool) -> None:
 
     _count_unseen(axes, data, low, high)
     _draw_atoms(axes, atoms, chances, axis.place(atoms) / np.ptp(axis.place([low, high])))
-    backdrop = _draw_histogram(axes, result, data, axis, grid, density)
+    if len(data.values) <= _FEW_VALUES and data.weights.sum() <= _FEW_VALUES:
+        backdrop = _draw_rug(axes, data, low, high)
+    else:
+        backdrop = _draw_histogram(axes, result, data, axis, grid, density)
     used = [curve for curve in components.T if curve.any()]
     for curve in used if len(used) > 1 else ():
         axes.plot(grid, curve, "--", color=_COMPONENT, linewidth=1, label="component")
@@ -123,6 +124,8 @@ def _draw_fit(axes: Axes, result: FitResult, data: _Data, log: bool) -> None:
     else:
         # A spike is cut short sooner than let it flatten the fit.
         axes.set_ylim(0, 1.12 * min(top, 3 * peak))
+        # A common factor would be written above the axis, where the title is.
+        axes.yaxis.set_major_formatter(lambda height, _: compact(float(f"{height:.6g}")))
     if axis.name or not used:  # heights are per unit of the axis, so their figures would mislead
         axes.tick_params(axis="y", which="both", left=False, labelleft=False)
 
@@ -197,6 +200,19 @@ def _count_unseen(axes: Axes, data: _Data, low: float, high: float) -> None:
                 f"{100 * beyond.mean():.2g}%" if data.from_pilot else f"{beyond.sum():,}"
             )
             axes.text(x, 0.99, text, transform=axes.transAxes, ha=side, va="top", c=color, size=8)
+
+
+def _draw_rug(axes: Axes, data: _Data, low: float, high: float) -> np.ndarray:
+    """A tick for each value, which is longer where values repeat. There are no bars."""
+    visible = (data.values >= low) & (data.values <= high)
+    for which, color, label in (~data.aside, "dimgrey", "value"), (data.aside, _ASIDE, "set aside"):
+        marks, repeats = np.unique(data.values[visible & which], return_counts=True)
+        if marks.size:
+            style = {"colors": color, "linewidth": 1.2, "label": label, "gid": "rug"}
+            axes.vlines(
+                marks, 0, _TICK * repeats**0.5, transform=axes.get_xaxis_transform(), **style
+            )
+    return np.zeros(1)
 
 
 def _draw_histogram(
@@ -278,6 +294,8 @@ def _set_title(axes: Axes, result: FitResult, label: Any) -> None:
     facts = f"n = {int(result.n):,}"
     if result.status == Status.OK:
         facts += f", misfit {float(result.misfit):.2f}"
+        if result.borrowed is not None:
+            facts = f"n = {int(result.n):,}, {float(result.borrowed):.0%} borrowed"
         if result.outlier_share > 0:
             facts += f", {100 * float(result.outlier_share):.2g}% set aside"
     title = f"{name}\n{facts}" if name else facts

@@ -63,7 +63,7 @@ def _run_from_host(
     device = None if platform == jax.default_backend() == "cpu" else device
     lengths, shared = data.lengths(), jax.device_get(shared)
     size, order = pipeline.chunk(platform, len(lengths)), np.argsort(lengths, kind="stable")
-    inputs = len(data.columns), tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in shared)
+    inputs = len(data.columns), jax.tree.map(_shape_of, shared)
 
     def run_chunk(which: np.ndarray) -> Any:
         parts = [pipeline.summarise(*data.rows(part)) for part in _similar(which, lengths)]
@@ -101,6 +101,10 @@ def _in_chunks(
             if progress:
                 _show_progress(done * size, done * size + len(which), len(order))
     return structure.unflatten(leaves)
+
+
+def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, array.dtype)
 
 
 def _in_shape(tree: Any, shape: tuple[int, ...]) -> Any:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lcjax.steps.curve import KNOTS, path_curve
-from lcjax.steps.noise import Noise, find_noise, measure_cells
+from lcjax.steps.noise import Cells, Noise, find_noise, measure_cells
 from lcjax.steps.polish.refit import Refit, refit
 from lcjax.steps.projection.basin import Basin
 from lcjax.steps.short_arrays import first_true, running_sum, shift
@@ -26,6 +26,9 @@ PATH, WIDE, BETTER, LAST = range(4)
 TRUST, PATH_TRUST = 0.9, 0.5
 # The wide start reaches this many kept ranges to each side. Further values need no test.
 REACH = 4.0
+# A few values may lie close by chance: a clean one is r times the range of m others away with a
+# chance near r^(1 - m). So the start reaches at least as far as that chance is over this.
+CHANCE = 1e-3
 # It also stops at a gap where the curve expects this many values. Otherwise one typo past a hard
 # edge would spoil it for the other end as well.
 VOID = 40.0
@@ -56,8 +59,7 @@ def separate(blocks: Blocks, basin: Basin, least: Array, discrete: bool) -> tupl
 
         kept = _kept(blocks, noise.shares, last)
         wide = (turn == WIDE) | ~(kept.counts.sum() > least)
-        voids = noise.missing > VOID * jnp.maximum(cells.unit, shift(cells.unit, 1))
-        kept = _select(wide, _within_reach(blocks, kept, voids, least), kept)
+        kept = _select(wide, _within_reach(blocks, cells, kept, noise.missing, least), kept)
         return refit(kept, fit, (turn == PATH) | _differ(kept, fit.kept), discrete), best
 
     path = path_curve(basin, n)
@@ -86,14 +88,21 @@ def _kept(blocks: Blocks, shares: Array, last: Array) -> Blocks:
     return blocks._replace(counts=counts).between(low, high)
 
 
-def _within_reach(blocks: Blocks, kept: Blocks, voids: Array, least: Array) -> Blocks:
+def _within_reach(
+    blocks: Blocks, cells: Cells, kept: Blocks, missing: Array, least: Array
+) -> Blocks:
     """All the data near what was `kept`; or, if that is too little, near the shortest half."""
     enough = kept.counts.sum() > least
     # The shortest half lies within 1 of the centre. It falls short if much is out of bounds.
     near = jnp.where(jnp.abs(blocks.mean) <= REACH, blocks.counts, 0).sum() >= least
     radius = jnp.where(near, 1, jnp.inf)
     low, high = jnp.where(enough, kept.ends, jnp.stack([-radius, radius]))
-    reach = REACH * jnp.maximum(high - low, 1)
+    few = jnp.where(enough, kept.counts.sum(), least)
+    by_chance = CHANCE ** (-1 / jnp.maximum(few - 1, 1))
+    reach = jnp.maximum(REACH, by_chance) * jnp.maximum(high - low, 1)
+    voids = missing > jnp.maximum(
+        VOID * jnp.maximum(cells.unit, shift(cells.unit, 1)), few * by_chance * (by_chance > REACH)
+    )
     void, previous = enough & voids, shift(blocks.mean, 1)
     # A spike far beyond the path's error stays out: a curve that it bent could win no tail back.
     spike = enough & (blocks.mean > low) & (blocks.mean < high)

@@ -1,0 +1,144 @@
+"""Pool a table's groups: learn a model from them all, lend each some values, and fit those too."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lcjax.compiling.efforts import LIGHT, MEDIUM
+from lcjax.distributions.arrays import Points
+from lcjax.distributions.compiled import compiled, on_host, own_rules
+from lcjax.estimators.auto import AUTO
+from lcjax.result import FitResult
+from lcjax.runtime.batching import run
+from lcjax.runtime.inputs import Datasets, read_datasets
+from lcjax.runtime.pipeline import Pipeline
+from lcjax.runtime.stages import stage
+from lcjax.status import Status, report_failures
+from lcjax.steps import assembly
+from lcjax.steps.pooling import Learned, Loan, learn, lend, teachers
+from lcjax.steps.summary import Summary
+from lcjax.steps.summary.sketch import POINTS, Sketch, sketch, with_loan
+
+
+def fit_pooled(
+    samples: Any,
+    *,
+    weights: Any = None,
+    discrete: bool = False,
+    support: tuple[Any, Any] | None = None,
+    progress: bool = False,
+) -> FitResult:
+    """Fit the groups of one table together, so that small ones borrow from the rest.
+
+    Each group's `dist` predicts a fresh value, from its own values and from what the other groups
+    say of shape, spread and level. The groups must measure one kind of thing. With fewer than five,
+    or hardly a group of two values, this is `fit_auto`. The method is deterministic, and carries no
+    proof.
+
+    Args:
+        samples, weights, discrete, support, progress: As for `fit`. Each dataset is a group.
+
+    Returns:
+        A result like that of `fit_auto`, with the share of each fit that was `borrowed`.
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> towns = [rng.normal(level, 1, size=8) for level in rng.uniform(50, 90, size=40)]
+        >>> row = fit_pooled([[70.0], *towns]).summary()
+        >>> round(float(row["mean"][0])), round(float(row["sd"][0]))
+        (70, 1)
+    """
+    data, discrete = read_datasets(samples, weights, support), bool(discrete)
+    if not (data.traced or isinstance(data.values, list)):
+        data = Datasets.of(*on_host(data.tables, "fit_pooled"))
+    loans = _loans(data, discrete) if math.prod(data.batch_shape) > 1 else None
+    if loans is None:
+        result = run(dataclasses.replace(AUTO, discrete=discrete), data, progress)
+        result = dataclasses.replace(result, borrowed=0 * result.outlier_share)
+    else:
+        summariser = _with_loan_on_integers if discrete else _with_loan_on_reals
+        pipeline = dataclasses.replace(AUTO, steps=_steps, discrete=discrete, summariser=summariser)
+        result = run(pipeline, dataclasses.replace(data, columns=loans), progress)
+    report_failures(result.status, data.hint)
+    return result
+
+
+@own_rules()
+def _loans(data: Datasets, discrete: bool) -> Loan | None:
+    """None if it is known that there is too little to learn from."""
+    here = (lambda tree: tree) if data.traced else jax.device_get
+    summariser = _sketch_integers if discrete else _sketch_reals
+    sketching = Pipeline(_unchanged, False, POINTS, summariser=summariser)
+    sketches = here(run(sketching, data))
+    flat = Sketch(*(field.reshape(-1, field.shape[-1]) for field in sketches))
+    learned = _learn(teachers(flat), discrete)
+    if not data.traced and learned.worth == 0:
+        return None
+    lending = Pipeline(_lend, False, POINTS, cpu_chunk=AUTO.cpu_chunk, summariser=summariser)
+    return here(run(lending, data, shared=(learned,)))
+
+
+def _sketch_reals(*tables: Any) -> Sketch:
+    return sketch(*tables, discrete=False)
+
+
+def _sketch_integers(*tables: Any) -> Sketch:
+    return sketch(*tables, discrete=True)
+
+
+def _unchanged(summary: Sketch, _discrete: bool) -> Sketch:
+    return summary
+
+
+_learn = compiled(1, effort=MEDIUM)(learn)
+
+
+@stage(1, effort=MEDIUM, shared=1)
+def _lend(group: Sketch, _discrete: bool, learned: Learned) -> Loan:
+    return lend(group, learned)
+
+
+def _with_loan_on_reals(*tables: Any, discrete: bool = False) -> tuple[Summary, Summary, Any]:
+    """The summaries of each group with its loan and without, and the loan's worth and range."""
+    summarise = dataclasses.replace(AUTO, discrete=discrete).summarise
+    (values, weights, bounds), loan = tables[:3], Loan(*tables[3:])
+    terms = loan.weights.sum(axis=1), loan.kept[:, 0], loan.kept[:, -1]
+    terms = tuple(term.astype(jax.dtypes.canonicalize_dtype(float)) for term in terms)
+    return summarise(*with_loan(*tables), bounds), summarise(values, weights, bounds), terms
+
+
+def _with_loan_on_integers(*tables: Any) -> tuple[Summary, Summary, Any]:
+    return _with_loan_on_reals(*tables, discrete=True)
+
+
+def _steps(summaries: tuple[Summary, Summary, Any], discrete: bool) -> FitResult:
+    with_loan, own, terms = summaries
+    return _for_own_values(own, AUTO.steps(with_loan, discrete), *terms)
+
+
+@stage(effort=LIGHT)
+def _for_own_values(
+    own: Summary, fit: FitResult, worth: Array, low: Array, high: Array
+) -> FitResult:
+    """The same distribution, with a verdict and a pilot that describe the group's values alone."""
+    assert fit.screening is not None
+    x = Points(own.true_loc, own.sign * own.scale * own.blocks.mean)
+    noise = fit.screening.level(x, jnp.asarray(0), jnp.asarray(0), fit.dist.discrete)
+    within = (x.minus(low) >= 0) & (x.minus(high) <= 0)
+    held = own.blocks.counts * jnp.where(within, 1 - noise, 0)
+    own = own._replace(status=jnp.where(own.status == Status.OK, fit.status, own.status))
+    result = assembly.to_wide_result(own, fit.dist, held)
+    # The tails are those of all the values that were fitted.
+    screening = dataclasses.replace(
+        result.screening,
+        **{
+            name: getattr(fit.screening, name)
+            for name in ("count", "spacings", "body_range", "step")
+        },
+    )
+    result = dataclasses.replace(result, screening=screening, borrowed=worth / (worth + held.sum()))
+    return assembly.blank_failures(result, result.status)

@@ -1,0 +1,112 @@
+"""What all groups have in common before any model: units, a grid, and a value that recurs."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lcjax.steps.summary.rounding import AGREEMENT, STEP_TOLERANCE
+from lcjax.steps.summary.sketch import Sketch
+
+# One value is an atom if it is tied this often, and this many times as often as any other that is
+# not itself as common: a coarse grid has many such values, and no atom.
+ATOM_SHARE, ATOM_RATIO = 0.05, 2.0
+# The table's scale is the distance between these quantiles of its values.
+SCALE_TAIL = 0.1
+# The grid's step is this quantile of the gaps within groups, and is checked on gaps up to so many.
+STEP_SHARE, CHECKED_STEPS = 0.05, 8.5
+# Gaps under this share of their values are rounding error.
+TIE = 1e-6
+# No group is narrower than this share of the table's scale, or than the deviation of one bin.
+FINEST, BIN_DEVIATION = 1e-5, 0.3
+# A value this many scales from the centre says nothing of the table's sign.
+NEAR = 3.0
+
+
+class Frame(NamedTuple):
+    centre: Array
+    scale: Array
+    step: Array  # 0 for no grid
+    atom: Array  # NaN for none
+    sign: Array  # 1 or -1 if the values keep to one side of 0, and otherwise 0
+    power: Array  # of the transform: 1 for none, 0 for the logarithm
+
+    def forward(self, x: Array) -> tuple[Array, Array]:
+        """Box and Cox's z, with a slope of 1 / `scale` at the centre; and dz/dx, 0 where z is not."""
+        straight, ratio = self.power == 1, x / self.centre
+        log = jnp.log(jnp.where(ratio > 0, ratio, 1))
+        curved = jnp.where(self.power > 0, jnp.expm1(self.power * log) / self.power, log)
+        slope = jnp.where(ratio > 0, jnp.exp((self.power - 1) * log), 0)
+        z = jnp.where(straight, x - self.centre, self.centre * curved)
+        return z / self.scale, jnp.where(straight, 1, slope) / self.scale
+
+    def inverse(self, z: Array) -> Array:
+        u = z * self.scale / self.centre
+        log = jnp.where(self.power > 0, jnp.log1p(jnp.maximum(self.power * u, -1)) / self.power, u)
+        return jnp.where(self.power == 1, self.centre + z * self.scale, self.centre * jnp.exp(log))
+
+    def floor(self, x: Array) -> Array:
+        """The density of junk, which is about as likely at any order of magnitude."""
+        distance = 1 + jnp.abs(x - self.centre) / self.scale
+        return 1 / (2 * self.scale * distance * (1 + jnp.log(distance)) ** 2)
+
+    @property
+    def grain(self) -> Array:
+        return jnp.maximum(BIN_DEVIATION * self.step, FINEST * self.scale)
+
+    def on_grid(self, x: Array, origin: Array) -> Array:
+        return jnp.where(self.step > 0, origin + self.step * jnp.round((x - origin) / self.step), x)
+
+
+def quantiles(values: Array, counts: Array, levels: Array) -> Array:
+    """Of sorted values with counts. Where a level falls between two, it gets their mean."""
+    through = jnp.cumsum(counts)
+    ranks, blur = levels[:, None] * through[-1], 1e-4 * through[-1] / len(counts)
+    low = jnp.where((counts > 0) & (through >= ranks - blur), values, jnp.inf).min(axis=1)
+    high = jnp.where((counts > 0) & (through - counts <= ranks + blur), values, -jnp.inf).max(
+        axis=1
+    )
+    return jnp.where(through[-1] > 0, low / 2 + high / 2, 0)
+
+
+def unsorted_quantiles(values: Array, counts: Array, levels: Array) -> Array:
+    return quantiles(*jax.lax.sort((values, counts), num_keys=1), levels)
+
+
+def find_frame(groups: Sketch, discrete: bool) -> Frame:
+    """`groups` lie along a first axis. Each has the same say, however large it is."""
+    shares = groups.counts / jnp.maximum(groups.counts.sum(axis=1, keepdims=True), 1e-9)
+    values, shares = jax.lax.sort((groups.values.ravel(), shares.ravel()), num_keys=1)
+    atom = _atom(values, shares, (groups.counts > 0).any(axis=1).sum())
+    shares = jnp.where(values == atom, 0, shares)
+    levels = jnp.array([0, SCALE_TAIL, 0.5, 1 - SCALE_TAIL, 1])
+    least, low, centre, high, greatest = quantiles(values, shares, levels)
+    scale = jnp.where(high > low, high - low, jnp.where(greatest > least, greatest - least, 1))
+    near = (shares > 0) & (jnp.abs(values - centre) < NEAR * scale)
+    sign = jnp.where((near & (values * centre < 0)).any(), 0, jnp.sign(centre))
+    step = _step(groups)
+    step = jnp.maximum(jnp.round(step), 1) if discrete else step
+    return Frame(centre, scale, step, atom, sign, jnp.ones_like(scale))
+
+
+def _atom(values: Array, shares: Array, groups: Array) -> Array:
+    through = jnp.cumsum(shares)
+    starts = jnp.append(True, values[1:] > values[:-1])
+    tied = through - jax.lax.cummax(jnp.where(starts, through - shares, 0))
+    best = values[jnp.argmax(tied)]
+    rival = jnp.where(values == best, 0, tied).max()
+    # One constant group holds a share of 1, and proves nothing of the others.
+    is_atom = tied.max() > jnp.maximum(jnp.maximum(ATOM_SHARE * groups, ATOM_RATIO * rival), 1.5)
+    return jnp.where(is_atom, best, jnp.nan)
+
+
+def _step(groups: Sketch) -> Array:
+    gaps = jnp.diff(groups.values, axis=1)
+    apart = ((gaps > TIE * jnp.abs(groups.values[:, 1:])) & (groups.counts[:, 1:] > 0)).ravel()
+    gaps = gaps.ravel()
+    (step,) = unsorted_quantiles(gaps, apart.astype(gaps.dtype), jnp.array([STEP_SHARE]))
+    steps, checked = gaps / step, apart & (gaps < CHECKED_STEPS * step)
+    regular = checked & (jnp.abs(steps - jnp.round(steps)) < STEP_TOLERANCE)
+    step = jnp.where(regular, gaps, 0).sum() / jnp.where(regular, jnp.round(steps), 0).sum()
+    return jnp.where(regular.sum() > jnp.maximum(AGREEMENT * checked.sum(), 4), step, 0)

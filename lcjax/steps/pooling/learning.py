@@ -1,0 +1,167 @@
+"""Learn a table's model from its groups, by EM under each transform on offer."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lcjax.steps.pooling.frame import Frame, find_frame, unsorted_quantiles
+from lcjax.steps.pooling.loan import WORTHS, Learned, held_out_losses
+from lcjax.steps.pooling.posterior import (
+    FREEDOM,
+    MEDIAN_DISTANCE,
+    RANKS,
+    Group,
+    Model,
+    first_guess,
+    posterior,
+)
+from lcjax.steps.pooling.shape import Shape, tally
+from lcjax.steps.summary.rows import Table, namespace
+from lcjax.steps.summary.sketch import POINTS, Sketch
+
+# The model is learnt from this many groups at most, so many at a time. More would change little.
+MOST_GROUPS, AT_ONCE = 512, 16
+# There is nothing to learn from fewer groups, or from fewer values beyond the first of each.
+FEWEST_GROUPS, FEWEST_REPEATS = 5, 8
+# The transforms on offer: none, the root and the logarithm. And the rounds of EM under each.
+POWERS, ROUNDS = (1.0, 0.5, 0.0), 4
+# The share of junk starts at the first figure, and stays between the others.
+JUNK, LEAST_JUNK, MOST_JUNK = 0.01, 0.002, 0.2
+# The scale of the prior for log s starts here.
+FIRST_SCALE = 0.5
+
+
+def teachers(groups: Sketch) -> Sketch:
+    """`MOST_GROUPS` rows: usable groups, evenly spaced in level if there are more, then blanks."""
+    xp, n = namespace(groups.counts), groups.counts.sum(axis=1)
+    means = (groups.values * (groups.counts / xp.maximum(n, 1)[:, None])).sum(axis=1)
+    order, count = xp.argsort(xp.where(n > 0, means, np.inf)), (n > 0).sum()
+    slots = np.arange(MOST_GROUPS)
+    places = ((slots + 0.5) * xp.maximum(count / MOST_GROUPS, 1)).astype(np.int32)
+    rows = order[xp.minimum(places, len(order) - 1)]
+    counts: Table = groups.counts[rows] * (slots < count)[:, None]
+    return Sketch(groups.values[rows], counts, groups.bounds[rows])
+
+
+def learn(groups: Sketch, discrete: bool) -> Learned:
+    """`groups` come from `teachers`."""
+    frame, n = find_frame(groups, discrete), groups.counts.sum(axis=1)
+    count = (n > 0).sum()
+    models, guesses, evidence = lax.map(
+        lambda power: _fit(groups, frame._replace(power=power), count), jnp.array(POWERS)
+    )
+    allowed = (np.array(POWERS) == 1) | (frame.sign != 0)
+    best = jnp.argmax(jnp.where(allowed & jnp.isfinite(evidence), evidence, -jnp.inf))
+    model, guesses = jax.tree.map(lambda leaf: leaf[best], (models, guesses))
+    atom = _atom_prior(jnp.where(groups.values == frame.atom, groups.counts, 0).sum(axis=1), n)
+
+    def judge(sketch: Sketch, guess: Array) -> tuple[Array, Array]:
+        return held_out_losses(sketch, model, atom, guess)
+
+    losses, kept = _for_each(judge, (groups, guesses), count)
+    # The losses are nearly a log likelihood, so close calls are averaged.
+    worth = jnp.exp(jax.nn.softmax(-losses.sum(axis=0)) @ np.log(WORTHS))
+    reach = jnp.where((n > 0)[:, None], kept * np.array([-1, 1]), -jnp.inf).max(axis=0)
+    enough = (count >= FEWEST_GROUPS) & (jnp.maximum(n - 1, 0).sum() >= FEWEST_REPEATS)
+    return Learned(model, atom, jnp.where(enough, worth, 0), reach * np.array([-1, 1]))
+
+
+class _Seen(NamedTuple):
+    """What the posterior of one group adds to the next model."""
+
+    level: Array  # a mean and a variance
+    spread: Array
+    guess: Array
+    residuals: Array
+    junk: Array
+    evidence: Array
+
+
+def _fit(sketches: Sketch, frame: Frame, count: Array) -> tuple[Model, Array, Array]:
+    """The model, each group's guess of its spread, and the evidence."""
+    groups = _for_each(lambda sketch: Group.of(sketch, frame), (sketches,), count)
+    n = jax.vmap(lambda group: group.n)(groups)
+    has_level, has_spread = (n > 0).astype(n.dtype), (n > 1).astype(n.dtype)
+    medians = unsorted_quantiles(groups.median, has_level, jnp.asarray(RANKS))
+    (spread,) = unsorted_quantiles(groups.spread, has_spread, jnp.array([0.5]))
+    width = jnp.hypot((medians[-2] - medians[1]) / (2.5 * MEDIAN_DISTANCE), jnp.exp(spread) / 4)
+    level, spread = (
+        jnp.stack([medians[len(RANKS) // 2], width]),
+        jnp.stack([spread, 0, FIRST_SCALE]),
+    )
+    first = Model(frame, Shape.first(), jnp.full_like(width, JUNK), level, spread, medians)
+    ranks = first.rank(groups.median)
+
+    def improve(state: tuple[Model, Array], _: None) -> tuple[tuple[Model, Array], Array]:
+        model, guesses = state
+        seen = _for_each(lambda *one: _see(model, *one), (groups, guesses), count)
+        level = _refit(model.level[0], model.level[1], seen.level, 0 * ranks, has_level)
+        usual = model.usual_spread(groups.median)
+        model = model._replace(
+            shape=Shape.of(seen.residuals.sum(axis=0)),
+            junk=jnp.clip(seen.junk.sum() / groups.counts.sum(), LEAST_JUNK, MOST_JUNK),
+            level=level[::2],
+            spread=_refit(usual, model.spread[2], seen.spread, ranks, has_spread),
+        )
+        return (model, seen.guess), seen.evidence.sum()
+
+    guesses = jax.vmap(first_guess, (0, None))(groups, first)
+    state, evidence = lax.scan(improve, (first, guesses), length=ROUNDS)
+    return *state, evidence[-1]
+
+
+def _see(model: Model, group: Group, guess: Array) -> _Seen:
+    found = posterior(group, model, guess)
+    clean = group.counts[:, None] * found.weights * found.clean / (found.clean + found.junk)
+    # The residuals of a lone value only repeat the shape.
+    residuals = tally(found.residuals(group.z), clean * jnp.clip(group.n - 1, 0, 1))
+    moments = found.moments(found.levels), found.moments(found.log_spreads), found.next_guess
+    evidence = jnp.where(group.counts.sum() > 0, found.evidence, 0)
+    return _Seen(*moments, residuals, group.counts.sum() - clean.sum(), evidence)
+
+
+def _refit(centres: Array, scale: Array, moments: Array, ranks: Array, used: Array) -> Array:
+    """A t prior's centre, slope and scale, given each group's posterior mean and variance.
+
+    Plain EM crawls where the groups hardly differ. This is MacKay's update, which counts only the
+    groups that the prior has not pinned down.
+    """
+    means, variances = jnp.where(used[:, None] > 0, moments, 0).T
+    gaps = means - centres
+    weights = used * (FREEDOM + 1) / (FREEDOM + (gaps**2 + variances) / scale**2)
+    free = used * jnp.clip(1 - weights * variances / scale**2, 0.05, 1)
+    centre = (weights * means).sum() / weights.sum()
+    rank = (weights * ranks).sum() / weights.sum()
+    slope = (weights * (ranks - rank) * means).sum() / ((weights * (ranks - rank) ** 2).sum() + 0.1)
+    scatter = (weights * (means - centre - slope * (ranks - rank)) ** 2).sum()
+    # So many groups cannot show that the scale is less than this.
+    unseen = (weights * variances / jnp.maximum(free, 0.05)).sum() / used.sum() ** 1.5
+    variance = scatter / jnp.maximum(free.sum() - 1, 0.5) + unseen
+    return jnp.stack([centre - slope * rank, slope, jnp.sqrt(variance)])
+
+
+def _atom_prior(hits: Array, n: Array) -> Array:
+    """The mean and the strength of a beta prior, by the method of moments."""
+    shares, pairs = hits / jnp.maximum(n, 1), (n > 1).astype(n.dtype)
+    mean = shares.sum() / (n > 0).sum()
+    unlike = (pairs * shares * (n - hits) / jnp.maximum(n - 1, 1e-9)).sum() / pairs.sum()
+    alike = jnp.clip(1 - jnp.nan_to_num(unlike / (mean * (1 - mean))), 1 / POINTS, 0.9)
+    return jnp.stack([mean, 1 / alike - 1])
+
+
+def _for_each(function: Callable[..., Any], arguments: tuple[Any, ...], count: Array) -> Any:
+    """`vmap`, but the work stops soon after the first `count` rows. The rest give zeros."""
+    parts = jax.tree.map(lambda leaf: leaf.reshape(-1, AT_ONCE, *leaf.shape[1:]), arguments)
+    mapped = jax.jit(jax.vmap(function))
+    shapes = jax.eval_shape(mapped, *jax.tree.map(lambda leaf: leaf[0], parts))
+    zeros = jax.tree.map(lambda x: jnp.zeros_like(count, x.dtype, x.shape), shapes)
+
+    def one_part(item: tuple[Array, Any]) -> Any:
+        return lax.cond(item[0] < count, mapped, lambda *_: zeros, *item[1])
+
+    found = lax.map(one_part, (jnp.arange(0, MOST_GROUPS, AT_ONCE), parts))
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), found)

@@ -1,0 +1,138 @@
+"""The model of a table, and what it makes of one group: a grid over its level and its spread."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lcjax.steps.pooling.frame import Frame, quantiles, unsorted_quantiles
+from lcjax.steps.pooling.shape import Shape
+from lcjax.steps.summary.sketch import Sketch
+
+# Both priors are Student's t with these degrees of freedom, so that an odd group goes its own way.
+FREEDOM = 4.0
+# The grid's places for the level and the log spread, in posterior standard deviations.
+LEVELS, SPREADS = np.linspace(-3.6, 3.6, 11), np.linspace(-3.6, 3.6, 11)
+# A group counts as this many values at most: no shared shape is true enough for more.
+MOST_COUNT = 128.0
+# For normal data: the median's variance times n; the median distance from it; and the variance of
+# that distance's logarithm times n.
+MEDIAN_VARIANCE, MEDIAN_DISTANCE, DISTANCE_VARIANCE = 1.57, 0.6745, 1.36
+# The ranks by level are read off this many quantiles of the groups' medians.
+RANKS = np.linspace(0.05, 0.95, 7)
+
+
+class Model(NamedTuple):
+    frame: Frame
+    shape: Shape
+    junk: Array  # the share that comes from the floor
+    level: Array  # the prior's centre and scale
+    spread: Array  # for log s: the prior's centre at the middle rank, its slope, and its scale
+    medians: Array  # at `RANKS`
+
+    def rank(self, median: Array) -> Array:
+        """From -1/2 to 1/2. Where groups share a median, they get the middle of their ranks."""
+        rising = jnp.interp(median, self.medians, RANKS - 0.5)
+        return (rising - jnp.interp(-median, -self.medians[::-1], RANKS - 0.5)) / 2
+
+    def usual_spread(self, median: Array) -> Array:
+        return self.spread[0] + self.spread[1] * self.rank(median)
+
+
+class Group(NamedTuple):
+    """A sketch after the transform, without the atom."""
+
+    z: Array
+    slopes: Array  # dz/dx
+    counts: Array
+    floor: Array
+    median: Array
+    spread: Array  # a rough log s, from the group alone
+    grain: Array  # the least s
+
+    @staticmethod
+    def of(sketch: Sketch, frame: Frame) -> "Group":
+        z, slopes = frame.forward(sketch.values)
+        counts = jnp.where(sketch.values == frame.atom, 0, sketch.counts)
+        counts *= jnp.minimum(MOST_COUNT / counts.sum(), 1)
+        possible, half = jnp.where(slopes > 0, counts, 0), jnp.array([0.5])
+        (median,), n = quantiles(z, possible, half), possible.sum()
+        grain = frame.grain * frame.forward(frame.inverse(median))[1]
+        # The median's own distance is 0, and says nothing.
+        (distance,) = unsorted_quantiles(
+            jnp.abs(z - median), possible, half + 0.25 / jnp.maximum(n, 1)
+        )
+        spread = jnp.log(jnp.hypot(distance / MEDIAN_DISTANCE, grain))
+        return Group(z, slopes, counts, frame.floor(sketch.values), median, spread, grain)
+
+    @property
+    def n(self) -> Array:
+        return jnp.where(self.slopes > 0, self.counts, 0).sum()
+
+
+class Posterior(NamedTuple):
+    """The first four fields have an entry for each node of the grid."""
+
+    levels: Array
+    log_spreads: Array
+    scales: Array  # s, and never less than the grain
+    weights: Array
+    clean: Array  # (points, nodes): the density of each value, if it is not junk
+    junk: Array  # (points, 1): and if it is
+    evidence: Array
+
+    def moments(self, field: Array) -> Array:
+        mean = (self.weights * field).sum()
+        return jnp.stack([mean, (self.weights * (field - mean) ** 2).sum()])
+
+    def residuals(self, z: Array) -> Array:
+        return (z[:, None] - self.levels) / self.scales
+
+    @property
+    def next_guess(self) -> Array:
+        """The mean and variance of log s. A grid cannot show less variance than its own cells'."""
+        spacing = (self.log_spreads[-1] - self.log_spreads[0]) / (len(SPREADS) - 1)
+        return self.moments(self.log_spreads).at[1].add(spacing**2 / 6)
+
+
+def first_guess(group: Group, model: Model) -> Array:
+    """A mean and variance for log s that cover both the group's own spread and the usual one."""
+    usual, variance = model.usual_spread(group.median), model.spread[2] ** 2
+    precision = jnp.maximum(group.n - 1, 0) / DISTANCE_VARIANCE
+    gap = jnp.where(precision > 0, group.spread - usual, 0)
+    return jnp.stack([usual + gap / 2, 2 / (precision + 1 / variance) + (gap / 5) ** 2])
+
+
+def posterior(group: Group, model: Model, guess: Array) -> Posterior:
+    log_spreads = (guess[0] + jnp.sqrt(guess[1]) * SPREADS)[:, None]
+    scales = jnp.hypot(jnp.exp(log_spreads), group.grain)
+    centres, widths = _shrunk(
+        group.median, MEDIAN_VARIANCE * scales**2 / (group.n + 1e-9), model.level
+    )
+    levels = centres + widths * LEVELS
+    logs = _log_prior(levels, *model.level) + jnp.log(widths * jnp.sqrt(guess[1]))
+    logs += _log_prior(log_spreads, model.usual_spread(group.median), model.spread[2])
+    nodes = (field.ravel() for field in jnp.broadcast_arrays(levels, log_spreads, scales, logs))
+    levels, log_spreads, scales, logs = nodes
+
+    densities = model.shape.density((group.z[:, None] - levels) / scales) / scales
+    # In units of the floor, which is the same under any transform.
+    clean = (1 - model.junk) * densities * (group.slopes / group.floor)[:, None]
+    junk = jnp.full_like(clean[:, :1], model.junk)
+    logs += (group.counts[:, None] * jnp.log(clean + junk)).sum(axis=0)
+    evidence = jax.nn.logsumexp(logs)
+    return Posterior(levels, log_spreads, scales, jnp.exp(logs - evidence), clean, junk, evidence)
+
+
+def _shrunk(median: Array, variance: Array, prior: Array) -> tuple[Array, Array]:
+    """About where the level's posterior lies, and how wide it is. A far median widens the prior."""
+    gap = median - prior[0]
+    room = prior[1] ** 2 + jnp.maximum(gap**2 - 4 * variance, 0) / FREEDOM
+    trust = room / (room + variance)
+    return prior[0] + trust * gap, jnp.sqrt(room * variance / (room + variance))
+
+
+def _log_prior(x: Array, centre: Array, scale: Array) -> Array:
+    return -(FREEDOM + 1) / 2 * jnp.log1p(((x - centre) / scale) ** 2 / FREEDOM) - jnp.log(scale)

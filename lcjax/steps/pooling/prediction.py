@@ -1,0 +1,66 @@
+"""What a table's model predicts for a fresh value of one group, and which of its values are junk."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lcjax.steps.pooling.posterior import MOST_COUNT, Group, Model, Posterior, posterior
+from lcjax.steps.summary.sketch import Sketch
+
+# The prediction is tabulated at these distances from its middle, in spreads.
+PLACES = np.sinh(np.linspace(-4.5, 4.5, 96)) / 1.5
+# A value is junk if the floor is this many times likelier than its group, and if there are at most
+# so many such values. More may be a part of the group's own shape, which its own fit can judge.
+JUNK_ODDS, MOST_JUNK = 10.0, 2.5
+# Something is always left for the values beside the atom.
+MOST_CHANCE = 1 - 1e-4
+
+OUTWARDS = np.array([-1, 1], np.int8)
+
+
+class Prediction(NamedTuple):
+    """The first three fields leave the atom out."""
+
+    found: Posterior
+    x: Array
+    cdf: Array
+    counts: Array  # of the group's points, without the junk
+    kept: Array  # (2,): values outside this range are junk
+    ends: Array  # (2,): the least and the greatest value within it
+
+    @staticmethod
+    def of(sketch: Sketch, model: Model, group: Group, guess: Array) -> "Prediction":
+        found, frame = posterior(group, model, guess), model.frame
+        level, unsure = found.moments(found.levels)
+        z = level + PLACES * jnp.sqrt(jnp.exp(2 * found.moments(jnp.log(found.scales))[0]) + unsure)
+        cdf = lax.cummax((model.shape.cdf(found.residuals(z)) * found.weights).sum(axis=1))
+
+        chances = (found.weights * found.junk / (found.clean + found.junk)).sum(axis=1)
+        is_junk = (chances > JUNK_ODDS / (1 + JUNK_ODDS)) & (sketch.values != frame.atom)
+        kept = _kept_range(sketch, is_junk)
+        counts = sketch.counts * ((sketch.values >= kept[0]) & (sketch.values <= kept[1]))
+        counts *= jnp.minimum(MOST_COUNT / counts.sum(), 1)
+        ends = OUTWARDS * _outermost(sketch.values, counts > 0)
+        return Prediction(found, frame.inverse(z), cdf, counts, kept, ends)
+
+
+def atom_chance(prior: Array, hits: Array, n: Array) -> Array:
+    """`prior` is the mean and the strength of a beta distribution."""
+    return jnp.minimum((hits + prior[0] * prior[1]) / (n + prior[1]), MOST_CHANCE)
+
+
+def _kept_range(sketch: Sketch, is_junk: Array) -> Array:
+    """Halfway from the last clean value to the junk, on each side that has any."""
+    outwards, counts = OUTWARDS[:, None] * sketch.values, sketch.counts
+    last = _outermost(sketch.values, (counts > 0) & ~is_junk)
+    beyond = (counts > 0) & (outwards > last[:, None])
+    first = jnp.where(beyond, outwards, jnp.inf).min(axis=1)
+    few = (beyond * counts).sum() <= jnp.minimum(MOST_JUNK, counts.sum() / 2)
+    return OUTWARDS * jnp.where(few, last / 2 + first / 2, jnp.inf)
+
+
+def _outermost(values: Array, among: Array) -> Array:
+    """Minus the least value, and the greatest."""
+    return jnp.where(among, OUTWARDS[:, None] * values, -jnp.inf).max(axis=1)

@@ -1,0 +1,71 @@
+"""The law of a standardised value e, as masses at nodes that thin out towards both ends."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lcjax.steps.short_arrays import pick
+
+NODES = 129
+# The nodes are evenly spaced in e / (BEND + |e|).
+BEND = 3.0
+# Before any data, the shape is logistic with the quartiles of a normal law, and worth so many values.
+LOGISTIC_SCALE, PRIOR_COUNT = 0.6, 10.0
+# Counts are smoothed over this many nodes, times the count to the power -1/5.
+SMOOTHING = 12.0
+# Shares are added as multiples of one over this, since a sum of integers has no order.
+UNITS = 2.0**22
+
+_PLACES = np.linspace(-1, 1, NODES)
+_SPACING = 2 / (NODES - 1)
+_FIRST = np.diff(
+    np.tanh(BEND * (edges := _PLACES[:-1] + _SPACING / 2) / (1 - abs(edges)) / LOGISTIC_SCALE / 2)
+    / 2,
+    prepend=-0.5,
+    append=0.5,
+)
+
+
+class Shape(NamedTuple):
+    masses: Array
+
+    @staticmethod
+    def first() -> "Shape":
+        return Shape(jnp.asarray(_FIRST, float))
+
+    @staticmethod
+    def of(counts: Array) -> "Shape":
+        """From the sum of some `tally`."""
+        width = SMOOTHING * jnp.maximum(counts.sum(), 1) ** -0.2
+        index = np.arange(NODES, dtype=np.float32)
+        kernel = jnp.exp(-(((index[:, None] - index) / width) ** 2) / 2)
+        kernel /= kernel.sum(axis=1, keepdims=True)
+        masses = jnp.matmul(counts, kernel, precision=lax.Precision.HIGHEST) + PRIOR_COUNT * _FIRST
+        masses = masses.at[np.array([0, -1])].set(0)  # those nodes lie at infinity
+        return Shape(masses / masses.sum())
+
+    def density(self, e: Array) -> Array:
+        node, part = _locate(e)
+        mass = pick(self.masses, node) * (1 - part) + pick(self.masses, node + 1) * part
+        return mass * (BEND / _SPACING) / (BEND + jnp.abs(e)) ** 2
+
+    def cdf(self, e: Array) -> Array:
+        node, part = _locate(e)
+        below = jnp.cumsum(self.masses) - self.masses / 2
+        return pick(below, node) * (1 - part) + pick(below, node + 1) * part
+
+
+def tally(e: Array, counts: Array) -> Array:
+    """Share each count between the nodes on both sides of its `e`."""
+    (node, part), total = _locate(e), jnp.maximum(counts.sum(), 1)
+    shares = jnp.round(jnp.stack([1 - part, part]) * counts * (UNITS / total)).astype(jnp.int32)
+    sums = jnp.zeros(NODES, jnp.int32).at[jnp.stack([node, node + 1])].add(shares, mode="drop")
+    return sums * (total / UNITS)
+
+
+def _locate(e: Array) -> tuple[Array, Array]:
+    place = (e / (BEND + jnp.abs(e)) + 1) / _SPACING
+    node = jnp.clip(jnp.floor(place), 0, NODES - 2)
+    return node.astype(jnp.int32), place - node

@@ -1,0 +1,61 @@
+"""Step 1 for pooling: a group as a few values with counts, and a group with values added."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from lcjax.status import Status
+from lcjax.steps.summary.blocks import data_faults, first_fault
+from lcjax.steps.summary.rows import SortedRows, Table, count_up_to, namespace, sort_rows, take
+
+# A group with more values than this is described by as many of its quantiles.
+POINTS = 32
+# Values are clipped here, so that float32 can square their distances.
+FAR = 1e18
+# A borrowed value within this many rounding errors of one of the group's own is that value.
+SAME_ULPS = 8
+
+
+class Sketch(NamedTuple):
+    values: Table  # (POINTS,), in order
+    counts: Table  # all 0 if the group cannot be fitted
+    bounds: Table  # (2,)
+
+
+def sketch(values: Table, weights: Table | None, bounds: Table, *, discrete: bool) -> Sketch:
+    xp, dtype = namespace(values), jax.dtypes.canonicalize_dtype(float)
+    with np.errstate(all="ignore"):
+        rows = sort_rows(values, weights, bounds)
+        usable = first_fault(data_faults(values, weights, rows, discrete)) == Status.OK
+        # Each point stands for one value at least. The rest go mostly to the inner ones.
+        places = np.arange(POINTS + 1).astype(values.dtype)
+        crowded = (np.sin(np.pi / 2 * places / POINTS) ** 2).astype(values.dtype)
+        ranks = xp.minimum(places, rows.total) + xp.maximum(rows.total - POINTS, 0) * crowded
+        points = xp.clip(rows.at_rank((ranks[:, 1:] + ranks[:, :-1]) / 2), -FAR, FAR)
+        fields = xp.where(usable, points, 0), xp.where(usable, xp.diff(ranks, axis=1), 0), bounds
+        return Sketch(*(field.astype(dtype) for field in fields))
+
+
+def with_loan(
+    values: Table, weights: Table | None, bounds: Table, lent: Table, worth: Table, kept: Table
+) -> tuple[Table, Table]:
+    """The values within the range `kept`, and those `lent`, which have the weights `worth`."""
+    xp = namespace(values)
+    with np.errstate(all="ignore"):
+        rows = sort_rows(values, weights, bounds)
+        own = xp.ones_like(values) if rows.weights is None else rows.weights
+        is_junk = (rows.values < kept[:, :1]) | (rows.values > kept[:, -1:])
+        own = xp.where(is_junk | ~xp.isfinite(rows.values), 0, own)
+        both = (rows.values, _like_own(rows, lent)), (own, xp.nan_to_num(worth))
+        return xp.concatenate(both[0], axis=1), xp.concatenate(both[1], axis=1)
+
+
+def _like_own(rows: SortedRows, lent: Table) -> Table:
+    """The model works in JAX's precision, where an atom at 0.1 is not the 0.1 of the data."""
+    error = SAME_ULPS * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps) * abs(lent)
+    own = take(
+        rows.values,
+        count_up_to(rows.values, lent - error, "left").clip(0, rows.values.shape[1] - 1),
+    )
+    return namespace(lent).where(abs(own - lent) <= error, own, lent)
