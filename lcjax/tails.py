@@ -31,6 +31,9 @@ SPACINGS = 2
 # The most that w is stretched: above the root of 2, since a tail often looks shorter than it is.
 # Chosen by simulation; see `benchmarks/tails.py`.
 _MOST_STRETCH = 2.5
+# Fits to a few values all fall at their ends by chance, which gives about this stretch. So at this
+# count a departure from it counts twice, and from twice the count on only once. Chosen likewise.
+_USUAL_STRETCH, _FEWEST = 2.0, 5
 # The k of fact 3: enough for a steep power, and few enough to lie in one tail of 20 values.
 _TAIL_VALUES = 10
 # Fact 3 is taken this many times over, so that heeding it too adds about a tenth to false alarms.
@@ -93,6 +96,7 @@ class Tails(NamedTuple):
         inner = _densities(dist, origin[..., None] + _OUTWARDS * threshold)
         stretch = jnp.fmin(jnp.sqrt((inner / end_density).max(axis=-1)), _MOST_STRETCH)
         stretch = jnp.maximum(stretch, 1)
+        stretch *= (stretch / _USUAL_STRETCH) ** jnp.clip(2 - count / _FEWEST, 0, 1)
         end_mass = _masses_beyond(dist, end + dist.discrete / 2)
         # What a pooled fit has borrowed is a prediction, and allows for its own error already.
         unsure = 1 if borrowed is None else 1 - borrowed[..., None]

@@ -31,6 +31,7 @@ def test_snippets_run(page, tmp_path, monkeypatch, lenient):
         "estimators.intervals",
         "estimators.log_concavity",
         "estimators.mixture.growth",
+        "estimators.pooled",
         "steps.projection.nearest",
     ],
 )

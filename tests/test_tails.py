@@ -74,3 +74,26 @@ def test_a_fit_with_no_tails_gets_some():
 def test_ties_at_an_end_are_no_wall():
     values = np.append(stats.norm.ppf((np.arange(50) + 0.5) / 60), [1.1] * 3)
     assert lcjax.fit(values).tail_probability(1.15) > 0.01
+
+
+@pytest.mark.parametrize("size", [5, 8, 20, 200])
+def test_a_95_percent_interval_misses_about_one_fresh_value_in_twenty(size):
+    for name in "normal", "Laplace", "exponential", "uniform":
+        law = LAWS[name]
+        low, high = lcjax.fit(draw(law, 2048 if size < 20 else 512, size)).prediction_interval()
+        assert 0.03 < np.mean(law.cdf(low) + law.sf(high)) < 0.07, name
+
+
+@pytest.mark.unoptimised
+@pytest.mark.parametrize("kind", [{}, {"discrete": True}, {"mixture": True}])
+def test_an_interval_holds_just_the_values_that_are_not_too_rare(kind):
+    result, levels = handmade([0, 40, np.nan], **kind), np.array([[0.5], [0.95], [0.999]])
+    ends = np.array(result.prediction_interval(levels), float)
+    assert np.isnan(ends[..., 2]).all()
+    step = 1 if result.dist.discrete else 0.01
+    for end, outwards in zip(ends, (-1, 1), strict=True):
+        inside, outside = (result.tail_probability(x)[:, :2] for x in (end, end + outwards * step))
+        assert (inside >= 0.999 * (1 - levels)).all() and (outside < 1 - levels).all()
+    assert not result.dist.discrete or (ends[..., :2] % 1 == 0).all()
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        result.prediction_interval(95)

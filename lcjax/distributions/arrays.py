@@ -59,7 +59,8 @@ class Points(NamedTuple):
             return cls(exact)
         with np.errstate(over="ignore", invalid="ignore"):
             coarse = exact.astype(np.float32)
-            return cls(coarse, np.where(np.isfinite(coarse), exact - coarse, 0).astype(np.float32))
+            fine: Any = np.where(np.isfinite(coarse), exact - coarse, 0).astype(np.float32)
+        return cls(coarse, fine)
 
     def minus(self, origin: Array) -> Array:
         return (self.coarse - origin) + self.fine

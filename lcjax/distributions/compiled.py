@@ -84,8 +84,8 @@ def is_on_host(leaves: Sequence[Any]) -> bool:
         if isinstance(leaf, Tracer):
             return False
         if isinstance(leaf, jax.Array) and leaf.committed:
-            sharding = leaf.sharding
-            if not (isinstance(sharding, SingleDeviceSharding) and leaf.device.platform == "cpu"):
+            is_cpu = all(device.platform == "cpu" for device in leaf.devices())
+            if not (is_cpu and isinstance(leaf.sharding, SingleDeviceSharding)):
                 return False
     is_plain = jax.sharding.get_abstract_mesh().empty and not jax.debug_nans.value
     return is_plain and jax.default_backend() == "cpu"

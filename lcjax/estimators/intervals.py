@@ -149,9 +149,9 @@ def _logarithm_wins(
     rows = plain.clusters
 
     def to_log(span: Span) -> Span:
-        ends = times_sign(*(plain.loc + plain.scale * x for x in span), plain.sign)
-        ends = times_sign(*(jnp.log(jnp.maximum(x, 0)) for x in ends), logs.sign)
-        return Span(*((x - logs.loc) / logs.scale for x in ends))
+        low, high = (plain.loc + plain.scale * x for x in span)
+        low, high = (jnp.log(jnp.maximum(x, 0)) for x in times_sign(low, high, plain.sign))
+        return Span(*((x - logs.loc) / logs.scale for x in times_sign(low, high, logs.sign)))
 
     interval, window = to_log(rows.interval), rows.window and to_log(rows.window)
     slope = jnp.log(plain.scale / logs.scale) - logs.sign * (logs.loc + logs.scale * interval.low)

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# By simulation, one clean fit in twenty has a misfit over the first figure / n^(the second).
+_CHANCE_MISFIT, _CHANCE_POWER = 1.2, 0.41
 _PANEL_INCHES, _LONE_INCHES = (3.4, 2.5), (6.4, 4.0)
 
 
@@ -46,7 +48,8 @@ def plot(
             drawn as bins if it is a histogram, and otherwise as a survival curve.
         labels: A title per dataset, such as the labels from `fit_groups`.
         log: Use a log scale, on which a log-concave density is concave.
-        max_panels: Of a larger batch, this many fits are drawn, the largest `misfit` first.
+        max_panels: Of a larger batch, this many fits are drawn, first those whose `misfit` is
+            furthest above what their size explains.
         xlabel: What the values are.
         figure: An empty figure to draw in. By default, a new one from `pyplot`.
     """
@@ -113,11 +116,21 @@ def _choose(result: FitResult, max_panels: int) -> tuple[np.ndarray, str]:
     fitted = np.ravel(result.status) == Status.OK
     if fitted.size <= max_panels:
         return np.arange(fitted.size), ""
-    misfit = np.where(fitted, np.ravel(result.misfit), -np.inf)
+    misfit = np.where(fitted, np.ravel(result.misfit) - _by_chance(result), -np.inf)
     shown = np.argsort(-misfit, kind="stable")[: min(max_panels, fitted.sum() or max_panels)]
-    heading = f"The {len(shown)} worst of {fitted.sum():,} fits, by misfit" if fitted.any() else ""
+    heading = (
+        f"The {len(shown)} worst of {fitted.sum():,} fits, by misfit for their size"
+        if fitted.any()
+        else ""
+    )
     failed = "" if fitted.all() else f"{np.sum(~fitted):,} could not be fitted"
     return shown, "; ".join(filter(None, [heading, failed]))
+
+
+def _by_chance(result: FitResult) -> np.ndarray:
+    """The misfit that one fit in twenty has to clean data of each size."""
+    n = np.ravel(result.n)
+    return np.minimum(_CHANCE_MISFIT * np.fmax(n, 1) ** -_CHANCE_POWER, 1)
 
 
 def _lay_out(figure: Figure, count: int) -> list[Axes]:

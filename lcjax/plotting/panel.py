@@ -156,6 +156,9 @@ def _densities(result: FitResult, grid: Any) -> jax.Array:
 def _view(result: FitResult, data: _Data, axis: Axis, quantiles: np.ndarray) -> tuple[float, float]:
     low, high = axis.place(quantiles[[0, -1]])
     least, greatest = axis.place(result.kept_range)
+    if result.borrowed is not None and result.screening is not None:  # show what was lent too
+        lent = axis.place(result.screening.body_range)
+        least, greatest = min(least, lent[0]), max(greatest, lent[1])
     # The tails of a small sample are long and thin: show only their start.
     if (kept_span := greatest - least) > 0:
         low, high = max(low, least - kept_span / 2), min(high, greatest + kept_span / 2)

@@ -102,7 +102,14 @@ def test_much_set_aside_points_to_auto(run):
 
 
 @pytest.mark.parametrize(
-    "flags", ["--auto --components 2", "--auto --transform log", "--quantile 97.5"]
+    "flags",
+    [
+        "--auto --components 2",
+        "--auto --transform log",
+        "--quantile 97.5",
+        "--pool --method mle",
+        "--interval 95",
+    ],
 )
 def test_flags_that_cannot_hold_are_refused(run, flags):
     assert run("fit", "-", *flags.split()).code == 2
@@ -130,6 +137,7 @@ def test_a_failed_group_is_reported_and_only_total_failure_is_an_error(run):
         ),
         ("--components 2 --transform log", {"components": 2, "transform": "log"}),
         ("--components auto --discrete", {"discrete": True, "components": "auto"}),
+        ("--pool --auto", {"pool": True, "support": None}),
         ("--auto --support 0 9", {"auto": True, "support": (0, 9)}),
     ],
 )
@@ -183,3 +191,24 @@ def test_the_test_adds_a_last_column(run):
     assert list(done.rows[0])[-1] == "log_concavity_p"
     none, one, two = done.numbers("log_concavity_p")
     assert np.isnan(none) and one > 0.05 and two == 0.001
+
+
+def test_small_groups_are_pointed_to_pooling_which_keeps_columns_apart(run):
+    sites = np.repeat(np.arange(8), 5)
+    x = 10 * sites + NOISE[0, :40]
+    pl.DataFrame({"site": sites, "x": x, "y": 1000 * x}).write_csv("table.csv")
+    assert (
+        "8 of 8 groups have under 20 values"
+        in run("fit", "table.csv", "--by", "site", "--value", "x").err
+    )
+    flags = "--by site --value x --value y --pool --interval 0.9 --out fits.npz --plot fits.png"
+    done = run("fit", "table.csv", *flags.split())
+    assert (done.code, done.err) == (0, "")
+    assert list(done.rows[0])[-4:] == ["borrowed", "column", "interval_low", "interval_high"]
+    low, high = (np.reshape(done.numbers(f"interval_{end}"), (8, 2)) for end in ("low", "high"))
+    np.testing.assert_allclose(
+        (low + high) / 2 / [1, 1000], 10.0 * np.arange(8)[:, None] + [0, 0], atol=1.5
+    )
+    np.testing.assert_allclose((high - low) / [1, 1000], 3.3, rtol=0.4)
+    assert min(run("score", "fits.npz", "table.csv").numbers("x_tail_probability")) > 0.01
+    assert "too little to pool" in run("fit", "table.csv", "--value", "x", "--pool").err

@@ -259,3 +259,17 @@ def test_an_integer_on_a_bound_has_mass_and_the_next_has_none():
     assert (samples.T[kept] == 5000).any() and (samples.T[kept] == 0).any()
     assert np.isfinite(np.asarray(result.dist.log_prob(samples.T))[kept]).all()
     assert not np.any(result.dist.prob(np.array([[-1], [5001]])) > 1e-8)
+
+
+def test_among_a_few_values_only_what_is_gross_is_set_aside():
+    real = [
+        [119, 195, 201, 210, 215, 224, 399, 423, 425],
+        [26.55, 26.79, 27.03, 40.39, 46.83],
+        [2, 5, 6, 9, 117, 141, 500],
+        [31, 32, 34, 75, 76, 77, 505, 508, 511, 515, 517, 518, 520],
+        [0] * 9 + [269.3, 271.9, 792],
+        *draw(LOGNORMAL, (11, 6)),
+    ]
+    assert_allclose(lcjax.fit_auto(real).outlier_share, 0, atol=0.01)
+    typos = [[*values, 1e4 * max(values)] for values in real]
+    assert_allclose(lcjax.fit_auto(typos).outlier_share, [1 / len(x) for x in typos], atol=0.01)

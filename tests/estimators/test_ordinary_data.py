@@ -180,3 +180,11 @@ def test_outliers_are_the_minority(discrete, support):
     fitted = result[np.asarray(result.status) == Status.OK]
     assert fitted.batch_shape[0] > 500 and (fitted.outlier_share <= 0.5).all()
     assert np.isfinite([fitted.dist.mean, fitted.dist.variance, fitted.misfit]).all()
+
+
+@pytest.mark.parametrize("size", [3, 4, 5, 7])
+def test_a_few_values_that_lie_close_by_chance_make_no_outlier_of_the_next(size):
+    values = np.random.default_rng(0).normal(size=(1024, size))
+    assert np.mean(lcjax.fit(values).outlier_share > 0) < 0.02
+    values[:, 0] = 1e5
+    np.testing.assert_allclose(lcjax.fit(values[:256]).outlier_share, 1 / size, atol=1e-6)

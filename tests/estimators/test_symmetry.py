@@ -41,6 +41,7 @@ ESTIMATORS = {
     "tv": partial(lcjax.fit, method="tv", eps=0.1),
     "transform": partial(lcjax.fit, transform="auto"),
     "auto": lcjax.fit_auto,
+    "pooled": lcjax.fit_pooled,
     "mixture": partial(lcjax.fit_mixture, components=2),
     "pilot": lcjax.fit_piecewise_linear,
     "intervals": capped,
@@ -63,7 +64,9 @@ def test_a_fit_follows_its_data(name):
         if name == "pilot":
             return quantiles, 0, True
         ends = np.transpose([factor * np.sort(x)[[0, 1, -2, -1]] + shift for x in samples])
-        is_plain = name not in ("auto", "transform") or result.summary()["transform"] != "log"
+        is_plain = (
+            name not in ("auto", "pooled", "transform") or result.summary()["transform"] != "log"
+        )
         return quantiles, np.asarray(result.outlier_probability(ends)), is_plain
 
     quantiles, noise, is_plain = fitted(1, 0, False)

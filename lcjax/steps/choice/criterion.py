@@ -20,6 +20,9 @@ from lcjax.steps.summary.ties import Ties
 LOG_PRICE, ASINH_PRICE, COMPONENT_PRICE, ATOM_PRICE, NOISE_PRICE = 0.5, 0.7, 1.0, 1.0, 1.0
 # Anything but the plain fit pays this too: the best of so many rivals gains that much by chance.
 DEPARTURE_PRICE = 0.6
+# Noise is rare. Its share is judged as if this many clean values had been seen besides, since a few
+# values cannot show that much of the data is noise.
+PRESUMED_CLEAN = 50.0
 # Prices double at this many values, where a curve's few knots begin to limit its likelihood.
 MANY = 20_000.0
 # Noise is flat over the data's range, or over this many shortest halves if that is more. So a
@@ -51,6 +54,7 @@ class Evidence(NamedTuple):
         total = jnp.where(self.counts > 0, self.counts * jnp.log(ratio), 0).sum()
         valid = ~jnp.isnan(total) & (self.counts.sum() - aside >= self.least)
         price = self.priced(NOISE_PRICE) * jnp.minimum(aside, 1)
+        price += aside / self.dispersion * jnp.log1p(PRESUMED_CLEAN / self.counts.sum())
         return jnp.where(valid, total / self.dispersion - price, -jnp.inf)
 
     def priced(self, price: Array | float) -> Array:

@@ -3,13 +3,18 @@
 A power-law tail is exponential in y, the log of the distance from the centre. If its mean there is
 m, the gap before the k-th furthest value is m / k times a standard exponential variable. What lies
 past a gap far wider than that is junk, unless it is large enough to be a mode.
+
+A few values say little of m, or of the scale. So a heavy tail stands in for the values that are
+lacking, and the gap must also be too wide for those inside it to lie so close by chance.
 """
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import xlogy
 
+from lcjax.steps.choice.curves import FEWEST
 from lcjax.steps.polish.components import LEAST_COUNT, LEAST_SHARE
 from lcjax.steps.short_arrays import count_less, pick, running_sum, shift
 from lcjax.steps.summary import Blocks
@@ -20,6 +25,8 @@ GAP_PRICE = 8.0
 LEAST_RATIO = 2.0
 # m is judged from this many values inside the gap.
 TAIL_VALUES = 10
+# Where there are none, m is that of a density that falls as the power -2.5.
+HEAVY_MEAN = 2 / 3
 # A mode has a standard deviation in y under this, unless it has the second figure's share.
 MODE_SPREAD, LARGE_SHARE = 0.25, 0.25
 # Past more gaps than this on one side, all is junk.
@@ -38,15 +45,21 @@ def is_junk(blocks: Blocks, loose: Array, centre: Array, scale: Array, dispersio
         deeper = count_less(below, below - TAIL_VALUES * dispersion) - 1
         harmonic = np.log(TAIL_VALUES) + np.euler_gamma
         mean = (inner - pick((near + far) / 2, jnp.maximum(deeper, 0))) / harmonic
+        on_this_side = running_sum(counts * (far > 0)) - counts
+        mean += HEAVY_MEAN * jnp.maximum(1 - on_this_side / TAIL_VALUES, 0)
         beyond, gap = jnp.maximum((n - below) / dispersion, 1), near - inner
         breaks = (counts > 0) & (gap > np.log(LEAST_RATIO)) & (beyond * gap > GAP_PRICE * mean)
+        # Any j of n values lie within a share r of the range with a chance near r^(j - 1).
+        choices = xlogy(below, n / below) + xlogy(n - below, n / (n - below))
+        breaks &= (below - 1) * gap > GAP_PRICE + choices
         part = running_sum(breaks)
         parts = (part == jnp.arange(1, MOST_GAPS + 1)[:, None]) * loose
         sizes = parts.sum(axis=1)
         means = (parts * far).sum(axis=1) / sizes
         spreads = jnp.sqrt((parts * (far - means[:, None]) ** 2).sum(axis=1) / sizes)
         sizeable = sizes >= jnp.maximum(LEAST_SHARE * n, LEAST_COUNT)
-        modes = sizeable & ((spreads < MODE_SPREAD) | (sizes >= LARGE_SHARE * n))
+        large = sizes >= jnp.maximum(LARGE_SHARE * n, FEWEST)
+        modes = (sizeable & (spreads < MODE_SPREAD)) | large
         return ~pick(jnp.hstack([True, modes, False]), part.astype(jnp.int32))
 
     low, high = blocks.low - centre, blocks.high - centre

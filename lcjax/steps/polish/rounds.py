@@ -26,9 +26,9 @@ PATH, WIDE, BETTER, LAST = range(4)
 TRUST, PATH_TRUST = 0.9, 0.5
 # The wide start reaches this many kept ranges to each side. Further values need no test.
 REACH = 4.0
-# A few values may lie close by chance: a clean one is r times the range of m others away with a
-# chance near r^(1 - m). So the start reaches at least as far as that chance is over this.
-CHANCE = 1e-3
+# A few values may lie close by chance: some m of n lie r times their range from the next with a
+# chance near n r^(1 - m). So the start reaches on until that chance is down to this.
+CHANCE = 0.01
 # It also stops at a gap where the curve expects this many values. Otherwise one typo past a hard
 # edge would spoil it for the other end as well.
 VOID = 40.0
@@ -97,12 +97,12 @@ def _within_reach(
     near = jnp.where(jnp.abs(blocks.mean) <= REACH, blocks.counts, 0).sum() >= least
     radius = jnp.where(near, 1, jnp.inf)
     low, high = jnp.where(enough, kept.ends, jnp.stack([-radius, radius]))
-    few = jnp.where(enough, kept.counts.sum(), least)
-    by_chance = CHANCE ** (-1 / jnp.maximum(few - 1, 1))
-    reach = jnp.maximum(REACH, by_chance) * jnp.maximum(high - low, 1)
-    voids = missing > jnp.maximum(
-        VOID * jnp.maximum(cells.unit, shift(cells.unit, 1)), few * by_chance * (by_chance > REACH)
-    )
+    reach = REACH * jnp.maximum(high - low, 1)
+    first = blocks.between(low - reach, high + reach)
+    by_chance = (blocks.counts.sum() / CHANCE) ** (1 / jnp.maximum(first.counts.sum() - 1, 1))
+    reach = jnp.where(by_chance > REACH, by_chance * jnp.maximum(jnp.diff(first.ends)[0], 1), reach)
+    void_count = VOID * jnp.maximum(cells.unit, shift(cells.unit, 1))
+    voids = missing > void_count * jnp.maximum(by_chance / REACH, 1)
     void, previous = enough & voids, shift(blocks.mean, 1)
     # A spike far beyond the path's error stays out: a curve that it bent could win no tail back.
     spike = enough & (blocks.mean > low) & (blocks.mean < high)

@@ -1,11 +1,15 @@
-"""What all groups have in common before any model: units, a grid, and a value that recurs."""
+"""What all groups have in common before any model: units, a grid, an atom and a fence."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from lcjax.steps.choice.fence import is_junk
+from lcjax.steps.polish.components import LEAST_COUNT, LEAST_SHARE
+from lcjax.steps.summary import Blocks
 from lcjax.steps.summary.rounding import AGREEMENT, STEP_TOLERANCE
 from lcjax.steps.summary.sketch import Sketch
 
@@ -22,6 +26,10 @@ TIE = 1e-6
 FINEST, BIN_DEVIATION = 1e-5, 0.3
 # A value this many scales from the centre says nothing of the table's sign.
 NEAR = 3.0
+# The range that is kept ends this share short of the fence, clear of any rounding.
+FENCE_INSET = 0.01
+
+OUTWARDS = np.array([-1, 1], np.int8)
 
 
 class Frame(NamedTuple):
@@ -30,10 +38,23 @@ class Frame(NamedTuple):
     step: Array  # 0 for no grid
     atom: Array  # NaN for none
     sign: Array  # 1 or -1 if the values keep to one side of 0, and otherwise 0
+    fence: Array  # (2,): the nearest values past a gap that no tail of the table would leave
     power: Array  # of the transform: 1 for none, 0 for the logarithm
 
+    def fenced(self, group: Sketch) -> tuple[Sketch, Array]:
+        """The group without what lies from the fence on, unless that is a mode; and its range."""
+        n, beyond = (
+            group.counts.sum(),
+            OUTWARDS[:, None] * (group.values - self.fence[:, None]) >= 0,
+        )
+        lost = (beyond * group.counts).sum(axis=1)
+        few = (lost < jnp.maximum(LEAST_COUNT, LEAST_SHARE * n)) & (2 * lost.sum() <= n)
+        counts = jnp.where((few[:, None] & beyond).any(axis=0), 0, group.counts)
+        inside = self.fence - FENCE_INSET * (self.fence - self.centre)
+        return group._replace(counts=counts), jnp.where(few & (lost > 0), inside, OUTWARDS * np.inf)
+
     def forward(self, x: Array) -> tuple[Array, Array]:
-        """Box and Cox's z, with a slope of 1 / `scale` at the centre; and dz/dx, 0 where z is not."""
+        """Box and Cox's z, as steep as x / `scale` at the centre; and dz/dx, or 0 for no z."""
         straight, ratio = self.power == 1, x / self.centre
         log = jnp.log(jnp.where(ratio > 0, ratio, 1))
         curved = jnp.where(self.power > 0, jnp.expm1(self.power * log) / self.power, log)
@@ -87,7 +108,20 @@ def find_frame(groups: Sketch, discrete: bool) -> Frame:
     sign = jnp.where((near & (values * centre < 0)).any(), 0, jnp.sign(centre))
     step = _step(groups)
     step = jnp.maximum(jnp.round(step), 1) if discrete else step
-    return Frame(centre, scale, step, atom, sign, jnp.ones_like(scale))
+    fence = _fence(values, shares > 0, centre, scale)
+    return Frame(centre, scale, step, atom, sign, fence, jnp.ones_like(scale))
+
+
+def _fence(values: Array, used: Array, centre: Array, scale: Array) -> Array:
+    values = jnp.sort(jnp.where(used, values, jnp.inf))
+    counts = jnp.isfinite(values).astype(values.dtype)
+    values = jnp.minimum(values, jnp.where(counts > 0, values, -jnp.inf).max())
+    zero = jnp.zeros_like(scale)
+    blocks = Blocks(values, values, values, counts, zero, zero, zero)
+    junk = is_junk(blocks, counts, centre, scale, zero + 1)
+    outwards = OUTWARDS[:, None] * values
+    beyond = junk & (outwards > OUTWARDS[:, None] * centre)
+    return OUTWARDS * jnp.where(beyond, outwards, jnp.inf).min(axis=1)
 
 
 def _atom(values: Array, shares: Array, groups: Array) -> Array:

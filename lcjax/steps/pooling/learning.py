@@ -30,7 +30,7 @@ FEWEST_GROUPS, FEWEST_REPEATS = 5, 8
 # The transforms on offer: none, the root and the logarithm. And the rounds of EM under each.
 POWERS, ROUNDS = (1.0, 0.5, 0.0), 4
 # The share of junk starts at the first figure, and stays between the others.
-JUNK, LEAST_JUNK, MOST_JUNK = 0.01, 0.002, 0.2
+JUNK, JUNK_SHARES = 0.01, (0.002, 0.2)
 # The scale of the prior for log s starts here.
 FIRST_SCALE = 0.5
 
@@ -49,7 +49,9 @@ def teachers(groups: Sketch) -> Sketch:
 
 def learn(groups: Sketch, discrete: bool) -> Learned:
     """`groups` come from `teachers`."""
-    frame, n = find_frame(groups, discrete), groups.counts.sum(axis=1)
+    frame = find_frame(groups, discrete)
+    groups = jax.vmap(frame.fenced)(groups)[0]
+    n = groups.counts.sum(axis=1)
     count = (n > 0).sum()
     models, guesses, evidence = lax.map(
         lambda power: _fit(groups, frame._replace(power=power), count), jnp.array(POWERS)
@@ -103,7 +105,7 @@ def _fit(sketches: Sketch, frame: Frame, count: Array) -> tuple[Model, Array, Ar
         usual = model.usual_spread(groups.median)
         model = model._replace(
             shape=Shape.of(seen.residuals.sum(axis=0)),
-            junk=jnp.clip(seen.junk.sum() / groups.counts.sum(), LEAST_JUNK, MOST_JUNK),
+            junk=jnp.clip(seen.junk.sum() / groups.counts.sum(), *JUNK_SHARES),
             level=level[::2],
             spread=_refit(usual, model.spread[2], seen.spread, ranks, has_spread),
         )

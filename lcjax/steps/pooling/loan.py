@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lcjax.steps.pooling.frame import Frame
+from lcjax.steps.pooling.frame import OUTWARDS, Frame
 from lcjax.steps.pooling.posterior import Group, Model, first_guess, posterior
-from lcjax.steps.pooling.prediction import OUTWARDS, Prediction, atom_chance
+from lcjax.steps.pooling.prediction import Prediction, atom_chance
 from lcjax.steps.summary.sketch import Sketch
 
 # The levels of the quantiles that are lent.
@@ -43,6 +43,7 @@ class Loan(NamedTuple):
 
 def lend(sketch: Sketch, learned: Learned) -> Loan:
     model, frame = learned.model, learned.model.frame
+    sketch, fence = frame.fenced(sketch)
     group = Group.of(sketch, frame)
 
     def regrid(_: int, guess: Array) -> Array:
@@ -63,7 +64,9 @@ def lend(sketch: Sketch, learned: Learned) -> Loan:
     # Under a transform, a group may lie where the model cannot.
     usable = (n > 0) & (worth > 0) & inside.any() & (group.n >= group.counts.sum() / 2)
     weights = jnp.where(usable & inside, worth / inside.sum(), 0)
-    kept = jnp.where(usable, ahead.kept, OUTWARDS * np.inf)
+    kept = OUTWARDS * jnp.where(
+        usable, jnp.minimum(OUTWARDS * ahead.kept, OUTWARDS * fence), jnp.inf
+    )
     return Loan(jnp.where(weights > 0, values, jnp.nan), weights, kept)
 
 

@@ -1,4 +1,4 @@
-"""What a table's model predicts for a fresh value of one group, and which of its values are junk."""
+"""What a table's model predicts for a fresh value of a group, and which of its values are junk."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lcjax.steps.pooling.frame import OUTWARDS
 from lcjax.steps.pooling.posterior import MOST_COUNT, Group, Model, Posterior, posterior
 from lcjax.steps.summary.sketch import Sketch
 
@@ -16,8 +17,6 @@ PLACES = np.sinh(np.linspace(-4.5, 4.5, 96)) / 1.5
 JUNK_ODDS, MOST_JUNK = 10.0, 2.5
 # Something is always left for the values beside the atom.
 MOST_CHANCE = 1 - 1e-4
-
-OUTWARDS = np.array([-1, 1], np.int8)
 
 
 class Prediction(NamedTuple):

@@ -11,21 +11,17 @@ from lcjax.steps.short_arrays import pick
 NODES = 129
 # The nodes are evenly spaced in e / (BEND + |e|).
 BEND = 3.0
-# Before any data, the shape is logistic with the quartiles of a normal law, and worth so many values.
+# Before any data, the shape is logistic with a normal law's quartiles, and worth so many values.
 LOGISTIC_SCALE, PRIOR_COUNT = 0.6, 10.0
 # Counts are smoothed over this many nodes, times the count to the power -1/5.
 SMOOTHING = 12.0
 # Shares are added as multiples of one over this, since a sum of integers has no order.
 UNITS = 2.0**22
 
-_PLACES = np.linspace(-1, 1, NODES)
 _SPACING = 2 / (NODES - 1)
-_FIRST = np.diff(
-    np.tanh(BEND * (edges := _PLACES[:-1] + _SPACING / 2) / (1 - abs(edges)) / LOGISTIC_SCALE / 2)
-    / 2,
-    prepend=-0.5,
-    append=0.5,
-)
+_BETWEEN = np.linspace(-1, 1, NODES)[:-1] + _SPACING / 2
+_LOGISTIC = np.tanh(BEND * _BETWEEN / (1 - abs(_BETWEEN)) / (2 * LOGISTIC_SCALE))
+_FIRST = np.diff(_LOGISTIC, prepend=-1, append=1) / 2
 
 
 class Shape(NamedTuple):
