@@ -9,7 +9,8 @@ Three facts, which docs/outliers.md explains:
 3. No log-concave tail is heavier than an exponential, and if k values exceed u by S in all, an
    exponential one passes u + y with chance (1 + y / S)^-k. Far out, this is the smaller figure.
 
-Under a transform, distances are measured after it. Atoms add their own mass, and no tail.
+Under a transform, distances are measured after it, but no tail is heavier than a Cauchy law's whose
+scale is the kept range. Atoms add their own mass, and no tail.
 """
 
 from __future__ import annotations
@@ -126,6 +127,10 @@ class Tails(NamedTuple):
         past = jnp.maximum(_straightened(self.body, z) - self.end, 0)
         near = at_end * _power_tail(past, self.spacing, SPACINGS)
         far = (k + 1) / (count + 1) * _power_tail(past + self.end - self.threshold, self.excess, k)
+        if self.dist._transform is not None:
+            ends = _OUTWARDS * (self.kept_range - self.dist._origin[..., None])
+            span = ends.sum(axis=-1, keepdims=True) + self.step[..., None]
+            near = jnp.minimum(near, at_end * _power_tail(jnp.maximum(z - ends, 0), span, 1))
         each = jnp.where(past > 0, jnp.minimum(near, _BOUND_MARGIN * far), within)
         if isinstance(self.dist, WithAtoms):
             (below, at, above), share = self.dist._atom_masses(x), self.dist._shares[1]

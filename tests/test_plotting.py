@@ -112,7 +112,8 @@ def test_a_large_batch_shows_its_worst_fits_first():
     centers[3, 7], centers[20, 1], centers[0, 0] = 5, 9, np.nan
     figure = plot(handmade(centers), centers[..., None] + VALUES, max_panels=2)
     assert [a.get_title().split("\n")[0] for a in figure.axes] == ["dataset 20, 1", "dataset 3, 7"]
-    assert figure.get_suptitle() == "The 2 worst of 1,999 fits, by misfit; 1 could not be fitted"
+    heading = "The 2 worst of 1,999 fits, by misfit for their size; 1 could not be fitted"
+    assert figure.get_suptitle() == heading
 
 
 def test_labels_stay_text_and_failures_give_their_cause():
@@ -143,3 +144,26 @@ def test_the_default_figure_belongs_to_pyplot():
 def test_mismatched_arguments_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         plot(handmade([0, 1]), **options)
+
+
+def test_a_small_group_is_not_the_worst_for_being_small():
+    sizes, misfits = np.array([4, 5000, 5000], np.int32), np.array([0.4, 0.1, 0.02], np.float32)
+    result = dataclasses.replace(handmade([0, 0, 0]), n=sizes, misfit=misfits)
+    assert plot(result, max_panels=1).axes[0].get_title().startswith("dataset 1")
+
+
+def test_a_few_values_are_a_rug_and_heights_need_no_factor_beside_the_title():
+    result = handmade(0)
+    result = dataclasses.replace(
+        result, dist=dataclasses.replace(result.dist, scale=np.float32(1e5))
+    )
+    figure = plot(result, [-3, 1, 1, 5, 12])
+    figure.draw_without_rendering()
+    (axes,) = figure.axes
+    ticks = [
+        [line[0, 0] for line in drawn(axes, label)[0].get_segments()]
+        for label in ("value", "set aside")
+    ]
+    assert ticks == [[-3, 1, 5], [12]] and not drawn(axes, "data")
+    assert axes.yaxis.get_offset_text().get_text() == ""
+    assert any(label.get_text().endswith("e-6") for label in axes.get_yticklabels())

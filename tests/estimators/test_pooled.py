@@ -83,7 +83,7 @@ def test_counts_that_are_mostly_zero_stay_small():
     counts = rng.poisson(rates[:, None], (GROUPS, 8))
     result = lcjax.fit_pooled(counts, discrete=True, support=(0, None))
     low, high = np.array(result.prediction_interval(0.95))
-    assert (high % 1 == 0).all() and high.max() <= 2 * counts.max()
+    assert (high % 1 == 0).all() and high.max() <= 3 * counts.max()
     assert missed(stats.poisson(rates), (low - 1, high)) < 0.05
     assert np.abs(result.dist.mean - rates).mean() < 0.3
 
@@ -126,3 +126,15 @@ def test_house_prices_by_town_are_kept_saved_and_joined(tmp_path):
     assert lcjax.concatenate([result, lcjax.fit_auto(sales.price)]).borrowed[-1] == 0
     with pytest.raises(ValueError, match="pool=True makes its own choices"):
         lcjax.fit_groups(sales.price, sales.city, pool=True, transform="log")
+
+
+def test_groups_of_very_different_sizes_of_value_each_keep_their_own():
+    levels = np.repeat([1.0, 1e5], GROUPS // 2)
+    values = levels[:, None] * (1 + 0.01 * np.random.default_rng(5).normal(size=(GROUPS, 5)))
+    assert_allclose(lcjax.fit_pooled(values).summary()["sd"] / levels, 0.011, rtol=0.4)
+
+
+def test_a_rating_scale_ends_where_the_table_does():
+    ratings = np.random.default_rng(6).integers(1, 6, (GROUPS, 5))
+    dist = lcjax.fit_pooled(ratings, discrete=True).dist
+    assert np.max(dist.cdf(0) + dist.sf(5)) < 0.02

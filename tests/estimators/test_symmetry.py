@@ -56,6 +56,7 @@ def test_a_fit_follows_its_data(name):
 
     def fitted(factor, shift, shuffle):
         """Quantiles in the first units, the chances of noise, and where no logarithm was chosen."""
+        shift /= 100 if name == "pooled" else 1  # a table of one sign could take the logarithm
         moved, sign = [factor * x + shift for x in samples], int(np.sign(factor))
         given = [rng.permutation(x) for x in moved] if shuffle else moved
         result = capped(given, sign) if name == "intervals" else ESTIMATORS[name](given)

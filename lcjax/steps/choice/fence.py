@@ -46,7 +46,7 @@ def is_junk(blocks: Blocks, loose: Array, centre: Array, scale: Array, dispersio
         harmonic = np.log(TAIL_VALUES) + np.euler_gamma
         mean = (inner - pick((near + far) / 2, jnp.maximum(deeper, 0))) / harmonic
         on_this_side = running_sum(counts * (far > 0)) - counts
-        mean += HEAVY_MEAN * jnp.maximum(1 - on_this_side / TAIL_VALUES, 0)
+        mean = jnp.maximum(mean, HEAVY_MEAN * (1 - on_this_side / TAIL_VALUES))
         beyond, gap = jnp.maximum((n - below) / dispersion, 1), near - inner
         breaks = (counts > 0) & (gap > np.log(LEAST_RATIO)) & (beyond * gap > GAP_PRICE * mean)
         # Any j of n values lie within a share r of the range with a chance near r^(j - 1).

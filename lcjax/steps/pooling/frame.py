@@ -9,6 +9,7 @@ from jax import Array
 
 from lcjax.steps.choice.fence import is_junk
 from lcjax.steps.polish.components import LEAST_COUNT, LEAST_SHARE
+from lcjax.steps.polish.rounds import REACH
 from lcjax.steps.summary import Blocks
 from lcjax.steps.summary.rounding import AGREEMENT, STEP_TOLERANCE
 from lcjax.steps.summary.sketch import Sketch
@@ -22,12 +23,10 @@ SCALE_TAIL = 0.1
 STEP_SHARE, CHECKED_STEPS = 0.05, 8.5
 # Gaps under this share of their values are rounding error.
 TIE = 1e-6
-# No group is narrower than this share of the table's scale, or than the deviation of one bin.
-FINEST, BIN_DEVIATION = 1e-5, 0.3
+# A bin's standard deviation, in steps; and the relative error in a value, in ulps and at least.
+BIN_DEVIATION, ULPS, FINEST = 0.3, 4, 1e-9
 # A value this many scales from the centre says nothing of the table's sign.
 NEAR = 3.0
-# The range that is kept ends this share short of the fence, clear of any rounding.
-FENCE_INSET = 0.01
 
 OUTWARDS = np.array([-1, 1], np.int8)
 
@@ -42,16 +41,19 @@ class Frame(NamedTuple):
     power: Array  # of the transform: 1 for none, 0 for the logarithm
 
     def fenced(self, group: Sketch) -> tuple[Sketch, Array]:
-        """The group without what lies from the fence on, unless that is a mode; and its range."""
-        n, beyond = (
-            group.counts.sum(),
-            OUTWARDS[:, None] * (group.values - self.fence[:, None]) >= 0,
-        )
-        lost = (beyond * group.counts).sum(axis=1)
-        few = (lost < jnp.maximum(LEAST_COUNT, LEAST_SHARE * n)) & (2 * lost.sum() <= n)
-        counts = jnp.where((few[:, None] & beyond).any(axis=0), 0, group.counts)
-        inside = self.fence - FENCE_INSET * (self.fence - self.centre)
-        return group._replace(counts=counts), jnp.where(few & (lost > 0), inside, OUTWARDS * np.inf)
+        """The group without its junk from the fence on, and the range that this leaves.
+
+        What lies there is no junk if it is half of the group, or a mode, or near the group's rest.
+        """
+        values, counts, n = group.values, group.counts, group.counts.sum()
+        beyond = (OUTWARDS[:, None] * (values - self.fence[:, None]) >= 0) & (counts > 0)
+        lost, within = (beyond * counts).sum(axis=1), (counts > 0) & ~beyond.any(axis=0)
+        ends = outermost(values, within)
+        gaps = -outermost(-values, beyond) - ends
+        cuts = (lost > 0) & (lost < jnp.maximum(LEAST_COUNT, LEAST_SHARE * n))
+        cuts &= (2 * lost.sum() <= n) & (gaps > REACH * ends.sum())
+        counts = jnp.where((cuts[:, None] & beyond).any(axis=0), 0, counts)
+        return group._replace(counts=counts), OUTWARDS * jnp.where(cuts, ends + gaps / 2, jnp.inf)
 
     def forward(self, x: Array) -> tuple[Array, Array]:
         """Box and Cox's z, as steep as x / `scale` at the centre; and dz/dx, or 0 for no z."""
@@ -72,12 +74,21 @@ class Frame(NamedTuple):
         distance = 1 + jnp.abs(x - self.centre) / self.scale
         return 1 / (2 * self.scale * distance * (1 + jnp.log(distance)) ** 2)
 
-    @property
-    def grain(self) -> Array:
-        return jnp.maximum(BIN_DEVIATION * self.step, FINEST * self.scale)
+    def grain(self, z: Array) -> Array:
+        """The least spread that a group at `z` can show: that of one bin, or of rounding error."""
+        x = self.inverse(z)
+        slope, error = self.forward(x)[1], max(ULPS * float(jnp.finfo(z.dtype).eps), FINEST)
+        return jnp.maximum(
+            BIN_DEVIATION * self.step * slope, error * (abs(z) + abs(x) * slope + FINEST)
+        )
 
     def on_grid(self, x: Array, origin: Array) -> Array:
         return jnp.where(self.step > 0, origin + self.step * jnp.round((x - origin) / self.step), x)
+
+
+def outermost(values: Array, among: Array) -> Array:
+    """Minus the least value, and the greatest."""
+    return jnp.where(among, OUTWARDS[:, None] * values, -jnp.inf).max(axis=1)
 
 
 def quantiles(values: Array, counts: Array, levels: Array) -> Array:
@@ -119,9 +130,7 @@ def _fence(values: Array, used: Array, centre: Array, scale: Array) -> Array:
     zero = jnp.zeros_like(scale)
     blocks = Blocks(values, values, values, counts, zero, zero, zero)
     junk = is_junk(blocks, counts, centre, scale, zero + 1)
-    outwards = OUTWARDS[:, None] * values
-    beyond = junk & (outwards > OUTWARDS[:, None] * centre)
-    return OUTWARDS * jnp.where(beyond, outwards, jnp.inf).min(axis=1)
+    return -OUTWARDS * outermost(-values, junk & (OUTWARDS[:, None] * (values - centre) > 0))
 
 
 def _atom(values: Array, shares: Array, groups: Array) -> Array:

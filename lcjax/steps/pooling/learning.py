@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lcjax.steps.pooling.frame import Frame, find_frame, unsorted_quantiles
+from lcjax.steps.pooling.frame import OUTWARDS, Frame, find_frame, unsorted_quantiles
 from lcjax.steps.pooling.loan import WORTHS, Learned, held_out_losses
 from lcjax.steps.pooling.posterior import (
     FREEDOM,
@@ -29,8 +29,13 @@ MOST_GROUPS, AT_ONCE = 512, 16
 FEWEST_GROUPS, FEWEST_REPEATS = 5, 8
 # The transforms on offer: none, the root and the logarithm. And the rounds of EM under each.
 POWERS, ROUNDS = (1.0, 0.5, 0.0), 4
+# One group speaks against a transform with this many nats at most, however odd or large it is.
+MOST_SAY = 3.0
 # The share of junk starts at the first figure, and stays between the others.
 JUNK, JUNK_SHARES = 0.01, (0.002, 0.2)
+# A fresh value passes the table's end by so many times the spread of so many last values at most.
+# That is nothing at the end of a rating scale.
+ROOM, LAST_VALUES = 2.0, 10
 # The scale of the prior for log s starts here.
 FIRST_SCALE = 0.5
 
@@ -57,19 +62,26 @@ def learn(groups: Sketch, discrete: bool) -> Learned:
         lambda power: _fit(groups, frame._replace(power=power), count), jnp.array(POWERS)
     )
     allowed = (np.array(POWERS) == 1) | (frame.sign != 0)
-    best = jnp.argmax(jnp.where(allowed & jnp.isfinite(evidence), evidence, -jnp.inf))
+    allowed &= jnp.isfinite(evidence).all(axis=1)
+    evidence = jnp.where(allowed[:, None], evidence, -jnp.inf)
+    votes = jnp.maximum(evidence - evidence.max(axis=0), -MOST_SAY).sum(axis=1)
+    best = jnp.argmax(jnp.where(allowed, votes, -jnp.inf))
     model, guesses = jax.tree.map(lambda leaf: leaf[best], (models, guesses))
     atom = _atom_prior(jnp.where(groups.values == frame.atom, groups.counts, 0).sum(axis=1), n)
 
     def judge(sketch: Sketch, guess: Array) -> tuple[Array, Array]:
         return held_out_losses(sketch, model, atom, guess)
 
-    losses, kept = _for_each(judge, (groups, guesses), count)
+    losses, clean = _for_each(judge, (groups, guesses), count)
     # The losses are nearly a log likelihood, so close calls are averaged.
     worth = jnp.exp(jax.nn.softmax(-losses.sum(axis=0)) @ np.log(WORTHS))
-    reach = jnp.where((n > 0)[:, None], kept * np.array([-1, 1]), -jnp.inf).max(axis=0)
+    outwards = jnp.where(
+        clean & (groups.counts > 0), OUTWARDS[:, None, None] * groups.values, -jnp.inf
+    )
+    last = lax.top_k(outwards.reshape(2, -1), LAST_VALUES)[0]
     enough = (count >= FEWEST_GROUPS) & (jnp.maximum(n - 1, 0).sum() >= FEWEST_REPEATS)
-    return Learned(model, atom, jnp.where(enough, worth, 0), reach * np.array([-1, 1]))
+    room = ROOM * (last[:, 0] - last[:, -1])
+    return Learned(model, atom, jnp.where(enough, worth, 0), OUTWARDS * last[:, 0], room)
 
 
 class _Seen(NamedTuple):
@@ -84,7 +96,7 @@ class _Seen(NamedTuple):
 
 
 def _fit(sketches: Sketch, frame: Frame, count: Array) -> tuple[Model, Array, Array]:
-    """The model, each group's guess of its spread, and the evidence."""
+    """The model, and each group's guess of its spread and its evidence."""
     groups = _for_each(lambda sketch: Group.of(sketch, frame), (sketches,), count)
     n = jax.vmap(lambda group: group.n)(groups)
     has_level, has_spread = (n > 0).astype(n.dtype), (n > 1).astype(n.dtype)
@@ -109,7 +121,7 @@ def _fit(sketches: Sketch, frame: Frame, count: Array) -> tuple[Model, Array, Ar
             level=level[::2],
             spread=_refit(usual, model.spread[2], seen.spread, ranks, has_spread),
         )
-        return (model, seen.guess), seen.evidence.sum()
+        return (model, seen.guess), seen.evidence
 
     guesses = jax.vmap(first_guess, (0, None))(groups, first)
     state, evidence = lax.scan(improve, (first, guesses), length=ROUNDS)

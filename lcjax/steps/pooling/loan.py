@@ -9,6 +9,7 @@ from jax import Array, lax
 from lcjax.steps.pooling.frame import OUTWARDS, Frame
 from lcjax.steps.pooling.posterior import Group, Model, first_guess, posterior
 from lcjax.steps.pooling.prediction import Prediction, atom_chance
+from lcjax.steps.summary.rounding import STEP_TOLERANCE
 from lcjax.steps.summary.sketch import Sketch
 
 # The levels of the quantiles that are lent.
@@ -32,7 +33,8 @@ class Learned(NamedTuple):
     model: Model
     atom: Array  # the mean and the strength of the prior for its chance
     worth: Array  # of the model's prediction, in values; 0 if there was too little to learn from
-    ends: Array  # of all the values that are not junk
+    ends: Array  # (2,): of all the values that are not junk
+    room: Array  # (2,): how far past them a fresh value may lie
 
 
 class Loan(NamedTuple):
@@ -64,14 +66,13 @@ def lend(sketch: Sketch, learned: Learned) -> Loan:
     # Under a transform, a group may lie where the model cannot.
     usable = (n > 0) & (worth > 0) & inside.any() & (group.n >= group.counts.sum() / 2)
     weights = jnp.where(usable & inside, worth / inside.sum(), 0)
-    kept = OUTWARDS * jnp.where(
-        usable, jnp.minimum(OUTWARDS * ahead.kept, OUTWARDS * fence), jnp.inf
-    )
+    kept = jnp.minimum(OUTWARDS * ahead.kept, OUTWARDS * fence)
+    kept = OUTWARDS * jnp.where(usable, kept, jnp.inf)
     return Loan(jnp.where(weights > 0, values, jnp.nan), weights, kept)
 
 
 def held_out_losses(sketch: Sketch, model: Model, atom: Array, guess: Array) -> tuple[Array, Array]:
-    """For each of `WORTHS`, how well each value is predicted from the others; and their ends."""
+    """For each of `WORTHS`, how well each value is predicted from the others; and which are clean."""
     frame = model.frame
     ahead = Prediction.of(sketch, model, Group.of(sketch, frame), guess)
     found, counts, n = ahead.found, ahead.counts, ahead.counts.sum()
@@ -91,7 +92,7 @@ def held_out_losses(sketch: Sketch, model: Model, atom: Array, guess: Array) -> 
     masses, gap = counts[:, None] * jnp.asarray(jnp.gradient(ahead.cdf)), theirs - own
     share = 1 / (1 + (n - 1) / _worth(WORTHS, n - 1))
     losses = share * (share * (masses * gap**2).sum() + 2 * (masses * gap * (own - truth)).sum())
-    return jnp.where((n >= 2) & jnp.isfinite(losses).all(), BRIER_WEIGHT * losses, 0), ahead.ends
+    return jnp.where((n >= 2) & jnp.isfinite(losses).all(), BRIER_WEIGHT * losses, 0), counts > 0
 
 
 def _worth(worth: Any, n: Array) -> Array:
@@ -101,7 +102,10 @@ def _worth(worth: Any, n: Array) -> Array:
 def _limits(sketch: Sketch, ahead: Prediction, learned: Learned) -> Array:
     """Within the bounds and near the table, and on one side of 0 if all the values are."""
     frame, ends = learned.model.frame, jnp.maximum(OUTWARDS * ahead.ends, OUTWARDS * learned.ends)
-    limits = ends + MARGIN * ends.sum() + frame.step
+    room = jnp.where(ends > OUTWARDS * learned.ends, jnp.inf, learned.room)
+    limits = (
+        ends + jnp.minimum(room, MARGIN * ends.sum() + frame.step) + STEP_TOLERANCE * frame.step
+    )
     limits = jnp.where((OUTWARDS * frame.sign < 0) & (ends <= 0), jnp.minimum(limits, 0), limits)
     return OUTWARDS * jnp.minimum(limits, OUTWARDS * sketch.bounds)
 

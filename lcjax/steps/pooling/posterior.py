@@ -59,7 +59,7 @@ class Group(NamedTuple):
         counts *= jnp.minimum(MOST_COUNT / counts.sum(), 1)
         possible, half = jnp.where(slopes > 0, counts, 0), jnp.array([0.5])
         (median,), n = quantiles(z, possible, half), possible.sum()
-        grain = frame.grain * frame.forward(frame.inverse(median))[1]
+        grain = frame.grain(median)
         # The median's own distance is 0, and says nothing.
         (distance,) = unsorted_quantiles(
             jnp.abs(z - median), possible, half + 0.25 / jnp.maximum(n, 1)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lcjax.steps.pooling.frame import OUTWARDS
+from lcjax.steps.pooling.frame import OUTWARDS, outermost
 from lcjax.steps.pooling.posterior import MOST_COUNT, Group, Model, Posterior, posterior
 from lcjax.steps.summary.sketch import Sketch
 
@@ -41,7 +41,7 @@ class Prediction(NamedTuple):
         kept = _kept_range(sketch, is_junk)
         counts = sketch.counts * ((sketch.values >= kept[0]) & (sketch.values <= kept[1]))
         counts *= jnp.minimum(MOST_COUNT / counts.sum(), 1)
-        ends = OUTWARDS * _outermost(sketch.values, counts > 0)
+        ends = OUTWARDS * outermost(sketch.values, counts > 0)
         return Prediction(found, frame.inverse(z), cdf, counts, kept, ends)
 
 
@@ -53,13 +53,8 @@ def atom_chance(prior: Array, hits: Array, n: Array) -> Array:
 def _kept_range(sketch: Sketch, is_junk: Array) -> Array:
     """Halfway from the last clean value to the junk, on each side that has any."""
     outwards, counts = OUTWARDS[:, None] * sketch.values, sketch.counts
-    last = _outermost(sketch.values, (counts > 0) & ~is_junk)
+    last = outermost(sketch.values, (counts > 0) & ~is_junk)
     beyond = (counts > 0) & (outwards > last[:, None])
-    first = jnp.where(beyond, outwards, jnp.inf).min(axis=1)
+    first = -outermost(-sketch.values, beyond)
     few = (beyond * counts).sum() <= jnp.minimum(MOST_JUNK, counts.sum() / 2)
     return OUTWARDS * jnp.where(few, last / 2 + first / 2, jnp.inf)
-
-
-def _outermost(values: Array, among: Array) -> Array:
-    """Minus the least value, and the greatest."""
-    return jnp.where(among, OUTWARDS[:, None] * values, -jnp.inf).max(axis=1)

@@ -12,9 +12,9 @@ NODES = 129
 # The nodes are evenly spaced in e / (BEND + |e|).
 BEND = 3.0
 # Before any data, the shape is logistic with a normal law's quartiles, and worth so many values.
-LOGISTIC_SCALE, PRIOR_COUNT = 0.6, 10.0
+LOGISTIC_SCALE, PRIOR_COUNT = 0.6, 40.0
 # Counts are smoothed over this many nodes, times the count to the power -1/5.
-SMOOTHING = 12.0
+SMOOTHING = 15.0
 # Shares are added as multiples of one over this, since a sum of integers has no order.
 UNITS = 2.0**22
 

@@ -11,8 +11,6 @@ from lcjax.steps.summary.rows import SortedRows, Table, count_up_to, namespace, 
 
 # A group with more values than this is described by as many of its quantiles.
 POINTS = 32
-# Values are clipped here, so that float32 can square their distances.
-FAR = 1e18
 # A borrowed value within this many rounding errors of one of the group's own is that value.
 SAME_ULPS = 8
 
@@ -25,6 +23,7 @@ class Sketch(NamedTuple):
 
 def sketch(values: Table, weights: Table | None, bounds: Table, *, discrete: bool) -> Sketch:
     xp, dtype = namespace(values), jax.dtypes.canonicalize_dtype(float)
+    far = float(np.finfo(dtype).max) ** 0.5
     with np.errstate(all="ignore"):
         rows = sort_rows(values, weights, bounds)
         usable = first_fault(data_faults(values, weights, rows, discrete)) == Status.OK
@@ -32,7 +31,7 @@ def sketch(values: Table, weights: Table | None, bounds: Table, *, discrete: boo
         places = np.arange(POINTS + 1).astype(values.dtype)
         crowded = (np.sin(np.pi / 2 * places / POINTS) ** 2).astype(values.dtype)
         ranks = xp.minimum(places, rows.total) + xp.maximum(rows.total - POINTS, 0) * crowded
-        points = xp.clip(rows.at_rank((ranks[:, 1:] + ranks[:, :-1]) / 2), -FAR, FAR)
+        points = xp.clip(rows.at_rank((ranks[:, 1:] + ranks[:, :-1]) / 2), -far, far)
         fields = xp.where(usable, points, 0), xp.where(usable, xp.diff(ranks, axis=1), 0), bounds
         return Sketch(*(field.astype(dtype) for field in fields))
 
