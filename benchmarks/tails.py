@@ -52,6 +52,9 @@ GRIDS = {
     "rounded normal, sd 2": stats.norm(0, 2),
     "rounded Laplace, scale 5": stats.laplace(0, 5),
 }
+INTERVAL_SIZES = (5, 7, 10, 20, 100)
+INTERVAL_LAWS = ["normal", "logistic", "gamma(3)", "Laplace", "exponential", "uniform"]
+INTERVAL_LAWS += ["Weibull(1.5)", "beta(2, 2)"]
 # Fits to more values than the first figure vary less, so they get fewer datasets in proportion.
 FULL_SIZE, FEWEST_DATASETS = 50, 256
 # Thresholds are sought up to this many standard deviations from the median.
@@ -82,6 +85,22 @@ def false_alarms(
     return rates[:, np.asarray(result.status) == lcjax.Status.OK]
 
 
+def print_intervals(datasets: int, rng: np.random.Generator) -> None:
+    """How many fresh values a 95% range misses: the least and the most over the laws."""
+    cells = []
+    for size in INTERVAL_SIZES:
+        misses = []
+        for law in (LAWS[name] for name in INTERVAL_LAWS):
+            result = lcjax.fit(law.rvs((datasets, size), random_state=rng))
+            ranges = result.prediction_interval(), result.dist.icdf(np.array([[0.025], [0.975]]))
+            misses.append([np.mean(law.cdf(low) + law.sf(high)) for low, high in ranges])
+        cells.append([f"{min(rates):.1%} to {max(rates):.1%}" for rates in np.transpose(misses)])
+    print("| | " + " | ".join(f"n = {size:,}" for size in INTERVAL_SIZES) + " |")
+    print("|---" * (len(INTERVAL_SIZES) + 1) + "|")
+    for name, row in zip(("prediction_interval", "dist.icdf"), np.transpose(cells), strict=True):
+        print(f"| `{name}` | " + " | ".join(row) + " |")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--datasets", type=int, default=8192)
@@ -90,8 +109,11 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--plain", action="store_true", help="use 2 min(cdf, sf)")
     parser.add_argument("--grids", action="store_true", help="use integers and rounded values")
+    parser.add_argument("--intervals", action="store_true", help="judge 95%% intervals instead")
     options = parser.parse_args()
     rng = np.random.default_rng(options.seed)
+    if options.intervals:
+        return print_intervals(options.datasets, rng)
     tail = plain_tail if options.plain else lcjax.FitResult.tail_probability
 
     print("| Data | " + " | ".join(f"n = {size:,}" for size in options.sizes) + " |")

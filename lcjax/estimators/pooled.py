@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lcjax.compiling.efforts import LIGHT, MEDIUM
+from lcjax.distributions import WithAtoms
 from lcjax.distributions.arrays import Points
 from lcjax.distributions.compiled import compiled, on_host, own_rules
 from lcjax.estimators.auto import AUTO
@@ -125,20 +126,15 @@ def _for_own_values(
     own: Summary, fit: FitResult, worth: Array, low: Array, high: Array
 ) -> FitResult:
     """The same distribution, with a verdict and a pilot that describe the group's values alone."""
-    assert fit.screening is not None
+    assert fit.screening is not None and isinstance(fit.dist, WithAtoms)
     x = Points(own.true_loc, own.sign * own.scale * own.blocks.mean)
     noise = fit.screening.level(x, jnp.asarray(0), jnp.asarray(0), fit.dist.discrete)
-    within = (x.minus(low) >= 0) & (x.minus(high) <= 0)
-    held = own.blocks.counts * jnp.where(within, 1 - noise, 0)
+    held = own.blocks.counts * jnp.where((x.minus(low) >= 0) & (x.minus(high) <= 0), 1 - noise, 0)
     own = own._replace(status=jnp.where(own.status == Status.OK, fit.status, own.status))
     result = assembly.to_wide_result(own, fit.dist, held)
-    # The tails are those of all the values that were fitted.
-    screening = dataclasses.replace(
-        result.screening,
-        **{
-            name: getattr(fit.screening, name)
-            for name in ("count", "spacings", "body_range", "step")
-        },
-    )
+    assert result.screening is not None
+    # All else that it knows is for the tails, which rest on the lent values too.
+    verdict = {name: getattr(result.screening, name) for name in ("loc", "edges", "levels")}
+    screening = dataclasses.replace(fit.screening, **verdict)
     result = dataclasses.replace(result, screening=screening, borrowed=worth / (worth + held.sum()))
     return assembly.blank_failures(result, result.status)

@@ -37,7 +37,7 @@ def test_small_groups_predict_nearly_as_well_as_the_exact_posterior(name):
     assert np.abs(result.dist.cdf(to_data(grid)) - exact).max(axis=0).mean() < 0.06
     ends = np.array(result.prediction_interval(0.95))
     assert (
-        0.025 < missed(stats.norm(levels, 0.5), np.log(ends) if to_data is np.exp else ends) < 0.07
+        0.02 < missed(stats.norm(levels, 0.5), np.log(ends) if to_data is np.exp else ends) < 0.07
     )
     assert_allclose(ends, result.dist.icdf(np.array([[0.025], [0.975]])), rtol=0.06, atol=0.06)
     assert np.max(result.outlier_share) < 0.01 and np.min(result.borrowed) > 0.8

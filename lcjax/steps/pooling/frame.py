@@ -1,6 +1,6 @@
 """What all groups have in common before any model: units, a grid, an atom and a fence."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ BIN_DEVIATION, ULPS, FINEST = 0.3, 4, 1e-9
 # A value this many scales from the centre says nothing of the table's sign.
 NEAR = 3.0
 
-OUTWARDS = np.array([-1, 1], np.int8)
+OUTWARDS: Any = np.array([-1, 1], np.int8)
 
 
 class Frame(NamedTuple):
@@ -103,7 +103,8 @@ def quantiles(values: Array, counts: Array, levels: Array) -> Array:
 
 
 def unsorted_quantiles(values: Array, counts: Array, levels: Array) -> Array:
-    return quantiles(*jax.lax.sort((values, counts), num_keys=1), levels)
+    values, counts = jax.lax.sort((values, counts), num_keys=1)
+    return quantiles(values, counts, levels)
 
 
 def find_frame(groups: Sketch, discrete: bool) -> Frame:

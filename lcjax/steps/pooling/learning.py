@@ -13,9 +13,11 @@ from lcjax.steps.pooling.loan import WORTHS, Learned, held_out_losses
 from lcjax.steps.pooling.posterior import (
     FREEDOM,
     MEDIAN_DISTANCE,
+    MOST_COUNT,
     RANKS,
     Group,
     Model,
+    Posterior,
     first_guess,
     posterior,
 )
@@ -30,7 +32,10 @@ FEWEST_GROUPS, FEWEST_REPEATS = 5, 8
 # The transforms on offer: none, the root and the logarithm. And the rounds of EM under each.
 POWERS, ROUNDS = (1.0, 0.5, 0.0), 4
 # One group speaks against a transform with this many nats at most, however odd or large it is.
+# Any transform at all has as much against it.
 MOST_SAY = 3.0
+# Of the shape, it has the say of a usual group, or of this share of all values if that is more.
+MOST_SHARE = 0.04
 # The share of junk starts at the first figure, and stays between the others.
 JUNK, JUNK_SHARES = 0.01, (0.002, 0.2)
 # A fresh value passes the table's end by so many times the spread of so many last values at most.
@@ -38,6 +43,9 @@ JUNK, JUNK_SHARES = 0.01, (0.002, 0.2)
 ROOM, LAST_VALUES = 2.0, 10
 # The scale of the prior for log s starts here.
 FIRST_SCALE = 0.5
+# Each group has this share of a degree of freedom at least. And a slope of log s against rank has
+# as much against it as one group at each end would say.
+LEAST_FREE, SLOPE_RIDGE = 0.05, 0.5
 
 
 def teachers(groups: Sketch) -> Sketch:
@@ -65,6 +73,7 @@ def learn(groups: Sketch, discrete: bool) -> Learned:
     allowed &= jnp.isfinite(evidence).all(axis=1)
     evidence = jnp.where(allowed[:, None], evidence, -jnp.inf)
     votes = jnp.maximum(evidence - evidence.max(axis=0), -MOST_SAY).sum(axis=1)
+    votes -= MOST_SAY * (np.array(POWERS) != 1)
     best = jnp.argmax(jnp.where(allowed, votes, -jnp.inf))
     model, guesses = jax.tree.map(lambda leaf: leaf[best], (models, guesses))
     atom = _atom_prior(jnp.where(groups.values == frame.atom, groups.counts, 0).sum(axis=1), n)
@@ -74,7 +83,7 @@ def learn(groups: Sketch, discrete: bool) -> Learned:
 
     losses, clean = _for_each(judge, (groups, guesses), count)
     # The losses are nearly a log likelihood, so close calls are averaged.
-    worth = jnp.exp(jax.nn.softmax(-losses.sum(axis=0)) @ np.log(WORTHS))
+    worth = jnp.exp(jax.nn.softmax(-(_says(n) * losses).sum(axis=0)) @ np.log(WORTHS))
     outwards = jnp.where(
         clean & (groups.counts > 0), OUTWARDS[:, None, None] * groups.values, -jnp.inf
     )
@@ -87,7 +96,7 @@ def learn(groups: Sketch, discrete: bool) -> Learned:
 class _Seen(NamedTuple):
     """What the posterior of one group adds to the next model."""
 
-    level: Array  # a mean and a variance
+    level: Array  # these two from `_moments`
     spread: Array
     guess: Array
     residuals: Array
@@ -113,13 +122,12 @@ def _fit(sketches: Sketch, frame: Frame, count: Array) -> tuple[Model, Array, Ar
     def improve(state: tuple[Model, Array], _: None) -> tuple[tuple[Model, Array], Array]:
         model, guesses = state
         seen = _for_each(lambda *one: _see(model, *one), (groups, guesses), count)
-        level = _refit(model.level[0], model.level[1], seen.level, 0 * ranks, has_level)
-        usual = model.usual_spread(groups.median)
+        level = _refit(model.level[1], seen.level, 0 * ranks, has_level)
         model = model._replace(
-            shape=Shape.of(seen.residuals.sum(axis=0)),
+            shape=Shape.of((_says(n) * seen.residuals).sum(axis=0)),
             junk=jnp.clip(seen.junk.sum() / groups.counts.sum(), *JUNK_SHARES),
             level=level[::2],
-            spread=_refit(usual, model.spread[2], seen.spread, ranks, has_spread),
+            spread=_refit(model.spread[2], seen.spread, ranks, has_spread),
         )
         return (model, seen.guess), seen.evidence
 
@@ -128,33 +136,49 @@ def _fit(sketches: Sketch, frame: Frame, count: Array) -> tuple[Model, Array, Ar
     return *state, evidence[-1]
 
 
+def _says(n: Array) -> Array:
+    """A factor for each group, so that no large one has the shape to itself."""
+    n = jnp.minimum(n, MOST_COUNT)
+    (usual,) = unsorted_quantiles(n, (n > 1).astype(n.dtype), jnp.array([0.5]))
+    return jnp.minimum(jnp.maximum(usual, MOST_SHARE * n.sum()) / jnp.maximum(n, 1), 1)[:, None]
+
+
 def _see(model: Model, group: Group, guess: Array) -> _Seen:
     found = posterior(group, model, guess)
     clean = group.counts[:, None] * found.weights * found.clean / (found.clean + found.junk)
     # The residuals of a lone value only repeat the shape.
     residuals = tally(found.residuals(group.z), clean * jnp.clip(group.n - 1, 0, 1))
-    moments = found.moments(found.levels), found.moments(found.log_spreads), found.next_guess
+    level = _moments(found, found.levels, *model.level)
+    spread = _moments(found, found.log_spreads, model.usual_spread(group.median), model.spread[2])
     evidence = jnp.where(group.counts.sum() > 0, found.evidence, 0)
-    return _Seen(*moments, residuals, group.counts.sum() - clean.sum(), evidence)
+    return _Seen(
+        level, spread, found.next_guess, residuals, group.counts.sum() - clean.sum(), evidence
+    )
 
 
-def _refit(centres: Array, scale: Array, moments: Array, ranks: Array, used: Array) -> Array:
-    """A t prior's centre, slope and scale, given each group's posterior mean and variance.
+def _moments(found: Posterior, field: Array, centre: Array, scale: Array) -> Array:
+    """A t prior is a normal one of random precision: its mean, and the moments that it weighs."""
+    weights = found.weights * (FREEDOM + 1) / (FREEDOM + ((field - centre) / scale) ** 2)
+    mean = (weights * field).sum() / weights.sum()
+    return jnp.stack([weights.sum(), mean, (weights * (field - mean) ** 2).sum()])
+
+
+def _refit(scale: Array, moments: Array, ranks: Array, used: Array) -> Array:
+    """A t prior's centre, slope and scale, given the `_moments` of each group.
 
     Plain EM crawls where the groups hardly differ. This is MacKay's update, which counts only the
     groups that the prior has not pinned down.
     """
-    means, variances = jnp.where(used[:, None] > 0, moments, 0).T
-    gaps = means - centres
-    weights = used * (FREEDOM + 1) / (FREEDOM + (gaps**2 + variances) / scale**2)
-    free = used * jnp.clip(1 - weights * variances / scale**2, 0.05, 1)
+    weights, means, variances = jnp.where(used[:, None] > 0, moments, 0).T
+    free = used * jnp.maximum(1 - variances / scale**2, LEAST_FREE)
     centre = (weights * means).sum() / weights.sum()
     rank = (weights * ranks).sum() / weights.sum()
-    slope = (weights * (ranks - rank) * means).sum() / ((weights * (ranks - rank) ** 2).sum() + 0.1)
+    leverage = (weights * (ranks - rank) ** 2).sum() + SLOPE_RIDGE
+    slope = (weights * (ranks - rank) * means).sum() / leverage
     scatter = (weights * (means - centre - slope * (ranks - rank)) ** 2).sum()
-    # So many groups cannot show that the scale is less than this.
-    unseen = (weights * variances / jnp.maximum(free, 0.05)).sum() / used.sum() ** 1.5
-    variance = scatter / jnp.maximum(free.sum() - 1, 0.5) + unseen
+    # So many groups cannot show that the variance is less than this.
+    unseen = jnp.where(used > 0, variances / free, 0).sum() / used.sum() ** 1.5
+    variance = jnp.maximum(scatter / jnp.maximum(free.sum() - 1, LEAST_FREE), unseen)
     return jnp.stack([centre - slope * rank, slope, jnp.sqrt(variance)])
 
 

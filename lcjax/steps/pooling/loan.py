@@ -60,9 +60,8 @@ def lend(sketch: Sketch, learned: Learned) -> Loan:
     values = _quantiles(ahead, frame, chance, limits, origin)
 
     inside = (values >= limits[0]) & (values <= limits[1])
-    worth = _worth(learned.worth, n) * jnp.minimum(
-        UNLIKE / _unlikeness(sketch, ahead, values, frame), 1
-    )
+    likeness = jnp.minimum(UNLIKE / _unlikeness(sketch, ahead, values, frame), 1)
+    worth = _worth(learned.worth, n) * likeness
     # Under a transform, a group may lie where the model cannot.
     usable = (n > 0) & (worth > 0) & inside.any() & (group.n >= group.counts.sum() / 2)
     weights = jnp.where(usable & inside, worth / inside.sum(), 0)
@@ -72,7 +71,7 @@ def lend(sketch: Sketch, learned: Learned) -> Loan:
 
 
 def held_out_losses(sketch: Sketch, model: Model, atom: Array, guess: Array) -> tuple[Array, Array]:
-    """For each of `WORTHS`, how well each value is predicted from the others; and which are clean."""
+    """For each of `WORTHS`, how well the others predict each value; and which values are clean."""
     frame = model.frame
     ahead = Prediction.of(sketch, model, Group.of(sketch, frame), guess)
     found, counts, n = ahead.found, ahead.counts, ahead.counts.sum()
