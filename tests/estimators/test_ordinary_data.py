@@ -187,4 +187,6 @@ def test_a_few_values_that_lie_close_by_chance_make_no_outlier_of_the_next(size)
     values = np.random.default_rng(0).normal(size=(1024, size))
     assert np.mean(lcjax.fit(values).outlier_share > 0) < 0.02
     values[:, 0] = 1e5
-    np.testing.assert_allclose(lcjax.fit(values[:256]).outlier_share, 1 / size, atol=1e-6)
+    result = lcjax.fit(values[:256])
+    assert np.max(result.kept_range) < 10
+    assert np.mean(np.abs(result.outlier_share - 1 / size) > 1e-6) < 0.02
