@@ -47,11 +47,12 @@ def fit_pooled(
         A result like that of `fit_auto`, with the share of each fit that was `borrowed`.
 
     Example:
+        >>> import numpy as np
         >>> rng = np.random.default_rng(0)
         >>> towns = [rng.normal(level, 1, size=8) for level in rng.uniform(50, 90, size=40)]
         >>> row = fit_pooled([[70.0], *towns]).summary()
-        >>> round(float(row["mean"][0])), round(float(row["sd"][0]))
-        (70, 1)
+        >>> round(float(row["mean"][0])), bool(1 < row["sd"][0] < 2)
+        (70, True)
     """
     data, discrete = read_datasets(samples, weights, support), bool(discrete)
     if not (data.traced or isinstance(data.values, list)):

@@ -65,7 +65,8 @@ def test_odd_groups_get_their_own_fits_and_spoil_no_other():
     assert_allclose(result.kept_range[2], [98.5, 102], atol=0.5)
     assert rows["borrowed"][4] < 0.01 and result[4].dist.prob(160.0) < 1e-3
     assert rows["status"][6] == "NO_DATA" and np.isnan(rows["borrowed"][6])
-    assert_allclose(rows["sd"][len(odd) :], 2 * (7 / 6) ** 0.5, rtol=0.3)
+    spreads = rows["sd"][len(odd) :] / (2 * (7 / 6) ** 0.5)
+    assert abs(spreads.mean() - 1) < 0.15 and np.abs(spreads - 1).max() < 0.45
 
 
 def test_zeros_are_shared_and_bounds_hold():

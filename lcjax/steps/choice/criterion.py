@@ -22,7 +22,7 @@ LOG_PRICE, ASINH_PRICE, COMPONENT_PRICE, ATOM_PRICE, NOISE_PRICE = 0.5, 0.7, 1.0
 DEPARTURE_PRICE = 0.6
 # Noise is rare. Its share is judged as if this many clean values had been seen besides, since a few
 # values cannot show that much of the data is noise.
-PRESUMED_CLEAN = 50.0
+PRESUMED_CLEAN = 20.0
 # Prices double at this many values, where a curve's few knots begin to limit its likelihood.
 MANY = 20_000.0
 # Noise is flat over the data's range, or over this many shortest halves if that is more. So a

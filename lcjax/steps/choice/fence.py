@@ -16,6 +16,7 @@ from jax.scipy.special import xlogy
 
 from lcjax.steps.choice.curves import FEWEST
 from lcjax.steps.polish.components import LEAST_COUNT, LEAST_SHARE
+from lcjax.steps.polish.rounds import CHANCE
 from lcjax.steps.short_arrays import count_less, pick, running_sum, shift
 from lcjax.steps.summary import Blocks
 
@@ -25,8 +26,8 @@ GAP_PRICE = 8.0
 LEAST_RATIO = 2.0
 # m is judged from this many values inside the gap.
 TAIL_VALUES = 10
-# Where there are none, m is that of a density that falls as the power -2.5.
-HEAVY_MEAN = 2 / 3
+# Where there are none, m is that of a density that falls as the power -3.
+HEAVY_MEAN = 0.5
 # A mode has a standard deviation in y under this, unless it has the second figure's share.
 MODE_SPREAD, LARGE_SHARE = 0.25, 0.25
 # Past more gaps than this on one side, all is junk.
@@ -51,7 +52,7 @@ def is_junk(blocks: Blocks, loose: Array, centre: Array, scale: Array, dispersio
         breaks = (counts > 0) & (gap > np.log(LEAST_RATIO)) & (beyond * gap > GAP_PRICE * mean)
         # Any j of n values lie within a share r of the range with a chance near r^(j - 1).
         choices = xlogy(below, n / below) + xlogy(n - below, n / (n - below))
-        breaks &= (below - 1) * gap > GAP_PRICE + choices
+        breaks &= (below - 1) * gap > choices - np.log(CHANCE)
         part = running_sum(breaks)
         parts = (part == jnp.arange(1, MOST_GAPS + 1)[:, None]) * loose
         sizes = parts.sum(axis=1)

@@ -46,8 +46,11 @@ def with_loan(
         own = xp.ones_like(values) if rows.weights is None else rows.weights
         is_junk = (rows.values < kept[:, :1]) | (rows.values > kept[:, -1:])
         own = xp.where(is_junk | ~xp.isfinite(rows.values), 0, own)
-        both = (rows.values, _like_own(rows, lent)), (own, xp.nan_to_num(worth))
-        return xp.concatenate(both[0], axis=1), xp.concatenate(both[1], axis=1)
+        weights = xp.concatenate([own, xp.nan_to_num(worth)], axis=1)
+        # Kish's effective size, taking a weight of 3 for three copies.
+        squares = own.sum(axis=1, keepdims=True) + (xp.nan_to_num(worth) ** 2).sum(1, keepdims=True)
+        weights *= xp.fmax(weights.sum(axis=1, keepdims=True) / squares, 1)
+        return xp.concatenate([rows.values, _like_own(rows, lent)], axis=1), weights
 
 
 def _like_own(rows: SortedRows, lent: Table) -> Table:
