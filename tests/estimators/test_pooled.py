@@ -139,3 +139,8 @@ def test_a_rating_scale_ends_where_the_table_does():
     ratings = np.random.default_rng(6).integers(1, 6, (GROUPS, 5))
     dist = lcjax.fit_pooled(ratings, discrete=True).dist
     assert np.max(dist.cdf(0) + dist.sf(5)) < 0.02
+
+
+def test_equal_values_do_not_make_junk_of_the_rest_of_their_group():
+    rows = lcjax.fit_pooled([[200.0, 200, 200, 203], *table(5)]).summary()
+    assert rows["outlier_share"][0] < 0.01 and 1 < rows["sd"][0] < 3

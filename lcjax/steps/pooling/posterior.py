@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.steps.pooling.frame import Frame, quantiles, unsorted_quantiles
+from lcjax.steps.pooling.frame import BIN_DEVIATION, Frame, quantiles, unsorted_quantiles
 from lcjax.steps.pooling.shape import Shape
 from lcjax.steps.summary.sketch import Sketch
 
@@ -51,6 +51,7 @@ class Group(NamedTuple):
     median: Array
     spread: Array  # a rough log s, from the group alone
     grain: Array  # the least s
+    step: Array  # if some of its values are equal, the least gap between the others; otherwise 0
 
     @staticmethod
     def of(sketch: Sketch, frame: Frame) -> "Group":
@@ -65,7 +66,10 @@ class Group(NamedTuple):
             jnp.abs(z - median), possible, half + 0.25 / jnp.maximum(n, 1)
         )
         spread = jnp.log(jnp.hypot(distance / MEDIAN_DISTANCE, grain))
-        return Group(z, slopes, counts, frame.floor(sketch.values), median, spread, grain)
+        gaps = jnp.where((possible[1:] > 0) & (possible[:-1] > 0), jnp.diff(z), jnp.inf)
+        step = jnp.where(gaps > grain, gaps, jnp.inf).min()
+        step = jnp.where((gaps <= grain).any() & jnp.isfinite(step), step, 0)
+        return Group(z, slopes, counts, frame.floor(sketch.values), median, spread, grain, step)
 
     @property
     def n(self) -> Array:
@@ -107,7 +111,10 @@ def first_guess(group: Group, model: Model) -> Array:
 
 def posterior(group: Group, model: Model, guess: Array) -> Posterior:
     log_spreads = (guess[0] + jnp.sqrt(guess[1]) * SPREADS)[:, None]
-    scales = jnp.hypot(jnp.exp(log_spreads), group.grain)
+    # Equal values were rounded. Taken as exact, they would shrink s to nothing, and the rest of the
+    # group would be junk.
+    rounding = jnp.minimum(group.step, jnp.exp(model.usual_spread(group.median)))
+    scales = jnp.hypot(jnp.exp(log_spreads), jnp.maximum(group.grain, BIN_DEVIATION * rounding))
     centres, widths = _shrunk(
         group.median, MEDIAN_VARIANCE * scales**2 / (group.n + 1e-9), model.level
     )
