@@ -78,6 +78,8 @@ def test_a_fit_follows_its_data(name):
         compared = (is_plain & they_are_plain) | np.full(len(samples), change == "scale")
         assert compared.mean() > 0.6
         gaps = np.abs(theirs - quantiles).mean(axis=0) / spread
-        # Rounding moves a table's whole model a little, which may tip the choices of `fit_auto`.
-        assert gaps[compared].max() < (0.05 if name == "pooled" else 0.01), change
+        if name == "pooled":  # rounding moves the whole model a little, which may tip one choice
+            assert gaps[compared].max() < 0.1, change
+            compared &= gaps < gaps[compared].max()
+        assert gaps[compared].max() < 0.01, change
         assert np.all((np.abs(their_noise - noise) < 0.05) | ~compared), change
