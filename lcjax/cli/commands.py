@@ -40,7 +40,7 @@ _FLAGS = {
     "transform='log'": "--transform log",
     "fit_auto": "--auto",
 }
-# The heading of the label that tells several --value columns apart.
+# The heading of the label that tells several --value columns from each other.
 _COLUMN = "column"
 # Groups with fewer values than this gain much from pooling.
 _SMALL_GROUP = 20
