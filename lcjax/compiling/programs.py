@@ -24,7 +24,7 @@ from lcjax.compiling.efforts import Effort, compiler_options
 from lcjax.compiling.fingerprint import Foreign, lowered_key, source_key
 from lcjax.compiling.held import Held
 from lcjax.compiling.settings import Settings
-from lcjax.compiling.threads import Pool
+from lcjax.compiling.threads import Pool, result_of
 
 # XLA does not hold Python's lock, so programs compile side by side, and while the next is traced.
 _COMPILERS = Pool(4)
@@ -68,7 +68,7 @@ class Program:
         if not runs_on_default_cpu(leaves):
             return self.jitted(*arguments)
         prepared = self._prepared(fixed, leaves, structure, effort)
-        return prepared.structure.unflatten(prepared.executable.result()(*leaves))
+        return prepared.structure.unflatten(result_of(prepared.executable)(*leaves))
 
     def prepare(self, *arguments: Any, effort: Effort | None = None) -> Prepared:
         """Start to load or compile the program, for arguments that may be mere shapes."""

@@ -7,11 +7,13 @@ import contextlib
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import CancelledError, Future, wait
 from typing import Any
 
 from lcjax.compiling.settings import Settings
 
+# Seconds between looks for a Ctrl-C.
+_GLANCE = 0.1
 _worker = threading.local()
 
 
@@ -78,6 +80,13 @@ def workers(count: int) -> Iterator[Callable[..., Future[Any]]]:
     finally:
         left.set()
         pool.cancel_waiting()
+
+
+def result_of(future: Future[Any]) -> Any:
+    """An endless wait may sleep through a signal, as it does under the handler that Polars sets."""
+    while not future.done():
+        wait([future], _GLANCE)
+    return future.result()
 
 
 def stop_if_abandoned() -> None:

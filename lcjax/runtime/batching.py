@@ -13,7 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from lcjax.compiling.programs import runs_on_default_cpu
 from lcjax.compiling.settings import Settings
-from lcjax.compiling.threads import workers
+from lcjax.compiling.threads import result_of, workers
 from lcjax.distributions.compiled import compiled, own_rules, rows_of
 from lcjax.distributions.reading import is_traced
 from lcjax.runtime.inputs import Datasets
@@ -94,7 +94,7 @@ def _in_chunks(
     with workers(threads) as start:
         results = deque(start(on_host, which) for which in chunks)
         for done, which in enumerate(chunks):
-            parts, structure = jax.tree.flatten(results.popleft().result())
+            parts, structure = jax.tree.flatten(result_of(results.popleft()))
             leaves = leaves or [np.empty((len(order), *p.shape[1:]), p.dtype) for p in parts]
             for whole, part in zip(leaves, parts, strict=True):
                 whole[which] = part[: len(which)]
@@ -134,7 +134,7 @@ def _run_sharded(
 
     with workers(len(values.addressable_shards)) as start:
         started = [start(run_shard, shard) for shard in values.addressable_shards]
-        results = [future.result() for future in started]
+        results = list(map(result_of, started))
     placement = NamedSharding(sharding.mesh, PartitionSpec(*sharding.spec[:axes]))
 
     def joined(*parts: jax.Array) -> jax.Array:
@@ -153,7 +153,7 @@ def _prepare(pipeline: Pipeline, size: int, columns: int, shared: Any, _settings
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), blank)
         # Not on this thread: while JAX traces, it can swallow a Ctrl-C.
         with workers(1) as start:
-            start(pipeline.run_chunk, shapes, *shared).result()
+            result_of(start(pipeline.run_chunk, shapes, *shared))
     return blank
 
 

@@ -48,6 +48,20 @@ def test_ctrl_c_ends_the_command_without_waiting_for_a_compile(tmp_path):
     assert interrupted(script, "fit", tmp_path / "values.npy", "--auto") == 130
 
 
+def test_a_wait_ends_at_a_signal_that_another_thread_received():
+    script = """if True:
+        import signal, threading
+        from concurrent.futures import Future
+        from lcjax.compiling.threads import result_of
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
+        result_of(Future())
+    """
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=120)
+    assert b"KeyboardInterrupt" in done.stderr
+
+
 def test_work_that_nobody_waits_for_stops_at_its_next_stage():
     started, left = threading.Event(), threading.Event()
 

@@ -46,11 +46,12 @@ def with_loan(
         own = xp.ones_like(values) if rows.weights is None else rows.weights
         is_junk = (rows.values < kept[:, :1]) | (rows.values > kept[:, -1:])
         own = xp.where(is_junk | ~xp.isfinite(rows.values), 0, own)
-        weights = xp.concatenate([own, xp.nan_to_num(worth)], axis=1)
+        worth = xp.nan_to_num(worth)
+        both = xp.concatenate([own, worth], axis=1)
         # Kish's effective size, taking a weight of 3 for three copies.
-        squares = own.sum(axis=1, keepdims=True) + (xp.nan_to_num(worth) ** 2).sum(1, keepdims=True)
-        weights *= xp.fmax(weights.sum(axis=1, keepdims=True) / squares, 1)
-        return xp.concatenate([rows.values, _like_own(rows, lent)], axis=1), weights
+        squares = own.sum(axis=1, keepdims=True) + (worth**2).sum(axis=1, keepdims=True)
+        both *= xp.fmax(both.sum(axis=1, keepdims=True) / squares, 1)
+        return xp.concatenate([rows.values, _like_own(rows, lent)], axis=1), both
 
 
 def _like_own(rows: SortedRows, lent: Table) -> Table:
