@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 from lcjax.cli.messages import InputError, say
 
@@ -19,6 +20,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if missing := [name for name in _EXTRA_MODULES if importlib.util.find_spec(name) is None]:
         say("error", f"the command needs {', '.join(missing)}: pip install 'lcjax[cli]'")
         return _FAILED
+    if arguments is None:
+        sys.unraisablehook = _heed_interrupt
     from lcjax.cli.app import app
 
     try:
@@ -35,6 +38,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say("error", _explain(error))
         return _FAILED
     return 0
+
+
+def _heed_interrupt(ignored: Any) -> None:
+    """Python ignores a Ctrl-C that arrives during JAX's callback for the garbage collector."""
+    if ignored.exc_type is KeyboardInterrupt:
+        _exit_at_once()
+    sys.__unraisablehook__(ignored)
 
 
 def _exit_at_once() -> None:
