@@ -10,7 +10,7 @@ import numpy as np
 
 from lcjax.distributions.compiled import on_host, own_rules
 from lcjax.distributions.reading import is_traced
-from lcjax.result import FitResult
+from lcjax.result import OPTIONAL_FIELDS, FitResult
 
 # These fields are padded with zeros. All others repeat their last entry.
 _SHARES = ("masses", "tilts", "weights", "atom_weights")
@@ -31,10 +31,7 @@ def concatenate(results: Iterable[FitResult]) -> FitResult:
     for result in results:
         if not isinstance(result, FitResult):
             raise TypeError(f"concatenate takes FitResults, not {type(result).__name__}")
-    if any(result.borrowed is not None for result in results):
-        results = [
-            r if r.borrowed is not None else replace(r, borrowed=0 * r.misfit) for r in results
-        ]
+    results = _with_same_fields(results)
     for result in results:
         if jax.tree.structure(result) != jax.tree.structure(results[0]):
             raise ValueError(
@@ -56,9 +53,26 @@ def concatenate(results: Iterable[FitResult]) -> FitResult:
 def choose(condition: Any, chosen: FitResult, otherwise: FitResult) -> FitResult:
     """For each dataset of a batch, the fit from one of two results of the same kind."""
     xp = jnp if is_traced((condition, chosen, otherwise)) else np
-    pair = _alike([chosen, otherwise] if xp is jnp else jax.device_get([chosen, otherwise]))
+    pair = _with_same_fields([chosen, otherwise])
+    pair = _alike(pair if xp is jnp else jax.device_get(pair))
     result = jax.tree.map(lambda one, other: xp.where(condition.T, one.T, other.T).T, *pair)
     return result if xp is jnp else _on_device(result)
+
+
+@own_rules()
+def with_fields(result: FitResult, names: Iterable[str]) -> FitResult:
+    """Fill in these optional fields as for exact values, to which nothing was lent."""
+    share = result.outlier_share
+    with jax.enable_x64(True), jax.transfer_guard("allow"):
+        endless = result.kept_range * 0 + np.array([-np.inf, np.inf], share.dtype)
+        usual = {"borrowed": 0 * share, "departure": 0 * share}
+    usual |= {"shown_range": endless, "events_aside": share}
+    return replace(result, **{name: usual[name] for name in names if getattr(result, name) is None})
+
+
+def _with_same_fields(results: list[FitResult]) -> list[FitResult]:
+    names = [name for name in OPTIONAL_FIELDS if any(getattr(r, name) is not None for r in results)]
+    return [with_fields(result, names) for result in results] if names else results
 
 
 def _on_device(result: FitResult) -> FitResult:

@@ -38,6 +38,11 @@ if TYPE_CHECKING:
 _QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
 # Setting aside more than this share suggests that the data is not log-concave, and not dirty.
 MUCH_ASIDE = 0.1
+# The same for the events of censored data, of which fewer are lost before the curve is far off.
+MANY_EVENTS = 0.05
+# The fields that only `fit_intervals` fills, and all that only some estimator does.
+INTERVAL_FIELDS = ("shown_range", "departure", "events_aside")
+OPTIONAL_FIELDS = ("borrowed", *INTERVAL_FIELDS)
 # Datasets are summarised this many at a time. One size, one compile.
 _SUMMARY_CHUNK = 128
 
@@ -60,6 +65,12 @@ class FitResult(KeepsDoubles):
             Without it, they go by `kept_range` and `n`.
         borrowed: From `fit_pooled` only: the share of each fit that is the table's prediction for
             the group, and not the group's own values.
+        shown_range: From `fit_intervals` only, like the next two: the range in which rows show the
+            shape, as for `kept_range`. Beyond it the fit is extrapolated. An end at which no row is
+            censored is infinite.
+        departure: The fit's greatest distance from an estimate that assumes no shape, over what
+            chance allows. Above 1, the fit contradicts its rows.
+        events_aside: The share of the rows that are not censored which the fit set aside.
     """
 
     dist: Fitted
@@ -71,6 +82,9 @@ class FitResult(KeepsDoubles):
     kept_range: jax.Array
     screening: Screening | None = None
     borrowed: jax.Array | None = None
+    shown_range: jax.Array | None = None
+    departure: jax.Array | None = None
+    events_aside: jax.Array | None = None
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -120,8 +134,8 @@ class FitResult(KeepsDoubles):
         The columns are `n`, `status` (its name), `mean`, `sd`, `q05`, `median`, `q95`,
         `outlier_share` and `misfit`. Then comes what was chosen, where there was a choice: the
         number of `components` in use, the `transform`'s name, the number of `atoms`, and their
-        `atom_share`; and for a pooled fit, the share `borrowed`. A batch with several axes is
-        flattened in C order.
+        `atom_share`; for a pooled fit, the share `borrowed`; and for intervals, the share of the
+        mass that is `extrapolated`. A batch with several axes is flattened in C order.
 
         Args:
             quantiles: Levels for further columns, named by their percentage: 0.025 gives `q2.5`.
@@ -143,6 +157,7 @@ class FitResult(KeepsDoubles):
             **_choices(self.dist),
             **{name: at_level[name] for name in extra},
             **({} if self.borrowed is None else {"borrowed": self.borrowed}),
+            **({} if self.shown_range is None else {"extrapolated": masses_unshown(self).sum(-1)}),
         }
         return {name: np.array(column).reshape(-1) for name, column in columns.items()}
 
@@ -152,10 +167,7 @@ class FitResult(KeepsDoubles):
         if not all(map(_is_concrete, fields)):
             return f"FitResult({kind}, batch_shape={self.batch_shape}, abstract)"
         status, n, outlier_share, misfit = map(held_here, fields)
-        hint = ""
-        if count := count_much_aside(self):
-            where = f" of {count:,} datasets" if count > 1 else " of 1 dataset" * (status.ndim > 0)
-            hint = f"; over a tenth{where} was set aside: if that is not junk, try fit_auto"
+        hint = "".join(f"; {doubt}" for doubt in doubts(self, "dataset"))
         if status.ndim == 0:
             return (
                 f"FitResult({kind}, status={Status(int(status)).name}, n={n}, "
@@ -177,12 +189,37 @@ def quantile_name(level: float) -> str:
     return f"q{100 * level:02.10g}"
 
 
-def count_much_aside(result: FitResult) -> int:
-    """How many datasets a fit with one component and no atoms has lost over `MUCH_ASIDE` of."""
-    if isinstance(result.dist, LogConcaveMixture | WithAtoms):
-        return 0
-    # Exactly a tenth is not over it, however the share was rounded.
-    return int(np.sum(held_here(result.outlier_share) > MUCH_ASIDE * (1 + 1e-4)))
+def doubts(result: FitResult, noun: str) -> list[str]:
+    """What the user should know before trusting these fits, each of which is of a `noun`."""
+    status, chose = held_here(result.status), isinstance(result.dist, LogConcaveMixture | WithAtoms)
+
+    def naming(these: np.ndarray, lead: str) -> str:
+        count = int(np.sum(these))
+        return f" {lead} {count:,} {noun}{'s' * (count > 1)}" * (status.ndim > 0)
+
+    def over(share: Any, limit: float) -> np.ndarray:
+        # Exactly a tenth is not over it, however the share was rounded.
+        return (held_here(share) > limit * (1 + 1e-4)) & (not chose)
+
+    if result.departure is None:
+        much = over(result.outlier_share, MUCH_ASIDE)
+        told = f"over a tenth{naming(much, 'of')} was set aside: if that is not junk, try fit_auto"
+        return [told] if much.any() else []
+    strays = (held_here(result.departure) > 1) & (status == Status.OK)
+    many = over(result.events_aside, MANY_EVENTS) | over(result.outlier_share, MANY_EVENTS)
+    remedy = "plot it" if chose else "try auto=True"
+    found = {
+        f"the fit{naming(strays, 'of')} strays from the data by more than chance: {remedy}": strays,
+        f"over {MANY_EVENTS:.0%} of the events or rows{naming(many, 'of')} were set aside: if "
+        "they are not junk, try auto=True": many,
+    }
+    return [told for told, these in found.items() if these.any()]
+
+
+def masses_unshown(result: FitResult) -> np.ndarray:
+    """The mass below and above `shown_range`, along a last axis."""
+    dist, (low, high) = result.dist, np.moveaxis(np.asarray(result.shown_range), -1, 0)
+    return np.stack([dist.cdf(np.nextafter(low, -np.inf)), dist.sf(high)], axis=-1)
 
 
 def _choices(dist: Any) -> dict[str, Any]:

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     OUT_OF_RANGE = 7
     REVERSED_INTERVAL = 8
     UNDETERMINED = 9
+    NOT_FINITE = 10
 
     @property
     def message(self) -> str:
@@ -56,6 +57,10 @@ _MESSAGES = {
         "the intervals fix no distribution, since all but the outliers share a point, as when all "
         "are censored on one side"
     ),
+    Status.NOT_FINITE: (
+        "the arithmetic overflowed on this data; call jax.config.update('jax_enable_x64', True), "
+        "or pass a `support` that bounds it"
+    ),
 }
 
 
@@ -71,10 +76,10 @@ def held_here(field: Any) -> np.ndarray:
     return np.concatenate([np.ravel(shard) for shard in jax.device_get(list(shards.values()))])
 
 
-def report_failures(status: Any, hint: str = "") -> None:
+def report_failures(status: Any, hint: str = "", remedy: str = "") -> None:
     """Raise for a lone dataset that failed, and warn once for a batch. Traced codes are silent.
 
-    A `hint` about the input opens that warning, or makes one.
+    A `hint` about the input opens that warning, or makes one. A `remedy` ends either message.
     """
     codes = np.zeros(0, int) if isinstance(status, jax.core.Tracer) else held_here(status).ravel()
     if not (hint or codes.any()):
@@ -82,11 +87,13 @@ def report_failures(status: Any, hint: str = "") -> None:
     failures = np.unique(codes[codes != Status.OK], return_counts=True)
     causes = [(Status(code), count) for code, count in zip(*failures, strict=True)]
     if causes and status.ndim == 0:
-        raise ValueError(f"cannot fit the dataset: {causes[0][0].message} ({causes[0][0].name})")
+        cause = f"cannot fit the dataset: {causes[0][0].message} ({causes[0][0].name})"
+        raise ValueError(f"{cause}; {remedy}" if remedy else cause)
     notes = [hint] if hint else []
     if causes:
         details = "; ".join(f"{count} {code.name} ({code.message})" for code, count in causes)
         notes.append(f"{failures[1].sum()} of {len(codes)} datasets could not be fitted: {details}")
+        notes[-1] += f"; {remedy}" * bool(remedy)
     if notes:
         warnings.warn(". ".join(notes), FitWarning, stacklevel=_first_outside_frame())
 

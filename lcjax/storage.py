@@ -41,6 +41,7 @@ _MAX_BYTES = 32 * 2**30
 
 # The axes that follow the batch in each entry. A letter has one length throughout a file.
 _RESULT_AXES = {"status": "", "n": "", "outlier_share": "", "misfit": "", "kept_range": "2"}
+_OPTIONAL_AXES = {"borrowed": "", "shown_range": "2", "departure": "", "events_aside": ""}
 _KNOT_AXES = {"loc": "", "offsets": "K", "log_heights": "K", "left_rate": "", "right_rate": ""}
 _PILOT_AXES = {"loc": "", "scale": "", "edges": "E", "masses": "P", "tilts": "P"}
 _SCREENING_AXES = {
@@ -73,7 +74,7 @@ _KNOWN = re.compile(
     "|".join(
         [
             *_RESULT_AXES,
-            "borrowed",
+            *_OPTIONAL_AXES,
             "family",
             "labels",
             "label_fields",
@@ -235,8 +236,7 @@ def _result_entries(result: FitResult) -> dict[str, Any]:
         entries |= {f"screening.{f}": getattr(result.screening, f) for f in _SCREENING_AXES}
         if result.screening.body_range is not None:
             entries["screening.body_range"] = result.screening.body_range
-    if result.borrowed is not None:
-        entries["borrowed"] = result.borrowed
+    entries |= {name: x for name in _OPTIONAL_AXES if (x := getattr(result, name)) is not None}
     return {"family": family, **{name: np.asarray(leaf) for name, leaf in entries.items()}}
 
 
@@ -285,7 +285,7 @@ def _result_from(entries: Arrays) -> FitResult:
         raise ValueError("its knots, pieces or components do not add up")
     if not np.isin(entries["status"], list(Status)).all():
         raise ValueError("it has an unknown status code")
-    fields = take("", _RESULT_AXES | ({"borrowed": ""} if "borrowed" in entries else {}))
+    fields = take("", _RESULT_AXES | {k: a for k, a in _OPTIONAL_AXES.items() if k in entries})
     return FitResult(dist=dist, pilot=pilot, screening=screening, **fields)
 
 

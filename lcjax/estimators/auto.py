@@ -12,7 +12,6 @@ from lcjax.compiling.efforts import LIGHT, MEDIUM
 from lcjax.distributions import LogConcaveMixture, Transformed, WithAtoms
 from lcjax.estimators.fit import SMALL_CHUNK, find_curve
 from lcjax.estimators.mixture.growth import MAX_COMPONENTS
-from lcjax.estimators.transforms import WIDE_BLOCKS
 from lcjax.result import FitResult
 from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import read_datasets
@@ -29,6 +28,10 @@ from lcjax.steps.choice.survey import Survey, survey
 from lcjax.steps.polish import average_shapes
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.summary import Summary
+from lcjax.steps.summary.limits import WIDE_BLOCKS
+
+# All the curves, as distributions and as fits; which of them are used; and the atoms' counts.
+Choice = tuple[Transformed, curves.Curves, Array, Array]
 
 
 def fit_auto(
@@ -66,10 +69,14 @@ def fit_auto(
 
 
 def _steps(summary: Summary, discrete: bool) -> FitResult:
+    return _assemble(summary, choose_model(summary, discrete))
+
+
+def choose_model(summary: Summary, discrete: bool) -> Choice:
     seen = _survey(summary, discrete)
     plain = find_curve(seen.plain.summary, discrete)[0]
     rival = _best_rival(summary, seen, MAX_COMPONENTS, discrete)
-    return _assemble(summary, *_choose(summary, seen, plain, rival, discrete))
+    return _choose(summary, seen, plain, rival, discrete)
 
 
 AUTO = Pipeline(_steps, False, WIDE_BLOCKS, cpu_chunk=2 * SMALL_CHUNK, wide=True, atoms=True)
@@ -77,10 +84,7 @@ _survey, _best_rival = stage(1, effort=LIGHT)(survey), stage(2, 3, effort=MEDIUM
 
 
 @stage(4, effort=LIGHT)
-def _choose(
-    summary: Summary, seen: Survey, plain: Refit, rival: Rival, discrete: bool
-) -> tuple[Transformed, curves.Curves, Array, Array]:
-    """All the curves, finished; which of them are used; and the atoms."""
+def _choose(summary: Summary, seen: Survey, plain: Refit, rival: Rival, discrete: bool) -> Choice:
     evidence = seen.evidence
 
     def finish(frame: Frame, fit: Refit) -> tuple[Transformed, curves.Curves]:
@@ -104,11 +108,14 @@ def _choose(
 
 
 @stage(effort=LIGHT)
-def _assemble(
-    summary: Summary, parts: Transformed, found: curves.Curves, used: Array, atoms: Array
-) -> FitResult:
-    """The result from the `atoms`, and from the `parts` that are `used` in order of their means."""
+def _assemble(summary: Summary, choice: Choice) -> FitResult:
+    return assembly.to_wide_result(summary, *to_mixture(summary, choice))
+
+
+def to_mixture(summary: Summary, choice: Choice) -> tuple[WithAtoms, Array, Array]:
+    """The curves in use, in order of their means; what they hold; and what the atoms hold."""
     assert summary.ties is not None
+    parts, found, used, atoms = choice
     held = jnp.where(used[:, None], found.counts, 0)
     means = summary.sign * jax.vmap(lambda data: data.mean)(found.fits.data)
     order = jnp.argsort(jnp.where(used, means, jnp.inf))[:MAX_COMPONENTS]
@@ -119,4 +126,4 @@ def _assemble(
     weights = jnp.where(used.any(), totals / totals.sum(), jnp.arange(MAX_COMPONENTS) == 0)
     n = counts.sum() + totals.sum()
     dist = WithAtoms(values, counts / n, totals.sum() / n, LogConcaveMixture(weights, parts))
-    return assembly.to_wide_result(summary, dist, held.sum(axis=0), atoms)
+    return dist, held.sum(axis=0), atoms

@@ -25,10 +25,10 @@ def fit_with(
     if high is not None or truncation is not None:
         defaults = {"discrete": False, "method": "robust", "eps": None, "components": None}
         asked = [name for name, usual in defaults.items() if options.pop(name, usual) != usual]
-        if asked or chosen:
-            raise ValueError(f"a fit to intervals takes no {(asked or [chosen])[0]}")
+        if asked or pool:
+            raise ValueError(f"a fit to intervals takes no {(asked or ['pool'])[0]}")
         high = samples if high is None else high
-        return fit_intervals(samples, high, truncation=truncation, **options)
+        return fit_intervals(samples, high, truncation=truncation, auto=auto, **options)
     if not chosen:
         return (fit_mixture if "components" in options else fit)(samples, **options)
     for name in ("components", "transform", "method", "eps"):

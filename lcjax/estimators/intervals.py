@@ -1,7 +1,6 @@
-"""Censored, truncated and binned data: complete it under a guide, then fit it as `fit` would."""
+"""Censored, truncated and binned data: fit a curve, and check it by a pilot with no shape."""
 
 import dataclasses
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,28 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.compiling.efforts import LIGHT
-from lcjax.distributions.transform import IDENTITY, LOG, Transform
+from lcjax.compiling.efforts import LIGHT, MEDIUM
+from lcjax.distributions.reading import is_traced
+from lcjax.estimators.auto import AUTO, Choice, choose_model, to_mixture
 from lcjax.estimators.fit import ROBUST, find_curve, finish_curve, to_result
-from lcjax.estimators.transforms import check_transform, prepare
-from lcjax.joining import choose
-from lcjax.result import FitResult
+from lcjax.estimators.transforms import check_transform, learn_each, prepare
+from lcjax.joining import choose, with_fields
+from lcjax.result import INTERVAL_FIELDS, FitResult
 from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import Datasets, read_intervals
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
-from lcjax.status import Status, report_failures
-from lcjax.steps import assembly
-from lcjax.steps.censoring import Completed, complete_and_screen
-from lcjax.steps.censoring.guide import log_likelihoods
-from lcjax.steps.choice.criterion import DEPARTURE_PRICE
-from lcjax.steps.noise.model import EDGE_PRICE
-from lcjax.steps.summary.clusters import TILES, Span
+from lcjax.status import held_here, report_failures
+from lcjax.steps.censoring import results, verdict
+from lcjax.steps.censoring.pilot import Pilot, learn_pilot, shown_summary
+from lcjax.steps.censoring.rounds import Completed, complete_and_screen, start_in
+from lcjax.steps.summary.clusters import TILES
 from lcjax.steps.summary.intervals import IntervalSummary, summarise_intervals
-from lcjax.steps.summary.orientation import times_sign
-
-# Datasets in a chunk: each holds tables of clusters by tiles, which should stay in the CPU's cache.
-_CHUNK = 64
 
 
 def fit_intervals(
@@ -41,6 +35,7 @@ def fit_intervals(
     truncation: tuple[Any, Any] | None = None,
     support: tuple[Any, Any] | None = None,
     transform: str | None = None,
+    auto: bool = False,
     progress: bool = False,
 ) -> FitResult:
     """Fit a log-concave distribution to values that are only known to lie in intervals.
@@ -57,9 +52,12 @@ def fit_intervals(
             number, None or shaped like `low`. The fit is of the values that some window could show.
         support, progress: As for `fit`.
         transform: As for `fit`, but `"auto"` chooses between the identity and the logarithm.
+        auto: Make the choices of `fit_auto`, for data that may not be log-concave: a cured share,
+            a bathtub, deaths at time 0, skew. The result is then of the kind that `fit_auto` gives.
 
     Returns:
-        The fits, with failures reported as by `fit`.
+        The fits, with failures reported as by `fit`. Each is checked against an estimate that
+        assumes no shape, and the result's `repr` says if one strays.
 
     Example:
         >>> import numpy as np
@@ -69,18 +67,21 @@ def fit_intervals(
         7
     """
     check_transform(transform)
+    if auto and transform is not None:
+        raise ValueError("auto=True makes its own choices, so it takes no transform")
     data = read_intervals(low, high, weights, truncation, support)
-    summariser = _SUMMARISERS[transform]
-    pipeline = Pipeline(_steps, False, TILES, (transform,), cpu_chunk=_CHUNK, summariser=summariser)
-    plain = _is_plain(data)
-    points = prepare(ROBUST, dataclasses.replace(data, columns=()), transform)
+    points, plain = dataclasses.replace(data, columns=()), _is_plain(data)
+    exact = (AUTO, points) if auto else prepare(ROBUST, points, transform)
     if not data.traced and plain.all():
-        result = run(*points, progress)
+        result = with_fields(run(*exact, progress), INTERVAL_FIELDS)
     else:
-        result = run(pipeline, data, progress)
+        result = run(_WITH_CHOICES if auto else _PIPELINES[transform], data, progress)
         if data.traced or plain.any():
-            result = choose(plain, run(*points), result)
-    report_failures(result.status, data.hint)
+            result = choose(plain, run(*exact), result)
+    lost = not (auto or is_traced(result)) and np.isinf(held_here(result.departure)).any()
+    report_failures(
+        result.status, data.hint, "the rows may not be outliers: try auto=True" * bool(lost)
+    )
     return result
 
 
@@ -99,88 +100,85 @@ def _is_plain(data: Datasets) -> Any:
     return np.array([plain(*data.rows(np.array([i])))[0] for i in range(len(data.values))], bool)
 
 
-def _of_logarithms(*tables: Any) -> IntervalSummary:
-    return summarise_intervals(*tables, log=True)
+def _one_curve(rows: IntervalSummary, discrete: bool) -> FitResult:
+    pilot = _pilot(rows)
+    done = _complete(rows, _start(rows, rows, pilot))
+    result = to_result(done.summary, *finish_curve(done.summary, *done.screened, discrete))
+    return _checked(rows, pilot, _by_rows(result, done.kept))
 
 
-def _of_both(*tables: Any) -> tuple[IntervalSummary, IntervalSummary]:
-    return summarise_intervals(*tables), _of_logarithms(*tables)
+def _transformed(summaries: list[IntervalSummary], _discrete: bool) -> FitResult:
+    wide, *frames = summaries
+    pilot = _pilot(wide)
+    return _checked(wide, pilot, _best_curve(wide, pilot, frames))
 
 
-_SUMMARISERS = {None: summarise_intervals, "log": _of_logarithms, "auto": _of_both}
+def _with_choices(summaries: list[IntervalSummary], discrete: bool) -> FitResult:
+    wide, *frames = summaries
+    pilot = _pilot(wide)
+    shown = _shown(wide, pilot)
+    rival = _with_hidden_ends(wide, pilot, shown, choose_model(shown[0], discrete))
+    curve = _best_curve(wide, pilot, frames)
+    return _checked(wide, pilot, _curve_or_rival(wide, pilot, curve, rival))
 
 
-def _steps(rows: Any, discrete: bool, transform: str | None) -> FitResult:
-    if transform is None:
-        done = _complete(rows)
-        learned = finish_curve(done.summary, *done.screened, discrete)
-        return _by_rows(to_result(done.summary, *learned), done)
-    if transform == "log":
-        return _transformed(rows, _complete(rows), None)
-    return _transformed(*_better_of(*rows, *map(_complete, rows)))
+def _best_curve(wide: IntervalSummary, pilot: Pilot, frames: list[IntervalSummary]) -> FitResult:
+    """A curve for each summary; of two, the one that the rows prefer."""
 
+    def fit(rows: IntervalSummary) -> FitResult:
+        return _in_data_units(rows, _complete(rows, _start(rows, wide, pilot)))
 
-@stage()
-def _complete(rows: IntervalSummary) -> Completed:
-    return complete_and_screen(rows, lambda summary: find_curve(summary, False))
-
-
-@stage(effort=LIGHT)
-def _by_rows(result: FitResult, done: Completed) -> FitResult:
-    """Count the rows that were seen, and not the completed data."""
-    assert result.screening is not None
-    screening = dataclasses.replace(result.screening, count=done.kept_count)
-    result = dataclasses.replace(result, outlier_share=done.outlier_share, screening=screening)
-    return assembly.blank_failures(result, result.status)
-
-
-@stage(effort=LIGHT)
-def _better_of(
-    plain: IntervalSummary, logs: IntervalSummary, as_plain: Completed, as_logs: Completed
-) -> tuple[IntervalSummary, Completed, Array]:
-    is_log = _logarithm_wins(plain, logs, as_plain, as_logs)
-    return *jax.tree.map(partial(jnp.where, is_log), (logs, as_logs), (plain, as_plain)), is_log
-
-
-def _logarithm_wins(
-    plain: IntervalSummary, logs: IntervalSummary, as_plain: Completed, as_logs: Completed
-) -> Array:
-    """Compare both guides on the same clusters. A row that is noise to one costs a slab's price."""
-    rows = plain.clusters
-
-    def to_log(span: Span) -> Span:
-        low, high = (plain.loc + plain.scale * x for x in span)
-        low, high = (jnp.log(jnp.maximum(x, 0)) for x in times_sign(low, high, plain.sign))
-        return Span(*((x - logs.loc) / logs.scale for x in times_sign(low, high, logs.sign)))
-
-    interval, window = to_log(rows.interval), rows.window and to_log(rows.window)
-    slope = jnp.log(plain.scale / logs.scale) - logs.sign * (logs.loc + logs.scale * interval.low)
-    curved = log_likelihoods(as_logs.guide, rows._replace(interval=interval, window=window))
-    curved += jnp.where(rows.interval.low == rows.interval.high, slope, 0)
-    straight = log_likelihoods(as_plain.guide, rows)
-    gains = jnp.fmax(curved, -2 * EDGE_PRICE) - jnp.fmax(straight, -2 * EDGE_PRICE)
-    fitted = [done.summary.status == Status.OK for done in (as_plain, as_logs)]
-    return fitted[1] & (((rows.counts * gains).sum() > DEPARTURE_PRICE) | ~fitted[0])
+    fits = learn_each(fit, frames)
+    return fits[0] if len(fits) == 1 else _plain_or_log(wide, pilot, *fits)
 
 
 @stage()
-def _transformed(rows: IntervalSummary, done: Completed, is_log: Array | None) -> FitResult:
-    """The result in the data's units, from data completed in z. With no choice, that is the log."""
-    is_log = jnp.array(True) if is_log is None else is_log
-    summary, one = done.summary, jnp.ones_like(rows.loc)
-    kind, centre = jnp.where(is_log, LOG, IDENTITY) * one, jnp.where(is_log, 0, summary.true_loc)
-    transform = Transform(kind, centre, jnp.where(is_log, jnp.exp(summary.true_loc), one), one)
-    in_z = summary._replace(loc=0 * one, support=summary.blocks.bounds * summary.scale)
-    base, kept, _ = finish_curve(in_z, *done.screened, False)
+def _complete(rows: IntervalSummary, start: Array) -> Completed:
+    return complete_and_screen(rows, start, lambda summary: find_curve(summary, False))
 
-    scale, sign = transform.scale * summary.scale, summary.sign
-    places = (
-        sign * transform.offset(sign * summary.scale * z) / scale
-        for z in (*summary.blocks[:3], in_z.blocks.bounds)
-    )
-    low, high, mean, bounds = (jnp.clip(x, -assembly.PILOT_FAR, assembly.PILOT_FAR) for x in places)
-    blocks = summary.blocks._replace(low=low, high=high, mean=mean, bounds=bounds)
-    support = jnp.where(is_log, sign * jnp.maximum(sign * rows.support, 0), rows.support)
-    in_x = summary._replace(blocks=blocks, loc=sign * centre, scale=scale, support=support)
-    dist = assembly.to_transformed(base, transform, sign)
-    return _by_rows(assembly.to_wide_result(in_x, dist, kept.counts), done)
+
+@stage(effort=MEDIUM)
+def _in_data_units(rows: IntervalSummary, done: Completed) -> FitResult:
+    base, kept, _ = finish_curve(results.centred(done.summary), *done.screened, False)
+    return results.by_rows(results.in_data_units(rows, done.summary, base, kept), done.kept)
+
+
+@stage(effort=LIGHT)
+def _with_hidden_ends(wide: IntervalSummary, pilot: Pilot, shown: Any, choice: Choice) -> FitResult:
+    return results.with_hidden_ends(wide, pilot, shown, *to_mixture(shown[0], choice))
+
+
+_pilot = stage(effort=MEDIUM)(learn_pilot)
+_start, _shown, _by_rows, _checked, _plain_or_log, _curve_or_rival = map(
+    stage(effort=LIGHT),
+    (
+        start_in,
+        shown_summary,
+        results.by_rows,
+        verdict.checked,
+        verdict.plain_or_log,
+        verdict.curve_or_rival,
+    ),
+)
+
+
+def _for_log(*tables: Any) -> list[IntervalSummary]:
+    return [summarise_intervals(*tables, wide=True), summarise_intervals(*tables, log=True)]
+
+
+def _for_both(*tables: Any) -> list[IntervalSummary]:
+    wide, logs = _for_log(*tables)
+    return [wide, summarise_intervals(*tables), logs]
+
+
+def _pipeline(steps: Any, summariser: Any) -> Pipeline:
+    # Chunks are those of `fit_auto`, whose compiled stages they share.
+    return Pipeline(steps, False, TILES, cpu_chunk=AUTO.cpu_chunk, summariser=summariser)
+
+
+_WITH_CHOICES = _pipeline(_with_choices, _for_both)
+_PIPELINES = {
+    None: _pipeline(_one_curve, summarise_intervals),
+    "log": _pipeline(_transformed, _for_log),
+    "auto": _pipeline(_transformed, _for_both),
+}

@@ -22,9 +22,7 @@ from lcjax.steps import assembly
 from lcjax.steps.choice import criterion, frames
 from lcjax.steps.choice.survey import survey
 from lcjax.steps.summary import Blocks, Summary
-
-# A wide summary spends about a hundred cuts on orders of magnitude.
-WIDE_BLOCKS = 256
+from lcjax.steps.summary.limits import WIDE_BLOCKS
 
 # A recipe of stages, which gives a distribution and the data it kept.
 Learner = Callable[[Summary], tuple[Any, Blocks]]
@@ -61,11 +59,11 @@ def learn_transformed(
         frame = _log_frame(summary, discrete)
         return _in_data_units(summary, frame.transform, *learn(frame.summary))
     evidence, *pair = _two_frames(summary, discrete)
-    fits = _learn_each(learn, [frame.summary for frame in pair])
+    fits = learn_each(learn, [frame.summary for frame in pair])
     return _better(summary, evidence, [frame.transform for frame in pair], fits)
 
 
-def _learn_each(learn: Learner, summaries: list[Summary]) -> list[tuple[Any, Blocks]]:
+def learn_each(learn: Callable[[Any], Any], summaries: list[Any]) -> list[Any]:
     if not is_traced(summaries):
         return [learn(summary) for summary in summaries]
     fits = jax.vmap(learn)(_stacked(summaries))  # or the caller's program would hold it twice

@@ -58,7 +58,7 @@ def to_distribution(
     summary: Summary, curve: Curve, kept: Blocks, discrete: bool, *, tails: bool
 ) -> Single:
     """Cut `curve` at the ends of the `kept` data, add tails if asked, and normalise."""
-    scale = jnp.ones_like(summary.scale) if discrete else _power_of_two(summary.scale)
+    scale = jnp.ones_like(summary.scale) if discrete else power_of_two(summary.scale)
     stretch = summary.scale / scale
     low, high = _range_from_loc(summary, kept, discrete) / scale
     offsets = curve.knots * stretch
@@ -81,7 +81,7 @@ def within_support(summary: Summary, dist: Single) -> tuple[Single, Blocks]:
     """Cut a distribution without tails to the support. Also return the data that it covers."""
     scale = 1
     if isinstance(dist, LogConcave):
-        scale = _power_of_two(dist.scale)
+        scale = power_of_two(dist.scale)
         dist = dataclasses.replace(dist, scale=scale, offsets=dist.offsets * (dist.scale / scale))
     offsets = jnp.clip(dist.offsets, *(_bounds_from_loc(summary, dist.discrete) / scale))
     heights = jnp.interp(offsets, dist.offsets, dist.log_heights)
@@ -181,7 +181,15 @@ def _result(
         kept_range=summary.loc + _range_from_loc(summary, kept, dist.discrete),
         screening=screening,
     )
-    return blank_failures(result, summary.status)
+    return settled(result)
+
+
+def settled(result: FitResult) -> FitResult:
+    """A result whose status is `OK` holds no NaN, and any other holds nothing else."""
+    broken = jnp.stack([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(result.dist)]).any()
+    broken |= ~jnp.isfinite(result.misfit + result.outlier_share)
+    status = jnp.where(broken & (result.status == Status.OK), Status.NOT_FINITE, result.status)
+    return blank_failures(dataclasses.replace(result, status=status), status)
 
 
 def blank_failures(tree: Tree, status: Array) -> Tree:
@@ -228,7 +236,7 @@ def _end_spacings(blocks: Blocks, kept: Blocks) -> Array:
     return jnp.maximum(spacings, jnp.where(nearest < outer[:, 0].sum(), nearest, 0))
 
 
-def _power_of_two(scale: Array) -> Array:
+def power_of_two(scale: Array) -> Array:
     """A scale near this one that divides exactly, which keeps a bound of 0 at 0."""
     return jnp.ldexp(jnp.ones_like(scale), jnp.frexp(scale)[1])
 

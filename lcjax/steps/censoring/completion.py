@@ -1,6 +1,6 @@
 """Complete the data: spread each interval as a guide expects, and add what the windows hid."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,14 +23,33 @@ LAST_COUNT = 0.5
 TRACE = 1e-3
 
 
-class Completion(NamedTuple):
-    blocks: Blocks  # the tiles that are in use
+class Packing(NamedTuple):
+    """The tiles that are in use become consecutive blocks."""
+
     block_of: Array  # (tiles,): each tile's block, or past the last if it has none
-    spread: Array  # (clusters, tiles): how a row of each cluster is shared out, up to a factor
-    seen: Array  # (tiles,): the count from rows, without what the windows hid
+
+    @classmethod
+    def of(cls, used: Array) -> Self:
+        return cls(jnp.where(used, running_sum(used).astype(jnp.int32) - 1, len(used)))
+
+    def pack(self, field: Array, filler: Array | float) -> Array:
+        return jnp.full_like(field, filler).at[self.block_of].set(field, mode="drop")
 
     def by_tile(self, field: Array) -> Array:
         return pick(jnp.append(field, 0), self.block_of)
+
+    def blocks(self, low: Array, high: Array, mean: Array, counts: Array, bounds: Array) -> Blocks:
+        last = jnp.where(self.block_of < len(counts), high, -jnp.inf).max()
+        low, high, mean = (self.pack(field, last) for field in (low, high, mean))
+        zero = jnp.zeros_like(last)
+        return Blocks(low, high, mean, self.pack(counts, 0), zero, bounds, guessed=zero)
+
+
+class Completion(NamedTuple):
+    blocks: Blocks
+    packing: Packing
+    spread: Array  # (clusters, tiles): how a row of each cluster is shared out, up to a factor
+    seen: Array  # (tiles,): the count from rows, without what the windows hid
 
 
 def complete(summary: IntervalSummary, guide: Curve, shares: Array) -> Completion:
@@ -69,16 +88,8 @@ def complete(summary: IntervalSummary, guide: Curve, shares: Array) -> Completio
     total = counts.sum(axis=0)
     mean = jnp.clip((counts * means).sum(axis=0) / total, low, high)
 
-    used = total > 0
-    block_of = jnp.where(used, running_sum(used).astype(jnp.int32) - 1, len(used))
-
-    def packed(field: Array, filler: Array | float) -> Array:
-        return jnp.full_like(field, filler).at[block_of].set(field, mode="drop")
-
-    last, zero = high.max(), jnp.zeros_like(summary.scale)
-    low, high, mean = (packed(field, last) for field in (low, high, mean))
-    blocks = Blocks(low, high, mean, packed(total, 0), zero, summary.bounds, guessed=zero)
-    return Completion(blocks, block_of, spread, seen)
+    packing = Packing.of(total > 0)
+    return Completion(packing.blocks(low, high, mean, total, summary.bounds), packing, spread, seen)
 
 
 def _by_length(edges: Array, interval: Span) -> Array:

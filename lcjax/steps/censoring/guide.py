@@ -80,14 +80,6 @@ def fit_guide(
     return _curve(knots, best[0], _kinks(data, best))
 
 
-def log_likelihoods(curve: Curve, rows: Clusters) -> Array:
-    """Of one row of each cluster."""
-    interval, window = _placed(curve.knots, rows)
-    low, high = rows.interval
-    each = _likelihoods_and_scores(Masses.of(curve), interval, window, low == high)[0]
-    return jnp.where((high < curve.knots[0]) | (low > curve.knots[-1]), -jnp.inf, each)
-
-
 def _without_first(prior: Prior) -> Prior:
     """The first bend only sets the level from which the walk starts, so it sums out."""
     offset = prior.offset.at[1].add(prior.offset[0])

@@ -1,7 +1,7 @@
 """Alternate between completing the data, screening it for noise, and fitting the guide again."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from lcjax.distributions.arrays import safe_divide
 from lcjax.status import Status
 from lcjax.steps.censoring.completion import Completion, complete
 from lcjax.steps.censoring.guide import fit_guide
+from lcjax.steps.censoring.pilot import Pilot, quartiles
+from lcjax.steps.censoring.product_limit import on_bound
 from lcjax.steps.choice.frames import centre_and_scale, quantiles_of
 from lcjax.steps.curve import KNOTS, Curve
 from lcjax.steps.pilot import Pieces
@@ -18,7 +20,7 @@ from lcjax.steps.polish.refit import Refit, refit
 from lcjax.steps.polish.shapes import SMOOTH, smooth_prior
 from lcjax.steps.summary import Summary
 from lcjax.steps.summary.clusters import Clusters
-from lcjax.steps.summary.intervals import REACH, IntervalSummary, share_a_point
+from lcjax.steps.summary.intervals import IntervalSummary, share_a_point
 
 # For each round, whether it screens, and its scoring steps. Data completed under a poor guide has
 # false shelves, so the first rounds only leave out what lies past a fence, in scales.
@@ -30,12 +32,32 @@ ROUGHNESS = 1.4 * SMOOTH
 Screened = tuple[Refit, Array, Pieces]
 
 
+class Kept(NamedTuple):
+    """What a fit kept of the rows."""
+
+    count: Array
+    share: Array
+    event_share: Array  # of the rows that are not censored
+
+    @classmethod
+    def of(cls, rows: IntervalSummary, count: Array, lost_events: Array) -> Self:
+        total, usable = rows.clusters.counts.sum(), 1 - rows.unusable_share
+        events = rows.clusters.counts @ is_event(rows)
+        # What lay outside the support was surely no censored row.
+        return cls(
+            count,
+            count / total * usable,
+            1
+            - safe_divide(
+                lost_events + total * (1 / usable - 1), events + total * (1 / usable - 1)
+            ),
+        )
+
+
 class Completed(NamedTuple):
     summary: Summary  # of the completed data
     screened: Screened
-    guide: Curve  # in the units of the `IntervalSummary`
-    outlier_share: Array  # of the rows
-    kept_count: Array
+    kept: Kept
 
 
 class _Frame(NamedTuple):
@@ -52,12 +74,31 @@ class _Frame(NamedTuple):
         return Curve(knots, curve.heights, curve.slopes / self.stretch)
 
 
-def complete_and_screen(rows: IntervalSummary, screen: Callable[[Summary], Screened]) -> Completed:
+def start_in(rows: IntervalSummary, seen_in: IntervalSummary, pilot: Pilot) -> Array:
+    """The centre and the scale of a pilot that was learnt from another summary of the `rows`."""
+    x = seen_in.sign * (seen_in.loc + seen_in.scale * quartiles(seen_in, pilot))
+    x = rows.sign * jnp.where(rows.is_log & ~seen_in.is_log, jnp.log(x), x)
+    low, centre, high = (x - rows.loc) / rows.scale
+    start = jnp.stack([centre, jnp.fmax(jnp.abs(high - low), 1)])
+    return jnp.where(jnp.abs(start).sum() < rows.reach, start, jnp.array([0, 1]))
+
+
+def is_event(rows: IntervalSummary) -> Array:
+    """For each cluster, whether it is not censored. If all are, all count."""
+    counts, (low, high), _ = rows.clusters
+    is_open = (rows.is_open[0] & on_bound(rows, low, -1)) | on_bound(rows, high, 1)
+    closed = ~is_open | (low == high)
+    return closed | (counts @ closed == 0)
+
+
+def complete_and_screen(
+    rows: IntervalSummary, start: Array, screen: Callable[[Summary], Screened]
+) -> Completed:
     """`screen` is steps 2 to 4 for ordinary data, up to a rough curve."""
     clusters, screen = rows.clusters, jax.jit(screen)
     near = (clusters.interval.high > -FENCE) & (clusters.interval.low < FENCE)
     near_tiles = jnp.abs(rows.exact.mean) < FENCE
-    first = _tent(_domain(rows, near, near_tiles))
+    first = _tent(_domain(rows, near, near_tiles), *start)
 
     def advance(state: tuple[Curve, Array], turn: tuple[Array, ...]) -> tuple[tuple, Completed]:
         (guide, shares), (screens, steps) = state, turn
@@ -74,8 +115,8 @@ def complete_and_screen(rows: IntervalSummary, screen: Callable[[Summary], Scree
         summary, frame = _standardised(rows, completion)
         screened = lax.cond(screens, screen, lambda whole: _unscreened(whole, screen), summary)
         kept, data, rough = screened[0]
-        tiles = completion.by_tile(safe_divide(kept.counts, summary.blocks.counts))
-        in_use = completion.by_tile(jnp.ones_like(tiles))
+        tiles = completion.packing.by_tile(safe_divide(kept.counts, summary.blocks.counts))
+        in_use = completion.packing.by_tile(jnp.ones_like(tiles))
         shares = safe_divide(completion.spread @ tiles, completion.spread @ in_use)
         shares = jnp.where(screens, shares, near)
 
@@ -84,11 +125,11 @@ def complete_and_screen(rows: IntervalSummary, screen: Callable[[Summary], Scree
         prior = smooth_prior(data, ROUGHNESS, rough.curve)
         new = fit_guide(Clusters(clusters.counts * shares, *spans), data, prior, rough, ends, steps)
 
-        noise = completion.by_tile(summary.blocks.counts - kept.counts)
+        noise = completion.packing.by_tile(summary.blocks.counts - kept.counts)
         count = clusters.counts.sum() - jnp.clip(noise, 0, completion.seen).sum()
-        share = 1 - count / clusters.counts.sum() * (1 - rows.unusable_share)
+        kept = Kept.of(rows, count, (clusters.counts * (1 - shares)) @ is_event(rows))
         summary = summary._replace(status=_status(rows, shares, frame))
-        return (frame.back(new), shares), Completed(summary, screened, guide, share, count)
+        return (frame.back(new), shares), Completed(summary, screened, kept)
 
     turns = tuple(jnp.array(column) for column in zip(*ROUNDS, strict=True))
     rounds = lax.scan(advance, (first, near.astype(clusters.counts.dtype)), turns)[1]
@@ -105,7 +146,7 @@ def _unscreened(summary: Summary, screen: Callable[[Summary], Screened]) -> Scre
 def _status(rows: IntervalSummary, shares: Array, frame: _Frame) -> Array:
     """What the noise leaves may fix no distribution, or leave its bulk beyond all reach."""
     loose = share_a_point(rows.clusters.interval, (shares > 0.5) & (rows.clusters.counts > 0))[0]
-    loose |= ~(jnp.abs(frame.shift) + frame.stretch < REACH / 2)
+    loose |= ~(jnp.abs(frame.shift) + frame.stretch < rows.reach / 2)
     return jnp.where(loose & (rows.status == Status.OK), Status.UNDETERMINED, rows.status)
 
 
@@ -115,11 +156,11 @@ def _domain(rows: IntervalSummary, clusters: Array, tiles: Array) -> Array:
     tiles &= rows.exact.counts > 0
     (low, high), window = rows.clusters.interval, rows.clusters.window
     wide = clusters & (low < high)
-    bottom, top = jnp.clip(rows.bounds, -REACH, REACH)
-    lows = jnp.where(tiles, rows.exact.low, top), jnp.where(wide & (high < REACH), low, top)
+    bottom, top = jnp.clip(rows.bounds, -rows.reach, rows.reach)
+    lows = jnp.where(tiles, rows.exact.low, top), jnp.where(wide & (high < rows.reach), low, top)
     highs = (
         jnp.where(tiles, rows.exact.high, bottom),
-        jnp.where(wide & (low > -REACH), high, bottom),
+        jnp.where(wide & (low > -rows.reach), high, bottom),
     )
     least, greatest = jnp.concatenate(lows).min(), jnp.concatenate(highs).max()
     if window is not None:  # where some rows could not be seen, the lack of any proves no edge
@@ -128,11 +169,11 @@ def _domain(rows: IntervalSummary, clusters: Array, tiles: Array) -> Array:
     return jnp.clip(jnp.stack([least, greatest]), bottom, top)
 
 
-def _tent(ends: Array) -> Curve:
-    """A curve with the centre and the scale of the rows' ends, and exponential tails."""
-    inner = jnp.clip(jnp.linspace(-FENCE, FENCE, KNOTS - 2), *ends)
+def _tent(ends: Array, centre: Array, scale: Array) -> Curve:
+    """A curve with exponential tails."""
+    inner = jnp.clip(centre + scale * jnp.linspace(-FENCE, FENCE, KNOTS - 2), *ends)
     knots = jnp.concatenate([ends[:1], inner, ends[1:]])
-    heights = -2 * jnp.sqrt(1 + knots**2)
+    heights = -2 * jnp.sqrt(1 + ((knots - centre) / scale) ** 2)
     return Curve(knots, heights, safe_divide(jnp.diff(heights), jnp.diff(knots)))
 
 
@@ -143,5 +184,4 @@ def _standardised(rows: IntervalSummary, completion: Completion) -> tuple[Summar
     frame = _Frame((loc - rows.loc) / rows.scale, stretch)  # as `loc` was rounded
     low, high, mean, bounds = map(frame.into, (*blocks[:3], blocks.bounds))
     blocks = blocks._replace(low=low, high=high, mean=mean, bounds=bounds)
-    fields = rows.support, rows.n, rows.unusable_share, rows.status, rows.sign
-    return Summary(blocks, loc, rows.scale * stretch, *fields), frame
+    return rows.to_summary(blocks)._replace(loc=loc, scale=rows.scale * stretch), frame

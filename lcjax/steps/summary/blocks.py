@@ -221,26 +221,28 @@ def _occur_twice(rows: SortedRows, ranks: Table, values: Table) -> Table:
     return ((below == values) & (ranks >= 1)) | ((above == values) & (ranks + 1 < rows.total))
 
 
+def to_bin_edge(distance: Table, step: Table, side: float) -> Table:
+    """The point `side` steps from the nearest one of the grid, if there is a grid."""
+    if surely_none(step > 0):
+        return distance
+    xp = namespace(distance)
+    return xp.where(step > 0, (xp.round(distance / step - LEAN) + side) * step, distance)
+
+
 def _cut(
     rows: SortedRows, limits: Table, origin: Table, scale: Table, step: Table, far: float
 ) -> tuple[Table, Table, Table, Table]:
     xp = namespace(rows.values)
-
-    def to_bin_edge(distance: Table, side: float) -> Table:
-        if surely_none(step > 0):
-            return distance
-        return xp.where(step > 0, (xp.round(distance / step - LEAN) + side) * step, distance)
-
     centred = rows.values - origin
-    cuts = xp.sort(count_up_to(centred, to_bin_edge(limits, 0.5 + LEAN)), axis=1)
+    cuts = xp.sort(count_up_to(centred, to_bin_edge(limits, step, 0.5 + LEAN)), axis=1)
     cuts = xp.concatenate([rows.start, xp.clip(cuts, rows.start, rows.stop)], axis=1)
     fresh = xp.where(cuts[:, 1:] > cuts[:, :-1], cuts[:, 1:], rows.stop)
     cuts = xp.concatenate([rows.start, xp.sort(fresh, axis=1), rows.stop], axis=1)
 
     count, mean = rows.totals(cuts, centred)
     first, last = rows.at(cuts[:, :-1]) - origin, rows.at(cuts[:, 1:] - 1) - origin
-    high = xp.clip(to_bin_edge(last, 0.5) / scale, -far, far)
-    low = xp.where(count > 0, xp.clip(to_bin_edge(first, -0.5) / scale, -far, far), high)
+    high = xp.clip(to_bin_edge(last, step, 0.5) / scale, -far, far)
+    low = xp.where(count > 0, xp.clip(to_bin_edge(first, step, -0.5) / scale, -far, far), high)
     return low, high, xp.clip(xp.where(xp.isnan(mean), last, mean) / scale, low, high), count
 
 

@@ -18,7 +18,7 @@ CLUSTERS, WINDOWED_CLUSTERS = TILES, 5 * TILES // 4
 
 # A tile's number, with room between its bits for those of three more.
 _SPREAD = sum((np.arange(TILES, dtype=np.int32) >> bit & 1) << 4 * bit for bit in range(TILE_BITS))
-_EXACT, _UNUSED = 1 << 4 * TILE_BITS, 2 << 4 * TILE_BITS
+_EXACT, _CENSORED, _UNUSED = (kind << 4 * TILE_BITS for kind in (1, 2, 3))
 
 
 class Span(NamedTuple):
@@ -32,13 +32,13 @@ class Clusters(NamedTuple):
     window: Span | None
 
 
-def cluster(rows: Clusters, tiles: list[Table]) -> Clusters:
+def cluster(rows: Clusters, tiles: list[Table], censored: Table) -> Clusters:
     """`rows` has a cluster for each row, and `tiles` says where each of their ends lies."""
     xp = namespace(rows.counts)
     # The likelihood needs the windows less finely, so they take one bit fewer.
     spread = [xp.asarray(_SPREAD)[tile >> (i >= 2)] << 3 - i for i, tile in enumerate(tiles)]
     keys = sum(spread) + _EXACT * (rows.interval.low == rows.interval.high).astype(np.int32)
-    keys = xp.where(rows.counts > 0, keys, _UNUSED)
+    keys = xp.where(rows.counts > 0, keys + _CENSORED * censored.astype(np.int32), _UNUSED)
     order = xp.argsort(keys, axis=1)
     cuts = _cuts(take(keys, order), CLUSTERS if rows.window is None else WINDOWED_CLUSTERS)
     weights = take(rows.counts, order)
@@ -52,8 +52,8 @@ def cluster(rows: Clusters, tiles: list[Table]) -> Clusters:
     if not surely_none(low < high):
         # Narrow intervals that differ in place become one as wide as they are together.
         scatter = xp.minimum(mean(ends[0] ** 2) - low**2, mean(ends[1] ** 2) - high**2)
-        width = xp.sqrt((high - low) ** 2 + 12 * xp.maximum(scatter, 0))
-        margin = xp.where(low < high, (width - (high - low)) / 2, 0)
+        scatter, width = xp.maximum(scatter, 0), high - low
+        margin = xp.where(low < high, 6 * scatter / (xp.sqrt(width**2 + 12 * scatter) + width), 0)
         low, high = low - margin, high + margin
     if rows.window is None:
         return Clusters(counts, Span(low, high), None)

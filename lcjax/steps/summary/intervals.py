@@ -1,4 +1,4 @@
-"""Step 1 for rows that are intervals: tiles, the exact values in each, and clusters of rows."""
+"""Step 1 for rows that are intervals: tiles, what lies in each, and clusters of rows."""
 
 from typing import Any, NamedTuple
 
@@ -6,31 +6,36 @@ import jax
 import numpy as np
 
 from lcjax.status import Status
-from lcjax.steps.summary.blocks import find_frame, first_fault, precision_fault
-from lcjax.steps.summary.clusters import TILES, Clusters, Span, cluster
-from lcjax.steps.summary.limits import tile_limits
-from lcjax.steps.summary.orientation import leaning_right, times_sign
-from lcjax.steps.summary.rows import (
-    SortedRows,
-    Table,
-    as_frequencies,
-    count_up_to,
-    namespace,
-    sort_rows,
-    surely_none,
+from lcjax.steps.summary import interval_rows
+from lcjax.steps.summary.blocks import (
+    ZERO_REACH,
+    Blocks,
+    Summary,
+    first_fault,
+    precision_fault,
+    to_bin_edge,
 )
+from lcjax.steps.summary.clusters import TILES, Clusters, Span, cluster
+from lcjax.steps.summary.interval_rows import sort_counted
+from lcjax.steps.summary.limits import WIDE_BLOCKS, tile_limits, wide_limits
+from lcjax.steps.summary.orientation import leaning_right, times_sign
+from lcjax.steps.summary.rows import SortedRows, Table, count_up_to, namespace
 from lcjax.steps.summary.spread import QUANTILES
-from lcjax.steps.summary.ties import thinned
+from lcjax.steps.summary.ties import Ties, find_ties, thinned
 
-# In scales from the centre, a fit reaches this far at most: the mean of an exponential law lies at
-# about 100 if all but 1% of it is censored. Ends are clipped at twice this, and so count as open.
-REACH = 1000.0
-# An interval under this share of the scale is its midpoint: float32 could not resolve its mass.
-NARROW = 1e-3
+# In scales from the centre, a fit reaches this far at least, and this far at most. Between those,
+# it reaches the third figure over the share of rows that are not censored: so far must an
+# exponential law go on. Ends are clipped at twice the reach, and so count as open.
+LEAST_REACH, MOST_REACH, REACH_PER_ROW = 1e3, 1e7, 50.0
+# A wide summary keeps every place that float32 can square.
+WIDE_REACH = 1e12
+# An interval under this share of the scale is its midpoint: float32 could not resolve its mass. In
+# a wide summary, it is the second share of its distance from the origin.
+NARROW, WIDE_NARROW = 1e-3, 1e-5
 
 
-class Exact(NamedTuple):
-    """The exact values in each tile."""
+class Tally(NamedTuple):
+    """Some places, by the tile that they lie in."""
 
     low: Table
     high: Table
@@ -41,10 +46,17 @@ class Exact(NamedTuple):
 class IntervalSummary(NamedTuple):
     """All that the later steps know of a dataset. Places are standardised as in a `Summary`."""
 
-    edges: Table  # (TILES + 1,)
-    exact: Exact
+    edges: Table  # (tiles + 1,)
+    exact: Tally
+    ends: Tally  # the exact values, and every end that is not open
+    censored: Tally  # the low ends of the rows that are open above
+    entries: Tally | None  # the low ends of the windows
     clusters: Clusters
+    is_open: Table  # (2,): whether any row is open below, and above
     bounds: Table  # (2,): the support, less what lies outside all windows
+    centre: Table  # 0, but in a wide summary; so is the next
+    step: Table
+    ties: Ties | None
     loc: Table
     scale: Table
     support: Table  # the bounds in the data's units, times the sign
@@ -52,67 +64,110 @@ class IntervalSummary(NamedTuple):
     unusable_share: Table
     status: Table
     sign: Table
+    is_log: Table
+
+    @property
+    def reach(self) -> Table:
+        return self.edges[-1] / 2
+
+    def to_summary(self, blocks: Blocks) -> Summary:
+        """Ordinary data in the same units."""
+        fields = self.support, self.n, self.unusable_share, self.status, self.sign
+        return Summary(blocks, self.loc, self.scale, *fields)
 
 
 def summarise_intervals(
-    low: Table, weights: Table | None, bounds: Table, high: Table, *window: Table, log: bool = False
+    low: Table,
+    weights: Table | None,
+    bounds: Table,
+    high: Table,
+    *window: Table,
+    log: bool = False,
+    wide: bool = False,
 ) -> IntervalSummary:
-    """Summarise each row of the tables. With `log`, the places are those of the logarithms."""
+    """Summarise each row of the tables. With `log`, the places are those of the logarithms.
+
+    A `wide` summary serves any transform, as it does for `summarise`, and counts its ties.
+    """
     xp, dtype = namespace(low), jax.dtypes.canonicalize_dtype(float)
+    weighted = weights is not None
     with np.errstate(all="ignore"):
-        rows, present, faults = _read_rows(Span(low, high), weights, window, bounds)
-        if window:
-            bounds = _hull(rows)
+        rows, present, faults = interval_rows.read_rows(Span(low, high), weights, window, bounds)
+        bounds = interval_rows.hull(rows) if window else bounds
         support, given = bounds, rows.counts.sum(axis=1, keepdims=True)
-        rows = _rounded_to_bins(_usable(rows), bounds)
-        # An end that a window or a bound supplied says nothing of where the data lies.
-        is_open = ~xp.isfinite(low), ~xp.isfinite(high)
+        rows = interval_rows.usable(rows)
+        endless = Span(~xp.isfinite(low), ~xp.isfinite(high))
+        is_open, lean = _open_ends(rows, endless, bounds), _lean(rows, endless, bounds) / given
+
+        step, origin = interval_rows.find_grid(rows)
+        rows = interval_rows.limits_between_bins(rows, is_open, step, origin, bounds)
+        if not wide:
+            rows, step = interval_rows.as_bins(rows, step, bounds), 0 * step
         if log:
-            rows, bounds = _logarithms(rows), xp.log(xp.maximum(bounds, 0))
+            rows, bounds = interval_rows.usable(interval_rows.mapped(_log, rows)), _log(bounds)
         unusable = 1 - rows.counts.sum(axis=1, keepdims=True) / given
-        below, above = ((rows.counts * side).sum(axis=1, keepdims=True) for side in is_open)
-        ends = _sorted_ends(rows, is_open, weights is not None)
-        ends, sign = leaning_right(ends, (above - below) / given)
-        ends, rows = thinned(ends), _times_sign(rows, sign)
+
+        places, counts = _ends(rows, is_open)
+        ends, sign = leaning_right(sort_counted(places, counts, weighted), lean)
+        telling, share = _telling_counts(rows, is_open, counts)
+        ranked = sort_counted(sign * places, telling, True)
+        rows, is_open = interval_rows.turned(rows, sign), _swapped(is_open, sign)
         bounds, support = (
             xp.concatenate(times_sign(pair[:, :1], pair[:, 1:], sign), axis=1)
             for pair in (bounds, support)
         )
-        loc, scale = _centre_and_scale(ends, dtype)
+        centre, scale = _centre_and_scale(thinned(ends), ranked, dtype)
         faults[Status.OUTSIDE_SUPPORT] = unusable > 0.5
         faults[Status.UNDETERMINED] = share_a_point(rows.interval, rows.counts > 0) | ~(scale > 0)
-        faults |= precision_fault(xp.abs(loc) + log, scale, dtype)
-        status = first_fault(faults)
+        faults |= precision_fault(xp.abs(centre) + log, scale, dtype)
 
-        def standardised(x: Table) -> Table:
-            return xp.clip(xp.nan_to_num((x - loc) / scale), -2 * REACH, 2 * REACH)
+        if wide:
+            loc, reach = _origin(centre, scale, step, sign * origin), 0 * scale + WIDE_REACH
+            limits = wide_limits(thinned(ranked), loc, centre, scale, step, WIDE_BLOCKS - 1)
+            limits = to_bin_edge(limits, step, 0.5)
+            narrow = WIDE_NARROW * xp.abs(rows.interval.high - loc)
+        else:
+            loc, narrow = centre, NARROW * scale
+            reach = xp.fmin(xp.fmax(REACH_PER_ROW / share * (not log), LEAST_REACH), MOST_REACH)
+            limits = tile_limits(ranked, loc, scale, NARROW, reach, TILES - 1)
+        limits = xp.sort(xp.clip(xp.nan_to_num(limits / scale), -reach, reach), axis=1)
+        tiles = _Tiles(loc, scale, limits, 2 * xp.nan_to_num(reach))
 
-        limits = xp.nan_to_num(tile_limits(ends, loc, scale, NARROW, REACH, TILES - 1) / scale)
-        limits = xp.sort(xp.clip(limits, -REACH, REACH), axis=1)
-        rows = _narrow_to_exact(rows._replace(**_mapped(standardised, rows)))
-        sides = "right", "left"
-        spans = filter(None, (rows.interval, rows.window))
-        tiles = [count_up_to(limits, *pair) for s in spans for pair in zip(s, sides, strict=True)]
-        tiles[0] = xp.minimum(tiles[0], tiles[1])  # an exact value on a limit lies below it
-        outer = xp.full_like(loc, 2 * REACH)
-        fields = (
-            xp.concatenate([-outer, limits, outer], axis=1),
-            _exact_in_tiles(rows, limits, weights is not None),
-            cluster(rows, tiles),
-            (bounds - loc) / scale,
-            loc[:, 0],
-            scale[:, 0],
-            support,
-        )
-        edges, *fields = jax.tree.map(lambda field: field.astype(dtype), fields)
-        return IntervalSummary(
-            edges,
-            *fields,
+        rows = _narrow_to_exact(rows, narrow)
+        exact_counts = rows.counts * (rows.interval.low == rows.interval.high)
+        exact = sort_counted(rows.interval.low, exact_counts, weighted)
+        exact_tally, per_count = tiles.tally(exact, exact_counts)
+        ties = find_ties(exact, xp.nan_to_num(exact_tally.counts / per_count)) if wide else None
+
+        def tally(places: Table, counts: Table) -> Tally:
+            return tiles.tally(sort_counted(places, counts, weighted), counts)[0]
+
+        inside = interval_rows.mapped(tiles.standardised, rows)
+        top = xp.minimum((bounds[:, 1:] - loc) / scale, reach)
+        above = (inside.interval.high >= top) & (inside.interval.low < inside.interval.high)
+        one_sided = (rows.counts > 0) & (is_open.low != is_open.high)
+        summary = IntervalSummary(
+            edges=xp.concatenate([-tiles.end, limits, tiles.end], axis=1),
+            exact=exact_tally,
+            ends=tiles.tally(ends, counts)[0],
+            censored=tally(rows.interval.low, rows.counts * above),
+            entries=rows.window and tally(_finite(rows.window.low), rows.counts),
+            clusters=cluster(inside, tiles.holding(inside), above),
+            is_open=xp.stack([(side & one_sided).any(axis=1) for side in is_open], axis=1),
+            bounds=(bounds - loc) / scale,
+            centre=((centre - loc) / scale)[:, 0],
+            step=(step / scale)[:, 0],
+            ties=ties and Ties(*map(xp.nan_to_num, (ties.values, ties.counts * per_count))),
+            loc=loc[:, 0],
+            scale=scale[:, 0],
+            support=support,
             n=present.sum(axis=1).astype(np.int32),
-            unusable_share=unusable[:, 0].astype(dtype),
-            status=status[:, 0].astype(np.int32),
-            sign=sign[:, 0].astype(dtype),
+            unusable_share=unusable[:, 0],
+            status=first_fault(faults)[:, 0].astype(np.int32),
+            sign=sign[:, 0],
+            is_log=xp.full(len(sign), log),
         )
+        return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, summary)
 
 
 def share_a_point(intervals: Span, among: Table) -> Table:
@@ -122,133 +177,120 @@ def share_a_point(intervals: Span, among: Table) -> Table:
     return greatest_low < xp.where(among, intervals.high, np.inf).min(axis=-1, keepdims=True)
 
 
-def _read_rows(
-    given: Span, weights: Table | None, window: tuple[Table, ...], bounds: Table
-) -> tuple[Clusters, Table, dict[Status, Table]]:
-    """The rows within their windows and the bounds; which of them are present; and any faults."""
-    xp = namespace(bounds)
-    interval, limits = _opened(given), Span(bounds[:, :1], bounds[:, 1:])
-    present = (interval.low > -np.inf) | (interval.high < np.inf)
-    faults, counts = {}, present.astype(bounds.dtype)
-    if weights is not None:
-        bad = present & ~((weights >= 0) & xp.isfinite(weights))
-        faults[Status.BAD_WEIGHTS] = bad.any(axis=1, keepdims=True)
-        present &= weights > 0
-        counts = _frequencies(xp.where(present, weights, 0), interval)
-    faults[Status.NO_DATA] = ~present.any(axis=1, keepdims=True)
-    backwards = interval.low > interval.high
-    if window:
-        seen = _opened(Span(*window))
-        backwards |= seen.low > seen.high
-        limits = _overlap(seen, limits)
-    faults[Status.REVERSED_INTERVAL] = (backwards & present).any(axis=1, keepdims=True)
-    return Clusters(counts, _overlap(interval, limits), limits if window else None), present, faults
+class _Tiles(NamedTuple):
+    loc: Table
+    scale: Table
+    limits: Table  # standardised, like the next
+    end: Table
+
+    def standardised(self, x: Table) -> Table:
+        xp = namespace(x)
+        return xp.clip(xp.nan_to_num((x - self.loc) / self.scale), -self.end, self.end)
+
+    def holding(self, rows: Clusters) -> list[Table]:
+        """The tile of each end of each standardised row, as if there were `TILES`."""
+        spans, sides = filter(None, (rows.interval, rows.window)), ("right", "left")
+        found = [
+            count_up_to(self.limits, *end) for s in spans for end in zip(s, sides, strict=True)
+        ]
+        found[0] = namespace(self.end).minimum(
+            *found[:2]
+        )  # an exact value on a limit lies below it
+        return [tile * TILES // (self.limits.shape[1] + 1) for tile in found]
+
+    def tally(self, places: SortedRows, counts: Table) -> tuple[Tally, Table]:
+        """Also what each of the sort's counts is worth: it scales a few light weights up."""
+        xp = namespace(counts)
+        values = xp.where(xp.isnan(places.values), np.nan, self.standardised(places.values))
+        cuts = xp.clip(count_up_to(values, self.limits), places.start, places.stop)
+        cuts = xp.concatenate([places.start, cuts, places.stop], axis=1)
+        places = places._replace(values=values)
+        held, mean = places.totals(cuts, xp.nan_to_num(values))
+        per_count = counts.sum(axis=1, keepdims=True) / held.sum(axis=1, keepdims=True)
+        found = places.at(cuts[:, :-1]), places.at(cuts[:, 1:] - 1), mean, held * per_count
+        return Tally(*(xp.where(held > 0, field, 0) for field in found)), per_count
 
 
-def _opened(span: Span) -> Span:
-    xp = namespace(span.low)
-    return Span(xp.fmax(span.low, -np.inf), xp.fmin(span.high, np.inf))
+def _log(x: Table) -> Table:
+    xp = namespace(x)
+    return xp.log(xp.maximum(x, 0))
 
 
-def _overlap(one: Span, other: Span) -> Span:
-    xp = namespace(one.low)
-    return Span(xp.maximum(one.low, other.low), xp.minimum(one.high, other.high))
+def _finite(x: Table) -> Table:
+    xp = namespace(x)
+    return xp.maximum(x, -xp.finfo(x.dtype).max)
 
 
-def _frequencies(weights: Table, interval: Span) -> Table:
-    """Fractions on bins in a row are a table."""
-    xp = namespace(weights)
-    in_a_row = (interval.low[:, 1:] == interval.high[:, :-1]) | ~(weights[:, 1:] > 0)
-    fractions = (weights > xp.floor(weights)).any(axis=1, keepdims=True)
-    return xp.nan_to_num(as_frequencies(weights, in_a_row.all(axis=1, keepdims=True) & fractions))
-
-
-def _usable(rows: Clusters) -> Clusters:
+def _open_ends(rows: Clusters, endless: Span, bounds: Table) -> Span:
+    """An end that a window or a bound supplied says nothing of where the data lies."""
     low, high = rows.interval
-    usable = (low <= high) & (low < np.inf) & (high > -np.inf)
-    return rows._replace(counts=namespace(low).where(usable, rows.counts, 0))
-
-
-def _hull(rows: Clusters) -> Table:
-    xp, used = namespace(rows.counts), _usable(rows).counts > 0
-    assert rows.window is not None
-    low = xp.where(used, rows.window.low, np.inf).min(axis=1)
-    return xp.stack([low, xp.where(used, rows.window.high, -np.inf).max(axis=1)], axis=1)
-
-
-def _mapped(function: Any, rows: Clusters) -> dict[str, Any]:
-    return jax.tree.map(function, {"interval": rows.interval, "window": rows.window})
-
-
-def _times_sign(rows: Clusters, sign: Table) -> Clusters:
-    interval, window = (span and Span(*times_sign(*span, sign)) for span in rows[1:])
-    return rows._replace(interval=interval, window=window)
-
-
-def _logarithms(rows: Clusters) -> Clusters:
-    xp = namespace(rows.counts)
-    return _usable(rows._replace(**_mapped(lambda x: xp.log(xp.maximum(x, 0)), rows)))
-
-
-def _sorted(values: Table, counts: Table, weighted: bool) -> SortedRows:
-    xp = namespace(values)
-    unbounded = xp.zeros_like(values[:, :1]) + np.array([-np.inf, np.inf], values.dtype)
-    return sort_rows(xp.where(counts > 0, values, np.nan), counts if weighted else None, unbounded)
-
-
-def _sorted_exact(rows: Clusters, weighted: bool) -> SortedRows:
-    low, high = rows.interval
-    return _sorted(low, rows.counts * (low == high), weighted)
-
-
-def _sorted_ends(rows: Clusters, is_open: tuple[Table, Table], weighted: bool) -> SortedRows:
-    xp = namespace(rows.counts)
-    counts = xp.concatenate([rows.counts * ~side for side in is_open], axis=1)
-    ends = xp.concatenate(rows.interval, axis=1)
-    return _sorted(ends, counts * xp.isfinite(ends), weighted)
-
-
-def _rounded_to_bins(rows: Clusters, bounds: Table) -> Clusters:
-    """Exact values that repeat on a grid stand for their bins, as they do in `fit`."""
-    xp, (low, high) = namespace(bounds), rows.interval
-    exact = _sorted_exact(rows, weighted=False)
-    distinct = 1 + (xp.diff(exact.values, axis=1) > 0).sum(axis=1, keepdims=True)
-    repeats = (rows.counts * (low == high)).sum(axis=1, keepdims=True) >= 2 * distinct
-    if surely_none(repeats):
-        return rows
-    step = find_frame(_sorted_exact(rows, weighted=True), discrete=False, robust=True).step
-    half = xp.where(repeats & (low == high), step / 2, 0)
-    limits = rows.window or Span(bounds[:, :1], bounds[:, 1:])
-    return rows._replace(interval=_overlap(Span(low - half, high + half), limits))
-
-
-def _centre_and_scale(ends: SortedRows, dtype: Any) -> tuple[Table, Table]:
-    """The median, and twice the median distance from it of the ends that are not on it."""
-    xp = namespace(ends.values)
-    quantiles = ends.at_rank(ends.total * ((np.arange(QUANTILES) + 0.5) / QUANTILES).astype(dtype))
-    centre = quantiles[:, QUANTILES // 2, None]
-    distances = xp.sort(xp.abs(quantiles - centre), axis=1)
-    middle = (QUANTILES + (distances == 0).sum(axis=1, keepdims=True) - 1) // 2
-    scale = 2 * xp.take_along_axis(distances, middle + (middle < QUANTILES - 1), axis=1)
-    return centre.astype(dtype).astype(centre.dtype), scale  # so that `loc` is exact
-
-
-def _narrow_to_exact(rows: Clusters) -> Clusters:
-    xp, (low, high) = namespace(rows.counts), rows.interval
-    narrow, middle = high - low < NARROW, (low + high) / 2
-    return rows._replace(
-        interval=Span(xp.where(narrow, middle, low), xp.where(narrow, middle, high))
+    return Span(
+        endless.low | ((low <= bounds[:, :1]) & (low < high)),
+        endless.high | ((high >= bounds[:, 1:]) & (low < high)),
     )
 
 
-def _exact_in_tiles(rows: Clusters, limits: Table, weighted: bool) -> Exact:
-    xp, exact = namespace(limits), _sorted_exact(rows, weighted)
-    cuts = xp.clip(count_up_to(exact.values, limits), exact.start, exact.stop)
-    cuts = xp.concatenate([exact.start, cuts, exact.stop], axis=1)
-    counts, mean = exact.totals(cuts, exact.values)
-    # Sorting scales a few light weights up, which would set them against the other rows.
-    wanted = (rows.counts * (rows.interval.low == rows.interval.high)).sum(axis=1, keepdims=True)
-    counts = xp.nan_to_num(counts * (wanted / counts.sum(axis=1, keepdims=True)))
-    places = exact.at(cuts[:, :-1]), exact.at(cuts[:, 1:] - 1), mean
-    low, high, mean = (xp.where(counts > 0, place, 0) for place in places)
-    return Exact(low, high, mean, counts)
+def _swapped(sides: Span, sign: Table) -> Span:
+    xp = namespace(sign)
+    return Span(xp.where(sign < 0, sides.high, sides.low), xp.where(sign < 0, *sides))
+
+
+def _lean(rows: Clusters, endless: Span, bounds: Table) -> Table:
+    """Censoring is turned to the right, and truncation to the left, where the pilot is exact."""
+    votes = 1.0 * endless.high - endless.low
+    if rows.window is not None:
+        votes += 1.0 * (rows.window.low > bounds[:, :1]) - (rows.window.high < bounds[:, 1:])
+    return (rows.counts * votes).sum(axis=1, keepdims=True)
+
+
+def _ends(rows: Clusters, is_open: Span) -> tuple[Table, Table]:
+    """All low ends and then all high ends, with their counts. An exact value has one end."""
+    xp, (low, high) = namespace(rows.counts), rows.interval
+    counted = xp.concatenate([~is_open.low, ~is_open.high & ((low < high) | is_open.low)], axis=1)
+    places = xp.concatenate([low, high], axis=1)
+    return places, xp.tile(rows.counts, 2) * (counted & xp.isfinite(places))
+
+
+def _telling_counts(rows: Clusters, is_open: Span, counts: Table) -> tuple[Table, Table]:
+    """The ends' counts, with those of censored rows cut to a third; and the share that is left.
+
+    Where most rows are censored, the few others say where the data lies. Rows that are open on
+    opposite sides tell it too.
+    """
+    xp = namespace(counts)
+    below, above = ((rows.counts * side).sum(axis=1, keepdims=True) for side in is_open)
+    total, surplus = counts.sum(axis=1, keepdims=True), xp.abs(above - below)
+    kept = xp.minimum(below, above) + (total - surplus) / 2
+    factor = xp.fmin(kept / xp.maximum(below, above), 1)
+    is_cut = xp.tile(xp.where(above > below, is_open.high, is_open.low), 2)
+    return counts * xp.where(is_cut, factor, 1), 1 - surplus / total
+
+
+def _centre_and_scale(ends: SortedRows, telling: SortedRows, dtype: Any) -> tuple[Table, Table]:
+    """The median of the ends, and twice the median distance from it of those that are not on it.
+
+    Censoring times may bunch, so the same distance for the `telling` ends is taken if it is more.
+    """
+    xp = namespace(ends.values)
+    shares = ((np.arange(QUANTILES) + 0.5) / QUANTILES).astype(dtype)
+    quantiles = xp.stack([rows.at_rank(rows.total * shares) for rows in (ends, telling)])
+    centre = quantiles[0, :, QUANTILES // 2, None]
+    distances = xp.sort(xp.abs(quantiles - centre), axis=-1)
+    middle = (QUANTILES + (distances == 0).sum(axis=-1, keepdims=True) - 1) // 2
+    scales = 2 * xp.take_along_axis(distances, middle + (middle < QUANTILES - 1), axis=-1)
+    return centre.astype(dtype).astype(centre.dtype), xp.fmax(*scales)  # so that `loc` is exact
+
+
+def _origin(centre: Table, scale: Table, step: Table, on_grid: Table) -> Table:
+    """0 if it is near, which keeps the digits of small values; on the grid if there is one."""
+    xp = namespace(centre)
+    origin = xp.where(xp.abs(centre) <= ZERO_REACH * scale, 0, centre)
+    return xp.where(step > 0, on_grid + xp.round((origin - on_grid) / step) * step, origin)
+
+
+def _narrow_to_exact(rows: Clusters, width: Table) -> Clusters:
+    xp, (low, high) = namespace(rows.counts), rows.interval
+    narrow, middle = high - low < width, (low + high) / 2
+    return rows._replace(
+        interval=Span(xp.where(narrow, middle, low), xp.where(narrow, middle, high))
+    )

@@ -16,7 +16,9 @@ TAIL_CUT_SHARE = 0.2
 # Summaries with more cuts than this may have to describe modes beyond the reach of those by value.
 # They spend the second figure's cuts, on each side, where a block is far wider than its neighbour.
 MANY_CUTS, EDGE_CUTS = 200, 8
-# A wide summary has this many cuts by value within `CUT_REACH`. Then come cuts a fixed ratio apart:
+# A wide summary spends about a hundred cuts on orders of magnitude.
+WIDE_BLOCKS = 256
+# It has this many cuts by value within `CUT_REACH`. Then come cuts a fixed ratio apart:
 # outwards on each side, and from the centre towards 0. Junk lies several such ratios away.
 WIDE_VALUE_CUTS, WIDE_RATIO, FAR_CUTS, SMALL_CUTS = 48, 4.0, 14, 10
 # There, values are told apart down to this share of their size, however small they are.
@@ -55,12 +57,13 @@ def wide_limits(
 
 
 def tile_limits(
-    rows: SortedRows, origin: Table, scale: Table, grain: float, reach: float, count: int
+    rows: SortedRows, origin: Table, scale: Table, grain: float, reach: Table, count: int
 ) -> Table:
     """The same for the ends of intervals, whose mass may lie up to `reach` scales away."""
     ranked = _around_lumps(_by_rank(rows, count // 2) - origin, grain * scale)
-    by_value = _by_value(scale, count - count // 2, reach)
-    return namespace(ranked).concatenate([ranked, by_value], axis=1)
+    xp, even = namespace(ranked), np.linspace(-1, 1, count - count // 2, dtype=ranked.dtype)
+    by_value = scale * EVEN_REACH * xp.sinh(xp.arcsinh(reach / EVEN_REACH) * even)
+    return xp.concatenate([ranked, by_value], axis=1)
 
 
 def _by_rank(rows: SortedRows, count: int) -> Table:
@@ -77,13 +80,13 @@ def _crowded_shares(count: int) -> np.ndarray:
     return (np.cumsum(sizes) - sizes / 2) / sizes.sum()
 
 
-def _by_value(scale: Table, count: int, reach: float = CUT_REACH) -> Table:
-    return scale * _thinning_places(count, reach).astype(scale.dtype)
+def _by_value(scale: Table, count: int) -> Table:
+    return scale * _thinning_places(count).astype(scale.dtype)
 
 
 @functools.cache
-def _thinning_places(count: int, reach: float) -> np.ndarray:
-    reach = np.arcsinh(reach / EVEN_REACH)
+def _thinning_places(count: int) -> np.ndarray:
+    reach = np.arcsinh(CUT_REACH / EVEN_REACH)
     return EVEN_REACH * np.sinh(np.linspace(-reach, reach, count))
 
 

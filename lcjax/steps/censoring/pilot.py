@@ -1,0 +1,178 @@
+"""The *pilot* of intervals: an estimate that assumes no shape, and so can contradict a curve.
+
+1. Rows past the fence of `fit_auto` are junk. They would take all the mass that is left over.
+2. The product-limit estimate is iterated. A wide interval is shared out as the mass near it lies,
+   smoothed, which decides only what the rows leave open.
+3. The part that enough rows reach is *shown*. The mass beyond it is *hidden*.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lcjax.distributions.arrays import safe_divide
+from lcjax.steps.censoring import hidden
+from lcjax.steps.censoring.completion import TRACE, Packing
+from lcjax.steps.censoring.product_limit import Step, Table, covering, on_bound
+from lcjax.steps.choice.fence import is_junk
+from lcjax.steps.polish.components import LEAST_COUNT, LEAST_SHARE
+from lcjax.steps.short_arrays import first_true, pick, running_sum
+from lcjax.steps.summary import Blocks, Summary
+from lcjax.steps.summary.clusters import Span
+from lcjax.steps.summary.intervals import IntervalSummary
+from lcjax.steps.summary.lumps import widen_lumps
+
+# Past the last so many rows, or the last quarter, one event moves the estimate too far to trust it.
+SHOWN_ROWS = 10.0
+# The smoothing's standard deviation, in scales near the centre and in e-folds far from it. Twice
+# this would widen the law of rows that are all censored by a tenth.
+BANDWIDTH = 0.12
+# The steps end when the cdf moves by less than this share of its standard error.
+TOLERANCE, MOST_STEPS = 0.05, 48
+
+
+class Pilot(NamedTuple):
+    """The first four fields have an entry for each tile."""
+
+    is_junk: Array
+    exact: Array  # the shown mass from exact values
+    spread: Array  # and from intervals
+    events: Array  # the count of the rows that gave it
+    hidden: hidden.Hidden
+    span: Array  # (2,): the least and the greatest end that is not junk
+
+    def masses(self, edges: Array) -> Array:
+        return self.exact + self.spread + self.hidden.masses(edges)
+
+
+def learn_pilot(rows: IntervalSummary) -> Pilot:
+    junk = _junk(rows)
+    table, ends = Table.of(rows, junk), jnp.where(junk, 0, rows.ends.counts)
+    lowest = jnp.where(ends > 0, rows.ends.low, jnp.inf).min() - rows.step / 2
+    highest = jnp.where(ends > 0, rows.ends.high, -jnp.inf).max() + rows.step / 2
+    span = jnp.clip(jnp.stack([lowest, highest]), *rows.bounds)
+    found = _iterate(table, rows.centre, span[1])
+
+    edges, index, least = table.edges, np.arange(len(ends)), least_shown(table)
+    first = first_true(running_sum(ends) >= least)
+    last = first_true(running_sum(ends, reverse=True) < least) - 1
+    low, high = rows.clusters.interval
+    hides_below = on_bound(rows, low, -1) & (high <= pick(edges, first + 1)) & (table.closed > 0)
+    hides_below = rows.is_open[0] & hides_below.any()
+    hides_above = ((table.censored > 0) & (index >= last)).any()
+    below, above = hides_below & (index < first), hides_above & (index > last)
+    stop = jnp.minimum(pick(edges, last + 1), pick(rows.ends.high, last) + rows.step / 2)
+    start = jnp.stack([pick(edges, first), stop])
+
+    lower, upper = found.masses @ below, hides_above * (found.masses @ above + found.left_over)
+    known = covering(edges, Span(*span)) * jnp.diff(edges), found.masses, found.events
+    hazards = hidden.hazards(*(x * ~below for x in known), jnp.stack([lower, found.left_over]))
+    beyond = hidden.extend(jnp.stack([lower, upper]), start, hazards, rows.bounds)
+    masses, events = (jnp.where(below | above, 0, x) for x in found[:2])
+    exact = masses * jnp.minimum(safe_divide(table.exact, events), 1)
+    return Pilot(junk, exact, masses - exact, events, beyond, span)
+
+
+def least_shown(table: Table) -> Array:
+    return jnp.minimum(SHOWN_ROWS, table.n / 4)
+
+
+def with_left_over(found: Step, guess: Array, beyond: Array) -> Array:
+    """The masses, with what is left over shared out as guessed among the tiles `beyond`."""
+    return found.masses + found.left_over * safe_divide(beyond * guess, beyond @ guess)
+
+
+def quartiles(rows: IntervalSummary, pilot: Pilot) -> Array:
+    edges = jnp.clip(rows.edges, *rows.bounds)
+    below = jnp.append(0, running_sum(pilot.masses(edges)))
+    return jnp.interp(jnp.array([0.25, 0.5, 0.75]), below, edges)
+
+
+def shown_summary(rows: IntervalSummary, pilot: Pilot) -> tuple[Summary, Packing]:
+    """The shown part as ordinary data, of as many values as there are rows that end in it."""
+    hides, edges = pilot.hidden.mass > 0, jnp.clip(rows.edges, *rows.bounds)
+    bounds = jnp.where(hides, pilot.hidden.start, rows.bounds)
+    count = pilot.events.sum() / (pilot.exact + pilot.spread).sum()
+    exact, spread = count * pilot.exact, count * pilot.spread
+    edges = jnp.clip(jnp.clip(edges, *pilot.span), *bounds)
+    spread = jnp.where((spread > TRACE) & (edges[1:] > edges[:-1]), spread, 0)
+    reach = rows.exact.low - rows.step / 2, rows.exact.high + rows.step / 2
+    low, high = jnp.clip(
+        jnp.where(spread > 0, jnp.stack([edges[:-1], edges[1:]]), jnp.stack(reach)), *bounds
+    )
+    counts = exact + spread
+    # A value on a bound stands for the half of its bin that lies inside.
+    margin = jnp.minimum(rows.step, high - low) / 2
+    mean = (exact * rows.exact.mean + spread * (low + high) / 2) / counts
+    packing = Packing.of(counts > 0)
+    blocks = packing.blocks(low, high, jnp.clip(mean, low + margin, high - margin), counts, bounds)
+    support = jnp.where(hides, rows.loc + rows.scale * bounds, rows.support)
+    summary = rows.to_summary(blocks._replace(step=rows.step))._replace(support=support)
+    if rows.ties is None:
+        return summary, packing
+    # A late event stands for several values, but is no tie.
+    tied = rows.ties.counts * jnp.minimum(safe_divide(exact, rows.exact.counts), 1)
+    ties = rows.ties._replace(
+        values=packing.pack(rows.ties.values, 0), counts=packing.pack(tied, 0)
+    )
+    return summary._replace(
+        blocks=_with_lumps(summary.blocks, ties.counts, rows), ties=ties
+    ), packing
+
+
+def _with_lumps(blocks: Blocks, tied: Array, rows: IntervalSummary) -> Blocks:
+    fields = (
+        blocks.low,
+        blocks.high,
+        tied + (blocks.counts > 0) * TRACE,
+        rows.step[None],
+        rows.centre[None],
+    )
+    low, high = (
+        jnp.clip(x[0], *blocks.bounds) for x in widen_lumps(*(x[None] for x in fields), False)
+    )
+    guessed = blocks.counts @ (high - low > blocks.high - blocks.low)
+    return blocks._replace(low=low, high=high, guessed=guessed)
+
+
+def _junk(rows: IntervalSummary) -> Array:
+    """For each tile, whether the rows that end there are junk. An empty one follows the last."""
+    edges, ends, (counts, interval, _) = rows.edges, rows.ends, rows.clusters
+    closed = counts * ~on_bound(rows, interval.low, -1) * ~on_bound(rows, interval.high, 1)
+    # Between the ends of a wide bin there is no gap.
+    covered = closed @ (covering(edges, interval) > 0.5) >= 2
+    low, high = jnp.where(covered, edges[:-1], ends.low), jnp.where(covered, edges[1:], ends.high)
+    counts = ends.counts + TRACE * covered
+    packing = Packing.of(counts > 0)
+    blocks = packing.blocks(low, high, low, counts, rows.bounds)
+    one = jnp.ones_like(rows.centre)
+    found = is_junk(blocks, blocks.counts, rows.centre, one, one)
+    junk = pick(found, jnp.maximum(running_sum(counts > 0).astype(jnp.int32) - 1, 0))
+    if rows.ties is not None:
+        junk &= (rows.ties.values != 0) | (rows.ties.counts < 2)
+    # Many rows that outlast all the others are cured, however their times scatter.
+    n = counts.sum()
+    cured = junk @ rows.censored.counts >= jnp.maximum(LEAST_SHARE * n, LEAST_COUNT)
+    return junk & ~cured & (junk @ counts < n / 2)
+
+
+def _iterate(table: Table, centre: Array, highest: Array) -> Step:
+    place = jnp.arcsinh(table.edges - centre)
+    widths, middles = jnp.diff(place), (place[:-1] + place[1:]) / 2
+    kernel = jnp.exp(-(((middles[:, None] - middles) / BANDWIDTH) ** 2) / 2)
+    share = safe_divide(widths, kernel @ widths)
+    broad = widths / jnp.cosh(middles)
+    beyond = covering(table.edges, Span(highest, highest + jnp.inf))
+
+    def advance(state: tuple[Array, Step, Array, Array]) -> tuple[Array, Step, Array, Array]:
+        guess, before, _, turn = state
+        found = table.step(guess)
+        moved = jnp.abs(running_sum(found.masses - before.masses)).max() * jnp.sqrt(table.n)
+        smooth = share * (kernel @ with_left_over(found, guess, beyond))
+        return smooth + jnp.finfo(smooth.dtype).eps ** 2 * broad, found, moved, turn + 1
+
+    zero = 0 * table.n
+    first = broad, Step(0 * broad, 0 * broad, 0 * broad, zero), zero + jnp.inf, zero
+    return lax.while_loop(lambda s: (s[2] > TOLERANCE) & (s[3] < MOST_STEPS), advance, first)[1]

@@ -1,0 +1,158 @@
+"""Judge a fit to intervals by its rows: against their pilot, and against a rival."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lcjax.distributions import WithAtoms
+from lcjax.distributions.arrays import Points, safe_divide
+from lcjax.joining import choose
+from lcjax.result import FitResult
+from lcjax.status import Status
+from lcjax.steps import assembly
+from lcjax.steps.censoring.hidden import OUTWARDS
+from lcjax.steps.censoring.pilot import Pilot, least_shown, shown_summary, with_left_over
+from lcjax.steps.censoring.product_limit import Table, covering
+from lcjax.steps.censoring.results import as_mixture
+from lcjax.steps.choice.criterion import DEPARTURE_PRICE, NOISE_WIDTH, model_price, price_unit
+from lcjax.steps.mirroring import restore, restore_pair
+from lcjax.steps.pilot import Pieces
+from lcjax.steps.short_arrays import running_sum
+from lcjax.steps.summary.clusters import Span
+from lcjax.steps.summary.intervals import IntervalSummary
+
+# The 95% band of Hall and Wellner has 1.36 here. A curve that was fitted to the same rows strays
+# less than the truth does: log-concave data passes this about once in a hundred.
+BAND = 1.1
+# However many rows there are, a curve's few knots cost it this share of the mass that is shown.
+KNOT_ERROR = 0.003
+# Steps from the fit towards the rows' own estimate. Further ones amplify the noise of wide
+# intervals beyond what the band allows for.
+STEPS = 3
+# The logarithm must gain this much likelihood. Where both frames suit, they differ by about half.
+LOG_GAIN = 1.5
+
+
+def checked(rows: IntervalSummary, pilot: Pilot, result: FitResult) -> FitResult:
+    """The result, with the pilot and with all that is measured against it."""
+    table, shown = Table.of(rows, pilot.is_junk), shown_summary(rows, pilot)[0]
+    pieces = _with_hidden_ends(assembly.learn_wide_pieces(shown.blocks), pilot)
+    masses = _masses_between(rows, pieces.edges, result.dist)
+    span = jnp.where(rows.is_open, rows.loc + rows.scale * pilot.span, OUTWARDS * jnp.inf)
+    result = dataclasses.replace(
+        result,
+        pilot=restore(assembly.to_pilot(shown, pieces, False), rows.sign),
+        misfit=jnp.abs(masses - pieces.masses).sum() / 2,
+        shown_range=restore_pair(span, rows.sign),
+        departure=departure(rows, pilot, table, result.dist),
+    )
+    result = assembly.settled(result)
+    # Where the rows fix a distribution and the curve found none, it could not be further off.
+    lost = (result.status != Status.OK) & (rows.status == Status.OK)
+    return dataclasses.replace(result, departure=jnp.where(lost, jnp.inf, result.departure))
+
+
+def plain_or_log(
+    rows: IntervalSummary, pilot: Pilot, plain: FitResult, log: FitResult
+) -> FitResult:
+    table = Table.of(rows, pilot.is_junk)
+    gain = log_likelihood(rows, pilot, table, log) - log_likelihood(rows, pilot, table, plain)
+    return choose(gain > LOG_GAIN, log, plain)
+
+
+def curve_or_rival(
+    rows: IntervalSummary, pilot: Pilot, curve: FitResult, rival: FitResult
+) -> FitResult:
+    """The curve stands unless the rival earns its price, or stays by the pilot where it strays."""
+    table, curve = Table.of(rows, pilot.is_junk), as_mixture(curve)
+    scores, strays = [], []
+    for result in curve, rival:
+        dist: Any = result.dist
+        first = jax.tree.map(lambda leaf: leaf[0], dist.components.transform)
+        sizes = (
+            (dist.weights[: -2 if result is rival else None] > 0).sum(),
+            (dist.atom_weights > 0).sum(),
+        )
+        price = model_price(first, *sizes) * price_unit(table.n)
+        scores.append(log_likelihood(rows, pilot, table, result) - price)
+        strays.append(departure(rows, pilot, table, dist))
+    gains = scores[1] - scores[0] > DEPARTURE_PRICE * price_unit(table.n)
+    return choose(jnp.where(strays[0] > 1, strays[1] < strays[0], gains), rival, curve)
+
+
+def departure(rows: IntervalSummary, pilot: Pilot, table: Table, dist: Any) -> Array:
+    """The greatest distance from the rows' own estimate, in units of what chance allows.
+
+    That estimate starts from the fit here, so that it differs only where some row says so.
+    """
+    fitted, last = _tile_masses(rows, dist), pilot.span[1]
+    beyond = covering(table.edges, Span(last, last + jnp.inf))
+
+    def advance(guess: Array, _: None) -> tuple[Array, Any]:
+        found = table.step(guess)
+        return with_left_over(found, guess, beyond), found
+
+    start = fitted + jnp.finfo(fitted.dtype).eps * pilot.masses(table.edges)
+    masses, events, survivors, _ = (x[-1] for x in lax.scan(advance, start, length=STEPS)[1])
+    judged = (events + survivors >= least_shown(table) / 2) & (survivors > 0.5)
+    terms = jnp.where(judged, events / ((events + survivors) * survivors), 0)
+    variance, fallen = running_sum(terms), running_sum(masses)  # Greenwood's, of the log
+    # Any count gives a valid band. That of the rows suits light censoring, and the other heavy.
+    counts = jnp.stack([table.n, 1 / variance[-1]])[:, None]
+    band = BAND * (1 - fallen) * jnp.fmin(*((1 + counts * variance) / jnp.sqrt(counts)))
+    band = jnp.maximum(band, KNOT_ERROR * fallen[-1])
+    return jnp.where(judged, jnp.abs(running_sum(masses - fitted)) / band, 0).max()
+
+
+def log_likelihood(rows: IntervalSummary, pilot: Pilot, table: Table, result: FitResult) -> Array:
+    """Of the rows that are not junk. What else the fit set aside is noise, flat over their span."""
+    kept = table.n / rows.clusters.counts.sum() * (1 - rows.unusable_share)
+    aside = jnp.clip(1 - (1 - result.outlier_share) / kept, 0.5 / table.n, 0.5)
+    noise = covering(table.edges, Span(*pilot.span)) * jnp.diff(table.edges)
+    noise /= jnp.maximum(noise.sum(), NOISE_WIDTH)
+    chances = (1 - aside) * _tile_masses(rows, result.dist) + aside * noise
+
+    def earned(counts: Array, chances: Array) -> Array:
+        return counts @ jnp.log(jnp.maximum(chances, jnp.finfo(chances.dtype).tiny))
+
+    total = earned(table.exact, chances) + earned(table.counts, table.covers @ chances)
+    if table.windows is not None:
+        total -= earned(table.windows.counts, table.windows.covers @ chances)
+    return jnp.where((result.status == Status.OK) & ~jnp.isnan(total), total, -jnp.inf)
+
+
+def _tile_masses(rows: IntervalSummary, dist: Any) -> Array:
+    if not isinstance(dist, WithAtoms):
+        return _masses_between(rows, rows.edges, dist)
+    # An atom lies on the edge of its tile, where rounding could put it in the next.
+    assert rows.ties is not None
+    holds = (rows.sign * rows.ties.values[:, None] == dist.atoms) & (rows.ties.counts[:, None] > 0)
+    body = dist.body_weight * _masses_between(rows, rows.edges, dist.body)
+    return body + holds @ dist.atom_weights
+
+
+def _masses_between(rows: IntervalSummary, edges: Array, dist: Any) -> Array:
+    """The outer two reach to infinity. Each is measured from the nearer end."""
+    below, above = dist._split(Points(rows.sign * rows.loc, rows.sign * rows.scale * edges[1:-1]))
+    below, above = jnp.where(rows.sign < 0, above, below), jnp.where(rows.sign < 0, below, above)
+    rising, falling = jnp.diff(below, prepend=0, append=1), -jnp.diff(above, prepend=1, append=0)
+    return jnp.maximum(jnp.where(jnp.append(below, 1) < 0.5, rising, falling), 0)
+
+
+def _with_hidden_ends(shown: Pieces, pilot: Pilot) -> Pieces:
+    """Each hidden end is one more line, which starts as high as it does."""
+    mass, start, length, fall = pilot.hidden
+    ends = shown.edges[jnp.array([0, -1])]
+    start = jnp.where(mass > 0, OUTWARDS * jnp.maximum(OUTWARDS * start, OUTWARDS * ends), ends)
+    stop = start + OUTWARDS * (mass > 0) * length * jnp.minimum(
+        safe_divide(2, jnp.maximum(fall, 0), 1.0), 1
+    )
+    tilts = -OUTWARDS * jnp.clip(fall / 2, -1, 1)
+    return Pieces(
+        jnp.hstack([stop[0], start[0], shown.edges, start[1], stop[1]]),
+        jnp.hstack([mass[0], 0, (1 - mass.sum()) * shown.masses, 0, mass[1]]),
+        jnp.hstack([tilts[0], 0, shown.tilts, 0, tilts[1]]),
+    )
