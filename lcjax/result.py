@@ -199,10 +199,10 @@ def doubts(result: FitResult, noun: str) -> list[str]:
 
     def over(share: Any, limit: float) -> np.ndarray:
         # Exactly a tenth is not over it, however the share was rounded.
-        return (held_here(share) > limit * (1 + 1e-4)) & (not chose)
+        return held_here(share) > limit * (1 + 1e-4)
 
     if result.departure is None:
-        much = over(result.outlier_share, MUCH_ASIDE)
+        much = over(result.outlier_share, MUCH_ASIDE) & (not chose)
         told = f"over a tenth{naming(much, 'of')} was set aside: if that is not junk, try fit_auto"
         return [told] if much.any() else []
     strays = (held_here(result.departure) > 1) & (status == Status.OK)
@@ -211,7 +211,7 @@ def doubts(result: FitResult, noun: str) -> list[str]:
     found = {
         f"the fit{naming(strays, 'of')} strays from the data by more than chance: {remedy}": strays,
         f"over {MANY_EVENTS:.0%} of the events or rows{naming(many, 'of')} were set aside: if "
-        "they are not junk, try auto=True": many,
+        f"they are not junk, {remedy}": many,
     }
     return [told for told, these in found.items() if these.any()]
 

@@ -117,7 +117,7 @@ def _with_choices(summaries: list[IntervalSummary], discrete: bool) -> FitResult
     wide, *frames = summaries
     pilot = _pilot(wide)
     shown = _shown(wide, pilot)
-    rival = _with_hidden_ends(wide, pilot, shown, choose_model(shown[0], discrete))
+    rival = _with_hidden_ends(wide, pilot, shown, choose_model(shown[0], discrete, fenced=True))
     curve = _best_curve(wide, pilot, frames)
     return _checked(wide, pilot, _curve_or_rival(wide, pilot, curve, rival))
 

@@ -12,8 +12,9 @@ from jax import Array, lax
 from lcjax.distributions.pieces.segment import log_mean_exp, tilted_mean
 from lcjax.steps.short_arrays import running_sum
 
-# The hazard at an end is judged from this many events, of which one tile may give half.
-HAZARD_EVENTS = 8.0
+# The hazard at an end is judged from the count of all events to this power, which balances noise
+# and bias for a one-sided mean, or from this many at least. One tile may give half of them.
+HAZARD_POWER, HAZARD_EVENTS = 2 / 3, 8.0
 # A bound this many e-folds away is as good as none, and a density rises by as many at most.
 LONGEST_FALL = 20.0
 # Newton steps on a convex function, from a start that is close.
@@ -48,8 +49,9 @@ def hazards(widths: Array, masses: Array, events: Array, outside: Array) -> Arra
     widths, masses, events = (jnp.stack([x[::-1], x]) for x in (widths, masses, events))
 
     def at_top(widths: Array, masses: Array, events: Array, outside: Array) -> Array:
-        events = jnp.minimum(events, HAZARD_EVENTS / 2)
-        near = running_sum(events, reverse=True) - events < HAZARD_EVENTS
+        wanted = jnp.maximum(events.sum() ** HAZARD_POWER, HAZARD_EVENTS)
+        events = jnp.minimum(events, wanted / 2)
+        near = running_sum(events, reverse=True) - events < wanted
         beyond = outside + running_sum(masses, reverse=True) - masses / 2
         return (near * masses).sum() / (near * widths * beyond).sum()
 

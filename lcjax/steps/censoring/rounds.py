@@ -24,7 +24,7 @@ from lcjax.steps.summary.intervals import IntervalSummary, share_a_point
 
 # For each round, whether it screens, and its scoring steps. Data completed under a poor guide has
 # false shelves, so the first rounds only leave out what lies past a fence, in scales.
-ROUNDS = ((False, 5), (False, 5), (True, 6), (True, 0))
+ROUNDS = ((False, 10), (False, 5), (True, 5), (True, 0))
 FENCE = 6.0
 # Rough enough for an edge or a kink in a hidden stretch. A third more costs smooth shapes a tenth.
 ROUGHNESS = 1.4 * SMOOTH

@@ -32,8 +32,8 @@ KNOT_ERROR = 0.003
 # Steps from the fit towards the rows' own estimate. Further ones amplify the noise of wide
 # intervals beyond what the band allows for.
 STEPS = 3
-# The logarithm must gain this much likelihood. Where both frames suit, they differ by about half.
-LOG_GAIN = 1.5
+# The logarithm must gain this much likelihood, so that rounding never decides between like frames.
+LOG_GAIN = 0.25
 
 
 def checked(rows: IntervalSummary, pilot: Pilot, result: FitResult) -> FitResult:

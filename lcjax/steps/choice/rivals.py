@@ -12,7 +12,7 @@ from lcjax.steps.choice.atoms import heaviest_ties
 from lcjax.steps.choice.criterion import Evidence, model_price
 from lcjax.steps.choice.frames import Frame
 from lcjax.steps.choice.survey import Survey
-from lcjax.steps.polish.components import LEAST_COUNT, LEAST_SHARE
+from lcjax.steps.polish.components import LEAST_SHARE
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.summary import Summary
 
@@ -54,8 +54,8 @@ def best_rival(summary: Summary, seen: Survey, size: int, discrete: bool) -> Riv
 
     def judge(found: curves.Curves, used: Array, atoms: Array) -> Array:
         # Beside atoms a lone curve may be small, but it takes a mode to be one of several.
-        several = jnp.maximum(LEAST_SHARE * n, LEAST_COUNT)
-        least = jnp.where(used.sum() > 1, several, jnp.minimum(LEAST_SHARE * n, curves.FEWEST))
+        alone = jnp.minimum(LEAST_SHARE * n, curves.FEWEST)
+        least = jnp.where(used.sum() > 1, seen.least_mode, alone)
         sizeable = (~used | (found.counts.sum(axis=1) >= least)).all()
         return jnp.where(sizeable, score(evidence, found, used, atoms), -jnp.inf)
 

@@ -10,7 +10,11 @@ from lcjax.steps.choice import criterion, curves, frames
 from lcjax.steps.choice.atoms import find_atoms
 from lcjax.steps.choice.fence import is_junk
 from lcjax.steps.noise import measure_cells
+from lcjax.steps.polish.components import LEAST_COUNT, LEAST_SHARE
 from lcjax.steps.summary import Summary
+
+# Where the junk is gone already, a mode may be this small, as a slow path among requests is.
+FENCED_SHARE = 0.01
 
 
 class Survey(NamedTuple):
@@ -20,6 +24,7 @@ class Survey(NamedTuple):
     body: Array  # neither atoms nor junk
     quantiles: Array  # of the body
     needs_atom: Array
+    least_mode: Array  # the count that each of several components must hold
 
     def best_frames(
         self, summary: Summary, discrete: bool
@@ -47,8 +52,8 @@ class Survey(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[pair], tuple(found))
 
 
-def survey(summary: Summary, discrete: bool) -> Survey:
-    """Atoms are sought only if the summary has counted its ties."""
+def survey(summary: Summary, discrete: bool, fenced: bool = False) -> Survey:
+    """Atoms are sought only if the summary has counted its ties. `fenced` data has no junk left."""
     blocks, ties = summary.blocks, summary.ties
     counts, quantiles = blocks.counts, frames.quantiles_of(blocks)
     plain = frames.reframe(summary, frames.identity(summary), quantiles, discrete)
@@ -62,9 +67,11 @@ def survey(summary: Summary, discrete: bool) -> Survey:
         own = frames.centre_and_scale(frames.quantiles_of(blocks._replace(counts=counts - atoms)))
         has_body = ((counts - atoms).sum() >= curves.FEWEST) & (own[1] > 0)
         centre, scale = jnp.where(has_body, own[0], centre), jnp.where(has_body, own[1], 1)
-    junk = is_junk(blocks, counts - atoms, centre, scale, dispersion)
+    junk = counts < 0 if fenced else is_junk(blocks, counts - atoms, centre, scale, dispersion)
     junk &= jnp.where(junk & ~exempt, 0, counts).sum() >= summary.least_kept
     body, atoms = jnp.where(junk, 0, counts - atoms), jnp.where(junk & ~exempt, 0, atoms)
     quantiles = frames.quantiles_of(blocks._replace(counts=body))
     evidence = criterion.gather(summary, body + atoms, quantiles, dispersion)
-    return Survey(plain, evidence, atoms, body, quantiles, needs_atom)
+    share = FENCED_SHARE if fenced else LEAST_SHARE
+    least_mode = jnp.maximum(share * evidence.counts.sum(), LEAST_COUNT)
+    return Survey(plain, evidence, atoms, body, quantiles, needs_atom, least_mode)
