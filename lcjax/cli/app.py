@@ -44,6 +44,18 @@ Value = Annotated[
     list[str] | None, _option("COL", "A column of numbers, by name or position; may be repeated.")
 ]
 By = Annotated[list[str] | None, _option("COL", "A column of group labels; may be repeated.")]
+Low = Annotated[str | None, _option("COL", "The low ends of intervals; empty is open.")]
+High = Annotated[str | None, _option("COL", "Their high ends; empty is open.")]
+_MARK = "COL[=VALUE]"
+Event = Annotated[
+    str | None, _option(_MARK, "1, true or VALUE where the event happened; the rest is censored.")
+]
+Censored = Annotated[
+    str | None, _option(_MARK, "1, true or VALUE where the value is only a lower limit.")
+]
+Below = Annotated[
+    str | None, _option(_MARK, "1, true or VALUE for a non-detect, whose value is its limit.")
+]
 Log = Annotated[bool, typer.Option("--log", help="Plot on a log scale.")]
 Panels = Annotated[
     int, _option("N", "Plot at most N groups, the worst fits first.", min=1, max=100)
@@ -81,10 +93,17 @@ def fit(
     value: Value = None,
     by: By = None,
     weight: Annotated[str | None, _option("COL", "How many times each value counts.")] = None,
-    low: Annotated[str | None, _option("COL", "The low ends of intervals; empty is open.")] = None,
-    high: Annotated[str | None, _option("COL", "Their high ends; empty is open.")] = None,
-    censored: Annotated[
-        str | None, _option("COL", "1 or true where the value is only a lower limit.")
+    low: Low = None,
+    high: High = None,
+    cumulative: Annotated[
+        bool,
+        typer.Option("--cumulative", help="--weight counts all up to --high, as Prometheus does."),
+    ] = False,
+    event: Event = None,
+    censored: Censored = None,
+    below: Below = None,
+    entry: Annotated[
+        str | None, _option("COL", "The value at which the row came under observation.")
     ] = None,
     discrete: Annotated[bool, typer.Option("--discrete", help="Fit on the integers.")] = False,
     method: Annotated[Method, typer.Option(help="How to fit.")] = Method.robust,
@@ -148,10 +167,13 @@ def fit(
         raise typer.BadParameter("it lies between 0 and 1, as 0.975 does", param_hint="--quantile")
     if interval is not None and not 0 < interval < 1:
         raise typer.BadParameter("it lies between 0 and 1, as 0.95 does", param_hint="--interval")
-    if (low is None) != (high is None) or (low is not None and (value or censored is not None)):
+    censoring = Censoring(high, censored, event, below, entry, cumulative)
+    if cumulative and (None in (high, weight) or value or low or entry or censoring.marks):
         raise typer.BadParameter(
-            "they go together, in place of --value and --censored", param_hint="--low and --high"
+            "it needs --high and --weight, and takes no other column but --by",
+            param_hint="--cumulative",
         )
+    value = [] if cumulative else _value_columns(value, low, censoring)
     model: dict[str, Any] = {"discrete": discrete, "transform": transform and transform.value}
     if auto or pool:
         model |= {"pool" if pool else "auto": True, "support": support}
@@ -163,7 +185,6 @@ def fit(
     from lcjax.cli import commands
 
     picture = None if plot is None else commands.Picture(plot, log, panels)
-    value, censoring = (value or []) if low is None else [low], Censoring(high, censored)
     extras = Extras(quantile or (), test, interval)
     commands.fit(file, value, by or [], weight, censoring, reading, model, extras, out, picture)
 
@@ -174,6 +195,11 @@ def score(
     file: File,
     value: Value = None,
     by: By = None,
+    low: Low = None,
+    high: High = None,
+    event: Event = None,
+    censored: Censored = None,
+    below: Below = None,
     decimal: Decimal = None,
     delimiter: Delimiter = None,
     encoding: Encoding = None,
@@ -185,12 +211,15 @@ def score(
     """Say how unusual each row of a table is for its group.
 
     Prints each row as CSV, with its log density, its two-sided tail probability, and the chance
-    that it is an outlier. --value and --by default to the columns that were fitted.
+    that it is an outlier. --value and --by default to the columns that were fitted. A row that
+    is censored, or an interval, gets no scores.
     """
+    censoring = Censoring(high, censored, event, below)
+    value = _value_columns(value, low, censoring)
     reading = _reading(decimal, delimiter, encoding, header_row, no_header, sheet, missing)
     from lcjax.cli import commands
 
-    commands.score(fits, file, value, by, reading)
+    commands.score(fits, file, value, by, censoring, reading)
 
 
 @app.command()
@@ -218,6 +247,21 @@ def plot(
     from lcjax.cli import commands
 
     commands.plot(fits, commands.Picture(out, log, panels))
+
+
+def _value_columns(value: list[str] | None, low: str | None, censoring: Censoring) -> list[str]:
+    """The columns of the values or of their low ends, if the flags about them agree."""
+    if (low is None) != (censoring.high is None) or (
+        low is not None and (value or censoring.marks)
+    ):
+        raise typer.BadParameter(
+            "they go together, in place of --value, --event, --censored and --below"
+            + "; to fit counts up to each --high, pass --cumulative" * (low is None),
+            param_hint="--low and --high",
+        )
+    if censoring.event is not None and censoring.censored is not None:
+        raise typer.BadParameter("it is the opposite of --censored; pass one", param_hint="--event")
+    return (value or []) if low is None else [low]
 
 
 def _reading(

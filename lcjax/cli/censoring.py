@@ -1,34 +1,103 @@
-"""Values that are only limits: flagged in another column, or written as in <0.006."""
+"""Where each row's value lies: at a number, beyond a limit, or between two ends."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 
-from lcjax.cli.messages import InputError, quoted, say
-from lcjax.cli.tables import ROW, as_text
-
-_FLAGS = dict.fromkeys(["1", "true", "t", "yes", "y", "censored"], True)
-_FLAGS |= dict.fromkeys(["0", "false", "f", "no", "n", "uncensored"], False)
-_ZEROS = r"^([01])(?:[.,]0*)?(?:e[+-]?0+)?$"  # as in 1,00 and 1E+00
+from lcjax.cli.marks import Marks
+from lcjax.cli.messages import InputError, counted, quoted, say
+from lcjax.cli.options import Censoring, ReadOptions
+from lcjax.cli.tables import ROW, NumberColumn, Table
 
 
-def parse_flags(batch: pl.DataFrame, column: int, name: str, present: np.ndarray) -> np.ndarray:
-    """Which rows are censored. A row that has a value needs a flag."""
-    cells = as_text(batch[str(column)]).str.strip_chars()
-    words = cells.str.to_lowercase().str.replace(_ZEROS, "$1")
-    flags = words.replace_strict(_FLAGS, default=None, return_dtype=pl.Boolean)
-    if (bad := np.flatnonzero(flags.is_null().to_numpy() & present)).size:
+def find_marks(table: Table, censoring: Censoring, options: ReadOptions) -> list[Marks]:
+    return [Marks(table, *given, options.missing) for given in censoring.marks.items()]
+
+
+class Ends:
+    """Reads the two ends of each row's value, from columns of values or of --low and --high."""
+
+    def __init__(
+        self, readers: Sequence[NumberColumn], marks: Sequence[Marks], censoring: Censoring
+    ) -> None:
+        self.readers, self.marks, self.censoring = readers, marks, censoring
+        self.names = [reader.name for reader in readers[: None if censoring.high is None else 1]]
+        self.columns = [column.index for column in (*readers, *marks)]
+
+    def read(self, batch: pl.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """A row of each for each of `names`. If all values are exact, the two are one array."""
+        if self.censoring.cumulative:
+            bounds = _bucket_bounds(self.readers[0], batch)[None]
+            return bounds, bounds
+        if self.censoring.high is not None:
+            low, high = (reader.parse(batch)[None] for reader in self.readers)
+            return low, high
+        spans = [reader.parse_ends(batch) for reader in self.readers]
+        low, high = map(np.stack, zip(*spans, strict=True))
+        exact, present = low == high, np.any(~np.isnan(low), axis=0)
+        for marks in self.marks:
+            marked, unknown = marks.read(batch, present)
+            if marks.flag == "--below":
+                above = np.any(exact & (high > low), axis=0)
+                self._check_non_detects(batch, marks, marked & ~present, marked & above)
+                low[exact & marked] = -np.inf
+            else:
+                high[exact & (marked != (marks.flag == "--event"))] = np.inf
+            low[:, unknown] = high[:, unknown] = np.nan
+        return low, low if np.array_equal(low, high, equal_nan=True) else high
+
+    def _check_non_detects(
+        self, batch: pl.DataFrame, marks: Marks, bare: np.ndarray, both: np.ndarray
+    ) -> None:
+        if both.any():
+            raise InputError(
+                f"row {batch[ROW].filter(both)[0]} is marked as below its value by column "
+                f"{quoted(marks.name)}, and as above it by {quoted(self.marks[0].name)}"
+            )
+        if bare.any():  # as missing values, they would bias the fit
+            raise InputError(
+                f"row {batch[ROW].filter(bare)[0]} is a non-detect by column {quoted(marks.name)}, "
+                f"but has no value; put its detection limit in column {quoted(self.names[0])}"
+            )
+
+
+def _bucket_bounds(reader: NumberColumn, batch: pl.DataFrame) -> np.ndarray:
+    """A bound may be spelled 10 or <=10. As for any high end, an empty one is open."""
+    low, high = reader.parse_ends(batch)
+    if (ranges := (low > -np.inf) & (low < high)).any():
         raise InputError(
-            f"row {batch[ROW][int(bad[0])]} of column {quoted(name)} holds "
-            f"{quoted(cells[int(bad[0])])}; --censored needs 1, true or yes where the value is "
-            "only a lower limit, and 0, false or no where it is exact"
+            f"row {batch[ROW].filter(ranges)[0]} of column {quoted(reader.name)} has a low end, "
+            "but --cumulative needs each bucket's upper bound alone, such as 0.5 or +Inf"
         )
-    return flags.fill_null(False).to_numpy() & present
+    return np.where(np.isnan(high), np.inf, high)
 
 
-def to_intervals(values: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`sides` is -1 where the truth is below the value, 1 where it is above, and 0 elsewhere."""
-    counts = {"below": np.sum(sides < 0), "above": np.sum(sides > 0)}
+def announce_limits(low: np.ndarray, high: np.ndarray) -> None:
+    wide = low < high
+    counts = {"below": np.sum(wide & np.isinf(low)), "above": np.sum(wide & np.isinf(high))}
     parts = " and ".join(f"{count:,} {side} a limit" for side, count in counts.items() if count)
     hint = "; if none can be negative, pass --support 0 inf" * bool(counts["below"])
-    say("note", f"of {np.sum(~np.isnan(values)):,} values, {parts} are read as censored{hint}")
-    return np.where(sides < 0, -np.inf, values), np.where(sides > 0, np.inf, values)
+    if parts:
+        say("note", f"of {np.sum(~np.isnan(low)):,} values, {parts} are read as censored{hint}")
+
+
+def before_entry(
+    low: np.ndarray, high: np.ndarray, entry: np.ndarray, rows: np.ndarray, name: str
+) -> np.ndarray:
+    """Which values ended before their rows came under observation, and so cannot be right."""
+    present = ~(np.isnan(low) & np.isnan(high))
+    early = np.where(high < np.inf, high, low) < entry
+    column = f"column {quoted(name)}"
+    if count := int(np.sum(present.any(axis=0) & np.isnan(entry))):
+        say("note", f"{column} is empty in {counted(count, 'row')}, read as seen from the start")
+    if early.any():
+        first = rows[early.any(axis=0)][0]
+        fault = f"{counted(int(early.sum()), 'value')} below the entry in {column}"
+        if 2 * early.sum() > present.sum():
+            raise InputError(
+                f"there are {fault}, as in row {first}; both must be on one clock, such as the "
+                "ages at entry and at exit, so the value is not the time since entry"
+            )
+        say("warning", f"left out {fault}; the first is in row {first}")
+    return early

@@ -16,34 +16,26 @@ import polars as pl
 
 import lcjax
 from lcjax import storage
-from lcjax.cli import limits, reports, rowwise
+from lcjax.cli import advice, limits, reports, rowwise
+from lcjax.cli.censoring import Ends
 from lcjax.cli.messages import InputError, counted, listed, quoted, say
 from lcjax.cli.observations import (
     Observations,
     as_labels,
-    find_value_column,
+    find_ends,
     match_labels,
     read_observations,
 )
 from lcjax.cli.options import Censoring, Extras, ReadOptions
 from lcjax.cli.pictures import Picture
-from lcjax.cli.tables import ROW, NumberColumn, as_series, as_text, open_table
-from lcjax.result import FitResult, count_much_aside, tails_of
+from lcjax.cli.tables import ROW, Table, as_series, as_text, open_table
+from lcjax.cli.totals import batches_without_total
+from lcjax.result import FitResult, quantile_name, tails_of
 from lcjax.runtime.keys import split_by_key
 from lcjax.status import FitWarning, Status
-from lcjax.steps.pooling import FEWEST_GROUPS
 
-# The library's advice names arguments, where the command has flags.
-_FLAGS = {
-    "discrete=True": "--discrete",
-    "`support`": "--support",
-    "transform='log'": "--transform log",
-    "fit_auto": "--auto",
-}
 # The heading of the label that tells several --value columns from each other.
 _COLUMN = "column"
-# Groups with fewer values than this gain much from pooling.
-_SMALL_GROUP = 20
 
 
 @contextlib.contextmanager
@@ -68,22 +60,24 @@ def fit(
 ) -> None:
     """Fit each group, save what was asked for, and print the summary."""
     _check_outputs(file, out, picture.path if picture else None)
-    others = filter(None, [censoring.high, censoring.flag, weight])
+    others = [*censoring.columns, *filter(None, [weight])]
     reading = dataclasses.replace(reading, wanted=[*value, *others, *by])
     with open_table(file, reading) as table:
         data = read_observations(table, value, by, weight, reading, censoring)
     if data.high is not None:
         _check_model_for_intervals(model)
         if extras.test:
-            raise InputError("--test needs exact values, but some are censored or intervals")
+            raise InputError(
+                "--test needs exact values, but some are censored, intervals or late entries"
+            )
+        if censoring.cumulative and model["support"] is None and np.all(data.high > 0):
+            say("note", "the lowest bucket is taken to start at 0; if not, pass --support")
+            model = {**model, "support": (0, math.inf)}
     result = _fit_groups(data, model)
     summary, several = result.summary(extras.quantiles), len(data.value_names) > 1
-    fitted = _report_failures(result, data.labels)
-    if count := count_much_aside(result):
-        groups = f"{count:,} of {counted(len(result.status), 'group')}"
-        remedy = "--auto" if data.high is None else "--transform auto"
-        say("note", f"over a tenth was set aside in {groups}; if that is not junk, try {remedy}")
-    _advise_on_pooling(result, data)
+    fitted = advice.report_failures(result, data.labels, may_choose=not model.get("auto"))
+    advice.report_doubts(result)
+    advice.advise_on_pooling(result, data)
     name, names = (None, tuple(data.value_names)) if several else (data.value_names[0], None)
     if fitted and out is not None:
         labels = _label_array(data.labels, data.by_names + [_COLUMN] * several)
@@ -92,8 +86,10 @@ def fit(
         )
     if fitted and picture is not None:
         columns = {"samples": data.values, "weights": data.weights, "high": data.high}
-        rows = dict(zip(columns, split_by_key(data.groups, **columns)[1], strict=True))
-        picture.save(result, data.labels, name or "", **rows)
+        *split, entry = split_by_key(data.groups, **columns, entry=data.entry)[1]
+        rows = dict(zip(columns, split, strict=True))
+        picture.save(result, data.labels, name or "", **rows, truncation=entry and (entry, None))
+    places = ["q05", "median", "q95", *map(quantile_name, extras.quantiles)]
     if several:
         summary[_COLUMN] = data.labels[:, -1].to_numpy().astype(str)
     if extras.test:
@@ -101,6 +97,10 @@ def fit(
     if extras.interval is not None:
         ends = map(np.asarray, result.prediction_interval(extras.interval))
         summary |= dict(zip(("interval_low", "interval_high"), ends, strict=True))
+        places += ["interval_low", "interval_high"]
+    if "extrapolated" in summary:
+        summary["extrapolated"] = summary.pop("extrapolated")  # the newest column comes last
+        advice.note_extrapolation(result, data.labels, summary, places)
     reports.print_summary(data.by_names, data.labels[:, : len(by)], summary)
     if not fitted:
         raise InputError("nothing could be fitted")
@@ -112,6 +112,7 @@ def score(
     file: str,
     value: Sequence[str] | None,
     by: Sequence[str] | None,
+    censoring: Censoring,
     reading: ReadOptions,
 ) -> None:
     """Print each row with its scores. Every cell is checked before the first row is printed."""
@@ -121,40 +122,59 @@ def score(
     if by is None or len(by) != width:
         columns = counted(width, "column")
         raise InputError(f"the groups in {path} are labelled by {columns}; pass --by once for each")
-    with open_table(file, dataclasses.replace(reading, wanted=[*value, *by])) as table:
+    value = list(dict.fromkeys(value))
+    reading = dataclasses.replace(reading, wanted=[*value, *censoring.columns, *by])
+    with open_table(file, reading) as table:
         by_columns = [table.find(name, "--by") for name in by]
-        found = dict.fromkeys(find_value_column(table, v, by_columns) for v in value or [None])
-        readers = [NumberColumn.of(table, column, reading) for column in found]
-        for reader in readers:
-            if fits.value_columns and reader.name not in fits.value_columns:
+        ends = find_ends(table, value, by_columns, reading, censoring)
+        for name in ends.names:
+            if fits.value_columns and name not in fits.value_columns:
                 known = listed(fits.value_columns)
-                raise InputError(f"{path} has fits of {known}, but not of {quoted(reader.name)}")
-        batches = table.batches(list(found))
-        sides = (reader.parse_with_limits(batch)[1] for batch in batches for reader in readers)
-        if count := sum(map(np.count_nonzero, sides)):
-            say("warning", f"no score for {counted(count, 'cell')} with a limit, such as <0.006")
-        prefixes = [f"{reader.name}_" for reader in readers] if len(readers) > 1 else [""]
+                raise InputError(f"{path} has fits of {known}, but not of {quoted(name)}")
+        last_row = _check_rows(table, ends, fits.result)
+        prefixes = [f"{name}_" for name in ends.names] if len(ends.names) > 1 else [""]
         reports.print_header(table.header, [p + name for p in prefixes for name in rowwise.SCORES])
         matcher, tails, screening = _Matcher(fits), tails_of(fits.result), fits.result.screening
         for batch in table.batches():
             cells: list[Any] = [*map(as_text, batch.drop(ROW))]
-            for reader in readers:
-                named = [pl.repeat(reader.name, batch.height, eager=True)] * bool(
-                    fits.value_columns
-                )
+            observed = (batch[ROW] <= last_row).to_numpy()
+            exact = np.full((len(ends.names), batch.height), np.nan)
+            if observed.any():
+                low, high = ends.read(batch.filter(observed))
+                exact[:, observed] = np.where(low == high, low, np.nan)
+            for name, values in zip(ends.names, exact, strict=True):
+                named = [pl.repeat(name, batch.height, eager=True)] * bool(fits.value_columns)
                 groups = matcher.groups(batch, [batch[str(c)] for c in by_columns] + named)
-                values, side = reader.parse_with_limits(batch)
-                values = np.where(side == 0, values, np.nan)
                 cells += [*rowwise.score_rows(tails, screening, groups, values)]
             reports.print_rows(cells)
     matcher.report()
+
+
+def _check_rows(table: Table, ends: Ends, result: FitResult) -> int:
+    """Check each cell, and warn of values that are not exact. Returns the last row to score."""
+    is_told, inexact, last_row = bool(ends.censoring.columns), 0, 0
+    # A total has no valid mark, but without marks it can be scored like any row.
+    summed = batches_without_total(table, ends.columns, ends.readers)
+    for batch in summed if is_told else table.batches(ends.columns):
+        low, high = ends.read(batch)
+        inexact += int(np.sum((low != high) & ~(np.isnan(low) & np.isnan(high))))
+        last_row = batch[ROW][-1]
+    if inexact:
+        say("warning", f"no score for {counted(inexact, 'value')} known only by a limit or a range")
+    elif result.shown_range is not None and not is_told:
+        say(
+            "warning",
+            "the fits are of censored values or intervals, but each row here is scored as exact; "
+            "if some are not, pass --event, --censored, --below, or --low and --high",
+        )
+    return last_row
 
 
 @_in_float64()
 def sample(path: Path, count: int, seed: int) -> None:
     """Print `count` draws from each group that has a fit."""
     fits = _open_fits(path)
-    if not _report_failures(fits.result, fits.labels):
+    if not advice.report_failures(fits.result, fits.labels):
         raise InputError(f"{path} holds no fit to draw from")
     groups = np.flatnonzero(np.asarray(fits.result.status) == Status.OK)
     limits.check(len(groups) * count, limits.MAX_ROWS, "rows to draw", "lower -n")
@@ -244,7 +264,7 @@ class _Matcher:
         for reason, rows in (("is not in the fits", unknown), ("could not be fitted", failed)):
             if rows.any():
                 first = int(rows.argmax())
-                example = f"row {batch[ROW][first]}{_naming(labels, first)}"
+                example = f"row {batch[ROW][first]}{advice.naming(labels, first)}"
                 count, example = self.unscored.get(reason, (0, example))
                 self.unscored[reason] = (count + int(rows.sum()), example)
         self.scorable += int(np.sum(~unknown & ~failed))
@@ -261,6 +281,8 @@ class _Matcher:
 
 def _fit_groups(data: Observations, model: Mapping[str, Any]) -> FitResult:
     columns = {"values": data.values, "weights": data.weights, "high": data.high}
+    if data.entry is not None:
+        model = {**model, "truncation": (data.entry, None)}
     # Several --value columns are not of one kind, so each is pooled on its own.
     kinds = len(data.value_names) if model.get("pool") else 1
     results = []
@@ -275,17 +297,6 @@ def _fit_groups(data: Observations, model: Mapping[str, Any]) -> FitResult:
     return lcjax.concatenate(results)[np.arange(data.labels.height).reshape(kinds, -1).T.ravel()]
 
 
-def _advise_on_pooling(result: FitResult, data: Observations) -> None:
-    n = np.asarray(result.n)[np.asarray(result.n) > 0]
-    small, enough = int(np.sum(n < _SMALL_GROUP)), len(n) >= FEWEST_GROUPS * len(data.value_names)
-    if result.borrowed is not None:
-        if len(n) and not np.any(np.asarray(result.borrowed) > 0):
-            say("note", "there is too little to pool, so each group was fitted as by --auto")
-    elif data.high is None and data.weights is None and enough and 2 * small > len(n):
-        groups = f"{small:,} of {counted(len(n), 'group')} have under {_SMALL_GROUP} values"
-        say("note", f"{groups}; if all measure one kind of thing, --pool predicts better")
-
-
 def _test(data: Observations, discrete: bool) -> np.ndarray:
     """With a fixed key, so that a table always gets the same p-values."""
     samples, weights = split_by_key(data.groups, samples=data.values, weights=data.weights)[1]
@@ -297,29 +308,13 @@ def _test(data: Observations, discrete: bool) -> np.ndarray:
 
 
 def _check_model_for_intervals(model: Mapping[str, Any]) -> None:
-    asked = [name for name in ("auto", "pool", "components", "discrete") if model.get(name)]
-    if asked or model["method"] != "robust":
+    asked = [name for name in ("pool", "components", "discrete") if model.get(name)]
+    if asked or model.get("method", "robust") != "robust":
         raise InputError(
-            f"censored values and intervals cannot be fitted with --{(asked or ['method'])[0]}; "
-            "leave it out, and pass --transform auto if the data may be skewed"
+            f"censored values, intervals and late entries cannot be fitted with "
+            f"--{(asked or ['method'])[0]}; "
+            "leave it out, and pass --auto if the data may not be log-concave"
         )
-
-
-def _report_failures(result: FitResult, labels: pl.DataFrame) -> bool:
-    """Warn once for each cause of failure. Returns whether anything was fitted."""
-    status = np.asarray(result.status)
-    for code in np.unique(status[status != Status.OK]):
-        groups, cause = np.flatnonzero(status == code), Status(code).message
-        for argument, flag in _FLAGS.items():
-            cause = cause.replace(argument, flag)
-        which = f"{len(groups):,} of {counted(len(status), 'group')}"
-        example = _naming(labels, int(groups[0]), "such as ")
-        say("warning", f"no fit for {which}{example}: {Status(code).name}, {cause}")
-    return bool((status == Status.OK).any())
-
-
-def _naming(labels: pl.DataFrame, row: int, lead: str = "") -> str:
-    return f" ({lead}{listed(labels.row(row))})" if labels.width else ""
 
 
 def _check_outputs(source: str | Path, *outputs: Path | None) -> None:

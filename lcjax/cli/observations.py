@@ -1,7 +1,7 @@
 """The values, weights and groups that a table holds."""
 
-import collections
 import dataclasses
+import operator
 import re
 from collections.abc import Sequence
 
@@ -9,15 +9,15 @@ import numpy as np
 import polars as pl
 
 from lcjax.cli import limits
-from lcjax.cli.censoring import parse_flags, to_intervals
+from lcjax.cli.bins import close_gaps, from_cumulative, note_rising
+from lcjax.cli.censoring import Ends, announce_limits, before_entry, find_marks
 from lcjax.cli.messages import InputError, listed, quoted, say
 from lcjax.cli.options import Censoring, ReadOptions
 from lcjax.cli.tables import ROW, NumberColumn, Table, as_text
+from lcjax.cli.tables.spelling import NON_DETECTS
+from lcjax.cli.totals import batches_without_total
 
 _GROUP = "group"
-_TOTAL = re.compile(r"\s*(grand )?(totals?|totale?|totaal|sum|summe|suma|gesamt)\W*", re.I)
-# A total is often rounded for display.
-_TOTAL_TOLERANCE = 1e-3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Observations:
     groups: np.ndarray
     labels: pl.DataFrame
     high: np.ndarray | None = None  # if any row is an interval; `values` are then the low ends
+    entry: np.ndarray | None = None  # with `high`: where each row came under observation
 
 
 def read_observations(
@@ -46,54 +47,82 @@ def read_observations(
 ) -> Observations:
     """Read only the columns used, keeping one number per cell. Groups come in sorted order."""
     by_columns = [table.find(name, "--by") for name in by]
-    weight_columns = [] if weight is None else [table.find(weight, "--weight")]
-    flag_columns = [] if censoring.flag is None else [table.find(censoring.flag, "--censored")]
-    taken = by_columns + weight_columns + flag_columns
-    if censoring.high is None:
-        value_columns = [find_value_column(table, name, taken) for name in value or [None]]
-    else:
-        value_columns = [table.find(value[0], "--low"), table.find(censoring.high, "--high")]
-    used = [*value_columns, *taken]
+    weigher, entrant = (
+        None if name is None else NumberColumn.of(table, table.find(name, flag), options)
+        for name, flag in ((weight, "--weight"), (censoring.entry, "--entry"))
+    )
+    taken = by_columns + [reader.index for reader in (weigher, entrant) if reader]
+    ends = find_ends(table, value, taken, options, censoring)
+    used = [*taken, *ends.columns]
     if repeated := [column for column in used if used.count(column) > 1]:
         raise InputError(f"column {quoted(table.names[repeated[0]])} is given twice")
-    value_readers = [NumberColumn.of(table, column, options) for column in value_columns]
-    weight_readers = [NumberColumn.of(table, column, options) for column in weight_columns]
+    if ignored := [text for text in options.missing if text.strip().lower() in NON_DETECTS]:
+        advice = "which biases the fit upwards; see --below"
+        say("warning", f"--missing {quoted(ignored[0])} leaves out non-detects, {advice}")
 
     index = _GroupIndex(len(by_columns))
-    value_parts, side_parts, weight_parts, group_parts = [], [], [], []
-    for batch in table.batches(used):
-        if censoring.high is None:
-            parsed = zip(
-                *(reader.parse_with_limits(batch) for reader in value_readers), strict=True
-            )
-            values, sides = map(np.stack, parsed)
-        else:
-            values = np.stack([reader.parse(batch) for reader in value_readers])
-            sides = np.zeros(values.shape, np.int8)
-        present = np.asarray(~np.isnan(values).all(axis=0))
-        for column in flag_columns:
-            flags = parse_flags(batch, column, table.names[column], present)
-            sides[flags & (sides == 0) & ~np.isnan(values)] = 1
-        value_parts.append(values)
-        side_parts.append(sides)
-        weight_parts += [_parse_weights(reader, batch, present) for reader in weight_readers]
+    lows, highs, weight_parts, entry_parts, group_parts, row_parts = ([] for _ in range(6))
+    for batch in batches_without_total(table, used, [*ends.readers, *filter(None, [weigher])]):
+        low, high = ends.read(batch)
+        lows.append(low)
+        highs.append(high)
+        if weigher:
+            present = np.any(~(np.isnan(low) & np.isnan(high)), axis=0)
+            weight_parts.append(_parse_weights(weigher, batch, present))
+        if entrant:
+            entry_parts.append(entrant.parse(batch))
+        if entrant or censoring.cumulative:
+            row_parts.append(batch[ROW].to_numpy())
         group_parts.append(index.add(batch, by_columns))
-    if not value_parts:
-        raise InputError("the table has column names but no rows")
-    values = np.concatenate(value_parts, axis=1)
-    keep = slice(-1 if any(_ends_in_total(table, column) for column in values) else None)
-    labels, groups = index.sort(np.concatenate(group_parts)[keep])
+    for marks in ends.marks:
+        marks.report()
+    labels, groups = index.sort(np.concatenate(group_parts))
     by_names = [table.names[column] for column in by_columns]
     _warn_of_lookalikes(labels, by_names)
-    weights = np.concatenate(weight_parts)[keep] if weight_parts else None
-    names = [reader.name for reader in value_readers]
-    values, sides, high = values[:, keep], np.concatenate(side_parts, axis=1)[:, keep], None
-    if censoring.high is not None:
-        return Observations(names[:1], by_names, values[0], weights, groups, labels, values[1])
-    if sides.any():
-        values, high = to_intervals(values.ravel(), sides.ravel())
-    data = Observations(names, by_names, values.ravel(), weights, groups, labels, high)
-    return data if len(names) == 1 else _stacked(data)
+
+    low, high, entry = np.concatenate(lows, axis=1), None, None
+    if entrant or censoring.cumulative or any(map(operator.is_not, lows, highs)):
+        high = np.concatenate(highs, axis=1)
+    weights = np.concatenate(weight_parts) if weigher else None
+    if weigher and weights is not None:
+        if censoring.cumulative:
+            low[0], weights = from_cumulative(low[0], weights, groups, np.concatenate(row_parts))
+        else:
+            places = low[0] if high is None else np.where(np.isnan(high), np.inf, high)[0]
+            note_rising(places, weights, groups, weigher.name)
+    if high is not None and censoring.high is None:
+        for i, name in enumerate(ends.names):
+            low[i], high[i] = close_gaps(low[i], high[i], name)
+    if high is not None and entrant:
+        entry = np.concatenate(entry_parts)
+        early = before_entry(low, high, entry, np.concatenate(row_parts), entrant.name)
+        low[early] = high[early] = np.nan
+        entry = np.where(np.isnan(entry), -np.inf, entry)
+    if high is not None and censoring.high is None:
+        announce_limits(low, high)
+    high = None if high is None else high.ravel()
+    data = Observations(ends.names, by_names, low.ravel(), weights, groups, labels, high, entry)
+    return data if len(ends.names) == 1 else _stacked(data)
+
+
+def find_ends(
+    table: Table,
+    value: Sequence[str],
+    taken: Sequence[int],
+    options: ReadOptions,
+    censoring: Censoring,
+) -> Ends:
+    """Find the columns that say where each value lies. Those `taken` have another use."""
+    marks = find_marks(table, censoring, options)
+    if censoring.high is None:
+        taken = [*taken, *(column.index for column in marks)]
+        columns = [_find_value_column(table, name, taken) for name in value or [None]]
+    else:
+        columns = [
+            *(table.find(low, "--low") for low in value),
+            table.find(censoring.high, "--high"),
+        ]
+    return Ends([NumberColumn.of(table, column, options) for column in columns], marks, censoring)
 
 
 def _stacked(data: Observations) -> Observations:
@@ -109,12 +138,13 @@ def _stacked(data: Observations) -> Observations:
     return dataclasses.replace(
         data,
         weights=None if data.weights is None else np.tile(data.weights, count),
+        entry=None if data.entry is None else np.tile(data.entry, count),
         groups=(count * data.groups + np.arange(count)[:, None]).ravel(),
         labels=labels,
     )
 
 
-def find_value_column(table: Table, name: str | None, taken: Sequence[int]) -> int:
+def _find_value_column(table: Table, name: str | None, taken: Sequence[int]) -> int:
     """The named column, or else the only numeric one that has no other use."""
     if name is not None:
         return table.find(name, "--value")
@@ -188,19 +218,6 @@ def _parse_weights(reader: NumberColumn, batch: pl.DataFrame, present: np.ndarra
             f"{fault}; each value needs a finite weight of 0 or more"
         )
     return weights
-
-
-def _ends_in_total(table: Table, values: np.ndarray) -> bool:
-    """Whether the last row both calls itself a total and holds the sum of the others."""
-    with np.errstate(all="ignore"):
-        total = np.sum(values[:-1], where=~np.isnan(values[:-1]))
-        if len(values) < 3 or not np.isclose(values[-1], total, rtol=_TOTAL_TOLERANCE, atol=0):
-            return False
-    (last,) = collections.deque((batch.tail(1) for batch in table.batches()), maxlen=1)
-    if not any(_TOTAL.fullmatch(as_text(cells)[0]) for cells in last):
-        return False
-    say("note", f"left out row {last[ROW][0]}, which is the total of the rows above")
-    return True
 
 
 def _warn_of_lookalikes(labels: pl.DataFrame, names: Sequence[str]) -> None:

@@ -19,10 +19,26 @@ class ReadOptions:
 
 @dataclasses.dataclass(frozen=True)
 class Censoring:
-    """The column of the intervals' high ends, or that of the flags of censored values."""
+    """The columns that say more of a row than its value does. A mark is COL or COL=CODE."""
 
-    high: str | None = None
-    flag: str | None = None
+    high: str | None = None  # the value's column then holds the low ends, unless `cumulative`
+    censored: str | None = None
+    event: str | None = None
+    below: str | None = None
+    entry: str | None = None
+    cumulative: bool = False
+
+    @property
+    def marks(self) -> dict[str, str]:
+        """Those given, by flag."""
+        marks = {"--censored": self.censored, "--event": self.event, "--below": self.below}
+        return {flag: mark for flag, mark in marks.items() if mark is not None}
+
+    @property
+    def columns(self) -> list[str]:
+        """The names to look for in a header."""
+        marked = (mark.partition("=")[0] for mark in self.marks.values())
+        return [*filter(None, [self.high, *marked, self.entry])]
 
 
 @dataclasses.dataclass(frozen=True)

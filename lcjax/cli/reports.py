@@ -18,7 +18,7 @@ from lcjax.status import Status
 # More rows than a terminal keeps.
 _TERMINAL_ROWS = 5000
 _SPREAD_DIGITS = 3
-_SHARES = ("outlier_share", "misfit", "atom_share", "borrowed", "log_concavity_p")
+_SHARES = ("outlier_share", "misfit", "atom_share", "borrowed", "log_concavity_p", "extrapolated")
 
 # Where lists use semicolons or tabs, a spreadsheet starts a new cell at those too.
 _FORMULA = r"""(^|[;\t\r\n])([\s"]*[=+@-])"""

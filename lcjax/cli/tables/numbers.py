@@ -8,7 +8,15 @@ import polars as pl
 
 from lcjax.cli.messages import InputError, quoted, say
 from lcjax.cli.options import ReadOptions
-from lcjax.cli.tables.spelling import GROUP_MARKS, LIMIT, MINUS, MISSING, NUMBER, mostly_numbers
+from lcjax.cli.tables.ranges import split_ends
+from lcjax.cli.tables.spelling import (
+    GROUP_MARKS,
+    MINUS,
+    MISSING,
+    NON_DETECTS,
+    NUMBER,
+    mostly_numbers,
+)
 from lcjax.cli.tables.table import HEAD_ROWS, MIXED, ROW, Table, as_text
 
 _SHOWN_CELLS = 5
@@ -35,37 +43,45 @@ class NumberColumn:
 
     def parse(self, batch: pl.DataFrame) -> np.ndarray:
         """Float64 values, NaN where missing. Any other cell is an error that gives its row."""
-        return self._read(batch, limits=False)[0]
+        return self._read(batch, ranges=False)[0]
 
-    def parse_with_limits(self, batch: pl.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """The same, and for each cell -1 if it is like <0.006, 1 if like >100, and otherwise 0."""
-        return self._read(batch, limits=True)
+    def parse_ends(self, batch: pl.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """The same as low and high ends, which differ for cells such as <0.006, 10-19 and 65+."""
+        return self._read(batch, ranges=True)
 
-    def _read(self, batch: pl.DataFrame, limits: bool) -> tuple[np.ndarray, np.ndarray]:
-        stored, text = _split(batch[str(self.index)])
-        values, sides = stored, np.zeros(batch.height, np.int8)
+    def _read(self, batch: pl.DataFrame, ranges: bool) -> tuple[np.ndarray, np.ndarray]:
+        values, text = _split(batch[str(self.index)])
         if text is not None:
             text = _without(text, self.missing)
-            values = stored.fill_null(_to_float(text, self.decimal))
-            bad = values.is_null() & text.is_not_null()
-            if bad.any():
-                bad &= ~text.str.to_lowercase().is_in(list(MISSING))
-            if limits and bad.any():
-                values = values.fill_null(_to_float(text.str.replace(LIMIT, ""), self.decimal))
-                below = text.str.contains("^[<\u2264]").fill_null(False).to_numpy()
-                sides = ((bad & values.is_not_null()).to_numpy() * (1 - 2 * below)).astype(np.int8)
-                bad &= values.is_null()
-            if bad.any():
-                complaint = self._complaint(batch[ROW].filter(bad), text.filter(bad))
-                if bad[0] and (row := batch[ROW][0]) <= HEAD_ROWS:
-                    complaint += f"; if the column names are there, pass --header-row {row}"
-                raise InputError(complaint + self.advice)
+            values = values.fill_null(_to_float(text, self.decimal))
         numbers = values.fill_null(np.nan).to_numpy()
         codes = _to_float(pl.Series(self.missing, dtype=pl.String), self.decimal).drop_nulls()
-        return np.where(np.isin(numbers, codes.to_numpy()) & (sides == 0), np.nan, numbers), sides
+        low = np.where(np.isin(numbers, codes.to_numpy()), np.nan, numbers)
+        if text is None or not (bad := values.is_null() & text.is_not_null()).any():
+            return low, low
+        rows = (bad & ~text.str.to_lowercase().is_in(list(MISSING))).arg_true().to_numpy()
+        high = low.copy()
+        if ranges and rows.size:
+            ends = (_to_float(end, self.decimal) for end in split_ends(text[rows]))
+            low[rows], high[rows] = (end.fill_null(np.nan).to_numpy() for end in ends)
+        if (rows := rows[~(low[rows] <= high[rows])]).size:
+            complaint = self._complaint(batch[ROW][rows], text[rows], low[rows[0]] > high[rows[0]])
+            is_word = text[int(rows[0])].lower() not in NON_DETECTS and np.isnan(low[rows[0]])
+            if is_word and rows[0] == 0 and (row := batch[ROW][0]) <= HEAD_ROWS:
+                complaint += f"; if the column names are there, pass --header-row {row}"
+            raise InputError(complaint + self.advice)
+        return low, high
 
-    def _complaint(self, rows: pl.Series, cells: pl.Series) -> str:
+    def _complaint(self, rows: pl.Series, cells: pl.Series, backwards: bool) -> str:
         first = f"row {rows[0]} of column {quoted(self.name)} holds {quoted(cells[0])}"
+        if backwards:
+            return f"{first}, which is not a number, nor a range from a low end to a high one"
+        if cells[0].lower() in NON_DETECTS:
+            return (
+                f"{first}, a non-detect, and leaving those out would bias the fit; put the "
+                "detection limit there and mark such rows in a column for --below, or write "
+                "them as in <0.5"
+            )
         if re.match(NUMBER[_OTHER_MARK[self.decimal]], cells[0]):
             return (
                 f"{first}, but the column is read with a decimal {_MARK_NAMES[self.decimal]}; "
@@ -119,6 +135,15 @@ def _telling_mark(text: pl.Series) -> str | None:
     return "." if len(point) >= len(comma) else ","
 
 
+def _numbers_in(rows: pl.Series, text: pl.Series) -> tuple[pl.Series, pl.Series]:
+    """The cells with their rows, and each limit or range as its ends."""
+    worded = text.str.contains("^[^0-9-]|.[^0-9.,]").fill_null(False)
+    if not worded.any():
+        return rows, text
+    others, (low, high) = rows.filter(worded), split_ends(text.filter(worded))
+    return pl.concat([rows, others, others]), pl.concat([text, low, high])
+
+
 def _find_decimal_mark(table: Table, index: int, missing: tuple[str, ...]) -> str:
     unclear: dict[str, tuple[int, str]] = {}
     has_whole_numbers = False
@@ -126,7 +151,7 @@ def _find_decimal_mark(table: Table, index: int, missing: tuple[str, ...]) -> st
         text = _split(batch[str(index)])[1]
         if text is None:
             return "."
-        text = _without(text, missing).str.replace(LIMIT, "")
+        rows, text = _numbers_in(batch[ROW], _without(text, missing))
         marked = text.str.contains("[.,]")
         if mark := _telling_mark(text.filter(marked)):
             return mark
@@ -136,7 +161,7 @@ def _find_decimal_mark(table: Table, index: int, missing: tuple[str, ...]) -> st
                 text.str.contains(mark, literal=True) & text.str.contains(NUMBER["."])
             ).arg_true()
             if len(found):
-                unclear.setdefault(mark, (batch[ROW][found[0]], text[found[0]]))
+                unclear.setdefault(mark, (rows[found[0]], text[found[0]]))
     if not unclear:
         return "."
     mark, (row, cell) = next(iter(unclear.items()))

@@ -4,6 +4,12 @@ import re
 import unicodedata
 
 MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n"})
+# What laboratories write for a value under the detection limit.
+NON_DETECTS = frozenset(
+    {"nd", "n.d.", "n.d", "n/d", "bdl", "bql", "blq", "bloq", "lod", "not detected", "undetected"}
+    | {f"non{gap}detect" for gap in ("", "-", " ")}
+    | {f"<{gap}{limit}" for gap in ("", " ") for limit in ("dl", "mdl", "rl", "lod", "loq", "lloq")}
+)
 
 MINUS = "\u2212"
 _SPACERS = " \u00a0\u2009\u202f'\u2019"

@@ -1,0 +1,172 @@
+"""Columns that mark rows: as events, as censored, or as below a detection limit."""
+
+import collections
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from lcjax.cli.messages import InputError, counted, listed, quoted, say
+from lcjax.cli.tables import ROW, Table, as_text
+from lcjax.cli.tables.spelling import MISSING, NON_DETECTS, name_key
+
+_YES, _NO = ("1", "true", "t", "yes", "y"), ("0", "false", "f", "no", "n")
+_WHOLE = r"^(-?[0-9]+)(?:[.,]0*)?(?:e[+-]?0+)?$"  # as in 1,00 and 1E+00
+# More codes than this would drown a message.
+_SHOWN_CODES = 6
+
+
+class _Kind(NamedTuple):
+    meaning: str
+    opposite: str
+    yes: Sequence[str]
+    no: Sequence[str]
+
+
+_KINDS = {
+    "--censored": _Kind("only a lower limit", "exact", (*_YES, "censored"), (*_NO, "uncensored")),
+    "--event": _Kind(
+        "an event",
+        "censored",
+        (*_YES, "uncensored", "event", "dead", "died", "death", "deceased", "failed", "failure"),
+        (*_NO, "censored", "alive", "living", "survived", "running", "suspended"),
+    ),
+    # Laboratories flag the non-detects, and leave the other cells empty.
+    "--below": _Kind(
+        "a detection limit",
+        "measured",
+        (*_YES, *NON_DETECTS, "censored", "<", "<=", "\u2264", "u"),
+        (*_NO, "uncensored", "detected", "detect", "=", ""),
+    ),
+}
+
+_EVENT = r"\w*(status|events?)|fustat|delta|dead|deaths?|died|fail(ed|ures?)?|observed|outcome"
+_EVENT += "|relapsed?|churn(ed)?|arrest(ed)?"
+_NON_DETECT = r"nd|b?(dl|lod|loq|mdl)|b[lq][lq]|lloq|below|left|(non|not|un) ?detect\w*"
+# The words in a column's name that belie a flag, unless its codes are spelled out.
+_SUSPECT_NAMES = {
+    "--censored": [
+        (_NON_DETECT, "non-detects, but --censored reads 1 as above the value", "--below {}"),
+        (_EVENT, "events, but --censored reads 1 as no event", "--event {}"),
+    ],
+    "--event": [("censored", "censoring, but --event reads 1 as an event", "--censored {}")],
+    "--below": [
+        ("^(is )?detect(ed)?$", "detects, but --below reads 1 as a non-detect", "--below {}=CODE")
+    ],
+}
+
+
+class Marks:
+    """Reads the column that `flag` names as COL, or as COL=CODE with the codes that mean yes."""
+
+    def __init__(self, table: Table, flag: str, argument: str, missing: Sequence[str]) -> None:
+        name, codes = _split_argument(table, argument)
+        self.flag, self.kind, self.index = flag, _KINDS[flag], table.find(name, flag)
+        self.name, self.missing = table.names[self.index], _as_codes(missing)
+        self.codes = None if codes is None else _as_codes([codes, *codes.split(",")])
+        self.asked = [] if codes is None else codes.split(",")
+        self.seen: collections.Counter[tuple[str, bool | None]] = collections.Counter()
+        if codes is None:
+            self._warn_of_name()
+
+    def read(self, batch: pl.DataFrame, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which rows are marked, and which of those `present` have a mark that is `--missing`."""
+        cells = as_text(batch[str(self.index)]).str.strip_chars()
+        distinct = cells.unique(maintain_order=True)
+        codes = dict(zip(distinct, _as_codes(distinct), strict=True))
+        meanings = {cell: self._meaning(code) for cell, code in codes.items()}
+        counts = dict(cells.filter(present).value_counts().rows())
+        for cell in filter(counts.__contains__, codes):
+            if meanings[cell] is None and codes[cell] not in self.missing:
+                row = batch[ROW].filter((cells == cell).to_numpy() & present)[0]
+                raise InputError(self._complaint(row, cell, sorted(counts)))
+            self.seen[cell, meanings[cell]] += counts[cell]
+        marked, unknown = (
+            cells.is_in([cell for cell in meanings if meanings[cell] is meaning]).to_numpy()
+            for meaning in (True, None)
+        )
+        return marked, unknown & present
+
+    def report(self) -> None:
+        """Once all rows are read: say what each code was taken for, and refuse a mistyped one."""
+        cells = [cell for cell, _ in self.seen]
+        column, held = f"column {quoted(self.name)}", _as_codes(cells)
+        if count := sum(n for (_, meaning), n in self.seen.items() if meaning is None):
+            say("note", f"left out {counted(count, 'row')} whose {quoted(self.name)} is missing")
+        absent = [
+            c for c, code in zip(self.asked, _as_codes(self.asked), strict=True) if code not in held
+        ]
+        if cells and self.codes and absent and self.codes[0] not in held:
+            raise InputError(
+                f"no row with a value holds {listed(absent)} in {column}, as {self.flag} "
+                f"expects; its codes are {listed(cells)}"
+            )
+        if self.codes or "" in cells:
+            yes, no = (self._tally(meaning) for meaning in (True, False))
+            kind = self.kind
+            say(
+                "note",
+                f"by {column}, the value is {kind.meaning} at {yes}, and {kind.opposite} at {no}",
+            )
+        elif cells and self.flag == "--event" and not any(meaning for _, meaning in self.seen):
+            raise InputError(
+                f"{column} marks no event, since it holds only {listed(cells)}; "
+                f"name the code of an event, as in --event {self.name}=CODE"
+            )
+
+    def _meaning(self, code: str) -> bool | None:
+        if code in (self.codes or self.kind.yes):
+            return True
+        is_other = self.codes and code not in MISSING
+        return False if is_other or code in self.kind.no else None
+
+    def _tally(self, wanted: bool) -> str:
+        found = [(cell, n) for (cell, meaning), n in self.seen.most_common() if meaning is wanted]
+        shown = ", ".join(
+            f"{quoted(cell)} ({counted(n, 'row')})" for cell, n in found[:_SHOWN_CODES]
+        )
+        return shown + " and more" * (len(found) > _SHOWN_CODES) or "no row"
+
+    def _complaint(self, row: int, cell: str, cells: Sequence[str]) -> str:
+        where = f"row {row} of column {quoted(self.name)} holds {quoted(cell)}"
+        if cell.lower() in MISSING:
+            return (
+                f"{where}, but {self.flag} needs a code for each value; "
+                f"mend the cell, or pass --missing {quoted(cell)} to leave such rows out"
+            )
+        return (
+            f"{where}; {self.flag} needs 1, true or yes where the value is {self.kind.meaning}, "
+            f"and 0, false or no where it is {self.kind.opposite}; or say which of "
+            f"{listed(cells[:_SHOWN_CODES])} means the former, as in {self.flag} {self.name}=CODE"
+        )
+
+    def _warn_of_name(self) -> None:
+        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name).lower()
+        words = " ".join(re.findall("[a-z]+", spaced))
+        for pattern, clash, remedy in _SUSPECT_NAMES[self.flag]:
+            # A name such as censoring_status says what --censored takes it to.
+            agrees = pattern == _EVENT and "censor" in words
+            if re.search(rf"\b(?:{pattern})\b", words) and not agrees:
+                advice = f"if so, pass {remedy.format(self.name)}"
+                say(
+                    "warning", f"column {quoted(self.name)} sounds as if it marks {clash}; {advice}"
+                )
+                return
+
+
+def _split_argument(table: Table, argument: str) -> tuple[str, str | None]:
+    """The column and its codes. Either may hold an equals sign, as "dead (1=yes)" does."""
+    names = set(map(name_key, table.names))
+    cuts = [match.start() for match in re.finditer("=", argument)]
+    if not cuts or name_key(argument) in names:
+        return argument, None
+    cut = next((cut for cut in cuts if name_key(argument[:cut]) in names), cuts[0])
+    return argument[:cut], argument[cut + 1 :]
+
+
+def _as_codes(cells: Sequence[str] | pl.Series) -> list[str]:
+    """Spellings that differ in case or in idle zeros are one code."""
+    text = pl.Series(cells, dtype=pl.String).str.strip_chars().str.to_lowercase()
+    return text.str.replace(_WHOLE, "$1").to_list()
