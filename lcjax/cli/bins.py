@@ -12,6 +12,8 @@ _STEP_TOLERANCE = 1e-4
 _COUNT_TOLERANCE = 1e-9
 # Fewer counts than this often rise by chance.
 _FEWEST_RISING = 4
+# A count that falls among this many rows settles most tables, and spares a sort of them all.
+_FIRST_ROWS = 1000
 
 
 def close_gaps(low: np.ndarray, high: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -41,17 +43,18 @@ def close_gaps(low: np.ndarray, high: np.ndarray, name: str) -> tuple[np.ndarray
 
 
 def _gap(low: np.ndarray, high: np.ndarray) -> float:
-    """The unit of the ends' last digit, if labels lie that far apart more often than they meet."""
-    wide = low < high
-    lows, highs, wide_lows, wide_highs = (
-        np.unique(ends[np.isfinite(ends)]) for ends in (low, high, low[wide], high[wide])
+    """The unit of the ends' last digit, if ranges lie that far apart more often than they meet."""
+    # An open label is no evidence of meeting: <25 comes before both 25-29 and 25-30.
+    ranges = np.isfinite(low) & np.isfinite(high) & (low < high)
+    lows, highs, starts, stops = (
+        np.unique(ends[np.isfinite(ends)]) for ends in (low, high, low[ranges], high[ranges])
     )
     ends = np.concatenate([lows, highs])
     for step in _STEPS:
         if np.allclose(ends / step, np.rint(ends / step), rtol=0, atol=_STEP_TOLERANCE):
-            apart = np.isin(np.rint(wide_highs / step) + 1, np.rint(lows / step)).sum()
-            apart += np.isin(np.rint(wide_lows / step) - 1, np.rint(highs / step)).sum()
-            return step * bool(apart > 2 * np.isin(wide_highs, wide_lows).sum())
+            apart = np.isin(np.rint(stops / step) + 1, np.rint(lows / step)).sum()
+            apart += np.isin(np.rint(starts / step) - 1, np.rint(highs / step)).sum()
+            return step * bool(apart > 2 * np.isin(stops, starts).sum())
     return 0
 
 
@@ -90,14 +93,14 @@ def from_cumulative(
 def note_rising(places: np.ndarray, counts: np.ndarray, groups: np.ndarray, name: str) -> None:
     """Point to --cumulative if, from each bin to the next, no group's count falls."""
     known = ~np.isnan(places)
-    # One group settles most tables, and spares a sort of them all.
-    for among in known & (groups == groups[0]), known:
-        columns = np.stack([counts[among], places[among], groups[among]])
-        rise, step, other = np.diff(columns[:, np.lexsort(columns)])
-        rise, step = rise[other == 0], step[other == 0]
-        if (rise < 0).any() or (step == 0).any():
+    for end in _FIRST_ROWS, None:
+        columns = np.stack([counts[:end], places[:end], groups[:end]])[:, known[:end]]
+        columns = columns[:, np.lexsort(columns)]
+        in_one_group = columns[2, 1:] == columns[2, :-1]
+        before, after = columns[:2, :-1][:, in_one_group], columns[:2, 1:][:, in_one_group]
+        if (after[0] < before[0]).any() or (after[1] == before[1]).any():
             return
-    if np.sum(rise > 0) + 1 >= _FEWEST_RISING:
+    if np.sum(after[0] > before[0]) + 1 >= _FEWEST_RISING:
         say(
             "note",
             f"the counts in column {quoted(name)} only rise; if each includes those before it, "

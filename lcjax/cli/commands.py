@@ -76,7 +76,7 @@ def fit(
     result = _fit_groups(data, model)
     summary, several = result.summary(extras.quantiles), len(data.value_names) > 1
     fitted = advice.report_failures(result, data.labels, may_choose=not model.get("auto"))
-    advice.report_doubts(result)
+    advice.report_doubts(result if data.labels.width else result[0])
     advice.advise_on_pooling(result, data)
     name, names = (None, tuple(data.value_names)) if several else (data.value_names[0], None)
     if fitted and out is not None:
@@ -159,6 +159,8 @@ def _check_rows(table: Table, ends: Ends, result: FitResult) -> int:
         low, high = ends.read(batch)
         inexact += int(np.sum((low != high) & ~(np.isnan(low) & np.isnan(high))))
         last_row = batch[ROW][-1]
+    for marks in ends.marks:
+        marks.report()
     if inexact:
         say("warning", f"no score for {counted(inexact, 'value')} known only by a limit or a range")
     elif result.shown_range is not None and not is_told:

@@ -38,7 +38,7 @@ _KINDS = {
         "a detection limit",
         "measured",
         (*_YES, *NON_DETECTS, "censored", "<", "<=", "\u2264", "u"),
-        (*_NO, "uncensored", "detected", "detect", "=", ""),
+        (*_NO, "uncensored", "detected", "detect", "=", *MISSING),
     ),
 }
 
@@ -89,37 +89,42 @@ class Marks:
         )
         return marked, unknown & present
 
-    def report(self) -> None:
-        """Once all rows are read: say what each code was taken for, and refuse a mistyped one."""
-        cells = [cell for cell, _ in self.seen]
+    def check(self) -> None:
+        """Once all rows are read: refuse a code that no row holds, since it may be mistyped."""
+        if not (cells := [cell for cell, _ in self.seen]):
+            return
         column, held = f"column {quoted(self.name)}", _as_codes(cells)
-        if count := sum(n for (_, meaning), n in self.seen.items() if meaning is None):
-            say("note", f"left out {counted(count, 'row')} whose {quoted(self.name)} is missing")
-        absent = [
-            c for c, code in zip(self.asked, _as_codes(self.asked), strict=True) if code not in held
-        ]
-        if cells and self.codes and absent and self.codes[0] not in held:
-            raise InputError(
-                f"no row with a value holds {listed(absent)} in {column}, as {self.flag} "
-                f"expects; its codes are {listed(cells)}"
-            )
-        if self.codes or "" in cells:
-            yes, no = (self._tally(meaning) for meaning in (True, False))
-            kind = self.kind
-            say(
-                "note",
-                f"by {column}, the value is {kind.meaning} at {yes}, and {kind.opposite} at {no}",
-            )
-        elif cells and self.flag == "--event" and not any(meaning for _, meaning in self.seen):
+        if self.codes:
+            whole, *parts = self.codes
+            absent = [c for c, code in zip(self.asked, parts, strict=True) if code not in held]
+            if absent and whole not in held:
+                raise InputError(
+                    f"no row with a value holds {listed(absent)} in {column}, as {self.flag} "
+                    f"expects; its codes are {listed(cells)}"
+                )
+        elif self.flag == "--event" and not any(meaning for _, meaning in self.seen):
             raise InputError(
                 f"{column} marks no event, since it holds only {listed(cells)}; "
                 f"name the code of an event, as in --event {self.name}=CODE"
             )
 
+    def report(self) -> None:
+        """Once all rows are read: say what the codes were taken for, unless they say so."""
+        if count := sum(n for (_, meaning), n in self.seen.items() if meaning is None):
+            say("note", f"left out {counted(count, 'row')} whose {quoted(self.name)} is missing")
+        blank = any(cell.lower() in MISSING and meaning is False for cell, meaning in self.seen)
+        if self.codes or blank:
+            yes, no = (self._tally(meaning) for meaning in (True, False))
+            say(
+                "note",
+                f"by column {quoted(self.name)}, the value is {self.kind.meaning} at {yes}, "
+                f"and {self.kind.opposite} at {no}",
+            )
+
     def _meaning(self, code: str) -> bool | None:
         if code in (self.codes or self.kind.yes):
             return True
-        is_other = self.codes and code not in MISSING
+        is_other = self.codes and code not in MISSING and code not in self.missing
         return False if is_other or code in self.kind.no else None
 
     def _tally(self, wanted: bool) -> str:

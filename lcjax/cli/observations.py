@@ -75,6 +75,7 @@ def read_observations(
             row_parts.append(batch[ROW].to_numpy())
         group_parts.append(index.add(batch, by_columns))
     for marks in ends.marks:
+        marks.check()
         marks.report()
     labels, groups = index.sort(np.concatenate(group_parts))
     by_names = [table.names[column] for column in by_columns]

@@ -35,7 +35,7 @@ def test_a_detection_limit_with_decimal_commas(run):
         (["--low", "t"], 2, "they go together"),
         (["--low", "t", "--high", "u", "--value", "t"], 2, "they go together"),
         (["--value", "t", "--censored", "u"], 1, "row 3 of column 'u' holds '2'"),
-        (["--value", "v", "--auto"], 1, "cannot be fitted with --auto"),
+        (["--value", "v", "--pool"], 1, "cannot be fitted with --pool"),
         (["--value", "v", "--test"], 1, "--test needs exact values"),
         (["--value", "t", "--weight", "v"], 1, "'<3', which is not a number"),
         (["--low", "t", "--high", "u"], 1, "REVERSED_INTERVAL"),
