@@ -16,13 +16,24 @@ BUCKETS_PER_DECADE = 10
 MEDIANS = {"cart": 20.0, "login": 90.0, "search": 350.0}  # milliseconds
 SIGMA = 0.6
 
-# Values of 0 or less have no logarithm. They go in one far bucket, which the fit sets aside.
+# A whole number stands for all that rounds to it, so its buckets meet halfway between two of them.
+# Otherwise a narrow bucket may hold none, and the fit would take its full neighbours for spikes.
+# Zero has no logarithm, and goes in one far bucket. That is "under 0.5" among whole numbers, and
+# among others the fit sets it aside.
 QUERY = """
-    SELECT service, pow(10, bucket / $k) AS low, pow(10, (bucket + 1) / $k) AS high, requests
-    FROM (
-        SELECT service, floor($k * log10(greatest(ms, 1e-9))) AS bucket, count(*) AS requests
-        FROM read_parquet($files) WHERE ms IS NOT NULL GROUP BY ALL
+    WITH counts AS (
+        SELECT service, floor($k * log10(greatest(ms, 1e-9))) AS bucket,
+            count(*) AS requests, bool_and(ms = round(ms)) AS all_whole
+        FROM read_parquet($files) WHERE ms >= 0 GROUP BY ALL
+    ), buckets AS (
+        SELECT service, requests, pow(10, bucket / $k) AS low, pow(10, (bucket + 1) / $k) AS high,
+            bool_and(all_whole) OVER (PARTITION BY service) AS whole
+        FROM counts
     )
+    SELECT service, requests,
+        CASE WHEN NOT whole THEN low WHEN low < 1 THEN 0 ELSE ceil(low) - 0.5 END AS low,
+        CASE WHEN NOT whole THEN high ELSE ceil(high) - 0.5 END AS high
+    FROM buckets
 """
 
 

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import numpy as np
+import polars as pl
 import pytest
 from scipy import stats
 
@@ -48,6 +49,17 @@ def test_counts_from_duckdb_give_the_true_tail():
     for service, slow in sql_buckets.main().items():
         law = stats.lognorm(sql_buckets.SIGMA, scale=sql_buckets.MEDIANS[service])
         assert slow == pytest.approx(law.ppf(0.99), rel=0.03)
+
+
+def test_whole_milliseconds_from_duckdb_are_read_as_rounded(tmp_path):
+    medians = np.array([[1.0], [10.0]])  # an eighth of the first are 0 ms
+    ms = np.rint(medians * np.random.default_rng(0).lognormal(0, sql_buckets.SIGMA, (2, 100_000)))
+    table = pl.DataFrame({"service": np.repeat(["a", "b"], 100_000), "ms": ms.ravel().astype(int)})
+    table.write_parquet(tmp_path / "day.parquet")
+    _, result = sql_buckets.fit_files(str(tmp_path / "day.parquet"))
+    law, levels = stats.lognorm(sql_buckets.SIGMA, scale=medians.T), np.array([[0.5], [0.99]])
+    np.testing.assert_allclose(result.dist.icdf(levels), law.ppf(levels), rtol=0.03)
+    assert np.max(result.outlier_share) < 0.001
 
 
 def test_two_dask_workers_agree_with_one_call():
