@@ -23,7 +23,13 @@ class Ends:
     ) -> None:
         self.readers, self.marks, self.censoring = readers, marks, censoring
         self.names = [reader.name for reader in readers[: None if censoring.high is None else 1]]
-        self.columns = [column.index for column in (*readers, *marks)]
+        # Two flags may share a column if each names its own codes.
+        coded = {column.index for column in marks if column.codes}
+        self.columns = [
+            *(r.index for r in readers),
+            *(m.index for m in marks if not m.codes),
+            *coded,
+        ]
 
     def read(self, batch: pl.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """A row of each for each of `names`. If all values are exact, the two are one array."""
@@ -73,11 +79,13 @@ def _bucket_bounds(reader: NumberColumn, batch: pl.DataFrame) -> np.ndarray:
     return np.where(np.isnan(high), np.inf, high)
 
 
-def announce_limits(low: np.ndarray, high: np.ndarray) -> None:
+def announce_limits(low: np.ndarray, high: np.ndarray, has_support: bool) -> None:
     wide = low < high
     counts = {"below": np.sum(wide & np.isinf(low)), "above": np.sum(wide & np.isinf(high))}
     parts = " and ".join(f"{count:,} {side} a limit" for side, count in counts.items() if count)
-    hint = "; if none can be negative, pass --support 0 inf" * bool(counts["below"])
+    hint = "; if none can be negative, pass --support 0 inf" * bool(
+        counts["below"] and not has_support
+    )
     if parts:
         say("note", f"of {np.sum(~np.isnan(low)):,} values, {parts} are read as censored{hint}")
 

@@ -17,7 +17,7 @@ import polars as pl
 import lcjax
 from lcjax import storage
 from lcjax.cli import advice, limits, reports, rowwise
-from lcjax.cli.censoring import Ends
+from lcjax.cli.censoring import Ends, announce_limits
 from lcjax.cli.messages import InputError, counted, listed, quoted, say
 from lcjax.cli.observations import (
     Observations,
@@ -70,6 +70,8 @@ def fit(
             raise InputError(
                 "--test needs exact values, but some are censored, intervals or late entries"
             )
+        if censoring.high is None:
+            announce_limits(data.values, data.high, has_support=model["support"] is not None)
         if censoring.cumulative and model["support"] is None and np.all(data.high > 0):
             say("note", "the lowest bucket is taken to start at 0; if not, pass --support")
             model = {**model, "support": (0, math.inf)}

@@ -81,7 +81,8 @@ class Marks:
         for cell in filter(counts.__contains__, codes):
             if meanings[cell] is None and codes[cell] not in self.missing:
                 row = batch[ROW].filter((cells == cell).to_numpy() & present)[0]
-                raise InputError(self._complaint(row, cell, sorted(counts)))
+                held = sorted({*counts, *(earlier for earlier, _ in self.seen)})
+                raise InputError(self._complaint(row, cell, held))
             self.seen[cell, meanings[cell]] += counts[cell]
         marked, unknown = (
             cells.is_in([cell for cell in meanings if meanings[cell] is meaning]).to_numpy()
@@ -118,7 +119,7 @@ class Marks:
             say(
                 "note",
                 f"by column {quoted(self.name)}, the value is {self.kind.meaning} at {yes}, "
-                f"and {self.kind.opposite} at {no}",
+                f"and not at {no}",
             )
 
     def _meaning(self, code: str) -> bool | None:

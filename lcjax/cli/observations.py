@@ -10,7 +10,7 @@ import polars as pl
 
 from lcjax.cli import limits
 from lcjax.cli.bins import close_gaps, from_cumulative, note_rising
-from lcjax.cli.censoring import Ends, announce_limits, before_entry, find_marks
+from lcjax.cli.censoring import Ends, before_entry, find_marks
 from lcjax.cli.messages import InputError, listed, quoted, say
 from lcjax.cli.options import Censoring, ReadOptions
 from lcjax.cli.tables import ROW, NumberColumn, Table, as_text
@@ -99,8 +99,6 @@ def read_observations(
         early = before_entry(low, high, entry, np.concatenate(row_parts), entrant.name)
         low[early] = high[early] = np.nan
         entry = np.where(np.isnan(entry), -np.inf, entry)
-    if high is not None and censoring.high is None:
-        announce_limits(low, high)
     high = None if high is None else high.ravel()
     data = Observations(ends.names, by_names, low.ravel(), weights, groups, labels, high, entry)
     return data if len(ends.names) == 1 else _stacked(data)
