@@ -1,8 +1,9 @@
-"""The three ways in which a table holds intervals."""
+"""Tables of censored values and intervals, fitted end to end."""
 
 import numpy as np
 import polars as pl
 import pytest
+from scipy import stats
 
 LIVES = np.random.default_rng(0).gamma(4, size=400)
 HOURS, RUNNING = np.minimum(LIVES, 5), LIVES > 5
@@ -20,6 +21,7 @@ def test_flags_ends_and_signs_give_one_fit(run):
     scored = run("score", "fits", "parts.csv", "--value", "signed")
     assert np.isnan(scored.numbers("log_density")).tolist() == RUNNING.tolist()
     assert "no score for" in scored.err
+    assert "each row here is scored as exact" in run("score", "fits", "parts.csv").err
 
 
 def test_a_detection_limit_with_decimal_commas(run):
@@ -27,6 +29,27 @@ def test_a_detection_limit_with_decimal_commas(run):
     done = run("fit", "-", stdin="site;lead\n" + "".join(f"a;{cell}\n" for cell in cells))
     assert "below a limit" in done.err and "--support 0 inf" in done.err
     assert done.numbers("median") == pytest.approx([np.median(LIVES)], abs=0.2)
+
+
+def test_late_entry_undoes_the_bias_of_seeing_only_survivors(run):
+    rng = np.random.default_rng(0)
+    lives, entry = rng.gamma(4, size=800), rng.uniform(-1, 6, 800).clip(0)
+    table = pl.DataFrame({"entry": entry, "exit": lives.clip(0, 8), "status": 1 + (lives < 8)})
+    table.filter(lives > entry).write_csv("parts.csv")
+    done = run("fit", "parts.csv", "--event", "status=2", "--entry", "entry", "--plot", "fit.png")
+    assert np.median(lives[lives > entry]) > 4.2
+    assert done.numbers("median") == pytest.approx([stats.gamma(4).median()], abs=0.25)
+
+
+def test_auto_follows_a_slow_path_in_cumulative_buckets(run):
+    bounds = np.array([*range(5, 41, 5), *range(60, 201, 20), np.inf])
+    shares = 0.8 * stats.norm(20, 5).cdf(bounds) + 0.2 * stats.norm(120, 20).cdf(bounds)
+    pl.DataFrame({"le": bounds, "count": np.rint(5000 * shares)}).write_csv("buckets.csv")
+    command = ["fit", "buckets.csv", "--high", "le", "--weight", "count", "--cumulative"]
+    assert "try --auto" in run(*command).err
+    done = run(*command, "--auto")
+    assert "--auto" not in done.err
+    assert done.numbers("q95") == pytest.approx([stats.norm(120, 20).ppf(0.75)], rel=0.03)
 
 
 @pytest.mark.parametrize(

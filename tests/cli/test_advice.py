@@ -1,0 +1,74 @@
+"""What `fit` says of fits to intervals. They are standard Laplace laws, made by hand."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+import lcjax
+from lcjax import Status
+from tests.handmade import handmade
+
+INF = np.inf
+
+
+@pytest.fixture
+def fit(run, monkeypatch):
+    def fit(flags="", shown=(-INF, INF), departure=0.5, aside=0.0, status=Status.OK, **options):
+        def fit_groups(values, keys, **_):
+            fields = {"shown_range": shown, "departure": departure, "events_aside": aside}
+            fields = {name: np.array([x], float) for name, x in fields.items()}
+            fields = jax.device_put(fields | {"status": np.array([status], np.int32)})
+            return np.unique(keys), dataclasses.replace(handmade([0]), **fields)
+
+        monkeypatch.setitem(vars(lcjax), "fit_groups", fit_groups)
+        flags = f"--low a --high b {flags}".split()
+        return run("fit", "-", *flags, stdin="g,a,b\nx,1,2\n", **options)
+
+    return fit
+
+
+def test_a_sound_fit_gets_no_note(fit):
+    done = fit(shown=(-INF, 8))
+    assert (done.code, done.err) == (0, "")
+
+
+def test_extrapolated_is_the_last_column_and_a_share(fit):
+    done = fit("--quantile 0.9 --interval 0.9", shown=(-INF, 1))
+    assert list(done.rows[0])[-1] == "extrapolated"
+    assert done.numbers("extrapolated") == pytest.approx([np.exp(-1) / 2])
+    assert fit(shown=(-INF, 1), terminal=True).out.split()[-1] == "0.184"
+
+
+@pytest.mark.parametrize(
+    ("flags", "shown", "note"),
+    [
+        ("", (-INF, 1), "mean, sd and q95 rest on the 18.4% of the mass that lies above 1,"),
+        ("", (0.5, INF), "mean, sd, q05 and median rest on the 69.7% of the mass that lies below"),
+        ("--quantile 0.999", (-INF, 4), "note: q99.9 rests on the 0.916%"),
+        ("--by g", (-INF, 1), "extrapolated in 1 of 1 group; in 'x', mean"),
+    ],
+)
+def test_figures_past_the_rows_are_named(fit, flags, shown, note):
+    assert note in fit(flags, shown).err
+
+
+@pytest.mark.parametrize(
+    ("fields", "note"),
+    [
+        ({"departure": 2}, "the fit strays from the data by more than chance: try --auto\n"),
+        ({"aside": 0.2}, "were set aside: if they are not junk, try --auto\n"),
+    ],
+)
+def test_a_doubtful_fit_points_to_the_flag(fit, fields, note):
+    assert note in fit(**fields).err
+
+
+@pytest.mark.parametrize(
+    ("flags", "departure", "helps"), [("", INF, True), ("", np.nan, False), ("--auto", INF, False)]
+)
+def test_no_fit_points_to_auto_only_where_that_helps(fit, flags, departure, helps):
+    done = fit(flags, departure=departure, status=Status.UNDETERMINED)
+    assert done.code == 1 and "UNDETERMINED" in done.err
+    assert ("try --auto" in done.err) == helps
