@@ -179,7 +179,10 @@ def test_the_readme_runs(tmp_path, tmp_path_factory):
 
 def test_the_manual_runs(tmp_path, tmp_path_factory):
     scored, messages = run_shell_blocks("docs/command.md", tmp_path, tmp_path_factory)
-    assert not messages
+    (warning,) = (line for line in messages.splitlines() if not line.startswith("lcjax: note:"))
+    assert "no score for" in warning and "--auto" not in messages
+    pumps = pl.read_csv(tmp_path / "pumps_scored.csv")
+    assert pumps["log_density"].is_null().to_list() == (pumps["state"] == "C").to_list()
     assert scored.sort("tail_probability")["minutes"][0] == 999
     assert (tmp_path / "fits.svg").exists()
 

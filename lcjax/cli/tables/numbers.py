@@ -65,9 +65,10 @@ class NumberColumn:
             ends = (_to_float(end, self.decimal) for end in split_ends(text[rows]))
             low[rows], high[rows] = (end.fill_null(np.nan).to_numpy() for end in ends)
         if (rows := rows[~(low[rows] <= high[rows])]).size:
-            complaint = self._complaint(batch[ROW][rows], text[rows], low[rows[0]] > high[rows[0]])
-            is_word = text[int(rows[0])].lower() not in NON_DETECTS and np.isnan(low[rows[0]])
-            if is_word and rows[0] == 0 and (row := batch[ROW][0]) <= HEAD_ROWS:
+            first = int(rows[0])
+            complaint = self._complaint(batch[ROW][rows], text[rows], low[first] > high[first])
+            is_word = text[first].lower() not in NON_DETECTS and np.isnan(low[first])
+            if is_word and first == 0 and (row := batch[ROW][0]) <= HEAD_ROWS:
                 complaint += f"; if the column names are there, pass --header-row {row}"
             raise InputError(complaint + self.advice)
         return low, high
