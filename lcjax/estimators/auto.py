@@ -72,15 +72,15 @@ def _steps(summary: Summary, discrete: bool) -> FitResult:
     return _assemble(summary, choose_model(summary, discrete))
 
 
-def choose_model(summary: Summary, discrete: bool, fenced: bool = False) -> Choice:
-    seen = _survey(summary, discrete, fenced)
+def choose_model(summary: Summary, discrete: bool, exact: Array | None = None) -> Choice:
+    seen = _survey(summary, discrete, exact)
     plain = find_curve(seen.plain.summary, discrete)[0]
     rival = _best_rival(summary, seen, MAX_COMPONENTS, discrete)
     return _choose(summary, seen, plain, rival, discrete)
 
 
 AUTO = Pipeline(_steps, False, WIDE_BLOCKS, cpu_chunk=2 * SMALL_CHUNK, wide=True, atoms=True)
-_survey, _best_rival = stage(1, 2, effort=LIGHT)(survey), stage(2, 3, effort=MEDIUM)(best_rival)
+_survey, _best_rival = stage(1, effort=LIGHT)(survey), stage(2, 3, effort=MEDIUM)(best_rival)
 
 
 @stage(4, effort=LIGHT)

@@ -21,7 +21,7 @@ from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.status import held_here, report_failures
 from lcjax.steps.censoring import results, verdict
-from lcjax.steps.censoring.pilot import Pilot, learn_pilot, shown_summary
+from lcjax.steps.censoring.pilot import Pilot, Shown, learn_pilot, shown_summary
 from lcjax.steps.censoring.rounds import Completed, complete_and_screen, start_in
 from lcjax.steps.summary.clusters import TILES
 from lcjax.steps.summary.intervals import IntervalSummary, summarise_intervals
@@ -117,7 +117,8 @@ def _with_choices(summaries: list[IntervalSummary], discrete: bool) -> FitResult
     wide, *frames = summaries
     pilot = _pilot(wide)
     shown = _shown(wide, pilot)
-    rival = _with_hidden_ends(wide, pilot, shown, choose_model(shown[0], discrete, fenced=True))
+    choice = choose_model(shown.summary, discrete, shown.exact_share)
+    rival = _with_hidden_ends(wide, pilot, shown, choice)
     curve = _best_curve(wide, pilot, frames)
     return _checked(wide, pilot, _curve_or_rival(wide, pilot, curve, rival))
 
@@ -144,8 +145,10 @@ def _in_data_units(rows: IntervalSummary, done: Completed) -> FitResult:
 
 
 @stage(effort=LIGHT)
-def _with_hidden_ends(wide: IntervalSummary, pilot: Pilot, shown: Any, choice: Choice) -> FitResult:
-    return results.with_hidden_ends(wide, pilot, shown, *to_mixture(shown[0], choice))
+def _with_hidden_ends(
+    wide: IntervalSummary, pilot: Pilot, shown: Shown, choice: Choice
+) -> FitResult:
+    return results.with_hidden_ends(wide, pilot, shown, *to_mixture(shown.summary, choice))
 
 
 _pilot = stage(effort=MEDIUM)(learn_pilot)

@@ -23,6 +23,7 @@ from lcjax.steps.summary import Blocks, Summary
 from lcjax.steps.summary.clusters import Span
 from lcjax.steps.summary.intervals import IntervalSummary
 from lcjax.steps.summary.lumps import widen_lumps
+from lcjax.steps.summary.ties import Ties
 
 # Past the last so many rows, or the last quarter, one event moves the estimate too far to trust it.
 SHOWN_ROWS = 10.0
@@ -45,6 +46,14 @@ class Pilot(NamedTuple):
 
     def masses(self, edges: Array) -> Array:
         return self.exact + self.spread + self.hidden.masses(edges)
+
+
+class Shown(NamedTuple):
+    """The shown part as ordinary data, of as many values as there are rows that end in it."""
+
+    summary: Summary
+    packing: Packing
+    exact_share: Array
 
 
 def learn_pilot(rows: IntervalSummary) -> Pilot:
@@ -90,8 +99,7 @@ def quartiles(rows: IntervalSummary, pilot: Pilot) -> Array:
     return jnp.interp(jnp.array([0.25, 0.5, 0.75]), below, edges)
 
 
-def shown_summary(rows: IntervalSummary, pilot: Pilot) -> tuple[Summary, Packing]:
-    """The shown part as ordinary data, of as many values as there are rows that end in it."""
+def shown_summary(rows: IntervalSummary, pilot: Pilot) -> Shown:
     hides, edges = pilot.hidden.mass > 0, jnp.clip(rows.edges, *rows.bounds)
     bounds = jnp.where(hides, pilot.hidden.start, rows.bounds)
     count = pilot.events.sum() / (pilot.exact + pilot.spread).sum()
@@ -110,29 +118,18 @@ def shown_summary(rows: IntervalSummary, pilot: Pilot) -> tuple[Summary, Packing
     blocks = packing.blocks(low, high, jnp.clip(mean, low + margin, high - margin), counts, bounds)
     support = jnp.where(hides, rows.loc + rows.scale * bounds, rows.support)
     summary = rows.to_summary(blocks._replace(step=rows.step))._replace(support=support)
-    if rows.ties is None:
-        return summary, packing
-    # A late event stands for several values, but is no tie.
-    tied = rows.ties.counts * jnp.minimum(safe_divide(exact, rows.exact.counts), 1)
-    ties = rows.ties._replace(
-        values=packing.pack(rows.ties.values, 0), counts=packing.pack(tied, 0)
-    )
-    return summary._replace(
-        blocks=_with_lumps(summary.blocks, ties.counts, rows), ties=ties
-    ), packing
+    if rows.ties is not None:
+        # A late event stands for several values, but is no tie.
+        tied = rows.ties.counts * jnp.minimum(safe_divide(exact, rows.exact.counts), 1)
+        ties = Ties(packing.pack(rows.ties.values, 0), packing.pack(tied, 0))
+        summary = summary._replace(blocks=_with_lumps(summary.blocks, ties, rows), ties=ties)
+    return Shown(summary, packing, exact.sum() / counts.sum())
 
 
-def _with_lumps(blocks: Blocks, tied: Array, rows: IntervalSummary) -> Blocks:
-    fields = (
-        blocks.low,
-        blocks.high,
-        tied + (blocks.counts > 0) * TRACE,
-        rows.step[None],
-        rows.centre[None],
-    )
-    low, high = (
-        jnp.clip(x[0], *blocks.bounds) for x in widen_lumps(*(x[None] for x in fields), False)
-    )
+def _with_lumps(blocks: Blocks, ties: Ties, rows: IntervalSummary) -> Blocks:
+    tied = ties.counts + (blocks.counts > 0) * TRACE
+    table = (x[None] for x in (blocks.low, blocks.high, tied, rows.step[None], rows.centre[None]))
+    low, high = (jnp.clip(x[0], *blocks.bounds) for x in widen_lumps(*table, False))
     guessed = blocks.counts @ (high - low > blocks.high - blocks.low)
     return blocks._replace(low=low, high=high, guessed=guessed)
 

@@ -13,7 +13,7 @@ from lcjax.result import FitResult
 from lcjax.steps import assembly
 from lcjax.steps.censoring.completion import LAST_COUNT, Packing
 from lcjax.steps.censoring.hidden import LONGEST_FALL, OUTWARDS, Hidden
-from lcjax.steps.censoring.pilot import Pilot
+from lcjax.steps.censoring.pilot import Pilot, Shown
 from lcjax.steps.censoring.product_limit import Table
 from lcjax.steps.censoring.rounds import Kept
 from lcjax.steps.choice.frames import identity
@@ -71,13 +71,13 @@ def as_mixture(result: FitResult) -> FitResult:
 def with_hidden_ends(
     rows: IntervalSummary,
     pilot: Pilot,
-    shown: tuple[Summary, Packing],
+    shown: Shown,
     dist: WithAtoms,
     held: Array,
     atoms: Array,
 ) -> FitResult:
     """From a fit to the `shown` part, whose curves have `held` these counts beside the `atoms`."""
-    (summary, packing), table = shown, Table.of(rows, pilot.is_junk)
+    (summary, packing, _), table = shown, Table.of(rows, pilot.is_junk)
     blocks, masses = summary.blocks, pilot.exact + pilot.spread
     held, atoms = (packing.by_tile(safe_divide(part, blocks.counts)) for part in (held, atoms))
     clean = jnp.minimum(held + atoms, 1)
@@ -107,12 +107,8 @@ def with_hidden_ends(
     )
 
     count = table.n - jnp.where(inner > 0, pilot.events * (1 - clean), 0).sum()
-    return by_rows(
-        result,
-        Kept.of(
-            rows, count, rows.clusters.counts.sum() - count - pilot.is_junk @ rows.censored.counts
-        ),
-    )
+    lost_events = rows.clusters.counts.sum() - count - pilot.is_junk @ rows.censored.counts
+    return by_rows(result, Kept.of(rows, count, lost_events))
 
 
 def _joined(

@@ -43,15 +43,9 @@ class Kept(NamedTuple):
     def of(cls, rows: IntervalSummary, count: Array, lost_events: Array) -> Self:
         total, usable = rows.clusters.counts.sum(), 1 - rows.unusable_share
         events = rows.clusters.counts @ is_event(rows)
-        # What lay outside the support was surely no censored row.
-        return cls(
-            count,
-            count / total * usable,
-            1
-            - safe_divide(
-                lost_events + total * (1 / usable - 1), events + total * (1 / usable - 1)
-            ),
-        )
+        outside = total * (1 / usable - 1)  # of the support, and so surely not censored
+        lost = safe_divide(lost_events + outside, events + outside)
+        return cls(count, count / total * usable, 1 - lost)
 
 
 class Completed(NamedTuple):

@@ -38,7 +38,7 @@ LOG_GAIN = 0.25
 
 def checked(rows: IntervalSummary, pilot: Pilot, result: FitResult) -> FitResult:
     """The result, with the pilot and with all that is measured against it."""
-    table, shown = Table.of(rows, pilot.is_junk), shown_summary(rows, pilot)[0]
+    table, shown = Table.of(rows, pilot.is_junk), shown_summary(rows, pilot).summary
     pieces = _with_hidden_ends(assembly.learn_wide_pieces(shown.blocks), pilot)
     masses = _masses_between(rows, pieces.edges, result.dist)
     span = jnp.where(rows.is_open, rows.loc + rows.scale * pilot.span, OUTWARDS * jnp.inf)

@@ -52,12 +52,17 @@ class Survey(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[pair], tuple(found))
 
 
-def survey(summary: Summary, discrete: bool, fenced: bool = False) -> Survey:
-    """Atoms are sought only if the summary has counted its ties. `fenced` data has no junk left."""
+def survey(summary: Summary, discrete: bool, exact: Array | None = None) -> Survey:
+    """Atoms are sought only if the summary has counted its ties.
+
+    If it is of a pilot, this share came from `exact` values, and its junk is gone already.
+    """
     blocks, ties = summary.blocks, summary.ties
     counts, quantiles = blocks.counts, frames.quantiles_of(blocks)
     plain = frames.reframe(summary, frames.identity(summary), quantiles, discrete)
     dispersion = measure_cells(plain.summary.blocks).dispersion
+    if exact is not None:  # the steps between the bins of a pilot are not noise
+        dispersion = 1 + exact * (dispersion - 1)
     atoms, needs_atom, exempt = 0 * counts, jnp.asarray(False), counts < 0
     centre, scale = frames.centre_and_scale(quantiles)
     if ties is not None:
@@ -67,11 +72,11 @@ def survey(summary: Summary, discrete: bool, fenced: bool = False) -> Survey:
         own = frames.centre_and_scale(frames.quantiles_of(blocks._replace(counts=counts - atoms)))
         has_body = ((counts - atoms).sum() >= curves.FEWEST) & (own[1] > 0)
         centre, scale = jnp.where(has_body, own[0], centre), jnp.where(has_body, own[1], 1)
-    junk = counts < 0 if fenced else is_junk(blocks, counts - atoms, centre, scale, dispersion)
+    junk = is_junk(blocks, counts - atoms, centre, scale, dispersion) & (exact is None)
     junk &= jnp.where(junk & ~exempt, 0, counts).sum() >= summary.least_kept
     body, atoms = jnp.where(junk, 0, counts - atoms), jnp.where(junk & ~exempt, 0, atoms)
     quantiles = frames.quantiles_of(blocks._replace(counts=body))
     evidence = criterion.gather(summary, body + atoms, quantiles, dispersion)
-    share = FENCED_SHARE if fenced else LEAST_SHARE
+    share = LEAST_SHARE if exact is None else FENCED_SHARE
     least_mode = jnp.maximum(share * evidence.counts.sum(), LEAST_COUNT)
     return Survey(plain, evidence, atoms, body, quantiles, needs_atom, least_mode)

@@ -193,9 +193,8 @@ class _Tiles(NamedTuple):
         found = [
             count_up_to(self.limits, *end) for s in spans for end in zip(s, sides, strict=True)
         ]
-        found[0] = namespace(self.end).minimum(
-            *found[:2]
-        )  # an exact value on a limit lies below it
+        # An exact value on a limit lies below it.
+        found[0] = namespace(self.end).minimum(*found[:2])
         return [tile * TILES // (self.limits.shape[1] + 1) for tile in found]
 
     def tally(self, places: SortedRows, counts: Table) -> tuple[Tally, Table]:
