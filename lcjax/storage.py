@@ -55,6 +55,7 @@ _SCREENING_AXES = {
 }
 _TRANSFORM_AXES = {"kind": "", "center": "", "scale": "", "pace": ""}
 _ATOM_AXES = {"atoms": "A", "atom_weights": "A", "body_weight": ""}
+_COLUMN_LISTS = ("by_columns", "value_columns", "end_columns")
 _COUNTS = ("status", "n")
 _FAMILIES = {
     "continuous": (LogConcave, {**_KNOT_AXES, "scale": ""}),
@@ -78,8 +79,8 @@ _KNOWN = re.compile(
             "family",
             "labels",
             "label_fields",
-            "value_columns?",
-            "by_columns",
+            "value_column",
+            *_COLUMN_LISTS,
         ]
         + [rf"{group}\.{field}" for group, fields in _GROUPS.items() for field in fields]
     )
@@ -107,6 +108,7 @@ class SavedFits(NamedTuple):
     value_column: str | None = None
     by_columns: tuple[str, ...] | None = None
     value_columns: tuple[str, ...] | None = None  # if several; the labels' last field says which
+    end_columns: tuple[str, ...] | None = None  # those that censor a value, as in "event=status"
 
 
 def save(path: FilePath, result: FitResult, *, labels: Any = None) -> None:
@@ -152,7 +154,7 @@ def write_fits(path: FilePath, saved: SavedFits) -> None:
         entries |= _label_entries(saved.labels, saved.result.batch_shape)
     if saved.value_column is not None:
         entries["value_column"] = saved.value_column
-    for name in ("by_columns", "value_columns"):
+    for name in _COLUMN_LISTS:
         if (columns := getattr(saved, name)) is not None:
             entries[name] = np.array(columns, dtype=str)
     with write_atomically(path) as file:
@@ -167,10 +169,7 @@ def read_fits(path: FilePath) -> SavedFits:
         result = _result_from(entries)
         labels = _labels_from(entries, result.batch_shape)
         value = str(entries["value_column"]) if "value_column" in entries else None
-        by, values = (
-            tuple(map(str, entries[name])) if name in entries else None
-            for name in ("by_columns", "value_columns")
-        )
+        lists = [tuple(map(str, entries[n])) if n in entries else None for n in _COLUMN_LISTS]
     except KeyError as error:
         raise ValueError(f"{name} is damaged: it has no entry {error}") from error
     except (ValueError, TypeError) as error:
@@ -178,7 +177,7 @@ def read_fits(path: FilePath) -> SavedFits:
     if would_narrow(result) and not survives_float32(result.dist):
         raise ValueError(f"{name} holds {TOO_FINE}")
     with np.errstate(over="ignore"):
-        return SavedFits(jax.tree.map(jnp.asarray, result), labels, value, by, values)
+        return SavedFits(jax.tree.map(jnp.asarray, result), labels, value, *lists)
 
 
 def _read_entries(name: str) -> Arrays:

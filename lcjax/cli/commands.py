@@ -83,9 +83,8 @@ def fit(
     name, names = (None, tuple(data.value_names)) if several else (data.value_names[0], None)
     if fitted and out is not None:
         labels = _label_array(data.labels, data.by_names + [_COLUMN] * several)
-        storage.write_fits(
-            out, storage.SavedFits(result, labels, name, tuple(data.by_names), names)
-        )
+        columns = name, tuple(data.by_names), names, censoring.to_save
+        storage.write_fits(out, storage.SavedFits(result, labels, *columns))
     if fitted and picture is not None:
         columns = {"samples": data.values, "weights": data.weights, "high": data.high}
         *split, entry = split_by_key(data.groups, **columns, entry=data.entry)[1]
@@ -119,6 +118,7 @@ def score(
 ) -> None:
     """Print each row with its scores. Every cell is checked before the first row is printed."""
     fits = _open_fits(path)
+    remembered = Censoring() if value or censoring.columns else fits.censoring
     value = value or fits.value_columns or [*filter(None, [fits.value_column])]
     by, width = by or fits.by_columns, fits.labels.width - bool(fits.value_columns)
     if by is None or len(by) != width:
@@ -128,6 +128,9 @@ def score(
     reading = dataclasses.replace(reading, wanted=[*value, *censoring.columns, *by])
     with open_table(file, reading) as table:
         by_columns = [table.find(name, "--by") for name in by]
+        # A table of fresh values may well lack the columns that censored the old ones.
+        if remembered.columns and all(map(table.has, remembered.columns)):
+            censoring = remembered
         ends = find_ends(table, value, by_columns, reading, censoring)
         for name in ends.names:
             if fits.value_columns and name not in fits.value_columns:
@@ -208,12 +211,13 @@ class _Fits(NamedTuple):
     value_column: str | None
     by_columns: Sequence[str] | None
     value_columns: Sequence[str] | None
+    censoring: Censoring
 
 
 def _open_fits(path: Path) -> _Fits:
     """Open a file from the command or the library. Unlabelled datasets go by their position."""
     try:
-        result, labels, value, by, values = storage.read_fits(path)
+        result, labels, value, by, values, ends = storage.read_fits(path)
     except ValueError as error:
         raise InputError(str(error)) from error
     rank, size = len(result.batch_shape), math.prod(result.batch_shape)
@@ -235,7 +239,8 @@ def _open_fits(path: Path) -> _Fits:
     else:
         columns = [labels]
     texts = as_labels([as_series(np.ravel(column)) for column in columns])
-    return _Fits(dataclasses.replace(result, screening=screening), texts, value, by, values)
+    result = dataclasses.replace(result, screening=screening)
+    return _Fits(result, texts, value, by, values, Censoring.from_saved(ends))
 
 
 def _label_array(labels: pl.DataFrame, names: Sequence[str]) -> np.ndarray | None:

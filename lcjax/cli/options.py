@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -15,6 +16,9 @@ class ReadOptions:
     sheet: str | None = None
     missing: Sequence[str] = ()
     wanted: Sequence[str] = ()  # The columns asked for, which help to find the header.
+
+
+_SAVED = ("high", "censored", "event", "below")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +43,18 @@ class Censoring:
         """The names to look for in a header."""
         marked = (mark.partition("=")[0] for mark in self.marks.values())
         return [*filter(None, [self.high, *marked, self.entry])]
+
+    @property
+    def to_save(self) -> tuple[str, ...] | None:
+        """What `score` needs to tell which rows are exact."""
+        fields = [] if self.cumulative else _SAVED
+        return tuple(f"{f}={getattr(self, f)}" for f in fields if getattr(self, f)) or None
+
+    @classmethod
+    def from_saved(cls, texts: Sequence[str] | None) -> "Censoring":
+        pairs = (text.partition("=") for text in texts or ())
+        fields: dict[str, Any] = {field: value for field, _, value in pairs if field in _SAVED}
+        return cls(**fields)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lcjax.steps.censoring.product_limit import LEAST_AT_RISK
+
 # Turnbull's estimate is found on a grid as fine as a plot can show, in this many EM steps.
 _GRID_POINTS, _EM_STEPS = 300, 500
 
@@ -43,9 +45,13 @@ def _product_limit(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     times, left_at = np.unique(rows.low, return_inverse=True)
     died = np.bincount(left_at, rows.weights * (rows.low == rows.high))
     left = np.bincount(left_at, rows.weights)
-    # As is usual, a row is at risk only after its entry, unless it ends there and then.
+    # As is usual, a row is at risk only after its entry, unless it ends there and then. But the
+    # first to enter were there for any deaths at that time.
     entered_at = np.minimum(np.searchsorted(times, rows.start, "right"), left_at)
+    entered_at[rows.start == rows.start.min()] = 0
     at_risk = np.cumsum(np.bincount(entered_at, rows.weights, len(times)) - left) + left
+    # As in the pilot, an early death among the first few to enter does not end the curve.
+    at_risk = np.maximum(at_risk, np.minimum(np.cumsum(left[::-1])[::-1], LEAST_AT_RISK))
     return times, np.cumprod(1 - died / at_risk)
 
 
@@ -65,9 +71,11 @@ def _self_consistent(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         return np.maximum(np.cumsum(changes)[:-1], 0)
 
     (first, stop), window = runs(rows.low, rows.high), runs(rows.start, rows.stop)
+    window[0][rows.start == rows.start.min()] = 0
     cells = [first, stop, np.minimum(window[0], first), window[1]]
     cells, kind = np.unique(cells, axis=1, return_inverse=True)
-    weights, masses = np.bincount(kind.ravel(), rows.weights), np.full(size, 1 / size)
+    weights = np.bincount(kind.ravel(), rows.weights)
+    masses = 1.0 * (covering(cells[0], cells[1], np.ones_like(weights)) > 0)  # where some row lies
     for _ in range(_EM_STEPS):
         below = np.append(0, np.cumsum(masses))
         seen, drawn = (

@@ -1,5 +1,7 @@
 """`fit_intervals` against known laws, a direct optimiser, and Kaplan and Meier on real data."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ import lcjax
 from benchmarks.intervals import KINDS, LAWS, observe, with_typos
 from lcjax import FitWarning, Status
 from lcjax.plotting.survival import Rows, survival
+from lcjax.result import INTERVAL_FIELDS
 from tests.truth import assert_log_concave_and_normalised, distance, draw
 
 INF = np.inf
@@ -23,6 +26,9 @@ def censored(law, shape, share):
 
 
 def assert_same(one, other):
+    one = dataclasses.replace(
+        one, **{f: None for f in INTERVAL_FIELDS if getattr(other, f) is None}
+    )
     for a, b in zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True):
         np.testing.assert_array_equal(a, b)
 
@@ -46,7 +52,9 @@ def test_exact_values_get_the_result_of_fit_also_in_a_mixed_batch():
     low[0] = high[0] = np.append(draw(WEIBULL, 198), [99, np.nan])
     plain = lcjax.fit(low, support=(0.1, None))
     assert_same(lcjax.fit_intervals(low, low, truncation=(0.1, None)), plain)
-    assert_same(lcjax.fit_intervals(list(low), list(high), support=(0.1, None))[0], plain[0])
+    mixed = lcjax.fit_intervals(list(low), list(high), support=(0.1, None))[0]
+    assert lcjax.tv_distance(mixed.pilot, plain.pilot[0]) < 1e-5  # it is padded
+    assert_same(dataclasses.replace(mixed, pilot=plain.pilot[0]), plain[0])
 
 
 def test_the_likelihood_is_near_that_of_a_direct_optimiser():
@@ -152,7 +160,7 @@ def test_statuses():
         (x - INF, x, Status.UNDETERMINED),
         (x, x + 5, Status.UNDETERMINED),
         (np.where(x < 1.5, -INF, 1.5), np.where(x < 1.5, 1.5, INF), Status.UNDETERMINED),
-        (np.append(x, -1e6), np.append(x + INF, -1e6), Status.UNDETERMINED),
+        (np.append(x, -1e6), np.append(x + INF, -1e6), Status.OK),
         (x - INF, x + INF, Status.NO_DATA),
         (x[:0], x[:0], Status.NO_DATA),
         (x + 1e12, x + 1e12 + 0.3, Status.OUTSIDE_SUPPORT),

@@ -58,6 +58,9 @@ class Table:
         """The columns that start with numbers."""
         return [i for i, cells in enumerate(self.head) if mostly_numbers(cells)]
 
+    def has(self, name: str) -> bool:
+        return name_key(name) in map(name_key, self.names)
+
     def find(self, name: str, flag: str) -> int:
         """The column with this name, however it is spaced or capitalised, or at this position."""
         for key in (str.strip, name_key):

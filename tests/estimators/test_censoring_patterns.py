@@ -1,0 +1,123 @@
+"""`fit_intervals` over random laws, sizes, roundings and censoring, beside Turnbull's estimate."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import lcjax
+from lcjax import Status
+from lcjax.plotting.survival import Rows, survival
+
+INF = np.inf
+CONCAVE = [
+    stats.expon(),
+    stats.weibull_min(2),
+    stats.weibull_min(5),
+    stats.gamma(3),
+    stats.norm(10),
+    stats.uniform(1),
+    stats.laplace(20),
+]
+OTHERS = [stats.lognorm(1.2), stats.weibull_min(0.5), stats.lomax(2)]
+
+
+def stopped(x, stop):
+    return np.minimum(x, stop), np.where(x <= stop, x, INF)
+
+
+def study(law, rng):
+    """Rows that show a random share of the law, and some points in the range that they show."""
+    share = rng.choice([0.02, 0.1, 0.5, 0.9])
+    n = max(rng.choice([50, 500, 5000]), int(20 / share))
+    x, (start, stop) = law.rvs(n, random_state=rng), law.ppf([share / 1000, share])
+    points = law.ppf(share * np.linspace(0.2, 0.7, 4))
+    step = (stop - start) / rng.choice([10, 40])
+    match rng.integers(7):
+        case 0:  # nearly equal follow-up
+            rows = stopped(x, stop + (stop - start) / 365 * rng.integers(-1, 2, n))
+        case 1:  # two heaps of censoring times
+            rows = stopped(x, np.where(rng.random(n) < 0.7, law.ppf(share / 2), stop))
+        case 2:
+            rows = stopped(x, rng.uniform(start, stop, n))
+        case 3:  # values and their limit on one grid
+            rows = stopped(*(np.round(v / step) * step for v in (x, stop)))
+            points = (np.round(points / step) + 0.5) * step
+        case 4:  # a detection limit
+            limit, points = law.isf(share), law.isf(law.cdf(points))
+            rows = np.where(x < limit, 0, x), np.maximum(x, limit)
+        case 5:  # one inspection for each, at one of a few times
+            seen = rng.choice(points, n)
+            rows = np.where(x < seen, 0, seen), np.where(x < seen, seen, INF)
+        case _:
+            edges = np.r_[0, points, stop, INF]
+            rows = edges[np.searchsorted(edges, x) - 1], edges[np.searchsorted(edges, x)]
+    return *rows, points, np.sqrt(min(share, 0.25) / n)
+
+
+def without_shape(low, high, points):
+    _, places, shares = survival(Rows.of(low[None], None, np.array([[0, INF]]), high[None]))
+    return 1 - np.append(1, shares)[np.searchsorted(places, points, "right")]
+
+
+@pytest.mark.parametrize("auto", [False, True])
+def test_the_fit_stays_by_the_estimate_that_assumes_no_shape(auto):
+    rng, laws = np.random.default_rng(auto), CONCAVE + OTHERS * auto
+    low, high, points, errors = zip(*(study(law, rng) for law in laws * 12), strict=True)
+    result = lcjax.fit_intervals(list(low), list(high), support=(0, None), auto=auto)
+    assert (result.status == Status.OK).all()
+    assert np.isfinite([result.misfit, result.departure, result.dist.icdf(0.5)]).all()
+    wanted = list(map(without_shape, low, high, points))
+    gaps = np.abs(result.dist.cdf(np.transpose(points)).T - np.array(wanted)).max(axis=1) / errors
+    # One inspection tells less than a value would, so that estimate has a few such errors itself.
+    assert np.median(gaps) < 0.7 and gaps.max() < 4
+    assert np.mean((result.departure > 1) | (result.events_aside > 0.05)) < 0.08
+
+
+def not_log_concave(rng, n=2000):
+    """A cured half, a bathtub, and deaths at time 0; and the share of each that is dead by 2."""
+    life, coin = rng.exponential(size=n), rng.random(n)
+    bathtub = np.minimum(100 * rng.weibull(0.5, n), 10 * rng.weibull(5, n))
+    lives = np.array([np.where(coin < 0.5, life, INF), bathtub, np.where(coin < 0.1, 0, 5 * life)])
+    shares = -np.expm1([-2, -(0.02**0.5) - 0.2**5, -0.4]) * [0.5, 1, 0.9] + [0, 0, 0.1]
+    return *stopped(lives, rng.uniform(1, 15, n)), shares
+
+
+def test_a_plain_fit_says_that_it_strays_and_auto_follows_but_for_typos(tmp_path):
+    low, high, shares = not_log_concave(np.random.default_rng(0))
+    for one in lcjax.fit_intervals(low, high, support=(0, None)):
+        assert "auto=True" in repr(one)
+    low[:, :10] = high[:, :10] = np.geomspace(1e3, 1e5, 10)
+    result = lcjax.fit_intervals(low, high, support=(0, None), auto=True)
+    np.testing.assert_allclose(result.dist.cdf(2.0), shares, atol=0.03)
+    assert (result.outlier_probability(1e4) > 0.99).all() and "strays" not in repr(result)
+    np.testing.assert_allclose(result.summary()["atom_share"], [0, 0, 0.1], atol=0.02)
+    np.testing.assert_allclose(result.summary()["extrapolated"][0], 0.5, atol=0.04)
+    lcjax.save(tmp_path / "fits", result)
+    np.testing.assert_equal(lcjax.load(tmp_path / "fits").summary(), result.summary())
+
+
+@pytest.mark.parametrize("slower", [30, 100])
+def test_auto_follows_a_slow_path_in_doubling_buckets(slower):
+    edges, fast = np.r_[0, 2.0 ** np.arange(13), INF], stats.lognorm(0.6, 0, 10)
+    slow = stats.lognorm(0.5, 0, 10 * slower)
+    counts = np.round(np.diff(97_000 * fast.cdf(edges) + 3000 * slow.cdf(edges)))
+    dist = lcjax.fit_intervals([edges[:-1]], [edges[1:]], weights=[counts], auto=True).dist
+    np.testing.assert_allclose(dist.icdf(0.99), slow.ppf(2 / 3), rtol=0.1)
+
+
+def test_the_choice_of_the_logarithm_does_not_depend_on_units():
+    low, high = stopped(np.random.default_rng(0).lognormal(size=(32, 1000)), 2.3)
+    one, other = (
+        lcjax.fit_intervals(unit * low, unit * high, transform="auto").summary()["transform"]
+        for unit in (1, 60)
+    )
+    assert np.sum(one != other) <= 1 and np.mean(one == "log") > 0.8
+
+
+def test_a_table_of_shares_may_come_in_any_order():
+    edges = np.linspace(0, 12, 9)
+    columns = edges[:-1], edges[1:], np.diff(stats.gamma(3).cdf(edges))
+    low, high, shares = ([column, column[::-1]] for column in columns)
+    found = lcjax.fit_intervals(low, high, weights=shares).dist.icdf(0.05)
+    np.testing.assert_allclose(found, stats.gamma(3).ppf(0.05), atol=0.15)
+    np.testing.assert_allclose(found[0], found[1], rtol=1e-4)
