@@ -42,6 +42,7 @@ bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.groups
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.intervals
+	$(BIN)/python -m benchmarks.lifetimes
 	$(BIN)/python -m benchmarks.speed
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
