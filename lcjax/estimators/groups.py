@@ -22,7 +22,7 @@ def fit_groups(
         **options: Those of `fit`. With `auto=True`, those of `fit_auto`; with `pool=True`, those
             of `fit_pooled`; and with `components`, those of `fit_mixture`. With a column of `high`
             ends, or a `truncation` whose ends are numbers or columns, those of `fit_intervals`;
-            `values` are then the low ends.
+            `values` are then the low ends, and `auto=True` is passed on.
 
     Returns:
         The distinct keys in sorted order, as a record array if there are several columns, and the

@@ -25,7 +25,7 @@ from lcjax.steps.summary.clusters import Span
 from lcjax.steps.summary.intervals import IntervalSummary
 
 # The 95% band of Hall and Wellner has 1.36 here. A curve that was fitted to the same rows strays
-# less than the truth does: log-concave data passes this about once in a hundred.
+# less than the truth does: log-concave data passes this about twice in a hundred.
 BAND = 1.1
 # However many rows there are, a curve's few knots cost it this share of the mass that is shown.
 KNOT_ERROR = 0.003
