@@ -10,6 +10,7 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import lifelines
 import numpy as np
@@ -79,20 +80,24 @@ def ours(tables: list[Rows], **options: object) -> list[Survival | None]:
     return [one.dist.sf if one.status == lcjax.Status.OK else None for one in result]
 
 
-def theirs(make: Callable[[np.ndarray], object], tables: list[Rows]) -> list[Survival | None]:
+def theirs(fitter: Callable[..., Any], tables: list[Rows]) -> list[Survival | None]:
     def fit(times: np.ndarray, events: np.ndarray) -> Survival | None:
         times = np.maximum(times, times[times > 0].min() / 2)  # these fitters refuse a time of 0
+        unit = np.median(times[events])
         try:
-            fitter = make(times[events]).fit(times, events)
+            found = fitter(times / unit, events)
         except (ConvergenceError, ValueError):
             return None
-        return lambda x: fitter.survival_function_at_times(x).to_numpy()
+        return lambda x: found.survival_function_at_times(x / unit).to_numpy()
 
     return [fit(*rows) for rows in tables]
 
 
-def spline(event_times: np.ndarray) -> object:
-    return lifelines.SplineFitter(np.unique(np.quantile(event_times, [0, 1 / 3, 2 / 3, 1])))
+def spline(times: np.ndarray, events: np.ndarray) -> Any:
+    """It starts from an exponential law. From its own start, it mostly ends far from the data."""
+    knots = np.unique(np.quantile(times[events], [0, 1 / 3, 2 / 3, 1]))
+    start = np.eye(len(knots))[1]
+    return lifelines.SplineFitter(knots).fit(times, events, initial_point=start)
 
 
 METHODS = {
@@ -100,8 +105,8 @@ METHODS = {
     '`transform="auto"`': partial(ours, transform="auto"),
     "plain": ours,
     "lifelines' spline": partial(theirs, spline),
-    "lifelines' Weibull": partial(theirs, lambda _: lifelines.WeibullFitter()),
-    "Kaplan-Meier": partial(theirs, lambda _: lifelines.KaplanMeierFitter()),
+    "lifelines' Weibull": partial(theirs, lambda *rows: lifelines.WeibullFitter().fit(*rows)),
+    "Kaplan-Meier": partial(theirs, lambda *rows: lifelines.KaplanMeierFitter().fit(*rows)),
 }
 
 
