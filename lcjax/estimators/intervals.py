@@ -152,17 +152,10 @@ def _with_hidden_ends(
 
 
 _pilot = stage(effort=MEDIUM)(learn_pilot)
-_start, _shown, _by_rows, _checked, _plain_or_log, _curve_or_rival = map(
-    stage(effort=LIGHT),
-    (
-        start_in,
-        shown_summary,
-        results.by_rows,
-        verdict.checked,
-        verdict.plain_or_log,
-        verdict.curve_or_rival,
-    ),
-)
+_light = stage(effort=LIGHT)
+_start, _shown, _by_rows = _light(start_in), _light(shown_summary), _light(results.by_rows)
+_plain_or_log, _curve_or_rival = _light(verdict.plain_or_log), _light(verdict.curve_or_rival)
+_checked = _light(verdict.checked)
 
 
 def _for_log(*tables: Any) -> list[IntervalSummary]:

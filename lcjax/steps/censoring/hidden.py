@@ -44,18 +44,20 @@ class Hidden(NamedTuple):
         return jnp.maximum(below - above, 0)
 
 
-def hazards(widths: Array, masses: Array, events: Array, outside: Array) -> Array:
-    """At each end of these tiles, the density over the mass beyond, of which some is `outside`."""
-    widths, masses, events = (jnp.stack([x[::-1], x]) for x in (widths, masses, events))
+def hazards(tiles: Array, outside: Array) -> Array:
+    """At each end, the density over the mass beyond, of which some is `outside` the tiles.
 
-    def at_top(widths: Array, masses: Array, events: Array, outside: Array) -> Array:
+    `tiles` has three rows: their widths, masses and events.
+    """
+
+    def at_top(outside: Array, widths: Array, masses: Array, events: Array) -> Array:
         wanted = jnp.maximum(events.sum() ** HAZARD_POWER, HAZARD_EVENTS)
         events = jnp.minimum(events, wanted / 2)
         near = running_sum(events, reverse=True) - events < wanted
         beyond = outside + running_sum(masses, reverse=True) - masses / 2
         return (near * masses).sum() / (near * widths * beyond).sum()
 
-    return jnp.stack([at_top(*side) for side in zip(widths, masses, events, outside, strict=True)])
+    return jnp.stack([at_top(outside[0], *tiles[:, ::-1]), at_top(outside[1], *tiles)])
 
 
 def extend(mass: Array, start: Array, hazard: Array, bounds: Array) -> Hidden:

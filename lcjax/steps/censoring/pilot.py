@@ -77,7 +77,7 @@ def learn_pilot(rows: IntervalSummary) -> Pilot:
 
     lower, upper = found.masses @ below, hides_above * (found.masses @ above + found.left_over)
     known = covering(edges, Span(*span)) * jnp.diff(edges), found.masses, found.events
-    hazards = hidden.hazards(*(x * ~below for x in known), jnp.stack([lower, found.left_over]))
+    hazards = hidden.hazards(jnp.stack(known) * ~below, jnp.stack([lower, found.left_over]))
     beyond = hidden.extend(jnp.stack([lower, upper]), start, hazards, rows.bounds)
     masses, events = (jnp.where(below | above, 0, x) for x in found[:2])
     exact = masses * jnp.minimum(safe_divide(table.exact, events), 1)
@@ -128,8 +128,9 @@ def shown_summary(rows: IntervalSummary, pilot: Pilot) -> Shown:
 
 def _with_lumps(blocks: Blocks, ties: Ties, rows: IntervalSummary) -> Blocks:
     tied = ties.counts + (blocks.counts > 0) * TRACE
-    table = (x[None] for x in (blocks.low, blocks.high, tied, rows.step[None], rows.centre[None]))
-    low, high = (jnp.clip(x[0], *blocks.bounds) for x in widen_lumps(*table, False))
+    step, centre = rows.step[None, None], rows.centre[None, None]
+    widened = widen_lumps(blocks.low[None], blocks.high[None], tied[None], step, centre, False)
+    low, high = (jnp.clip(x[0], *blocks.bounds) for x in widened)
     guessed = blocks.counts @ (high - low > blocks.high - blocks.low)
     return blocks._replace(low=low, high=high, guessed=guessed)
 

@@ -28,7 +28,7 @@ def by_rows(result: FitResult, kept: Kept) -> FitResult:
         result,
         outlier_share=1 - kept.share,
         events_aside=1 - kept.event_share,
-        screening=dataclasses.replace(result.screening, count=kept.count),
+        screening=dataclasses.replace(result.screening, count=kept.total),
     )
 
 
@@ -38,7 +38,7 @@ def centred(summary: Summary) -> Summary:
 
 
 def in_data_units(
-    rows: IntervalSummary, summary: Summary, base: LogConcave, kept: Blocks
+    rows: IntervalSummary, summary: Summary, base: assembly.Single, kept: Blocks
 ) -> FitResult:
     """The result from a fit to the `centred` summary, which may be of logarithms."""
     is_log, one, sign = rows.is_log, jnp.ones_like(rows.loc), summary.sign

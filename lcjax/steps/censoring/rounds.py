@@ -35,7 +35,7 @@ Screened = tuple[Refit, Array, Pieces]
 class Kept(NamedTuple):
     """What a fit kept of the rows."""
 
-    count: Array
+    total: Array
     share: Array
     event_share: Array  # of the rows that are not censored
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lcjax.distributions import WithAtoms
-from lcjax.distributions.arrays import Points, safe_divide
+from lcjax.distributions.arrays import Points
 from lcjax.joining import choose
 from lcjax.result import FitResult
 from lcjax.status import Status
@@ -42,17 +42,19 @@ def checked(rows: IntervalSummary, pilot: Pilot, result: FitResult) -> FitResult
     pieces = _with_hidden_ends(assembly.learn_wide_pieces(shown.blocks), pilot)
     masses = _masses_between(rows, pieces.edges, result.dist)
     span = jnp.where(rows.is_open, rows.loc + rows.scale * pilot.span, OUTWARDS * jnp.inf)
+    strayed = departure(rows, pilot, table, result.dist)
     result = dataclasses.replace(
         result,
         pilot=restore(assembly.to_pilot(shown, pieces, False), rows.sign),
         misfit=jnp.abs(masses - pieces.masses).sum() / 2,
         shown_range=restore_pair(span, rows.sign),
-        departure=departure(rows, pilot, table, result.dist),
     )
     result = assembly.settled(result)
     # Where the rows fix a distribution and the curve found none, it could not be further off.
-    lost = (result.status != Status.OK) & (rows.status == Status.OK)
-    return dataclasses.replace(result, departure=jnp.where(lost, jnp.inf, result.departure))
+    failed = result.status != Status.OK
+    lost = failed & (rows.status == Status.OK)
+    strayed = jnp.where(lost, jnp.inf, jnp.where(failed, jnp.nan, strayed))
+    return dataclasses.replace(result, departure=strayed)
 
 
 def plain_or_log(
@@ -147,9 +149,7 @@ def _with_hidden_ends(shown: Pieces, pilot: Pilot) -> Pieces:
     mass, start, length, fall = pilot.hidden
     ends = shown.edges[jnp.array([0, -1])]
     start = jnp.where(mass > 0, OUTWARDS * jnp.maximum(OUTWARDS * start, OUTWARDS * ends), ends)
-    stop = start + OUTWARDS * (mass > 0) * length * jnp.minimum(
-        safe_divide(2, jnp.maximum(fall, 0), 1.0), 1
-    )
+    stop = start + OUTWARDS * (mass > 0) * length * 2 / jnp.maximum(fall, 2)
     tilts = -OUTWARDS * jnp.clip(fall / 2, -1, 1)
     return Pieces(
         jnp.hstack([stop[0], start[0], shown.edges, start[1], stop[1]]),
