@@ -131,19 +131,16 @@ def to_wide_result(
     dist: Transformed | LogConcaveMixture | WithAtoms,
     held: Array,
     atoms: Array | None = None,
+    with_pilot: bool = True,
 ) -> FitResult:
-    """The result from a wide summary, of whose blocks the curves have `held` these counts."""
-    blocks, discrete = summary.blocks, dist.discrete
-    low, high, mean = (jnp.clip(field, -PILOT_FAR, PILOT_FAR) for field in blocks[:3])
-    pieces = learn_wide_pieces(blocks._replace(low=low, high=high, mean=mean))
-    pilot = restore(to_pilot(summary, pieces, discrete), summary.sign)
+    """The result from a wide summary, of whose blocks the curves have `held` these counts.
+
+    Without a pilot, the caller must fill in that field and `misfit`.
+    """
+    pilot, misfit = _wide_pilot(summary, dist) if with_pilot else (None, 0 * summary.scale)
     held, atoms = jax.tree.map(lambda counts: restore_counts(summary, counts), (held, atoms))
     summary = restore_summary(summary)
-    blocks = summary.blocks
-    # A line cannot follow an atom or a power law, so only the masses of the pieces are compared.
-    inner = pilot.scale * pilot.edges[1:-1] - discrete
-    masses = jnp.diff(dist._cdf(Points(pilot.loc, inner)), prepend=0, append=1)
-    misfit = jnp.abs(masses - pilot.masses).sum() / 2
+    blocks, discrete = summary.blocks, dist.discrete
     body = blocks.holding(held)
     if atoms is None:
         return _result(summary, dist, pilot, misfit, body, _to_screening(summary, body, discrete))
@@ -157,6 +154,16 @@ def to_wide_result(
     return _result(summary, dist, pilot, misfit, kept, screening)
 
 
+def _wide_pilot(summary: Summary, dist: Any) -> tuple[PiecewiseLinear, Array]:
+    low, high, mean = (jnp.clip(field, -PILOT_FAR, PILOT_FAR) for field in summary.blocks[:3])
+    pieces = learn_wide_pieces(summary.blocks._replace(low=low, high=high, mean=mean))
+    pilot = restore(to_pilot(summary, pieces, dist.discrete), summary.sign)
+    # A line cannot follow an atom or a power law, so only the masses of the pieces are compared.
+    inner = pilot.scale * pilot.edges[1:-1] - dist.discrete
+    masses = jnp.diff(dist._cdf(Points(pilot.loc, inner)), prepend=0, append=1)
+    return pilot, jnp.abs(masses - pilot.masses).sum() / 2
+
+
 def learn_wide_pieces(blocks: Blocks) -> Pieces:
     """A pilot with half as many pieces again, for several modes to share."""
     return learn_pieces(blocks, 3 * pairs_to_keep(blocks) // 2, WIDE_PAIRS)
@@ -165,7 +172,7 @@ def learn_wide_pieces(blocks: Blocks) -> Pieces:
 def _result(
     summary: Summary,
     dist: Any,
-    pilot: PiecewiseLinear,
+    pilot: Any,
     misfit: Array,
     kept: Blocks,
     screening: Screening,

@@ -33,6 +33,9 @@ BANDWIDTH = 0.12
 # The steps end when the cdf moves by less than this share of its standard error.
 TOLERANCE, MOST_STEPS = 0.05, 48
 
+# A guess, the step from it, how far that moved, and the count of steps.
+_State = tuple[Array, Step, Array, Array]
+
 
 class Pilot(NamedTuple):
     """The first four fields have an entry for each tile."""
@@ -159,18 +162,24 @@ def _junk(rows: IntervalSummary) -> Array:
 def _iterate(table: Table, centre: Array, highest: Array) -> Step:
     place = jnp.arcsinh(table.edges - centre)
     widths, middles = jnp.diff(place), (place[:-1] + place[1:]) / 2
-    kernel = jnp.exp(-(((middles[:, None] - middles) / BANDWIDTH) ** 2) / 2)
-    share = safe_divide(widths, kernel @ widths)
     broad = widths / jnp.cosh(middles)
     beyond = covering(table.edges, Span(highest, highest + jnp.inf))
 
-    def advance(state: tuple[Array, Step, Array, Array]) -> tuple[Array, Step, Array, Array]:
-        guess, before, _, turn = state
-        found = table.step(guess)
-        moved = jnp.abs(running_sum(found.masses - before.masses)).max() * jnp.sqrt(table.n)
-        smooth = share * (kernel @ with_left_over(found, guess, beyond))
-        return smooth + jnp.finfo(smooth.dtype).eps ** 2 * broad, found, moved, turn + 1
+    def converge(first: Step) -> Step:
+        kernel = jnp.exp(-(((middles[:, None] - middles) / BANDWIDTH) ** 2) / 2)
+        share = safe_divide(widths, kernel @ widths)
 
-    zero = 0 * table.n
-    first = broad, Step(0 * broad, 0 * broad, 0 * broad, zero), zero + jnp.inf, zero
-    return lax.while_loop(lambda s: (s[2] > TOLERANCE) & (s[3] < MOST_STEPS), advance, first)[1]
+        def advance(state: _State) -> _State:
+            guess, before, _, turn = state
+            guess = share * (kernel @ with_left_over(before, guess, beyond))
+            guess += jnp.finfo(guess.dtype).eps ** 2 * broad
+            found = table.step(guess)
+            moved = jnp.abs(running_sum(found.masses - before.masses)).max() * jnp.sqrt(table.n)
+            return guess, found, moved, turn + 1
+
+        start = broad, first, 0 * table.n + jnp.inf, 0 * table.n + 1
+        return lax.while_loop(lambda s: (s[2] > TOLERANCE) & (s[3] < MOST_STEPS), advance, start)[1]
+
+    # Under `vmap` a `cond` would run both branches, but a loop is skipped if no dataset needs it.
+    state = table.needs_guess, table.step(broad)
+    return lax.while_loop(lambda s: s[0], lambda s: (~s[0], converge(s[1])), state)[1]

@@ -76,6 +76,12 @@ class Table(NamedTuple):
     def n(self) -> Array:
         return self.exact.sum() + self.counts.sum()
 
+    @property
+    def needs_guess(self) -> Array:
+        """If not, one step is the answer."""
+        ends = 0 if self.windows is None else (self.windows.counts @ self.windows.past).sum()
+        return self.closed.sum() + ends > 0
+
     def step(self, guess: Array) -> Step:
         """One step of EM from a `guess` of the tiles' masses."""
         weights = safe_divide(self.closed, self.covers @ guess)

@@ -189,12 +189,14 @@ class _Tiles(NamedTuple):
 
     def holding(self, rows: Clusters) -> list[Table]:
         """The tile of each end of each standardised row, as if there were `TILES`."""
-        spans, sides = filter(None, (rows.interval, rows.window)), ("right", "left")
+        xp, (low, high) = namespace(self.end), rows.interval
+        # An exact value takes the tile of its high end, and one search is half the work of two.
+        interval = Span(xp.where(low < high, low, self.end), high)
+        spans, sides = filter(None, (interval, rows.window)), ("right", "left")
         found = [
             count_up_to(self.limits, *end) for s in spans for end in zip(s, sides, strict=True)
         ]
-        # An exact value on a limit lies below it.
-        found[0] = namespace(self.end).minimum(*found[:2])
+        found[0] = xp.minimum(*found[:2])
         return [tile * TILES // (self.limits.shape[1] + 1) for tile in found]
 
     def tally(self, places: SortedRows, counts: Table) -> tuple[Tally, Table]:
