@@ -15,14 +15,14 @@ scale is the kept range. Atoms add their own mass, and no tail.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lcjax.distributions import WithAtoms
-from lcjax.distributions.arrays import Points, leading, least_float, safe_divide
+from lcjax.distributions.arrays import OUTWARDS, Points, leading, least_float, safe_divide
 from lcjax.distributions.base import Distribution
 from lcjax.screening import Screening
 
@@ -41,8 +41,6 @@ _TAIL_VALUES = 10
 _BOUND_MARGIN = 10.0
 # A value this many float64 rounding errors past a bound is on it, as it is for the fit.
 _BOUND_ULPS = 2
-
-_OUTWARDS: Any = np.array([-1, 1], np.int8)
 
 
 class Tails(NamedTuple):
@@ -82,19 +80,19 @@ class Tails(NamedTuple):
             count, step = screening.count.astype(origin.dtype), screening.step
             support, seen = screening.support, screening.spacings
             kept_range = kept_range if screening.body_range is None else screening.body_range
-        end = _OUTWARDS * (kept_range - origin[..., None]) + dist.discrete / 2
+        end = OUTWARDS * (kept_range - origin[..., None]) + dist.discrete / 2
         end_density = _densities(dist, kept_range)
 
         # The last values as the fit expects them, from the last one inwards along a first axis.
         ranks = leading(np.arange(_TAIL_VALUES + 1), end.shape)
         masses = jnp.minimum((ranks + 1) / (count[..., None] + 1), 0.5)
-        last = _OUTWARDS * (_quantiles(dist, masses) - origin[..., None])
+        last = OUTWARDS * (_quantiles(dist, masses) - origin[..., None])
         last = jnp.where(ranks == 0, end, jnp.minimum(last, end))
         k = jnp.clip(jnp.floor((count - 1) / 2), 1, _TAIL_VALUES)
         threshold = jnp.where(ranks <= k[..., None], last, jnp.inf).min(axis=0)
 
         # Edges are believed only if the fit is flat at both ends: one often looks so by chance.
-        inner = _densities(dist, origin[..., None] + _OUTWARDS * threshold)
+        inner = _densities(dist, origin[..., None] + OUTWARDS * threshold)
         stretch = jnp.fmin(jnp.sqrt((inner / end_density).max(axis=-1)), _MOST_STRETCH)
         stretch = jnp.maximum(stretch, 1)
         stretch *= (stretch / _USUAL_STRETCH) ** jnp.clip(2 - count / _FEWEST, 0, 1)
@@ -128,7 +126,7 @@ class Tails(NamedTuple):
         near = at_end * _power_tail(past, self.spacing, SPACINGS)
         far = (k + 1) / (count + 1) * _power_tail(past + self.end - self.threshold, self.excess, k)
         if self.dist._transform is not None:
-            ends = _OUTWARDS * (self.kept_range - self.dist._origin[..., None])
+            ends = OUTWARDS * (self.kept_range - self.dist._origin[..., None])
             span = ends.sum(axis=-1, keepdims=True) + self.step[..., None]
             near = jnp.minimum(near, at_end * _power_tail(jnp.maximum(z - ends, 0), span, 1))
         each = jnp.where(past > 0, jnp.minimum(near, _BOUND_MARGIN * far), within)
@@ -141,7 +139,7 @@ class Tails(NamedTuple):
     def interval(self, chance: Array) -> Array:
         """The least and the greatest value whose `probability` is `chance` or more."""
         half = jnp.full_like(self.n, 0.5)
-        outwards = leading(_OUTWARDS, chance.shape)
+        outwards = leading(OUTWARDS, chance.shape)
         # Both searches run from far outside up to the median, the upper one as in a mirror.
         median = -outwards * self.dist._quantile(half, half < 0) + jnp.zeros_like(chance)
         farthest = jnp.full_like(median, -jnp.finfo(median.dtype).max)
@@ -171,11 +169,11 @@ class Tails(NamedTuple):
         """Whether `x` is infinite or outside the support."""
         leeway = jnp.minimum(_BOUND_ULPS * float(np.finfo(float).eps) * jnp.abs(self.support), 0.25)
         value = x.coarse.astype(self.support.dtype)[..., None]
-        return jnp.isinf(x.coarse) | (_OUTWARDS * (value - self.support) > leeway).any(axis=-1)
+        return jnp.isinf(x.coarse) | (OUTWARDS * (value - self.support) > leeway).any(axis=-1)
 
     def _outwards(self, x: Points) -> Array:
         """The inner edge of the bin of `x`, as seen from each end: both tails include the value."""
-        z = _OUTWARDS * x.minus(self.dist._origin)[..., None]
+        z = OUTWARDS * x.minus(self.dist._origin)[..., None]
         return (jnp.ceil(z) if self.dist.discrete else z) - self.step[..., None] / 2
 
 
@@ -191,9 +189,9 @@ def _straightened(dist: Distribution, z: Array) -> Array:
     """A pair of outward positions, after the transform if there is one."""
     if (transform := dist._transform) is None:
         return z
-    pair = transform.forward(Points(dist._origin, jnp.moveaxis(_OUTWARDS * z, -1, 0)))
+    pair = transform.forward(Points(dist._origin, jnp.moveaxis(OUTWARDS * z, -1, 0)))
     far = float(jnp.finfo(z.dtype).max) ** 0.5
-    return _OUTWARDS * jnp.clip(jnp.moveaxis(pair, 0, -1), -far, far)
+    return OUTWARDS * jnp.clip(jnp.moveaxis(pair, 0, -1), -far, far)
 
 
 def log_density(dist: Distribution, x: Points) -> Array:
@@ -217,10 +215,10 @@ def _masses_beyond(dist: Distribution, z: Array) -> Array:
 def _quantiles(dist: Distribution, masses: Array) -> Array:
     """The pair of points that have `masses`, whose last axis has length 1, beyond them."""
     masses = jnp.stack([masses[..., 0]] * 2)
-    upper = leading(_OUTWARDS > 0, masses.shape[1:])
+    upper = leading(OUTWARDS > 0, masses.shape[1:])
     return jnp.moveaxis(dist._quantile(masses, upper), 0, -1)
 
 
 def _own_support(dist: Distribution, kept_range: Array) -> Array:
     ends = _quantiles(dist, jnp.zeros_like(kept_range[..., :1]))
-    return _OUTWARDS * jnp.maximum(_OUTWARDS * ends, _OUTWARDS * kept_range)
+    return OUTWARDS * jnp.maximum(OUTWARDS * ends, OUTWARDS * kept_range)

@@ -10,7 +10,7 @@ import polars as pl
 
 from lcjax.cli.messages import InputError, counted, listed, quoted, say
 from lcjax.cli.tables import ROW, Table, as_text
-from lcjax.cli.tables.spelling import MISSING, NON_DETECTS, name_key
+from lcjax.cli.tables.spelling import MISSING, NON_DETECTS
 
 _YES, _NO = ("1", "true", "t", "yes", "y"), ("0", "false", "f", "no", "n")
 _WHOLE = r"^(-?[0-9]+)(?:[.,]0*)?(?:e[+-]?0+)?$"  # as in 1,00 and 1E+00
@@ -164,11 +164,10 @@ class Marks:
 
 def _split_argument(table: Table, argument: str) -> tuple[str, str | None]:
     """The column and its codes. Either may hold an equals sign, as "dead (1=yes)" does."""
-    names = set(map(name_key, table.names))
     cuts = [match.start() for match in re.finditer("=", argument)]
-    if not cuts or name_key(argument) in names:
+    if not cuts or table.has(argument):
         return argument, None
-    cut = next((cut for cut in cuts if name_key(argument[:cut]) in names), cuts[0])
+    cut = next((cut for cut in cuts if table.has(argument[:cut])), cuts[0])
     return argument[:cut], argument[cut + 1 :]
 
 

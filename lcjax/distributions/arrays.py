@@ -18,6 +18,9 @@ DOUBLE_ERROR = 2.0**-48
 # Without these, a 32-bit integer is exact in float32.
 _LOW_BITS = 0xFF
 
+# For a pair of ends, the lower first: the direction that leads away from the data.
+OUTWARDS: Any = np.array([-1, 1], np.int8)
+
 
 def as_floats(values: Any) -> Array:
     """Arrays, lists and series as a JAX array of at least float32."""

@@ -6,9 +6,9 @@ Each gets a straight log density that starts as high as the last events show.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from lcjax.distributions.arrays import OUTWARDS
 from lcjax.distributions.pieces.segment import log_mean_exp, tilted_mean
 from lcjax.steps.short_arrays import running_sum
 
@@ -19,8 +19,6 @@ HAZARD_POWER, HAZARD_EVENTS = 2 / 3, 8.0
 LONGEST_FALL = 20.0
 # Newton steps on a convex function, from a start that is close.
 STEPS = 6
-
-OUTWARDS = np.array([-1, 1], np.int8)
 
 
 class Hidden(NamedTuple):

@@ -15,7 +15,7 @@ from jax import Array, lax
 from lcjax.distributions.arrays import safe_divide
 from lcjax.steps.censoring import hidden
 from lcjax.steps.censoring.completion import TRACE, Packing
-from lcjax.steps.censoring.product_limit import Step, Table, covering, on_bound
+from lcjax.steps.censoring.product_limit import Step, Table, covering, lying_past, on_bound
 from lcjax.steps.choice.fence import is_junk
 from lcjax.steps.polish.components import LEAST_COUNT, LEAST_SHARE
 from lcjax.steps.short_arrays import first_true, pick, running_sum
@@ -163,7 +163,7 @@ def _iterate(table: Table, centre: Array, highest: Array) -> Step:
     place = jnp.arcsinh(table.edges - centre)
     widths, middles = jnp.diff(place), (place[:-1] + place[1:]) / 2
     broad = widths / jnp.cosh(middles)
-    beyond = covering(table.edges, Span(highest, highest + jnp.inf))
+    beyond = lying_past(table.edges, highest)
 
     def converge(first: Step) -> Step:
         kernel = jnp.exp(-(((middles[:, None] - middles) / BANDWIDTH) ** 2) / 2)

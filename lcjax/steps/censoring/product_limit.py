@@ -61,10 +61,10 @@ class Table(NamedTuple):
         censored = rows.censored._replace(counts=rows.censored.counts * ~is_junk)
         absent, windows = 0 * edges[1:], None
         if window is not None and rows.entries is not None:
-            entered = covering(edges, Span(window.low, jnp.inf + window.low))
+            entered = lying_past(edges, window.low)
             absent = jnp.maximum(_yet_to_come(edges, rows.entries) - junk @ (1 - entered), 0)
             absent = jnp.where(edges[1:] > edges[0], absent, 0)
-            past = covering(edges, Span(window.high, jnp.inf + window.high))
+            past = lying_past(edges, window.high)
             past *= ~on_bound(rows, window.high, 1)[:, None]
             windows = Windows(counts, entered - past, past)
         counts *= ~is_exact
@@ -102,6 +102,11 @@ def covering(edges: Array, span: Span) -> Array:
     low, high, widths = span.low[..., None], span.high[..., None], jnp.diff(edges)
     shared = jnp.maximum(jnp.minimum(high, edges[1:]) - jnp.maximum(low, edges[:-1]), 0)
     return jnp.where(widths > 0, shared / widths, (low < edges[1:]) & (edges[1:] <= high))
+
+
+def lying_past(edges: Array, x: Array) -> Array:
+    """The share of each tile that lies above each `x`."""
+    return covering(edges, Span(x, x + jnp.inf))
 
 
 def on_bound(rows: IntervalSummary, ends: Array, side: int) -> Array:

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from lcjax.distributions import LogConcave, LogConcaveMixture, Transformed, WithAtoms
-from lcjax.distributions.arrays import safe_divide
+from lcjax.distributions.arrays import OUTWARDS, safe_divide
 from lcjax.distributions.transform import IDENTITY, LOG, Transform
 from lcjax.result import FitResult
 from lcjax.steps import assembly
 from lcjax.steps.censoring.completion import LAST_COUNT, Packing
-from lcjax.steps.censoring.hidden import LONGEST_FALL, OUTWARDS, Hidden
+from lcjax.steps.censoring.hidden import LONGEST_FALL, Hidden
 from lcjax.steps.censoring.pilot import Pilot, Shown
 from lcjax.steps.censoring.product_limit import Table
 from lcjax.steps.censoring.rounds import Kept

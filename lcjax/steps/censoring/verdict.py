@@ -8,14 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lcjax.distributions import WithAtoms
-from lcjax.distributions.arrays import Points
+from lcjax.distributions.arrays import OUTWARDS, Points
 from lcjax.joining import choose
 from lcjax.result import FitResult
 from lcjax.status import Status
 from lcjax.steps import assembly
-from lcjax.steps.censoring.hidden import OUTWARDS
 from lcjax.steps.censoring.pilot import Pilot, least_shown, shown_summary, with_left_over
-from lcjax.steps.censoring.product_limit import Table, covering
+from lcjax.steps.censoring.product_limit import Table, covering, lying_past
 from lcjax.steps.censoring.results import as_mixture
 from lcjax.steps.choice.criterion import DEPARTURE_PRICE, NOISE_WIDTH, model_price, price_unit
 from lcjax.steps.mirroring import restore, restore_pair
@@ -90,8 +89,7 @@ def departure(rows: IntervalSummary, pilot: Pilot, table: Table, dist: Any) -> A
 
     That estimate starts from the fit here, so that it differs only where some row says so.
     """
-    fitted, last = _tile_masses(rows, dist), pilot.span[1]
-    beyond = covering(table.edges, Span(last, last + jnp.inf))
+    fitted, beyond = _tile_masses(rows, dist), lying_past(table.edges, pilot.span[1])
 
     def advance(guess: Array, _: None) -> tuple[Array, Any]:
         found = table.step(guess)

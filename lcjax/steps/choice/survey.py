@@ -72,7 +72,9 @@ def survey(summary: Summary, discrete: bool, exact: Array | None = None) -> Surv
         own = frames.centre_and_scale(frames.quantiles_of(blocks._replace(counts=counts - atoms)))
         has_body = ((counts - atoms).sum() >= curves.FEWEST) & (own[1] > 0)
         centre, scale = jnp.where(has_body, own[0], centre), jnp.where(has_body, own[1], 1)
-    junk = is_junk(blocks, counts - atoms, centre, scale, dispersion) & (exact is None)
+    junk = counts < 0
+    if exact is None:
+        junk = is_junk(blocks, counts - atoms, centre, scale, dispersion)
     junk &= jnp.where(junk & ~exempt, 0, counts).sum() >= summary.least_kept
     body, atoms = jnp.where(junk, 0, counts - atoms), jnp.where(junk & ~exempt, 0, atoms)
     quantiles = frames.quantiles_of(blocks._replace(counts=body))

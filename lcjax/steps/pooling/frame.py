@@ -1,12 +1,12 @@
 """What all groups have in common before any model: units, a grid, an atom and a fence."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from lcjax.distributions.arrays import OUTWARDS
 from lcjax.steps.choice.fence import is_junk
 from lcjax.steps.polish.components import LEAST_COUNT, LEAST_SHARE
 from lcjax.steps.polish.rounds import REACH
@@ -27,8 +27,6 @@ TIE = 1e-6
 BIN_DEVIATION, ULPS, FINEST = 0.3, 4, 1e-9
 # A value this many scales from the centre says nothing of the table's sign.
 NEAR = 3.0
-
-OUTWARDS: Any = np.array([-1, 1], np.int8)
 
 
 class Frame(NamedTuple):

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lcjax.steps.pooling.frame import OUTWARDS, Frame, find_frame, unsorted_quantiles
+from lcjax.distributions.arrays import OUTWARDS
+from lcjax.steps.pooling.frame import Frame, find_frame, unsorted_quantiles
 from lcjax.steps.pooling.loan import WORTHS, Learned, held_out_losses
 from lcjax.steps.pooling.posterior import (
     FREEDOM,

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lcjax.steps.pooling.frame import OUTWARDS, Frame
+from lcjax.distributions.arrays import OUTWARDS
+from lcjax.steps.pooling.frame import Frame
 from lcjax.steps.pooling.posterior import Group, Model, first_guess, posterior
 from lcjax.steps.pooling.prediction import Prediction, atom_chance
 from lcjax.steps.summary.rounding import STEP_TOLERANCE

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lcjax.steps.pooling.frame import OUTWARDS, outermost
+from lcjax.distributions.arrays import OUTWARDS
+from lcjax.steps.pooling.frame import outermost
 from lcjax.steps.pooling.posterior import MOST_COUNT, Group, Model, Posterior, posterior
 from lcjax.steps.summary.sketch import Sketch
 
