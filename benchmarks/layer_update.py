@@ -23,10 +23,11 @@ import numpy as np
 
 from lcjax.steps.projection import coarse
 from lcjax.steps.projection.shortest_path import update_layer
+from lcjax.steps.sizes import LARGE
 
 SLOPES = coarse.slopes().astype(np.int32)
 LAYER = (len(SLOPES), coarse.LEVELS)
-STATES = coarse.INTERVALS * len(SLOPES) * coarse.LEVELS
+STATES = LARGE.intervals * len(SLOPES) * coarse.LEVELS
 C_FLAGS = ["-O3", "-march=native", "-fopenmp-simd", "-fno-trapping-math", "-shared", "-fPIC"]
 if platform.machine() == "x86_64":
     C_FLAGS.append("-mprefer-vector-width=512")  # compilers hold back AVX-512 unless asked
@@ -44,7 +45,7 @@ def jax_last_layers(masses: jax.Array) -> jax.Array:
 
 
 def compile_c(directory: Path) -> Callable[[np.ndarray], np.ndarray]:
-    sizes = {"INTERVALS": coarse.INTERVALS, "ROWS": len(SLOPES), "LEVELS": coarse.LEVELS}
+    sizes = {"INTERVALS": LARGE.intervals, "ROWS": len(SLOPES), "LEVELS": coarse.LEVELS}
     defines = [f"-D{name}={size}" for name, size in sizes.items()] + [f"-DPRICE={coarse.L1_PRICE}f"]
     compiler, library = shlex.split(os.environ.get("CC", "cc")), directory / "layer_update.so"
     source = Path(__file__).with_suffix(".c")
@@ -83,7 +84,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as directory:
         c_last_layers = compile_c(Path(directory))
         for chunk in options.chunks:
-            masses = rng.dirichlet(np.ones(2 * coarse.INTERVALS), chunk).astype(np.float32)
+            masses = rng.dirichlet(np.ones(2 * LARGE.intervals), chunk).astype(np.float32)
             np.testing.assert_allclose(c_last_layers(masses), jax_last_layers(masses), atol=1e-6)
             functions = (c_last_layers, jax_last_layers, whole_path)
             cells = (f"{ns_a_state(f, masses, options.repeats):.2f} ns" for f in functions)

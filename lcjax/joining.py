@@ -70,6 +70,16 @@ def with_fields(result: FitResult, names: Iterable[str]) -> FitResult:
     return replace(result, **{name: usual[name] for name in names if getattr(result, name) is None})
 
 
+def lengthened(tree: Any, **lengths: int) -> Any:
+    """With the last axis of each named field padded to its length."""
+
+    def pad(path: Any, leaf: Any) -> Any:
+        name = path[-1].name
+        return _padded(leaf, leaf.ndim - 1, (lengths[name],), name) if name in lengths else leaf
+
+    return jax.tree.map_with_path(pad, tree)
+
+
 def _with_same_fields(results: list[FitResult]) -> list[FitResult]:
     names = [name for name in OPTIONAL_FIELDS if any(getattr(r, name) is not None for r in results)]
     return [with_fields(result, names) for result in results] if names else results
@@ -85,17 +95,17 @@ def _alike(results: Sequence[FitResult]) -> list[FitResult]:
     rank, structure = len(results[0].batch_shape), jax.tree.structure(results[0])
     columns = []
     for entries in zip(*map(jax.tree.leaves_with_path, results), strict=True):
-        mode = "constant" if entries[0][0][-1].name in _SHARES else "edge"
-        leaves = [leaf for _, leaf in entries]
+        name, leaves = entries[0][0][-1].name, [leaf for _, leaf in entries]
         shape = np.max([leaf.shape[rank:] for leaf in leaves], axis=0).astype(int)
-        columns.append([_padded(leaf, rank, tuple(shape), mode) for leaf in leaves])
+        columns.append([_padded(leaf, rank, tuple(shape), name) for leaf in leaves])
     return [structure.unflatten(leaves) for leaves in zip(*columns, strict=True)]
 
 
-def _padded(leaf: Any, rank: int, shape: tuple[int, ...], mode: Any) -> Any:
+def _padded(leaf: Any, rank: int, shape: tuple[int, ...], name: str) -> Any:
     if leaf.shape[rank:] == shape:
         return leaf
     widths = [(0, 0)] * rank + [(0, a - b) for a, b in zip(shape, leaf.shape[rank:], strict=True)]
+    mode: Any = "constant" if name in _SHARES else "edge"
     return (jnp if is_traced(leaf) else np).pad(leaf, widths, mode)
 
 

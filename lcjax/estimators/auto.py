@@ -3,35 +3,27 @@
 import dataclasses
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from lcjax.compiling.efforts import LIGHT, MEDIUM
-from lcjax.distributions import LogConcaveMixture, Transformed, WithAtoms
-from lcjax.estimators.fit import SMALL_CHUNK, find_curve
-from lcjax.estimators.mixture.growth import MAX_COMPONENTS
+from lcjax.estimators.fit import find_curve
 from lcjax.result import FitResult
 from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.pipeline import Pipeline
-from lcjax.runtime.stages import stage
+from lcjax.runtime.stages import only_where, stage
 from lcjax.status import report_failures
 from lcjax.steps import assembly
-from lcjax.steps.choice import curves
-from lcjax.steps.choice.atoms import in_slots
-from lcjax.steps.choice.criterion import DEPARTURE_PRICE
-from lcjax.steps.choice.frames import Frame
-from lcjax.steps.choice.rivals import Rival, best_rival, score
+from lcjax.steps.choice import contest, rivals
+from lcjax.steps.choice.contest import Leader
+from lcjax.steps.choice.rivals import Starts
 from lcjax.steps.choice.survey import Survey, survey
-from lcjax.steps.polish import average_shapes
-from lcjax.steps.polish.refit import Refit
+from lcjax.steps.mixture.components import MAX_COMPONENTS
+from lcjax.steps.sizes import LARGE
 from lcjax.steps.summary import Summary
-from lcjax.steps.summary.limits import WIDE_BLOCKS
 
-# All the curves, as distributions and as fits; which of them are used; and the atoms' counts.
-Choice = tuple[Transformed, curves.Curves, Array, Array]
+# Datasets in a chunk: enough that those which need rivals can share a shorter one.
+CHUNK = 128
 
 
 def fit_auto(
@@ -72,58 +64,42 @@ def _steps(summary: Summary, discrete: bool) -> FitResult:
     return _assemble(summary, choose_model(summary, discrete))
 
 
-def choose_model(summary: Summary, discrete: bool, exact: Array | None = None) -> Choice:
+def choose_model(summary: Summary, discrete: bool, exact: Array | None = None) -> Leader:
     seen = _survey(summary, discrete, exact)
-    plain = find_curve(seen.plain.summary, discrete)[0]
-    rival = _best_rival(summary, seen, MAX_COMPONENTS, discrete)
-    return _choose(summary, seen, plain, rival, discrete)
+    leader = _plain(summary, seen, find_curve(seen.plain.summary, discrete)[0], discrete)
+
+    def by_one_curve(leader: Leader, summary: Summary, seen: Survey) -> Leader:
+        return _challenged(leader, summary, seen, _single(summary, seen, discrete), discrete)
+
+    def by_mixture(leader: Leader, summary: Summary, seen: Survey, starts: Starts) -> Leader:
+        rival = _mixture(summary, seen, starts, MAX_COMPONENTS, True, discrete)
+        return _challenged(leader, summary, seen, rival, discrete)
+
+    def from_normals(leader: Leader, summary: Summary, seen: Survey) -> Leader:
+        return by_mixture(
+            leader, summary, seen, _normals(summary, seen, leader.likeliest, discrete)
+        )
+
+    def from_peeling(leader: Leader, summary: Summary, seen: Survey) -> Leader:
+        return by_mixture(leader, summary, seen, _peeled(seen, MAX_COMPONENTS, True, discrete))
+
+    leader = only_where(leader.is_open, by_one_curve, leader, summary, seen)
+    leader = only_where(leader.is_open, from_normals, leader, summary, seen)
+    return only_where(leader.has_modes, from_peeling, leader, summary, seen)
 
 
-AUTO = Pipeline(_steps, False, WIDE_BLOCKS, cpu_chunk=2 * SMALL_CHUNK, wide=True, atoms=True)
-_survey, _best_rival = stage(1, effort=LIGHT)(survey), stage(2, 3, effort=MEDIUM)(best_rival)
-
-
-@stage(4, effort=LIGHT)
-def _choose(summary: Summary, seen: Survey, plain: Refit, rival: Rival, discrete: bool) -> Choice:
-    evidence = seen.evidence
-
-    def finish(frame: Frame, fit: Refit) -> tuple[Transformed, curves.Curves]:
-        curve = average_shapes(fit.data, fit.solution, evidence.dispersion, discrete)
-        base = assembly.to_distribution(frame.summary, curve, fit.kept, discrete, tails=True)
-        fit = fit._replace(solution=fit.solution._replace(curve=curve))
-        found = curves.expect(fit, curves.edges_in(frame, summary, evidence))
-        return assembly.to_transformed(base, frame.transform, summary.sign), found
-
-    # The plain fit is the first of a list, and the rival's components follow.
-    listed = jax.tree.map(
-        lambda a, b: jnp.concatenate([a[None], b]), (seen.plain, plain), rival[:2]
-    )
-    parts, found = jax.vmap(finish)(*listed)
-    alone, together = np.arange(1 + MAX_COMPONENTS) == 0, jnp.append(False, rival.used)
-    price = rival.price + evidence.priced(DEPARTURE_PRICE)
-    plain_score = jnp.where(seen.needs_atom, -jnp.inf, score(evidence, found, alone, 0))
-    departs = score(evidence, found, together, rival.atoms) - price > plain_score
-    used = jnp.where(departs, together, alone)
-    return parts, found, used, departs * rival.atoms
+AUTO = Pipeline(
+    _steps, False, LARGE.wide_blocks, cpu_chunk=CHUNK, wide=True, atoms=True, sized=True
+)
+_survey = stage(1, effort=LIGHT)(survey)
+_plain = stage(3, effort=LIGHT)(contest.plain_leader)
+_single = stage(2, effort=MEDIUM)(rivals.best_single)
+_normals = stage(3, effort=MEDIUM)(rivals.from_normals)
+_peeled = stage(1, 2, 3, effort=MEDIUM)(rivals.from_peeling)
+_mixture = stage(3, 4, 5, effort=MEDIUM)(rivals.best_mixture)
+_challenged = stage(4, effort=LIGHT)(contest.challenged)
 
 
 @stage(effort=LIGHT)
-def _assemble(summary: Summary, choice: Choice) -> FitResult:
-    return assembly.to_wide_result(summary, *to_mixture(summary, choice))
-
-
-def to_mixture(summary: Summary, choice: Choice) -> tuple[WithAtoms, Array, Array]:
-    """The curves in use, in order of their means; what they hold; and what the atoms hold."""
-    assert summary.ties is not None
-    parts, found, used, atoms = choice
-    held = jnp.where(used[:, None], found.counts, 0)
-    means = summary.sign * jax.vmap(lambda data: data.mean)(found.fits.data)
-    order = jnp.argsort(jnp.where(used, means, jnp.inf))[:MAX_COMPONENTS]
-    totals, parts = held.sum(axis=1)[order], parts[jnp.where(used[order], order, order[0])]
-    values, counts = in_slots(atoms, summary.ties, held.sum(axis=0) + atoms, summary.sign)
-    stand_in = assembly.stand_in(parts, values[0])
-    parts = jax.tree.map(lambda a, b: jnp.where(used.any(), a, b), parts, stand_in)
-    weights = jnp.where(used.any(), totals / totals.sum(), jnp.arange(MAX_COMPONENTS) == 0)
-    n = counts.sum() + totals.sum()
-    dist = WithAtoms(values, counts / n, totals.sum() / n, LogConcaveMixture(weights, parts))
-    return dist, held.sum(axis=0), atoms
+def _assemble(summary: Summary, leader: Leader) -> FitResult:
+    return assembly.to_wide_result(summary, *contest.to_mixture(summary, leader))

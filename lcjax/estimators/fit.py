@@ -25,13 +25,14 @@ from lcjax.steps.polish.refit import Refit
 from lcjax.steps.projection import check_eps, default_eps, project
 from lcjax.steps.projection.basin import Basin, find_basin
 from lcjax.steps.projection.lattice import Lattice
+from lcjax.steps.sizes import LARGE, size_of
 from lcjax.steps.summary import Blocks, Summary
 
-# Blocks in a summary. The default needs only their counts and means. The MLE puts a knot at each,
-# and a pilot that is the final word, or the paper's input, can break only between them.
-ROBUST_BLOCKS, MLE_BLOCKS, PILOT_BLOCKS = 128, 256, 1024
-# The pilot's pairs kept split, at most: it reaches these at n = 30,000 and 20 million.
-ROBUST_PAIRS, PILOT_PAIRS = 8, 30
+# Blocks in a summary. The MLE puts a knot at each, and a pilot that is the final word, or the
+# paper's input, can break only between them.
+MLE_BLOCKS, PILOT_BLOCKS = 256, 1024
+# That pilot's pairs kept split, at most: it reaches this at n = 20 million.
+PILOT_PAIRS = 30
 # Datasets in a chunk, for pipelines that cost many times the default's.
 SMALL_CHUNK = 32
 # Groups of projections in a chunk: enough that those which need another window can share one.
@@ -73,7 +74,7 @@ def finish_curve(
 
 @stage(effort=LIGHT)
 def _pieces(blocks: Blocks) -> Pieces:
-    return learn_pieces(blocks, pairs_to_keep(blocks), ROBUST_PAIRS)
+    return learn_pieces(blocks, pairs_to_keep(blocks), size_of(blocks.counts).pairs)
 
 
 @stage(2, effort=MEDIUM)
@@ -125,7 +126,7 @@ def _pilot_steps(
 
 _restore = stage(effort=LIGHT)(restore)
 
-ROBUST = Pipeline(_steps, False, ROBUST_BLOCKS, ("robust",), brief=True)
+ROBUST = Pipeline(_steps, False, LARGE.blocks, ("robust",), brief=True, sized=True)
 
 
 def fit(

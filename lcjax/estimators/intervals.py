@@ -10,7 +10,7 @@ from jax import Array
 
 from lcjax.compiling.efforts import LIGHT, MEDIUM
 from lcjax.distributions.reading import is_traced
-from lcjax.estimators.auto import AUTO, Choice, choose_model, to_mixture
+from lcjax.estimators.auto import AUTO, choose_model
 from lcjax.estimators.fit import ROBUST, find_curve, finish_curve, to_result
 from lcjax.estimators.transforms import check_transform, learn_each, prepare
 from lcjax.joining import choose, with_fields
@@ -23,6 +23,7 @@ from lcjax.status import held_here, report_failures
 from lcjax.steps.censoring import results, verdict
 from lcjax.steps.censoring.pilot import Pilot, Shown, learn_pilot, shown_summary
 from lcjax.steps.censoring.rounds import Completed, complete_and_screen, start_in
+from lcjax.steps.choice.contest import Leader, to_mixture
 from lcjax.steps.summary.clusters import TILES
 from lcjax.steps.summary.intervals import IntervalSummary, summarise_intervals
 
@@ -146,7 +147,7 @@ def _in_data_units(rows: IntervalSummary, done: Completed) -> FitResult:
 
 @stage(effort=LIGHT)
 def _with_hidden_ends(
-    wide: IntervalSummary, pilot: Pilot, shown: Shown, choice: Choice
+    wide: IntervalSummary, pilot: Pilot, shown: Shown, choice: Leader
 ) -> FitResult:
     return results.with_hidden_ends(wide, pilot, shown, *to_mixture(shown.summary, choice))
 

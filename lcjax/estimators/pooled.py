@@ -63,7 +63,10 @@ def fit_pooled(
         result = dataclasses.replace(result, borrowed=0 * result.outlier_share)
     else:
         summariser = _with_loan_on_integers if discrete else _with_loan_on_reals
-        pipeline = dataclasses.replace(AUTO, steps=_steps, discrete=discrete, summariser=summariser)
+        # No group is small once it has its loan.
+        pipeline = dataclasses.replace(
+            AUTO, steps=_steps, discrete=discrete, summariser=summariser, sized=False
+        )
         result = run(pipeline, dataclasses.replace(data, columns=loans), progress)
     report_failures(result.status, data.hint)
     return result

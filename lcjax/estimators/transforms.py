@@ -21,8 +21,8 @@ from lcjax.runtime.stages import stage
 from lcjax.steps import assembly
 from lcjax.steps.choice import criterion, frames
 from lcjax.steps.choice.survey import survey
+from lcjax.steps.sizes import LARGE
 from lcjax.steps.summary import Blocks, Summary
-from lcjax.steps.summary.limits import WIDE_BLOCKS
 
 # A recipe of stages, which gives a distribution and the data it kept.
 Learner = Callable[[Summary], tuple[Any, Blocks]]
@@ -43,7 +43,7 @@ def prepare(pipeline: Pipeline, data: Datasets, transform: Any) -> tuple[Pipelin
         least = 1 if pipeline.discrete else jnp.finfo(jnp.result_type(float)).tiny
         data = dataclasses.replace(data, bounds=xp.maximum(data.bounds, np.array([least, -np.inf])))
     if transform is not None:
-        blocks = max(pipeline.blocks, WIDE_BLOCKS)
+        blocks = max(pipeline.blocks, LARGE.wide_blocks)
         chunk = max(pipeline.cpu_chunk // (4 if transform == "auto" else 1), 1)
         pipeline = dataclasses.replace(
             pipeline, blocks=blocks, cpu_chunk=chunk, wide=True, brief=False

@@ -19,12 +19,15 @@ from lcjax.distributions.reading import is_traced
 from lcjax.runtime.inputs import Datasets
 from lcjax.runtime.on_device import run_in_few_shapes, run_traced
 from lcjax.runtime.pipeline import Pipeline
+from lcjax.steps.summary.rows import has_at_most
 
 # Values summarised at once. This bounds the memory of the step that sees all the data.
 MAX_VALUES = 2**17
 # Threads beyond one a core. They keep the cores busy while others wait for Python's lock.
 SPARE_THREADS = 2
 PROGRESS_WIDTH = 30
+
+_Job = tuple[Callable[[np.ndarray], Any], np.ndarray]  # how to run a chunk, and its datasets
 
 
 @own_rules()
@@ -62,44 +65,65 @@ def _run_from_host(
     # All CPU devices share the first one's programs.
     device = None if platform == jax.default_backend() == "cpu" else device
     lengths, shared = data.lengths(), jax.device_get(shared)
-    size, order = pipeline.chunk(platform, len(lengths)), np.argsort(lengths, kind="stable")
     inputs = len(data.columns), jax.tree.map(_shape_of, shared)
 
-    def run_chunk(which: np.ndarray) -> Any:
-        parts = [pipeline.summarise(*data.rows(part)) for part in _similar(which, lengths)]
-        if len(which) < size:
-            parts.append(rows_of(blank, np.zeros(size - len(which), int), 1))
-        if len(parts) > 1:
-            parts = [jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)]
-        return pipeline.run_chunk(parts[0], *shared)
+    def jobs_for(pipeline: Pipeline, which: np.ndarray) -> list[_Job]:
+        size = pipeline.chunk(platform, len(which))
+        blank = _prepare(pipeline, size, *inputs, Settings.current())
+
+        def run_chunk(which: np.ndarray) -> Any:
+            parts = [pipeline.summarise(*data.rows(part)) for part in _similar(which, lengths)]
+            if len(which) < size:
+                parts.append(rows_of(blank, np.zeros(size - len(which), int), 1))
+            if len(parts) > 1:
+                parts = [jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)]
+            return pipeline.run_chunk(parts[0], *shared)
+
+        return [(run_chunk, which[i : i + size]) for i in range(0, max(len(which), 1), size)]
 
     with jax.default_device(device), jax.transfer_guard("allow"):
-        blank = _prepare(pipeline, size, *inputs, Settings.current())
-        if len(order) == size == 1 and not (progress or target) and runs_on_default_cpu([]):
-            return _reshaped(run_chunk(order), data.batch_shape)  # with no trip by the host
-        results = _in_chunks(run_chunk, order, size, progress)
+        jobs = [job for part in _by_size(pipeline, data, lengths) for job in jobs_for(*part)]
+        is_lone = len(lengths) == pipeline.chunk(platform, len(lengths)) == 1
+        if is_lone and not (progress or target) and runs_on_default_cpu([]):
+            ((run_chunk, which),) = jobs
+            return _reshaped(run_chunk(which), data.batch_shape)  # with no trip by the host
+        results = _on_every_core(jobs, len(lengths), progress)
     return jax.device_put(_in_shape(results, data.batch_shape), target)
 
 
-def _in_chunks(
-    run_chunk: Callable[[np.ndarray], Any], order: np.ndarray, size: int, progress: bool
-) -> Any:
-    """Run the datasets in this `order` on every core. The results come back in their own."""
-    chunks = [order[first : first + size] for first in range(0, max(len(order), 1), size)]
+def _by_size(
+    pipeline: Pipeline, data: Datasets, lengths: np.ndarray
+) -> list[tuple[Pipeline, np.ndarray]]:
+    """The pipeline at each size that is needed, with its datasets in order of length."""
+    order, most = np.argsort(lengths, kind="stable"), pipeline.most_small
+    if not pipeline.sized or not len(order):
+        return [(pipeline, order)]
+    small = lengths <= most
+    small[~small] = data.count_present(np.flatnonzero(~small)) <= most
+    if data.weights is not None:
+        for part in _similar(order[small[order]], lengths):
+            small[part] = has_at_most(most, *data.rows(part))
+    parts = (pipeline, order[~small[order]]), (pipeline.small, order[small[order]])
+    return [part for part in parts if len(part[1])]
+
+
+def _on_every_core(jobs: list[_Job], count: int, progress: bool) -> Any:
+    """The results of all `count` datasets, in the batch's own order."""
     leaves, structure, threads = [], jax.tree.structure(None), _usable_cores() + SPARE_THREADS
 
-    def on_host(which: np.ndarray) -> Any:
+    def on_host(run_chunk: Callable[[np.ndarray], Any], which: np.ndarray) -> Any:
         return jax.tree.map(np.asarray, run_chunk(which))
 
     with workers(threads) as start:
-        results = deque(start(on_host, which) for which in chunks)
-        for done, which in enumerate(chunks):
+        results, done = deque(start(on_host, *job) for job in jobs), 0
+        for _, which in jobs:
             parts, structure = jax.tree.flatten(result_of(results.popleft()))
-            leaves = leaves or [np.empty((len(order), *p.shape[1:]), p.dtype) for p in parts]
+            leaves = leaves or [np.empty((count, *p.shape[1:]), p.dtype) for p in parts]
             for whole, part in zip(leaves, parts, strict=True):
                 whole[which] = part[: len(which)]
             if progress:
-                _show_progress(done * size, done * size + len(which), len(order))
+                _show_progress(done, done + len(which), count)
+            done += len(which)
     return structure.unflatten(leaves)
 
 

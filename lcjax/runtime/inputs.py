@@ -56,6 +56,18 @@ class Datasets:
             return np.array([len(row) for row in self.values], int)
         return np.full(math.prod(self.batch_shape), self.values.shape[-1])
 
+    def count_present(self, which: np.ndarray) -> np.ndarray:
+        """How many values of some datasets are not missing, and have weight. On the host only."""
+
+        def count(values: Any, weights: Any) -> Any:
+            present = values == values if weights is None else (values == values) & (weights > 0)
+            return np.count_nonzero(present, axis=-1 if present.ndim > 1 else None)
+
+        if not isinstance(self.values, list):
+            return np.ravel(count(self.values, self.weights))[which] if len(which) else which
+        weights = [None] * len(self.values) if self.weights is None else self.weights
+        return np.array([count(self.values[i], weights[i]) for i in which], int)
+
     def rows(self, which: np.ndarray) -> tuple[Any, ...]:
         """The `tables` of some datasets, in float64, padded to one length."""
         index = np.unravel_index(which, self.batch_shape) if self.batch_shape else None

@@ -1,6 +1,7 @@
 """Run a pipeline on data that the host does not see: under tracing, or on an accelerator."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 
 from lcjax.distributions.compiled import compiled
 from lcjax.runtime.pipeline import Pipeline
+from lcjax.steps.summary.rows import has_at_most
 
 # Datasets are padded to a power of two in length, and to this length at least.
 LEAST_LENGTH = 256
@@ -18,13 +20,37 @@ MAX_VALUES = 2**24
 
 def run_traced(pipeline: Pipeline, tables: tuple[Any, ...], shared: tuple[Any, ...]) -> Any:
     """As part of the caller's program, which is compiled for each shape in any case."""
-    return _run_compiled(pipeline, shared, *_refuse_gradient(tables))
+    tables = _refuse_gradient(tables)
+    return _by_length(pipeline, tables, lambda sized: _run_compiled(sized, shared, *tables))
 
 
 def run_in_few_shapes(
     pipeline: Pipeline, tables: tuple[Any, ...], shared: tuple[Any, ...], platform: str
 ) -> Any:
     """The stages see chunks of a few sizes, and the summary also a few lengths."""
+    return _by_length(pipeline, tables, lambda sized: _in_chunks(sized, tables, shared, platform))
+
+
+def _by_length(pipeline: Pipeline, tables: tuple[Any, ...], run: Callable[[Pipeline], Any]) -> Any:
+    """The values are unseen, so missing ones count too. Weights may call for either size."""
+    if tables[0].shape[-1] > pipeline.most_small:
+        return run(pipeline)
+    if tables[1] is None:
+        return run(pipeline.small)
+    return _either(pipeline.most_small, tables, run(pipeline.small), run(pipeline))
+
+
+@compiled(0)
+def _either(most: int, tables: tuple[Any, ...], small: Any, large: Any) -> Any:
+    shape = tables[0].shape[:-1]
+    rows = (table.astype(float).reshape(math.prod(shape), table.shape[-1]) for table in tables)
+    is_small = has_at_most(most, *rows).reshape(shape)
+    return jax.tree.map(lambda a, b: jnp.where(is_small.T, a.T, b.T).T, small, large)
+
+
+def _in_chunks(
+    pipeline: Pipeline, tables: tuple[Any, ...], shared: tuple[Any, ...], platform: str
+) -> Any:
     *shape, length = tables[0].shape
     count, width = math.prod(shape), max(1 << (length - 1).bit_length(), LEAST_LENGTH)
     size = pipeline.chunk(platform, count)

@@ -1,12 +1,13 @@
 """What to do with each dataset: how to summarise it, and the recipe that follows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 
 from lcjax.runtime.stages import stage
+from lcjax.steps.sizes import MOST_SMALL, MOST_SMALL_WIDE, SMALL
 from lcjax.steps.summary import summarise
 
 # Datasets in one compiled call on a CPU: enough to spread the cost of each small kernel. An
@@ -30,6 +31,16 @@ class Pipeline:
     atoms: bool = False
     summariser: Callable[..., Any] | None = None  # in place of `summarise`
     brief: bool = False  # so quick that, for one dataset, the calls between stages would count
+    sized: bool = False  # whether datasets of few values get the small size
+
+    @property
+    def small(self) -> "Pipeline":
+        return replace(self, blocks=SMALL.wide_blocks if self.wide else SMALL.blocks)
+
+    @property
+    def most_small(self) -> int:
+        """The most values, and the most weight, that a dataset of the small size has."""
+        return (MOST_SMALL_WIDE if self.wide else MOST_SMALL) if self.sized else -1
 
     def longest_chunk(self, platform: str) -> int:
         return self.cpu_chunk * (1 if platform == "cpu" else ACCELERATOR_FACTOR)

@@ -18,12 +18,14 @@ from lcjax.distributions import (
 )
 from lcjax.distributions.arrays import Points
 from lcjax.distributions.transform import ASINH, IDENTITY, Transform
+from lcjax.joining import lengthened
 from lcjax.result import FitResult
 from lcjax.screening import Screening
 from lcjax.status import Status
 from lcjax.steps.curve import Curve
 from lcjax.steps.mirroring import restore, restore_blocks, restore_counts, restore_summary
-from lcjax.steps.pilot import Pieces, learn_pieces, pairs_to_keep
+from lcjax.steps.pilot import Pieces, learn_pieces, most_pieces, pairs_to_keep
+from lcjax.steps.sizes import LARGE, SMALL, size_of
 from lcjax.steps.summary import Blocks, Summary
 from lcjax.tails import SPACINGS
 
@@ -39,8 +41,6 @@ SLIVER, LONGEST_RANGE = 1e-5, 100
 LEVEL_UNIT = 2.0**-16
 # Past the data, a tail falls at least as fast as this power of x. Above 2, the variance is finite.
 LEAST_POWER = 2.5
-# Pairs kept in the pilot of data that may have several modes.
-WIDE_PAIRS = 16
 # A pilot reaches this many shortest halves at most, so that float32 can always hold it.
 PILOT_FAR = 1e18
 
@@ -166,7 +166,7 @@ def _wide_pilot(summary: Summary, dist: Any) -> tuple[PiecewiseLinear, Array]:
 
 def learn_wide_pieces(blocks: Blocks) -> Pieces:
     """A pilot with half as many pieces again, for several modes to share."""
-    return learn_pieces(blocks, 3 * pairs_to_keep(blocks) // 2, WIDE_PAIRS)
+    return learn_pieces(blocks, 3 * pairs_to_keep(blocks) // 2, size_of(blocks.counts).wide_pairs)
 
 
 def _result(
@@ -188,7 +188,22 @@ def _result(
         kept_range=summary.loc + _range_from_loc(summary, kept, dist.discrete),
         screening=screening,
     )
-    return settled(result)
+    return settled(_at_full_size(result, summary.blocks))
+
+
+def _at_full_size(result: FitResult, blocks: Blocks) -> FitResult:
+    """Fits have one shape whatever their size, so they stack, and share their methods' code."""
+    if size_of(blocks.counts) != SMALL:
+        return result
+    wide = len(blocks.counts) == SMALL.wide_blocks
+    cells, pairs = (LARGE.wide_blocks, LARGE.wide_pairs) if wide else (LARGE.blocks, LARGE.pairs)
+    knots, edges = LARGE.knots + 2, 2 * most_pieces(pairs)
+    return dataclasses.replace(
+        result,
+        dist=lengthened(result.dist, offsets=knots, log_heights=knots),
+        pilot=lengthened(result.pilot, edges=edges, masses=edges - 1, tilts=edges - 1),
+        screening=lengthened(result.screening, edges=cells - 1, levels=cells),
+    )
 
 
 def settled(result: FitResult) -> FitResult:

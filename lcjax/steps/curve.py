@@ -8,9 +8,6 @@ from jax import Array
 from lcjax.steps.projection.basin import Basin
 from lcjax.steps.short_arrays import count_less, pick
 
-# Enough to hold a path, and for an error of 0.002 on smooth and on kinked shapes.
-KNOTS = 33
-
 
 class Curve(NamedTuple):
     """Slopes are stored, not derived, because knots may repeat."""
@@ -46,7 +43,7 @@ def mean_density(heights: Array, others: Array) -> Array:
     return jnp.exp(jnp.maximum(heights, others)) * (1 - jnp.exp(-fall)) / fall
 
 
-def path_curve(basin: Basin, n: Array) -> Curve:
+def path_curve(basin: Basin, n: Array, knots: int) -> Curve:
     """The shortest path as a curve for `n` values.
 
     It lacks its outermost intervals, if it can spare them. A hard edge that falls
@@ -58,7 +55,7 @@ def path_curve(basin: Basin, n: Array) -> Curve:
     last = first + inside.sum() - 1
     spare = last - first >= 4
     first, last = first + spare, last - spare
-    node = jnp.clip(jnp.arange(KNOTS), first, last)
+    node = jnp.clip(jnp.arange(knots), first, last)
     segment = jnp.minimum(node[:-1], last - 1)
     slopes = (pick(heights, segment + 1) - pick(heights, segment)) / (nodes[1] - nodes[0])
     return Curve(pick(nodes, node), pick(heights, node), slopes)

@@ -15,10 +15,11 @@ import numpy as np
 from jax import Array, lax
 
 from lcjax.steps.censoring.masses import LEAST_MASS, MIDDLE, Beyond, Masses, Place
-from lcjax.steps.curve import KNOTS, Curve
+from lcjax.steps.curve import Curve
 from lcjax.steps.polish.knots import Segments
 from lcjax.steps.polish.newton import MAX_BEND_STEP, SLACK_ULPS, Prior, Solution
 from lcjax.steps.short_arrays import solve_positive
+from lcjax.steps.sizes import LARGE
 from lcjax.steps.summary.clusters import Clusters, Span
 
 # Relative to the information's diagonal: enough to keep its pivots positive in float32.
@@ -26,8 +27,8 @@ RIDGE = 1e-5
 
 # Each bend is a hinge that opens outwards, so that one in a tail leaves the body alone. The first
 # knot has no bend, and its place holds the slope after the middle knot.
-_OUTWARDS = np.where(np.arange(KNOTS - 1) <= MIDDLE, -1, 1).astype(np.int8)
-_IS_SLOPE = np.arange(KNOTS - 1) == 0
+_OUTWARDS = np.where(np.arange(LARGE.knots - 1) <= MIDDLE, -1, 1).astype(np.int8)
+_IS_SLOPE = np.arange(LARGE.knots - 1) == 0
 _EXACTLY = lax.Precision.HIGHEST
 
 Ends = tuple[Place, Place]
@@ -47,7 +48,7 @@ def fit_guide(
     interval, window = _placed(knots, rows)
     exact, counts, roots = rows.interval.low == rows.interval.high, rows.counts, rows.counts**0.5
     prior = _without_first(prior)
-    walk = jnp.eye(KNOTS - 1) - prior.carry[:, None] * jnp.eye(KNOTS - 1, k=-1)
+    walk = jnp.eye(LARGE.knots - 1) - prior.carry[:, None] * jnp.eye(LARGE.knots - 1, k=-1)
     stiffness = jnp.matmul(walk.T * prior.precision, walk, precision=_EXACTLY)
     slack = SLACK_ULPS * jnp.finfo(knots.dtype).eps * counts.sum()
 
@@ -115,7 +116,7 @@ def _placed(knots: Array, rows: Clusters) -> tuple[Ends, Ends | None]:
 
 
 def _curve(knots: Array, slope: Array, kinks: Array) -> Curve:
-    index = np.arange(KNOTS - 1)
+    index = np.arange(LARGE.knots - 1)
     passed = np.where(_OUTWARDS < 0, index[:, None] < index, index[:, None] >= index)
     slopes = slope - (passed * _OUTWARDS * kinks).sum(axis=1)
     hinges = jnp.maximum(_OUTWARDS * (knots[:, None] - knots[:-1]), 0)

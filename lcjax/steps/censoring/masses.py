@@ -10,15 +10,16 @@ import numpy as np
 from jax import Array, lax
 
 from lcjax.distributions.pieces.segment import mean_exp, tilted_mean
-from lcjax.steps.curve import KNOTS, Curve
+from lcjax.steps.curve import Curve
 from lcjax.steps.short_arrays import count_less, pick
+from lcjax.steps.sizes import LARGE
 
 # Knots up to this one are on the left. About half of the data lies on each side.
-MIDDLE = KNOTS // 2
+MIDDLE = LARGE.knots // 2
 # A mass that can still be divided by, and squared, in float32.
 LEAST_MASS = 1e-15
 
-_SEGMENT, _KNOT = np.arange(KNOTS - 1)[:, None], np.arange(KNOTS)
+_SEGMENT, _KNOT = np.arange(LARGE.knots - 1)[:, None], np.arange(LARGE.knots)
 _BEYOND = np.where(_KNOT <= MIDDLE, _SEGMENT < _KNOT, _SEGMENT >= _KNOT)
 
 

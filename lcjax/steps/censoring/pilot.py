@@ -17,7 +17,7 @@ from lcjax.steps.censoring import hidden
 from lcjax.steps.censoring.completion import TRACE, Packing
 from lcjax.steps.censoring.product_limit import Step, Table, covering, lying_past, on_bound
 from lcjax.steps.choice.fence import is_junk
-from lcjax.steps.polish.components import LEAST_COUNT, LEAST_SHARE
+from lcjax.steps.mixture.components import LEAST_COUNT, LEAST_SHARE
 from lcjax.steps.short_arrays import first_true, pick, running_sum
 from lcjax.steps.summary import Blocks, Summary
 from lcjax.steps.summary.clusters import Span

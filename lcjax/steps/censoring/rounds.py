@@ -14,10 +14,11 @@ from lcjax.steps.censoring.guide import fit_guide
 from lcjax.steps.censoring.pilot import Pilot, quartiles
 from lcjax.steps.censoring.product_limit import on_bound
 from lcjax.steps.choice.frames import centre_and_scale, quantiles_of
-from lcjax.steps.curve import KNOTS, Curve
+from lcjax.steps.curve import Curve
 from lcjax.steps.pilot import Pieces
 from lcjax.steps.polish.refit import Refit, refit
 from lcjax.steps.polish.shapes import SMOOTH, smooth_prior
+from lcjax.steps.sizes import LARGE
 from lcjax.steps.summary import Summary
 from lcjax.steps.summary.clusters import Clusters
 from lcjax.steps.summary.intervals import IntervalSummary, share_a_point
@@ -165,7 +166,7 @@ def _domain(rows: IntervalSummary, clusters: Array, tiles: Array) -> Array:
 
 def _tent(ends: Array, centre: Array, scale: Array) -> Curve:
     """A curve with exponential tails."""
-    inner = jnp.clip(centre + scale * jnp.linspace(-FENCE, FENCE, KNOTS - 2), *ends)
+    inner = jnp.clip(centre + scale * jnp.linspace(-FENCE, FENCE, LARGE.knots - 2), *ends)
     knots = jnp.concatenate([ends[:1], inner, ends[1:]])
     heights = -2 * jnp.sqrt(1 + ((knots - centre) / scale) ** 2)
     return Curve(knots, heights, safe_divide(jnp.diff(heights), jnp.diff(knots)))

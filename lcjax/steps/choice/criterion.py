@@ -7,12 +7,14 @@ does. So all explanations of a dataset can be compared, those that call some of 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lcjax.distributions.transform import ASINH, LOG, Transform
-from lcjax.steps.choice.frames import centre_and_scale
-from lcjax.steps.short_arrays import shift
+from lcjax.steps.choice.frames import Frame, centre_and_scale, to_z
+from lcjax.steps.short_arrays import running_sum
 from lcjax.steps.summary import Blocks, Summary
+from lcjax.steps.summary.blocks import FAR
 from lcjax.steps.summary.ties import Ties
 
 # Prices are multiples of the log of the sample size, as in BIC: a half for each free number. The
@@ -31,6 +33,9 @@ NOISE_WIDTH = 20.0
 # Noise has no reason to keep to one side, as a heavy tail does. So it also covers this share of
 # what the range lacks on its shorter side.
 MIRRORED = 0.5
+# Rivals are tried where a series, with a term for so many cells, shows the second figure's gain.
+# That is well under their prices, since a rival needs fewer terms.
+CELLS_A_TERM, LEAST_ROOM = 8, 0.1
 
 
 class Evidence(NamedTuple):
@@ -57,20 +62,31 @@ class Evidence(NamedTuple):
         price += aside / self.dispersion * jnp.log1p(PRESUMED_CLEAN / self.counts.sum())
         return jnp.where(valid, total / self.dispersion - price, -jnp.inf)
 
+    def leaves_room(self, expected: Array, held: Array, atoms: Array) -> Array:
+        """Whether another model might gain its price: this one has noise, or misses some shape.
+
+        The misses are a cosine series in the ranks, as in Neyman's smooth test. Each term gains
+        about half its square, and pays 1, as in AIC.
+        """
+        counts, n = self.counts - atoms, (self.counts - atoms).sum()
+        both = counts + expected
+        ranks = (running_sum(both) - both / 2) / (2 * n)
+        orders = np.arange(1, len(counts) // CELLS_A_TERM + 1, dtype=ranks.dtype)
+        terms = (jnp.cos(np.pi * orders[:, None] * ranks) * (counts - expected)).sum(axis=1)
+        room = running_sum(terms**2 / (n * self.dispersion) - 1).max()
+        return (room > self.priced(LEAST_ROOM)) | (n - held.sum() > 0.5)
+
+    def edges_in(self, frame: Frame, summary: Summary) -> Array:
+        """Where the cells meet, in the units of the frame's blocks."""
+        z = to_z(summary, frame.transform, self.edges)
+        return jnp.clip((z - frame.summary.loc) / frame.summary.scale, -FAR, FAR)
+
     def priced(self, price: Array | float) -> Array:
         return price * price_unit(self.counts.sum() / self.dispersion)
 
 
 def price_unit(n: Array) -> Array:
     return jnp.log(n + 1) * (1 + n / MANY)
-
-
-def cell_widths(blocks: Blocks) -> Array:
-    """An outer cell is taken to reach as far out as in."""
-    before, after = blocks.gaps, shift(blocks.gaps, -1)
-    first, last = shift(blocks.counts, 1) == 0, shift(blocks.counts, -1) == 0
-    gaps = jnp.where(first, after, before) + jnp.where(last, before, after)
-    return blocks.high - blocks.low + gaps / 2
 
 
 def gather(summary: Summary, counts: Array, quantiles: Array, dispersion: Array) -> Evidence:
@@ -83,7 +99,7 @@ def gather(summary: Summary, counts: Array, quantiles: Array, dispersion: Array)
     centre, scale = centre_and_scale(quantiles)
     width = jnp.fmax(high - low + MIRRORED * jnp.abs(high + low - 2 * centre), NOISE_WIDTH * scale)
     width = jnp.fmax(width, high - low)  # atoms alone have no centre
-    widths = cell_widths(kept)
+    widths = kept.cell_widths
     noise = jnp.nan_to_num(jnp.minimum(widths / width, 1))
     ties = summary.ties
     aim = jnp.ones_like(widths) if ties is None else _aim(kept, widths, ties, dispersion)

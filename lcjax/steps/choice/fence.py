@@ -14,8 +14,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
-from lcjax.steps.choice.curves import FEWEST
-from lcjax.steps.polish.components import LEAST_COUNT, LEAST_SHARE
+from lcjax.steps.mixture.components import FEWEST, LEAST_COUNT, LEAST_SHARE
 from lcjax.steps.polish.rounds import CHANCE
 from lcjax.steps.short_arrays import count_less, pick, running_sum, shift
 from lcjax.steps.summary import Blocks

@@ -1,70 +1,127 @@
-"""The best explanation of a dataset other than the plain fit."""
+"""Explanations of a dataset other than the plain fit: the best of each kind, as a rough fit."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.steps.choice import curves
+from lcjax.distributions.transform import Transform
 from lcjax.steps.choice.atoms import heaviest_ties
-from lcjax.steps.choice.criterion import Evidence, model_price
-from lcjax.steps.choice.frames import Frame
+from lcjax.steps.choice.criterion import model_price
+from lcjax.steps.choice.frames import Frame, reframe
 from lcjax.steps.choice.survey import Survey
-from lcjax.steps.polish.components import LEAST_SHARE
+from lcjax.steps.mixture.components import FEWEST, LEAST_SHARE, MAX_COMPONENTS, Curves
+from lcjax.steps.mixture.em import fit_mixtures, memberships
+from lcjax.steps.mixture.normals import normal_starts
+from lcjax.steps.mixture.peeling import peeled_parts
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.summary import Summary
 
 
-class Rival(NamedTuple):
-    """The first three fields have a row for each component. Unused ones repeat the first."""
+class Starts(NamedTuple):
+    """Ways to start mixtures of each size, along a first axis."""
 
     frames: Frame
-    fits: Refit
+    counts: Array  # of each block, for the components and the flat noise to share
+    held: Array  # by each component of the flat list
+
+
+class Rival(NamedTuple):
+    frame: Frame
+    fits: Refit  # a row for each component; unused ones repeat the first
     used: Array
     atoms: Array  # what they take from each block
     price: Array
+    likeliest: Transform  # the best but the identity, for one curve
 
 
-def score(evidence: Evidence, found: curves.Curves, used: Any, atoms: Any) -> Array:
-    """The log likelihood of these `atoms`, beside those of the curves `found` that are `used`."""
-    expected, held = (
-        jnp.where(used[:, None], field, 0).sum(axis=0) for field in (found.expected, found.counts)
-    )
-    return evidence.log_likelihood(expected, held, atoms)
-
-
-def best_rival(summary: Summary, seen: Survey, size: int, discrete: bool) -> Rival:
-    """The best of: atoms alone; and the survey's atoms with 1 to `size` curves in either frame."""
+def best_single(summary: Summary, seen: Survey, discrete: bool) -> Rival:
+    """The best of atoms alone, and the survey's atoms with a curve that calls nothing noise."""
     assert summary.ties is not None
-    evidence, n = seen.evidence, seen.evidence.counts.sum()
-    pair, edges, singles = seen.best_frames(summary, discrete)
+    pair, singles = seen.best_frames(summary, discrete)
+    atoms = jnp.stack([heaviest_ties(seen.evidence.counts, summary.ties), seen.atoms])
+    listed = jax.tree.map(lambda leaf: leaf[:, None], singles)
+    return _best(seen, pair, listed, np.array([[False], [True]]), atoms, True)
 
-    def fit_mixtures(frame: Frame, edges: Array) -> curves.Curves:
-        return curves.fit_mixtures(frame, edges, seen.body, evidence.noise, size, discrete)
 
-    # Each frame has a list of curves: one alone, which calls nothing noise, then the mixtures'.
-    mixed = jax.vmap(fit_mixtures)(pair, edges)
-    listed = jax.tree.map(lambda a, b: jnp.concatenate([a[:, None], b], axis=1), singles, mixed)
-    # A model is a row that marks its curves. The first has none, and wins a tie.
-    models = jax.scipy.linalg.block_diag(np.zeros((1, 0)), 1, curves.memberships(size)) > 0
-    sizes = models.sum(axis=1)
-    atoms = jnp.where(sizes[:, None] > 0, seen.atoms, heaviest_ties(evidence.counts, summary.ties))
+def from_normals(summary: Summary, seen: Survey, likeliest: Transform, discrete: bool) -> Starts:
+    """Normal densities, with no transform and after the likeliest."""
 
-    def judge(found: curves.Curves, used: Array, atoms: Array) -> Array:
-        # Beside atoms a lone curve may be small, but it takes a mode to be one of several.
-        alone = jnp.minimum(LEAST_SHARE * n, curves.FEWEST)
-        least = jnp.where(used.sum() > 1, seen.least_mode, alone)
-        sizeable = (~used | (found.counts.sum(axis=1) >= least)).all()
-        return jnp.where(sizeable, score(evidence, found, used, atoms), -jnp.inf)
+    def start(transform: Transform) -> Starts:
+        frame = reframe(summary, transform, seen.quantiles, discrete)
+        return _normals(seen, frame, seen.body, MAX_COMPONENTS)
 
-    scores = jax.vmap(jax.vmap(judge, (None, 0, 0)), (0, None, None))(listed, models, atoms)
-    transforms = jax.tree.map(lambda leaf: leaf[:, None], pair.transform)
+    pair = jax.tree.map(lambda *leaves: jnp.stack(leaves), seen.plain.transform, likeliest)
+    return jax.vmap(start)(pair)
+
+
+def from_peeling(seen: Survey, most: int, choose: bool, discrete: bool) -> Starts:
+    """Peeled parts; and, since a peel cuts overlapping modes apart, normal densities in those."""
+    parts = peeled_parts(seen.plain.holding(seen.body), most, discrete)
+    kept = jnp.where(parts.sum(axis=1, keepdims=True) >= seen.least_mode, parts, 0).sum(axis=0)
+    kept = jnp.where((kept + seen.atoms).sum() >= seen.evidence.least, kept, seen.body)
+    own, shared = kept, kept[None]
+    if not choose:  # a small part may have to serve, and so few peels may leave real data behind
+        own, shared = jnp.maximum(kept, parts.sum(axis=0)), jnp.stack([kept, seen.body])
+    peeled = Starts(seen.plain, own, parts[np.tril_indices(most)[1]])
+    normals = jax.vmap(lambda counts: _normals(seen, seen.plain, counts, most))(shared)
+    return jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), peeled, normals)
+
+
+def _normals(seen: Survey, frame: Frame, counts: Array, most: int) -> Starts:
+    return Starts(frame, counts, normal_starts(frame.holding(counts), seen.evidence.noise, most))
+
+
+def best_mixture(
+    summary: Summary, seen: Survey, starts: Starts, most: int, choose: bool, discrete: bool
+) -> Rival:
+    """The best of the survey's atoms with noise and up to `most` curves.
+
+    With no choice, they are as many as can be fitted.
+    """
+
+    def attempt(frame: Frame, counts: Array, held: Array) -> Curves:
+        blocks, edges = frame.holding(counts), seen.evidence.edges_in(frame, summary)
+        return fit_mixtures(blocks, held, edges, seen.evidence.noise, most, discrete)
+
+    listed, atoms = jax.vmap(attempt)(*starts), jnp.stack([seen.atoms] * most)
+    return _best(seen, starts.frames, listed, memberships(most), atoms, choose)
+
+
+def _best(
+    seen: Survey, frames: Frame, listed: Curves, models: np.ndarray, atoms: Array, choose: bool
+) -> Rival:
+    """Each frame has a list of curves. A model is a row that marks its own, and one of `atoms`."""
+    evidence, sizes = seen.evidence, models.sum(axis=1)
+
+    def judge(found: Curves, used: Array, atoms: Array) -> tuple[Array, Array]:
+        lightest = jnp.where(used, found.counts.sum(axis=1), jnp.inf).min()
+        return evidence.log_likelihood(*found.total(used), atoms), lightest
+
+    judge_all = jax.vmap(jax.vmap(judge, (None, 0, 0)), (0, None, None))
+    scores, lightest = judge_all(listed, models, atoms)
+    transforms = jax.tree.map(lambda leaf: leaf[:, None], frames.transform)
     prices = evidence.priced(model_price(transforms, sizes, (atoms > 0).sum(axis=1)))
-    which, model = jnp.unravel_index(jnp.argmax(scores - prices), scores.shape)
-    used = np.arange(size) < sizes[model]
-    places = jnp.argmax(models[model]) + jnp.where(used, np.arange(size), 0)
-    frames = jax.tree.map(lambda leaf: leaf[jnp.full(size, which)], pair)
-    fits = jax.tree.map(lambda leaf: leaf[which, places], listed.fits)
-    return Rival(frames, fits, used, atoms[model], prices[which, model])
+    # Beside atoms a lone curve may be small, but it takes a mode to be one of several.
+    fitted = lightest >= jnp.minimum(LEAST_SHARE * evidence.counts.sum(), FEWEST)
+    all_merits = jnp.where(fitted, scores - prices, -jnp.inf)
+    merits = jnp.where((sizes <= 1) | (lightest >= seen.least_mode), all_merits, -jnp.inf)
+    if not choose:
+        # A part that is less than a mode counts only if the modes are too few.
+        largest = sizes == jnp.where(all_merits > -jnp.inf, sizes, 1).max()
+        enough = largest[jnp.argmax(merits.max(axis=0))]
+        merits = jnp.where(largest, jnp.where(enough, merits, all_merits), -jnp.inf)
+    which, model = jnp.unravel_index(jnp.argmax(merits), merits.shape)
+    slots = np.arange(MAX_COMPONENTS)
+    used = slots < jnp.asarray(sizes)[model]
+    places = jnp.argmax(jnp.asarray(models)[model]) + jnp.where(used, slots, 0)
+    return Rival(
+        frame=jax.tree.map(lambda leaf: leaf[which], frames),
+        fits=jax.tree.map(lambda leaf: leaf[which, places], listed.fits),
+        used=used,
+        atoms=atoms[model],
+        price=jnp.where(merits[which, model] > -jnp.inf, prices[which, model], jnp.inf),
+        likeliest=jax.tree.map(lambda leaf: leaf[1], frames.transform),
+    )

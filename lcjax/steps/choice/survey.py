@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lcjax.steps.choice import criterion, curves, frames
+from lcjax.steps.choice import criterion, frames
 from lcjax.steps.choice.atoms import find_atoms
 from lcjax.steps.choice.fence import is_junk
+from lcjax.steps.mixture.components import FEWEST, LEAST_COUNT, LEAST_SHARE, Curves, expect
 from lcjax.steps.noise import measure_cells
-from lcjax.steps.polish.components import LEAST_COUNT, LEAST_SHARE
+from lcjax.steps.polish.refit import Refit, refit
 from lcjax.steps.summary import Summary
 
 # Where the junk is gone already, a mode may be this small, as a slow path among requests is.
@@ -26,26 +27,20 @@ class Survey(NamedTuple):
     needs_atom: Array
     least_mode: Array  # the count that each of several components must hold
 
-    def best_frames(
-        self, summary: Summary, discrete: bool
-    ) -> tuple[frames.Frame, Array, curves.Curves]:
+    def best_frames(self, summary: Summary, discrete: bool) -> tuple[frames.Frame, Curves]:
         """The identity, and the other transform under which one curve fits the body best.
 
-        With them come the edges of the cells, and that curve, all along a first axis.
+        With them comes that curve, all along a first axis.
         """
         body, evidence = summary.blocks.holding(self.body), self.evidence
 
-        def attempt(transform: frames.Transform) -> tuple:
+        def attempt(transform: frames.Transform) -> tuple[Array, frames.Frame, Curves]:
             frame = frames.reframe(summary, transform, self.quantiles, discrete)
-            edges = curves.edges_in(frame, summary, evidence)
-            single = curves.fit_one(frame, edges, self.body, discrete)
+            blocks = frame.holding(self.body)
+            fit = refit(blocks, Refit.blank(blocks), jnp.asarray(True), discrete)
+            single = expect(fit, evidence.edges_in(frame, summary))
             score = evidence.log_likelihood(single.expected, single.counts, self.atoms)
-            return (
-                score - evidence.priced(criterion.model_price(transform, 1)),
-                frame,
-                edges,
-                single,
-            )
+            return score - evidence.priced(criterion.model_price(transform, 1)), frame, single
 
         scores, *found = jax.vmap(attempt)(frames.on_offer(summary, body, self.quantiles, discrete))
         pair = jnp.stack([0, 1 + jnp.argmax(scores[1:])])
@@ -70,7 +65,7 @@ def survey(summary: Summary, discrete: bool, exact: Array | None = None) -> Surv
         # A far atom is a sentinel, unless it is zero or most of the data.
         exempt = (atoms > 0) & ((ties.values == 0) | (ties.counts > counts.sum() / 2))
         own = frames.centre_and_scale(frames.quantiles_of(blocks._replace(counts=counts - atoms)))
-        has_body = ((counts - atoms).sum() >= curves.FEWEST) & (own[1] > 0)
+        has_body = ((counts - atoms).sum() >= FEWEST) & (own[1] > 0)
         centre, scale = jnp.where(has_body, own[0], centre), jnp.where(has_body, own[1], 1)
     junk = counts < 0
     if exact is None:

@@ -30,7 +30,7 @@ PLACED_PRICE = 2.25
 FEW = 10.0
 # The ladder of a slab's densities: none, then even steps in log from one value in ten shortest
 # halves up to all the values in one.
-LEVELS, THINNEST = 16, 0.1
+LEVELS, THINNEST = 8, 0.1
 
 
 class Noise(NamedTuple):

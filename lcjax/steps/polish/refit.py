@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lcjax.steps.curve import KNOTS, Curve
+from lcjax.steps.curve import Curve
 from lcjax.steps.polish.knots import Segments, place_knots, segment_data
 from lcjax.steps.polish.newton import FRESH_STEPS, WARM_STEPS, Solution, solve
 from lcjax.steps.polish.shapes import ROUGH, SMOOTH, smooth_prior
+from lcjax.steps.sizes import size_of
 from lcjax.steps.summary import Blocks
 
 # The weight taken off the least and the greatest value: they chose the range, so they say less
@@ -33,7 +34,7 @@ class Refit(NamedTuple):
     @classmethod
     def blank(cls, blocks: Blocks) -> "Refit":
         """The same, where there is no curve either."""
-        zeros = jnp.zeros_like(blocks.step, shape=KNOTS)
+        zeros = jnp.zeros_like(blocks.step, shape=size_of(blocks.counts).knots)
         return cls.before_any(blocks, Curve(zeros, zeros, zeros[1:]))
 
     @property

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcjax.steps.curve import KNOTS, path_curve
+from lcjax.steps.curve import path_curve
 from lcjax.steps.noise import Cells, Noise, find_noise, measure_cells
 from lcjax.steps.polish.refit import Refit, refit
 from lcjax.steps.projection.basin import Basin
 from lcjax.steps.short_arrays import first_true, running_sum, shift
+from lcjax.steps.sizes import size_of
 from lcjax.steps.summary import Blocks
 
 Tree = TypeVar("Tree")
@@ -62,7 +63,7 @@ def separate(blocks: Blocks, basin: Basin, least: Array, discrete: bool) -> tupl
         kept = _select(wide, _within_reach(blocks, cells, kept, noise.missing, least), kept)
         return refit(kept, fit, (turn == PATH) | _differ(kept, fit.kept), discrete), best
 
-    path = path_curve(basin, n)
+    path = path_curve(basin, n, size_of(blocks.counts).knots)
     start = Refit.before_any(blocks.between(path.knots[0], path.knots[-1]), path)
     nothing = _Explanation(start, Noise(blocks.counts, n, blocks.counts))
     fit, _ = lax.fori_loop(PATH, LAST + 1, advance, (start, nothing))
@@ -116,4 +117,5 @@ def _within_reach(
 def _differ(kept: Blocks, before: Blocks) -> Array:
     """Whether the data has changed by a knot's worth, so that the last curve is a poor start."""
     moved = jnp.abs(kept.ends - before.ends).sum() / (kept.high[-1] - kept.low[0])
-    return ~(moved + jnp.abs(kept.counts - before.counts).sum() / kept.counts.sum() < 1 / KNOTS)
+    moved += jnp.abs(kept.counts - before.counts).sum() / kept.counts.sum()
+    return ~(moved < 1 / size_of(kept.counts).knots)

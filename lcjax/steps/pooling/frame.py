@@ -8,7 +8,7 @@ from jax import Array
 
 from lcjax.distributions.arrays import OUTWARDS
 from lcjax.steps.choice.fence import is_junk
-from lcjax.steps.polish.components import LEAST_COUNT, LEAST_SHARE
+from lcjax.steps.mixture.components import LEAST_COUNT, LEAST_SHARE
 from lcjax.steps.polish.rounds import REACH
 from lcjax.steps.summary import Blocks
 from lcjax.steps.summary.rounding import AGREEMENT, STEP_TOLERANCE

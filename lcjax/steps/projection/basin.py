@@ -7,7 +7,8 @@ from jax import Array
 
 from lcjax.distributions import PiecewiseLinear
 from lcjax.steps.pilot import Pieces
-from lcjax.steps.projection.coarse import INTERVALS, coarse_path
+from lcjax.steps.projection.coarse import coarse_path
+from lcjax.steps.sizes import size_of
 from lcjax.steps.summary import Blocks
 
 # The window reaches this many shortest halves from the centre, or as far as the data in it does.
@@ -18,18 +19,19 @@ PRICE = 0.8
 
 
 class Basin(NamedTuple):
-    nodes: Array  # (INTERVALS + 1,)
+    nodes: Array  # (intervals + 1,)
     heights: Array  # the path's log density at the nodes, -inf outside its support
 
 
 def find_basin(blocks: Blocks, pieces: Pieces) -> Basin:
+    intervals = size_of(blocks.counts).intervals
     near = (blocks.high > -WINDOW_REACH) & (blocks.low < WINDOW_REACH)
     low = jnp.maximum(jnp.where(near, blocks.low, 0).min(), -WINDOW_REACH)
     high = jnp.minimum(jnp.where(near, blocks.high, 0).max(), WINDOW_REACH)
-    edges = low + (high - low) * jnp.linspace(0, 1, 2 * INTERVALS + 1)
+    edges = low + (high - low) * jnp.linspace(0, 1, 2 * intervals + 1)
     # The end cells take the little that the pilot spreads past the data, and any atom on an end.
-    spill = (high - low) / (4 * INTERVALS) * jnp.zeros_like(edges).at[0].set(-1).at[-1].set(1)
+    spill = (high - low) / (4 * intervals) * jnp.zeros_like(edges).at[0].set(-1).at[-1].set(1)
     pilot = PiecewiseLinear(jnp.zeros_like(low), jnp.ones_like(low), *pieces)
     masses = jnp.diff(pilot.cdf(edges + spill))
-    heights = coarse_path(masses, PRICE).astype(edges.dtype) - jnp.log((high - low) / INTERVALS)
+    heights = coarse_path(masses, PRICE).astype(edges.dtype) - jnp.log((high - low) / intervals)
     return Basin(edges[::2], heights)

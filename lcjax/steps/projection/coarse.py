@@ -9,9 +9,6 @@ from jax import Array
 
 from lcjax.steps.projection.shortest_path import OUTSIDE, entry, never_empty, shortest_path
 
-INTERVALS = 24
-"""Equal intervals in the window."""
-
 LEVELS = 48
 LEVEL_STEP = 0.125
 """In log density. The levels span a factor of 350. Coarser steps cannot follow a gentle slope."""
@@ -30,14 +27,14 @@ def coarse_path(masses: Array, price: Array | float = L1_PRICE) -> Array:
     """Find the concave path nearest in L1 to one dataset's masses in the half intervals.
 
     Args:
-        masses: shape `(2 * INTERVALS,)`.
+        masses: shape `(2 * intervals,)`, for equal intervals.
         price: see `L1_PRICE`. At a lower price the path bridges wider gaps.
 
     Returns:
-        The float32 log of density times interval width at the `INTERVALS + 1` nodes, -inf outside
+        The float32 log of density times interval width at the `intervals + 1` nodes, -inf outside
         the path's support. The path is not normalised, and covers at least one interval.
     """
-    halves = jnp.asarray(masses, jnp.float32).reshape(INTERVALS, 2)
+    halves = jnp.asarray(masses, jnp.float32).reshape(-1, 2)
     path = shortest_path(
         partial(edge_costs, price=price), (halves[:, 0], halves[:, 1]), slopes(), LEVELS
     )

@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from lcjax.distributions import LogConcave, PiecewiseLinear, tv_distance
-from lcjax.steps.projection.coarse import INTERVALS, L1_PRICE, coarse_path
+from lcjax.steps.projection.coarse import L1_PRICE, coarse_path
 from lcjax.steps.projection.shortest_path import support_nodes
+from lcjax.steps.sizes import LARGE
 
 ATTEMPTS = 3
 """The paper's window, and a searched one at each of two prices."""
@@ -70,10 +71,10 @@ def _searched_window(g: PiecewiseLinear, price: Array) -> Window:
 
 
 def _coarse_fit(g: PiecewiseLinear, low: Array, high: Array, price: Array) -> LogConcave:
-    masses = jnp.diff(g.cdf(jnp.linspace(low, high, 2 * INTERVALS + 1)))
+    masses = jnp.diff(g.cdf(jnp.linspace(low, high, 2 * LARGE.intervals + 1)))
     log_heights = coarse_path(masses, price).astype(low.dtype)
     nodes = support_nodes(jnp.isfinite(log_heights))
     no_tail = jnp.full_like(low, jnp.inf)
-    scale = (high - low) / INTERVALS
+    scale = (high - low) / LARGE.intervals
     dist = LogConcave(low, scale, nodes.astype(low.dtype), log_heights[nodes], no_tail, no_tail)
     return dist.normalized()

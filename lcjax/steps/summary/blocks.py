@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lcjax.status import Status
+from lcjax.steps.short_arrays import shift
 from lcjax.steps.summary.limits import CUT_REACH, block_limits, wide_limits
 from lcjax.steps.summary.lumps import widen_lumps
 from lcjax.steps.summary.orientation import leaning_right, times_sign
@@ -70,6 +71,14 @@ class Blocks(NamedTuple):
         gaps = jnp.where(used & jnp.append(False, used[:-1]), self.gaps, jnp.inf)
         nearer = jnp.minimum(gaps, jnp.append(gaps[1:], jnp.inf))
         return jnp.where(jnp.isinf(nearer), 0, nearer)
+
+    @property
+    def cell_widths(self) -> jax.Array:
+        """Each block and the nearer half of its gaps. An outer one reaches as far out as in."""
+        before, after = self.gaps, shift(self.gaps, -1)
+        first, last = shift(self.counts, 1) == 0, shift(self.counts, -1) == 0
+        gaps = jnp.where(first, after, before) + jnp.where(last, before, after)
+        return self.high - self.low + gaps / 2
 
     def between(self, low: jax.Array, high: jax.Array) -> "Blocks":
         """Keep the blocks that touch this range. The others are emptied, and move to the ends."""

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from lcjax.status import Status
+from lcjax.steps.sizes import LARGE
 from lcjax.steps.summary import interval_rows
 from lcjax.steps.summary.blocks import (
     ZERO_REACH,
@@ -17,7 +18,7 @@ from lcjax.steps.summary.blocks import (
 )
 from lcjax.steps.summary.clusters import TILES, Clusters, Span, cluster
 from lcjax.steps.summary.interval_rows import sort_counted
-from lcjax.steps.summary.limits import WIDE_BLOCKS, tile_limits, wide_limits
+from lcjax.steps.summary.limits import tile_limits, wide_limits
 from lcjax.steps.summary.orientation import leaning_right, times_sign
 from lcjax.steps.summary.rows import SortedRows, Table, count_up_to, namespace
 from lcjax.steps.summary.spread import QUANTILES
@@ -123,7 +124,7 @@ def summarise_intervals(
 
         if wide:
             loc, reach = _origin(centre, scale, step, sign * origin), 0 * scale + WIDE_REACH
-            limits = wide_limits(thinned(ranked), loc, centre, scale, step, WIDE_BLOCKS - 1)
+            limits = wide_limits(thinned(ranked), loc, centre, scale, step, LARGE.wide_blocks - 1)
             limits = to_bin_edge(limits, step, 0.5)
             narrow = WIDE_NARROW * xp.abs(rows.interval.high - loc)
         else:

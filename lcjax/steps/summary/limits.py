@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from lcjax.steps.sizes import MOST_SMALL_WIDE
 from lcjax.steps.summary.rounding import TIE_SHARE
 from lcjax.steps.summary.rows import SortedRows, Table, namespace, surely_none, take
 
@@ -16,9 +17,7 @@ TAIL_CUT_SHARE = 0.2
 # Summaries with more cuts than this may have to describe modes beyond the reach of those by value.
 # They spend the second figure's cuts, on each side, where a block is far wider than its neighbour.
 MANY_CUTS, EDGE_CUTS = 200, 8
-# A wide summary spends about a hundred cuts on orders of magnitude.
-WIDE_BLOCKS = 256
-# It has this many cuts by value within `CUT_REACH`. Then come cuts a fixed ratio apart:
+# A wide summary has this many cuts by value within `CUT_REACH`. Then come cuts a fixed ratio apart:
 # outwards on each side, and from the centre towards 0. Junk lies several such ratios away.
 WIDE_VALUE_CUTS, WIDE_RATIO, FAR_CUTS, SMALL_CUTS = 48, 4.0, 14, 10
 # There, values are told apart down to this share of their size, however small they are.
@@ -42,10 +41,13 @@ def wide_limits(
 ) -> Table:
     """The same for data that may span many orders of magnitude, from 0 or from its `centre`."""
     xp, dtype = namespace(rows.values), rows.values.dtype
+    least = xp.maximum(step, np.finfo(dtype).tiny)
+    if count < MOST_SMALL_WIDE:
+        each = rows.at(rows.start + np.arange(count, dtype=rows.start.dtype)) - origin
+        return each + TIE_SHARE * xp.maximum(least, RELATIVE_GRAIN * xp.abs(each))
     far = CUT_REACH * scale * (WIDE_RATIO ** np.arange(1, FAR_CUTS + 1)).astype(dtype)
     small = centre * (WIDE_RATIO ** -np.arange(1, SMALL_CUTS + 1)).astype(dtype)
     # Zero has a block to itself: it is the likeliest atom, and has no logarithm.
-    least = xp.maximum(step, np.finfo(dtype).tiny)
     fixed = [centre - far, centre + far, small, -least, 0 * least]
     fixed = xp.concatenate(fixed, axis=1) - origin
     by_value = centre - origin + _by_value(scale, WIDE_VALUE_CUTS)

@@ -108,6 +108,14 @@ def sort_rows(values: Table, weights: Table | None, bounds: Table) -> SortedRows
     )
 
 
+def has_at_most(most: int, values: Table, weights: Table, bounds: Table) -> Table:
+    """Whether each weighted row has no more than `most` values, and counts as no more."""
+    with np.errstate(all="ignore"):
+        rows = sort_rows(values, weights, bounds)
+    # Scaled weights may sum to a rounding error more than they should.
+    return ((rows.present <= most) & ~(rows.total > most + 0.5))[:, 0]
+
+
 def as_frequencies(weights: Table, is_table: Table) -> Table:
     """Weights that sum to 1 are not one value: they count as Kish's effective size at least."""
     xp = namespace(weights)

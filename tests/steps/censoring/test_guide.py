@@ -6,10 +6,10 @@ import pytest
 from scipy import integrate, optimize
 
 from lcjax.steps.censoring.guide import fit_guide
-from lcjax.steps.curve import KNOTS
 from lcjax.steps.polish.knots import Segments
 from lcjax.steps.polish.newton import Solution
 from lcjax.steps.polish.shapes import smooth_prior
+from lcjax.steps.sizes import LARGE
 from lcjax.steps.summary.clusters import Clusters, Span
 
 GRID = np.linspace(-4, 4, 4001)
@@ -38,7 +38,7 @@ def by_quadrature(knots, heights, rows):
 
 @pytest.mark.parametrize("truncated", [False, True])
 def test_it_reaches_the_optimum_of_the_penalised_likelihood(truncated, x64):
-    rows, knots = mixed_rows(truncated), np.linspace(-4, 4, KNOTS)
+    rows, knots = mixed_rows(truncated), np.linspace(-4, 4, LARGE.knots)
     counts = 400 * np.diff(1 / (1 + np.exp(-knots)))
     data = Segments(*map(jax.numpy.asarray, (knots, counts, counts / 8, 0.0)))
     prior, near = smooth_prior(data, 1.0), Solution(data.tent, data.tent_bends, 0.0, 0.0)
@@ -55,7 +55,7 @@ def test_it_reaches_the_optimum_of_the_penalised_likelihood(truncated, x64):
         surprise = bends - offset - carry * np.r_[0, bends[:-1]]
         return precision @ surprise**2 / 2 - by_quadrature(knots, heights(parameters), rows).sum()
 
-    best = optimize.minimize(loss, np.r_[4, np.zeros(KNOTS - 1)], method="BFGS").x
+    best = optimize.minimize(loss, np.r_[4, np.zeros(LARGE.knots - 1)], method="BFGS").x
     found = by_quadrature(knots, guide.heights, rows)
     assert found.sum() == pytest.approx(by_quadrature(knots, heights(best), rows).sum(), abs=0.05)
     np.testing.assert_allclose(np.ptp((heights(best) - guide.heights)[8:-8]), 0, atol=0.03)

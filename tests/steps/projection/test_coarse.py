@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from lcjax.steps.projection.coarse import INTERVALS, coarse_path
+from lcjax.steps.projection.coarse import coarse_path
 
+INTERVALS = 24
 EDGES = np.linspace(0, 1, 2 * INTERVALS + 1)
 fit_one = jax.jit(coarse_path)
 

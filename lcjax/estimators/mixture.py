@@ -1,4 +1,4 @@
-"""Grow a mixture one component at a time."""
+"""Mixtures of log-concave distributions, with a given or a chosen number of components."""
 
 import dataclasses
 import numbers
@@ -6,13 +6,10 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
 
 from lcjax.compiling.efforts import LIGHT, MEDIUM
 from lcjax.distributions import LogConcaveMixture, PiecewiseLinear
 from lcjax.estimators.fit import SMALL_CHUNK, fit, to_result
-from lcjax.estimators.mixture.em import Mixed, run_em
-from lcjax.estimators.mixture.starts import PEELED, SHARED, SPLIT, centres, propose
 from lcjax.estimators.transforms import learn_transformed, prepare
 from lcjax.result import FitResult
 from lcjax.runtime.batching import run
@@ -21,19 +18,14 @@ from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.status import report_failures
 from lcjax.steps import assembly
-from lcjax.steps.polish.components import LEAST_COUNT, LEAST_SHARE, holding
+from lcjax.steps.choice.frames import Frame, identity
+from lcjax.steps.choice.rivals import best_mixture, from_peeling
+from lcjax.steps.choice.survey import survey
+from lcjax.steps.mixture.components import MAX_COMPONENTS, in_order, means_of
+from lcjax.steps.polish import average_shapes
 from lcjax.steps.polish.refit import Refit
-from lcjax.steps.polish.shapes import average_shapes
+from lcjax.steps.sizes import LARGE
 from lcjax.steps.summary import Blocks, Summary
-
-MAX_COMPONENTS = 4
-# Twice the blocks of a single fit, as several modes share them.
-BLOCKS = 256
-# Under "auto", a split must raise the log likelihood by this many times log n: BIC's price for the
-# four or so parameters that a component uses.
-SPLIT_PRICE = 2.0
-# Two components abut at hard edges only if that beats an overlap by this log likelihood.
-EDGE_PRICE = 6.0
 
 
 def fit_mixture(
@@ -77,7 +69,7 @@ def fit_mixture(
         alone = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, axis), result.dist)
         return dataclasses.replace(result, dist=LogConcaveMixture(1 + 0 * alone._origin, alone))
     options = (MAX_COMPONENTS if choose else int(components), choose)
-    pipeline = Pipeline(_steps, bool(discrete), BLOCKS, options, cpu_chunk=2 * SMALL_CHUNK)
+    pipeline = Pipeline(_steps, bool(discrete), LARGE.wide_blocks, options, cpu_chunk=SMALL_CHUNK)
     data = read_datasets(samples, weights, None)
     result = run(*prepare(pipeline, data, transform), progress)
     report_failures(result.status, data.hint)
@@ -104,48 +96,18 @@ def _wide_pilot(summary: Summary, discrete: bool) -> PiecewiseLinear:
 def _learn(
     summary: Summary, discrete: bool, size: int, choose: bool
 ) -> tuple[LogConcaveMixture, Blocks]:
-    blocks = summary.blocks
-    mixed = _grow(blocks, size, choose, discrete)
+    seen = survey(summary, discrete)
+    # The summary is in its frame already, so its own units are the data's here.
+    own = summary._replace(loc=0 * summary.loc, scale=1 + 0 * summary.scale)
+    seen = seen._replace(plain=Frame(identity(own), own))
+    starts = from_peeling(seen, size, choose, discrete)
+    rival = best_mixture(own, seen, starts, size, choose, discrete)
+    fits, used = jax.tree.map(lambda leaf: leaf[:size], (rival.fits, rival.used))
 
     def finish(fit: Refit) -> assembly.Single:
-        curve = average_shapes(fit.data, fit.solution, 1.0, discrete)
+        curve = average_shapes(fit.data, fit.solution, seen.evidence.dispersion, discrete)
         return assembly.to_distribution(summary, curve, fit.kept, discrete, tails=True)
 
-    totals = mixed.counts.sum(axis=1)
-    means = summary.sign * centres(blocks, mixed.counts)
-    order = jnp.argsort(jnp.where(totals > 0, means, jnp.inf))
-    source = jnp.where(totals[order] > 0, order, order[0])
-    parts = jax.vmap(finish)(jax.tree.map(lambda leaf: leaf[source], mixed.fits))
-    dist = LogConcaveMixture(totals[order] / totals.sum(), parts)
-    return dist, holding(blocks, mixed.counts.sum(axis=0))
-
-
-def _grow(blocks: Blocks, size: int, choose: bool, discrete: bool) -> Mixed:
-    def add_component(slot: Array, old: Mixed) -> Mixed:
-        starts = propose(blocks, old.counts, old.misfits, slot, discrete)
-        new = jax.vmap(lambda counts: run_em(blocks, counts, discrete))(starts)
-        allowed = _allowed(blocks, old, new, slot, choose)
-        best = jnp.argmin(jnp.where(allowed, jnp.nan_to_num(new.distance), jnp.inf))
-        return jax.tree.map(lambda a, b: jnp.where(allowed.any(), a[best], b), new, old)
-
-    no_counts = jnp.zeros_like(blocks.counts, shape=(size, len(blocks.counts)))
-    shapes = jax.eval_shape(lambda: run_em(blocks, no_counts, discrete))
-    empty = jax.tree.map(lambda leaf: jnp.zeros_like(blocks.step, shape=leaf.shape), shapes)
-    return lax.fori_loop(0, size, add_component, empty)
-
-
-def _allowed(blocks: Blocks, old: Mixed, new: Mixed, slot: Array, choose: bool) -> Array:
-    """Which of the outcomes of `propose` may replace the `old` mixture."""
-    n, added = blocks.counts.sum(), new.counts[:, slot].sum(axis=1)
-    valid = jnp.isfinite(new.distance) & (added > 0)
-
-    def gain(start: int, log_density: Array) -> Array:
-        kept = new.counts[start].sum(axis=0)
-        return jnp.where(kept > 0, kept * (new.log_density[start] - log_density), 0).sum()
-
-    sizeable = added[PEELED] >= jnp.maximum(LEAST_SHARE * n, LEAST_COUNT)
-    overlap = valid[SHARED] & (gain(SHARED, new.log_density[PEELED]) > -EDGE_PRICE)
-    worth_splitting = gain(SPLIT, old.log_density) > SPLIT_PRICE * jnp.log(n)
-    worthwhile = valid & jnp.stack([sizeable & ~overlap, sizeable & overlap, worth_splitting])
-    allowed = worthwhile if choose else jnp.where(worthwhile.any(), worthwhile, valid)
-    return jnp.where(slot == 0, jnp.arange(3) == jnp.where(valid[PEELED], PEELED, SPLIT), allowed)
+    held = jnp.where(used[:, None], fits.kept.counts, 0)
+    weights, parts = in_order(jax.vmap(finish)(fits), held, means_of(fits) * summary.sign, used)
+    return LogConcaveMixture(weights, parts), summary.blocks.holding(held.sum(axis=0))

@@ -5,6 +5,7 @@ Normal ones cannot, and a shoulder on a bell becomes a component of its own.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from lcjax.steps.short_arrays import first_max, window_sums
@@ -12,18 +13,21 @@ from lcjax.steps.summary import Blocks
 
 # EM steps after each new component. It starts close, on the excess that it is to explain.
 STEPS = 16
+# The second is the upper half of the first, and has further to go.
+SPLIT_STEPS = 32
 # An excess is sought in windows that reach this many blocks to each side.
 REACHES = (1, 4, 12, 32)
 # A window is taken to hold the middle of its component, which is this much wider.
 WIDENING = 1.5
 
 
-def normal_starts(blocks: Blocks, widths: Array, noise: Array, size: int) -> Array:
-    """For mixtures of 1 to `size` components, what each holds of each block: (size, size, blocks).
+def normal_starts(blocks: Blocks, noise: Array, size: int) -> Array:
+    """For mixtures of 1 to `size` components, in one flat list, what each holds of each block.
 
-    `widths` are those of the cells, and `noise` the chance that a value of noise falls in each.
+    `noise` is the chance that a value of noise falls in each cell.
     """
     counts, x, n = blocks.counts, blocks.mean, blocks.counts.sum()
+    widths, slots = blocks.cell_widths, jnp.arange(size)[:, None]
     # A floor under each variance keeps a component from collapsing onto one value.
     blur = jnp.maximum(blocks.high - blocks.low, jnp.minimum(widths, 0.1)) ** 2 / 12
 
@@ -42,15 +46,16 @@ def normal_starts(blocks: Blocks, widths: Array, noise: Array, size: int) -> Arr
         return share(expect(held), jnp.maximum(n - held.sum(), 1))
 
     def add(held: Array, slot: Array) -> tuple[Array, Array]:
-        new, is_new = _excess(counts, expect(held).sum(axis=0)), jnp.arange(size)[:, None] == slot
-        held = jnp.where(
-            is_new, jnp.where(slot == 0, counts, new), held * (1 - new / counts.clip(1e-30))
-        )
-        held = share(expect(held, jnp.where(is_new & (slot > 0), WIDENING, 1.0)), jnp.ones_like(n))
-        held = lax.fori_loop(0, STEPS, improve, held)
+        excess, is_new = _excess(counts, expect(held).sum(axis=0)), slots == slot
+        upper = held[0] * (x > (held[0] * x).sum() / held[0].sum())
+        new = jnp.select([slot == 0, slot == 1], [counts, upper], excess)
+        held = jnp.where(is_new, new, held * (1 - new / counts.clip(1e-30)))
+        held = share(expect(held, jnp.where(is_new & (slot > 1), WIDENING, 1.0)), jnp.ones_like(n))
+        held = lax.fori_loop(0, jnp.where(slot == 1, SPLIT_STEPS, STEPS), improve, held)
         return held, held
 
-    return lax.scan(add, jnp.zeros_like(counts, shape=(size, len(counts))), jnp.arange(size))[1]
+    nothing = jnp.zeros_like(counts, shape=(size, len(counts)))
+    return lax.scan(add, nothing, jnp.arange(size))[1][np.tril_indices(size)]
 
 
 def _excess(counts: Array, expected: Array) -> Array:

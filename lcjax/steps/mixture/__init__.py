@@ -1,0 +1,1 @@
+"""Several curves that share one dataset."""

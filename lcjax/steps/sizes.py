@@ -1,0 +1,27 @@
+"""The two sizes that the steps work at. A summary's number of blocks says which it is."""
+
+from collections.abc import Sized
+from typing import NamedTuple
+
+
+class Size(NamedTuple):
+    blocks: int  # in a summary
+    wide_blocks: int  # in one that serves any transform, or several modes
+    pairs: int  # that the pilot keeps split, at most
+    wide_pairs: int
+    intervals: int  # of the shortest path
+    knots: int  # of a curve; enough to hold a path
+
+
+# These knots give an error of 0.002, on smooth and on kinked shapes. The pilot needs these pairs
+# from n = 30,000 on. A wide summary spends about a hundred cuts on orders of magnitude.
+LARGE = Size(blocks=128, wide_blocks=256, pairs=8, wide_pairs=16, intervals=24, knots=33)
+SMALL = Size(blocks=32, wide_blocks=64, pairs=3, wide_pairs=3, intervals=16, knots=17)
+# Up to this many values, the small size is as accurate. A small wide summary has no cuts to spare
+# for orders of magnitude, so it serves only while each value can have a block.
+MOST_SMALL, MOST_SMALL_WIDE = 128, SMALL.wide_blocks
+
+
+def size_of(counts: Sized) -> Size:
+    """The size for a dataset whose blocks have these counts."""
+    return SMALL if len(counts) <= SMALL.wide_blocks else LARGE
