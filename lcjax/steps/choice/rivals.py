@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.distributions.transform import Transform
+from lcjax.distributions.transform import IDENTITY, Transform
 from lcjax.steps.choice.atoms import heaviest_ties
 from lcjax.steps.choice.criterion import model_price
 from lcjax.steps.choice.frames import Frame, reframe
@@ -59,19 +59,26 @@ def from_normals(summary: Summary, seen: Survey, likeliest: Transform, discrete:
 
 def from_peeling(seen: Survey, most: int, choose: bool, discrete: bool) -> Starts:
     """Peeled parts; and, since a peel cuts overlapping modes apart, normal densities in those."""
-    parts = peeled_parts(seen.plain.holding(seen.body), most, discrete)
-    kept = jnp.where(parts.sum(axis=1, keepdims=True) >= seen.least_mode, parts, 0).sum(axis=0)
+    parts = peeled_parts(seen.plain.holding(seen.body), most + (not choose), discrete)
+    modes = jnp.where(parts.sum(axis=1, keepdims=True) >= seen.least_mode, parts, 0)
+    kept = modes[:most].sum(axis=0)
     kept = jnp.where((kept + seen.atoms).sum() >= seen.evidence.least, kept, seen.body)
     own, shared = kept, kept[None]
-    if not choose:  # a small part may have to serve, and so few peels may leave real data behind
-        own, shared = jnp.maximum(kept, parts.sum(axis=0)), jnp.stack([kept, seen.body])
+    if not choose:
+        # A small part may have to serve. And so few peels may leave real data behind, so normals
+        # also start on all of it, but for the next part if that is a mere cluster.
+        own = jnp.maximum(kept, parts[:most].sum(axis=0))
+        shared = jnp.stack([kept, jnp.maximum(seen.body - parts[most] + modes[most], 0)])
     peeled = Starts(seen.plain, own, parts[np.tril_indices(most)[1]])
     normals = jax.vmap(lambda counts: _normals(seen, seen.plain, counts, most))(shared)
     return jax.tree.map(lambda one, rest: jnp.concatenate([one[None], rest]), peeled, normals)
 
 
 def _normals(seen: Survey, frame: Frame, counts: Array, most: int) -> Starts:
-    return Starts(frame, counts, normal_starts(frame.holding(counts), seen.evidence.noise, most))
+    # The two frames start in different ways, and so find more between them.
+    split = frame.transform.kind == IDENTITY
+    held = normal_starts(frame.holding(counts), seen.evidence.noise, most, split)
+    return Starts(frame, counts, held)
 
 
 def best_mixture(

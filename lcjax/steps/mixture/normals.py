@@ -13,7 +13,7 @@ from lcjax.steps.summary import Blocks
 
 # EM steps after each new component. It starts close, on the excess that it is to explain.
 STEPS = 16
-# The second is the upper half of the first, and has further to go.
+# The second may start as a mere half of the first, and so have further to go.
 SPLIT_STEPS = 32
 # An excess is sought in windows that reach this many blocks to each side.
 REACHES = (1, 4, 12, 32)
@@ -21,10 +21,11 @@ REACHES = (1, 4, 12, 32)
 WIDENING = 1.5
 
 
-def normal_starts(blocks: Blocks, noise: Array, size: int) -> Array:
+def normal_starts(blocks: Blocks, noise: Array, size: int, split: Array) -> Array:
     """For mixtures of 1 to `size` components, in one flat list, what each holds of each block.
 
-    `noise` is the chance that a value of noise falls in each cell.
+    `noise` is the chance that a value of noise falls in each cell. With `split`, the second
+    component starts as the upper half of the first, which finds modes that overlap.
     """
     counts, x, n = blocks.counts, blocks.mean, blocks.counts.sum()
     widths, slots = blocks.cell_widths, jnp.arange(size)[:, None]
@@ -48,9 +49,10 @@ def normal_starts(blocks: Blocks, noise: Array, size: int) -> Array:
     def add(held: Array, slot: Array) -> tuple[Array, Array]:
         excess, is_new = _excess(counts, expect(held).sum(axis=0)), slots == slot
         upper = held[0] * (x > (held[0] * x).sum() / held[0].sum())
-        new = jnp.select([slot == 0, slot == 1], [counts, upper], excess)
+        halves = split & (slot == 1)
+        new = jnp.where(slot == 0, counts, jnp.where(halves, upper, excess))
         held = jnp.where(is_new, new, held * (1 - new / counts.clip(1e-30)))
-        held = share(expect(held, jnp.where(is_new & (slot > 1), WIDENING, 1.0)), jnp.ones_like(n))
+        held = share(expect(held, jnp.where(is_new & (slot > 0) & ~halves, WIDENING, 1.0)), jnp.ones_like(n))
         held = lax.fori_loop(0, jnp.where(slot == 1, SPLIT_STEPS, STEPS), improve, held)
         return held, held
 
