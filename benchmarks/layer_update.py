@@ -26,8 +26,9 @@ from lcjax.steps.projection.shortest_path import update_layer
 from lcjax.steps.sizes import LARGE
 
 SLOPES = coarse.slopes().astype(np.int32)
-LAYER = (len(SLOPES), coarse.LEVELS)
-STATES = LARGE.intervals * len(SLOPES) * coarse.LEVELS
+LEVELS = coarse.LEVELS_AN_INTERVAL * LARGE.intervals
+LAYER = (len(SLOPES), LEVELS)
+STATES = LARGE.intervals * len(SLOPES) * LEVELS
 C_FLAGS = ["-O3", "-march=native", "-fopenmp-simd", "-fno-trapping-math", "-shared", "-fPIC"]
 if platform.machine() == "x86_64":
     C_FLAGS.append("-mprefer-vector-width=512")  # compilers hold back AVX-512 unless asked
@@ -37,7 +38,7 @@ if platform.machine() == "x86_64":
 @jax.vmap
 def jax_last_layers(masses: jax.Array) -> jax.Array:
     def advance(flat: jax.Array, halves: tuple) -> tuple[jax.Array, None]:
-        costs = partial(coarse.edge_costs, halves)
+        costs = partial(coarse.edge_costs, LARGE.intervals, halves)
         return update_layer(flat.reshape(LAYER), costs, SLOPES).ravel(), None
 
     start = jnp.zeros(LAYER, jnp.float32).ravel()
@@ -45,7 +46,7 @@ def jax_last_layers(masses: jax.Array) -> jax.Array:
 
 
 def compile_c(directory: Path) -> Callable[[np.ndarray], np.ndarray]:
-    sizes = {"INTERVALS": LARGE.intervals, "ROWS": len(SLOPES), "LEVELS": coarse.LEVELS}
+    sizes = {"INTERVALS": LARGE.intervals, "ROWS": len(SLOPES), "LEVELS": LEVELS}
     defines = [f"-D{name}={size}" for name, size in sizes.items()] + [f"-DPRICE={coarse.L1_PRICE}f"]
     compiler, library = shlex.split(os.environ.get("CC", "cc")), directory / "layer_update.so"
     source = Path(__file__).with_suffix(".c")
@@ -53,7 +54,8 @@ def compile_c(directory: Path) -> Callable[[np.ndarray], np.ndarray]:
         subprocess.run([*compiler, *C_FLAGS, *defines, source, "-o", library], check=True)
     except FileNotFoundError:
         raise SystemExit(f"no C compiler named {compiler[0]}: install one, or set CC") from None
-    function, candidates = ctypes.CDLL(str(library)).last_layers, coarse.candidate_masses()
+    function = ctypes.CDLL(str(library)).last_layers
+    candidates = coarse.candidate_masses(LARGE.intervals)
 
     def last_layers(masses: np.ndarray) -> np.ndarray:
         out = np.empty((len(masses), *LAYER), np.float32)

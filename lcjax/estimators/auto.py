@@ -11,7 +11,8 @@ from lcjax.result import FitResult
 from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.pipeline import Pipeline
-from lcjax.runtime.stages import only_where, stage
+from lcjax.runtime.regrouping import only_where
+from lcjax.runtime.stages import stage
 from lcjax.status import report_failures
 from lcjax.steps import assembly
 from lcjax.steps.choice import contest, rivals

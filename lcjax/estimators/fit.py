@@ -15,15 +15,16 @@ from lcjax.result import FitResult
 from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.pipeline import Pipeline
+from lcjax.runtime.regrouping import until_settled
 from lcjax.runtime.stages import stage
 from lcjax.status import report_failures
 from lcjax.steps import assembly
 from lcjax.steps.mirroring import restore
 from lcjax.steps.pilot import Pieces, learn_pieces, most_pieces, pairs_to_keep
-from lcjax.steps.polish import average_shapes, maximum_likelihood, separate
+from lcjax.steps.polish import average_shapes, maximum_likelihood, rounds
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.projection import check_eps, default_eps, project
-from lcjax.steps.projection.basin import Basin, find_basin
+from lcjax.steps.projection.basin import find_basin
 from lcjax.steps.projection.lattice import Lattice
 from lcjax.steps.sizes import LARGE, size_of
 from lcjax.steps.summary import Blocks, Summary
@@ -61,7 +62,9 @@ def _learn(summary: Summary, discrete: bool, method: str, eps: float | None) -> 
 def find_curve(summary: Summary, discrete: bool) -> tuple[Refit, Array, Pieces]:
     """The default's steps 2 to 4, up to a rough curve. Also the dispersion, and the pilot."""
     pieces = _pieces(summary.blocks)
-    return *_separate(summary, _basin(summary.blocks, pieces), discrete), pieces
+    state, data = _begin(summary, pieces)
+    state = until_settled(lambda state, data: _advance(state, data, discrete), state, data)
+    return state.fit, data.cells.dispersion, pieces
 
 
 def finish_curve(
@@ -77,12 +80,12 @@ def _pieces(blocks: Blocks) -> Pieces:
     return learn_pieces(blocks, pairs_to_keep(blocks), size_of(blocks.counts).pairs)
 
 
-@stage(2, effort=MEDIUM)
-def _separate(summary: Summary, basin: Basin, discrete: bool) -> tuple[Refit, Array]:
-    return separate(summary.blocks, basin, summary.least_kept, discrete)
+@stage()
+def _begin(summary: Summary, pieces: Pieces) -> tuple[rounds.Rounds, rounds.Data]:
+    return rounds.begin(summary.blocks, find_basin(summary.blocks, pieces), summary.least_kept)
 
 
-_basin = stage()(find_basin)
+_advance = stage(2, effort=MEDIUM)(rounds.advance)
 
 
 @stage(4, effort=LIGHT)
@@ -94,7 +97,7 @@ def _finish(
     return dist, assembly.to_pilot(summary, pieces, discrete)
 
 
-@stage(effort=LIGHT)
+@stage()
 def to_result(summary: Summary, dist: Any, kept: Blocks, pilot: PiecewiseLinear) -> FitResult:
     return assembly.to_result(summary, dist, pilot, kept)
 

@@ -19,12 +19,15 @@ from lcjax.distributions.reading import is_traced
 from lcjax.runtime.inputs import Datasets
 from lcjax.runtime.on_device import run_in_few_shapes, run_traced
 from lcjax.runtime.pipeline import Pipeline
+from lcjax.runtime.regrouping import IS_LONG_BATCH
 from lcjax.steps.summary.rows import has_at_most
 
 # Values summarised at once. This bounds the memory of the step that sees all the data.
 MAX_VALUES = 2**17
 # Threads beyond one a core. They keep the cores busy while others wait for Python's lock.
 SPARE_THREADS = 2
+# Past this many datasets, time to run counts for more than time to compile.
+LONG_BATCH = 1024
 PROGRESS_WIDTH = 30
 
 _Job = tuple[Callable[[np.ndarray], Any], np.ndarray]  # how to run a chunk, and its datasets
@@ -68,7 +71,7 @@ def _run_from_host(
     inputs = len(data.columns), jax.tree.map(_shape_of, shared)
 
     def jobs_for(pipeline: Pipeline, which: np.ndarray) -> list[_Job]:
-        size = pipeline.chunk(platform, len(which))
+        size, is_long = pipeline.chunk(platform, len(which)), len(which) > LONG_BATCH
         blank = _prepare(pipeline, size, *inputs, Settings.current())
 
         def run_chunk(which: np.ndarray) -> Any:
@@ -77,6 +80,7 @@ def _run_from_host(
                 parts.append(rows_of(blank, np.zeros(size - len(which), int), 1))
             if len(parts) > 1:
                 parts = [jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)]
+            IS_LONG_BATCH.set(is_long)
             return pipeline.run_chunk(parts[0], *shared)
 
         return [(run_chunk, which[i : i + size]) for i in range(0, max(len(which), 1), size)]

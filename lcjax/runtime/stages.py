@@ -11,19 +11,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
-import numpy as np
 
 from lcjax.compiling.efforts import FULL, LIGHT, Effort
-from lcjax.compiling.programs import Program, runs_on_default_cpu
+from lcjax.compiling.programs import Program
 from lcjax.compiling.threads import stop_if_abandoned
-from lcjax.distributions.compiled import rows_of
 from lcjax.distributions.reading import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Tree = TypeVar("Tree")
-
-# Steps that only some datasets need run on chunks this many times shorter, and so waste little.
-REGROUPED_SHARE = 8
 
 
 def stage(*static: int, effort: Effort = FULL, shared: int = 0) -> Callable[[Function], Function]:
@@ -57,32 +51,6 @@ def stage(*static: int, effort: Effort = FULL, shared: int = 0) -> Callable[[Fun
         return cast(Function, call)
 
     return decorate
-
-
-def only_where(needed: Any, steps: Callable[..., Tree], state: Tree, *arguments: Any) -> Tree:
-    """`steps(state, *arguments)` for the datasets that have `needed` it; `state` for the others.
-
-    The host gathers those into shorter chunks, and compiles nothing until it meets one.
-    """
-    if is_traced(jax.tree.leaves((needed, state, arguments))):
-        # Under `vmap` a `cond` would run both branches, but a loop is skipped if none needs it.
-        def once(carry: tuple[Any, Tree]) -> tuple[Any, Tree]:
-            return ~carry[0], steps(carry[1], *arguments)
-
-        return jax.lax.while_loop(lambda carry: carry[0], once, (needed, state))[1]
-    if isinstance(needed, jax.ShapeDtypeStruct) or not (rows := np.flatnonzero(needed)).size:
-        return state
-    size = max(len(needed) // REGROUPED_SHARE, 1)
-    inputs = jax.tree.map(np.asarray, (state, *arguments))
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), inputs)
-    if runs_on_default_cpu([]):
-        steps(*shapes)  # so that its stages compile side by side
-    leaves, structure = jax.tree.flatten(jax.tree.map(np.array, inputs[0]))
-    for which in np.split(rows, range(size, len(rows), size)):
-        found = steps(*rows_of(inputs, np.resize(which, size), 1))
-        for whole, part in zip(leaves, jax.tree.leaves(found), strict=True):
-            whole[which] = np.asarray(part)[: len(which)]
-    return structure.unflatten(leaves)
 
 
 @functools.cache

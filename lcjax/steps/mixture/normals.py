@@ -52,7 +52,9 @@ def normal_starts(blocks: Blocks, noise: Array, size: int, split: Array) -> Arra
         halves = split & (slot == 1)
         new = jnp.where(slot == 0, counts, jnp.where(halves, upper, excess))
         held = jnp.where(is_new, new, held * (1 - new / counts.clip(1e-30)))
-        held = share(expect(held, jnp.where(is_new & (slot > 0) & ~halves, WIDENING, 1.0)), jnp.ones_like(n))
+        held = share(
+            expect(held, jnp.where(is_new & (slot > 0) & ~halves, WIDENING, 1.0)), jnp.ones_like(n)
+        )
         held = lax.fori_loop(0, jnp.where(slot == 1, SPLIT_STEPS, STEPS), improve, held)
         return held, held
 

@@ -56,6 +56,6 @@ def _peel(blocks: Blocks, left_over: Array, discrete: bool) -> Array:
         local = local._replace(bins=packed(blocks.bins / scale, 0))
     pieces = learn_pieces(local, pairs_to_keep(local), size_of(local.counts).pairs)
     basin = find_basin(local, pieces)
-    fit, _ = separate(local, basin, jnp.zeros_like(scale), discrete)
+    fit = separate(local, basin, jnp.zeros_like(scale), discrete)
     kept = jnp.nan_to_num(fit.kept.counts.at[place].get(mode="fill", fill_value=0))
     return jnp.where(jnp.isfinite(scale), jnp.minimum(kept, blocks.counts), 0)

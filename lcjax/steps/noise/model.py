@@ -35,6 +35,7 @@ LEVELS, THINNEST = 8, 0.1
 
 class Noise(NamedTuple):
     shares: Array  # of each block, the share that belongs to the curve
+    rough_shares: Array  # the same, if a slab that is thinner than the curve takes nothing from it
     cost: Array  # the penalised negative log likelihood of all the data, up to a constant
     missing: Array  # the count that the curve expects in the gap before each block
 
@@ -45,15 +46,12 @@ def find_noise(
     curve: Curve,
     centre: Array,
     trust: Array,
-    *,
-    last: Array,
     discrete: bool,
 ) -> Noise:
     """The cheapest slabs beside a `curve` whose support holds the block `centre`.
 
     A `trust` below 1 ignores an excess of less than 1 / trust over the curve, however large the
-    sample. Until the `last` round, a slab that is thinner than the curve takes nothing from it:
-    the next curve would lack that part, and so confirm the slab.
+    sample.
     """
     fit = expect(blocks, curve, discrete)
     counts, density, n = blocks.counts, fit.density, blocks.counts.sum()
@@ -68,9 +66,12 @@ def find_noise(
     spread = jnp.where(levels > 1, slabs, 0)  # the lowest level is for lone values
     lone = (levels == 1) & (slabs > density)
     floor = background(blocks, density, centre, inside & ~lone, spread, 2 * gaps.edge[:-1])
-    slabs = jnp.maximum(jnp.where(slabs > density, slabs, last * spread), floor)
-    shares = jnp.where(inside, jnp.where(slabs > 0, density / (density + slabs), 1), 0)
-    return Noise(shares, cost, fit.before)
+
+    def shares(thin: Array | int) -> Array:
+        noise = jnp.maximum(jnp.where(slabs > density, slabs, thin), floor)
+        return jnp.where(inside, jnp.where(noise > 0, density / (density + noise), 1), 0)
+
+    return Noise(shares(spread), shares(0), cost, fit.before)
 
 
 def _costs(blocks: Blocks, cells: Cells, fit: Expected, centre: Array) -> tuple[Values, Gaps]:

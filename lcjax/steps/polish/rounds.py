@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lcjax.steps.curve import path_curve
-from lcjax.steps.noise import Cells, Noise, find_noise, measure_cells
+from lcjax.steps.noise import Cells, find_noise, measure_cells
 from lcjax.steps.polish.refit import Refit, refit
 from lcjax.steps.projection.basin import Basin
 from lcjax.steps.short_arrays import first_true, running_sum, shift
@@ -21,8 +21,10 @@ from lcjax.steps.summary import Blocks
 Tree = TypeVar("Tree")
 
 # Each round finds the noise beside the last curve, and refits: from the path, from the wide start,
-# from the better of those two, and a last time.
-PATH, WIDE, BETTER, LAST = range(4)
+# and from then on from the better of those two.
+PATH, WIDE, BETTER = range(3)
+# Later rounds are left out if both starts keep the same data, to within this count.
+AGREED = 0.05
 # A fit may be off by a tenth where the data is not quite log-concave, and the path by a half.
 TRUST, PATH_TRUST = 0.9, 0.5
 # The wide start reaches this many kept ranges to each side. Further values need no test.
@@ -35,39 +37,66 @@ CHANCE = 0.01
 VOID = 40.0
 
 
-class _Explanation(NamedTuple):
+class Data(NamedTuple):
+    blocks: Blocks
+    cells: Cells
+    least: Array  # the count to keep; if the noise would leave less, all within reach is kept
+
+
+class Rounds(NamedTuple):
+    """Where the rounds stand."""
+
+    turn: Array
     fit: Refit
-    noise: Noise
+    cost: Array  # of the noise beside the curve before...
+    shares: Array  # ...and what it left to that curve
+    goes_on: Array
 
 
-def separate(blocks: Blocks, basin: Basin, least: Array, discrete: bool) -> tuple[Refit, Array]:
-    """A fit to the data that is not noise, and the dispersion of the counts.
+def separate(blocks: Blocks, basin: Basin, least: Array, discrete: bool) -> Refit:
+    """A fit to the data that is not noise."""
+    state, data = begin(blocks, basin, least)
+    return lax.while_loop(lambda s: s.goes_on, lambda s: advance(s, data, discrete), state).fit
 
-    It keeps a count of at least `least`. If the noise would leave less, it keeps all within reach.
-    """
-    n, cells = blocks.counts.sum(), measure_cells(blocks)
 
-    def advance(turn: Array, state: tuple[Refit, _Explanation]) -> tuple[Refit, _Explanation]:
-        fit, before = state
-        trust, last = jnp.where(turn == PATH, PATH_TRUST, TRUST), turn == LAST
-        below = running_sum(fit.kept.counts)
-        centre = first_true(below >= below[-1] / 2)
-        noise = find_noise(blocks, cells, fit.curve, centre, trust, last=last, discrete=discrete)
-        enough = (noise.shares * blocks.counts).sum() > least
-        noise = noise._replace(cost=jnp.where(enough, noise.cost, jnp.inf))
-        go_back = (turn == BETTER) & ~(noise.cost <= before.noise.cost)
-        fit, noise = best = _select(go_back, before, _Explanation(fit, noise))
-
-        kept = _kept(blocks, noise.shares, last)
-        wide = (turn == WIDE) | ~(kept.counts.sum() > least)
-        kept = _select(wide, _within_reach(blocks, cells, kept, noise.missing, least), kept)
-        return refit(kept, fit, (turn == PATH) | _differ(kept, fit.kept), discrete), best
-
+def begin(blocks: Blocks, basin: Basin, least: Array) -> tuple[Rounds, Data]:
+    n = blocks.counts.sum()
     path = path_curve(basin, n, size_of(blocks.counts).knots)
     start = Refit.before_any(blocks.between(path.knots[0], path.knots[-1]), path)
-    nothing = _Explanation(start, Noise(blocks.counts, n, blocks.counts))
-    fit, _ = lax.fori_loop(PATH, LAST + 1, advance, (start, nothing))
-    return fit, cells.dispersion
+    state = Rounds(jnp.full_like(n, PATH), start, n, blocks.counts, jnp.ones_like(n, bool))
+    return state, Data(blocks, measure_cells(blocks), least)
+
+
+def advance(state: Rounds, data: Data, discrete: bool) -> Rounds:
+    count = size_of(data.blocks.counts).rounds[0]
+    return lax.fori_loop(0, count, lambda _, state: _round(state, *data, discrete), state)
+
+
+def _round(state: Rounds, blocks: Blocks, cells: Cells, least: Array, discrete: bool) -> Rounds:
+    turn, fit = state.turn, state.fit
+    trust, last = (
+        jnp.where(turn == PATH, PATH_TRUST, TRUST),
+        turn == size_of(blocks.counts).rounds[1] - 1,
+    )
+    below = running_sum(fit.kept.counts)
+    centre = first_true(below >= below[-1] / 2)
+    noise = find_noise(blocks, cells, fit.curve, centre, trust, discrete)
+    # Until the last round a thin slab takes nothing: the next curve would lack that part, and so
+    # confirm the slab.
+    shares = jnp.where(last, noise.shares, noise.rough_shares)
+    cost = jnp.where((shares * blocks.counts).sum() > least, noise.cost, jnp.inf)
+    shares = jnp.where((turn == BETTER) & ~(cost <= state.cost), state.shares, shares)
+
+    kept = _kept(blocks, shares, last)
+    wide = (turn == WIDE) | ~_is_enough(kept, least)
+    kept = _select(wide, _within_reach(blocks, cells, kept, noise.missing, least), kept)
+    goes_on = ~last & ~(jnp.abs(kept.counts - noise.shares * blocks.counts).sum() < AGREED)
+    return Rounds(turn + 1, refit(kept, fit, jnp.asarray(True), discrete), cost, shares, goes_on)
+
+
+def _is_enough(kept: Blocks, least: Array) -> Array:
+    """One value may be most of the data, but no curve runs through it alone."""
+    return (kept.counts.sum() > least) & (kept.high[-1] > kept.low[0])
 
 
 def _select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
@@ -93,7 +122,7 @@ def _within_reach(
     blocks: Blocks, cells: Cells, kept: Blocks, missing: Array, least: Array
 ) -> Blocks:
     """All the data near what was `kept`; or, if that is too little, near the shortest half."""
-    enough = kept.counts.sum() > least
+    enough = _is_enough(kept, least)
     # The shortest half lies within 1 of the centre. It falls short if much is out of bounds.
     near = jnp.where(jnp.abs(blocks.mean) <= REACH, blocks.counts, 0).sum() >= least
     radius = jnp.where(near, 1, jnp.inf)
@@ -105,17 +134,7 @@ def _within_reach(
     void_count = VOID * jnp.maximum(cells.unit, shift(cells.unit, 1))
     voids = missing > void_count * jnp.maximum(by_chance / REACH, 1)
     void, previous = enough & voids, shift(blocks.mean, 1)
-    # A spike far beyond the path's error stays out: a curve that it bent could win no tail back.
-    spike = enough & (blocks.mean > low) & (blocks.mean < high)
-    spike &= kept.counts < PATH_TRUST**2 * blocks.counts
-    return blocks._replace(counts=jnp.where(spike, kept.counts, blocks.counts)).between(
+    return blocks.between(
         jnp.where(void & (previous < low), blocks.mean, -jnp.inf).max(initial=low - reach),
         jnp.where(void & (blocks.mean > high), previous, jnp.inf).min(initial=high + reach),
     )
-
-
-def _differ(kept: Blocks, before: Blocks) -> Array:
-    """Whether the data has changed by a knot's worth, so that the last curve is a poor start."""
-    moved = jnp.abs(kept.ends - before.ends).sum() / (kept.high[-1] - kept.low[0])
-    moved += jnp.abs(kept.counts - before.counts).sum() / kept.counts.sum()
-    return ~(moved < 1 / size_of(kept.counts).knots)

@@ -9,12 +9,13 @@ from jax import Array
 
 from lcjax.steps.projection.shortest_path import OUTSIDE, entry, never_empty, shortest_path
 
-LEVELS = 48
-LEVEL_STEP = 0.125
-"""In log density. The levels span a factor of 350. Coarser steps cannot follow a gentle slope."""
+LEVELS_AN_INTERVAL = 2
+DEPTH = 6.0
+"""In log density: the levels span a factor of 400. Their step shrinks with the intervals' width,
+so that the gentlest slope is the same on every lattice."""
 
-TOP_MASS = 0.45
-"""Density times interval width at the top level: the window spreads a bulk over 2 or more."""
+TOP_DENSITY = 10.8
+"""Of the top level, with the window as the unit: it spreads a bulk over a tenth of it or more."""
 
 RISES = (1, 2, 3, 4, 6, 8, 11, 15)
 """Sizes of the non-zero slopes, in levels an interval. Steep stretches hold little mass."""
@@ -35,29 +36,34 @@ def coarse_path(masses: Array, price: Array | float = L1_PRICE) -> Array:
         the path's support. The path is not normalised, and covers at least one interval.
     """
     halves = jnp.asarray(masses, jnp.float32).reshape(-1, 2)
-    path = shortest_path(
-        partial(edge_costs, price=price), (halves[:, 0], halves[:, 1]), slopes(), LEVELS
-    )
+    levels = LEVELS_AN_INTERVAL * len(halves)
+    costs = partial(edge_costs, len(halves), price=price)
+    path = shortest_path(costs, (halves[:, 0], halves[:, 1]), slopes(), levels)
     path = never_empty(path, halves.sum(axis=1))
-    heights = math.log(TOP_MASS) + LEVEL_STEP * (path + 1 - LEVELS).astype(jnp.float32)
-    return jnp.where(path == OUTSIDE, -jnp.inf, heights)
+    depths = DEPTH / levels * (levels - 1 - path).astype(jnp.float32)
+    return jnp.where(path == OUTSIDE, -jnp.inf, math.log(TOP_DENSITY / len(halves)) - depths)
 
 
 def slopes() -> np.ndarray:
     return np.array([*(-rise for rise in reversed(RISES)), 0, *RISES])
 
 
-def edge_costs(masses: tuple[Array, Array], row: Array, price: Array | float = L1_PRICE) -> Array:
+def edge_costs(
+    intervals: int, masses: tuple[Array, Array], row: Array, price: Array | float = L1_PRICE
+) -> Array:
     """The cost of one slope at every level, across an interval whose halves hold `masses`."""
-    left, right = (entry(jnp.asarray(table), row) for table in candidate_masses())
+    left, right = (entry(jnp.asarray(table), row) for table in candidate_masses(intervals))
     shared = jnp.minimum(left, masses[0]) + jnp.minimum(right, masses[1])
     return jnp.asarray(price, jnp.float32) * (left + right) - shared
 
 
-def candidate_masses() -> np.ndarray:
+def candidate_masses(intervals: int) -> np.ndarray:
     """The mass in each half of each candidate piece, by (half, slope, level at the right end)."""
-    half_rise = LEVEL_STEP * slopes()[:, None] / 2
+    levels = LEVELS_AN_INTERVAL * intervals
+    half_rise = DEPTH / levels * slopes()[:, None] / 2
     mean_decay = np.ones_like(half_rise)
     np.divide(-np.expm1(-half_rise), half_rise, out=mean_decay, where=half_rise != 0)
-    right = TOP_MASS * np.exp(LEVEL_STEP * np.arange(1 - LEVELS, 1)) * mean_decay / 2
+    right = (
+        np.exp(DEPTH / levels * np.arange(1 - levels, 1)) * TOP_DENSITY / intervals * mean_decay / 2
+    )
     return np.array([right * np.exp(-half_rise), right], np.float32)

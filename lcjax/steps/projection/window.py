@@ -15,7 +15,6 @@ from jax import Array, lax
 from lcjax.distributions import LogConcave, PiecewiseLinear, tv_distance
 from lcjax.steps.projection.coarse import L1_PRICE, coarse_path
 from lcjax.steps.projection.shortest_path import support_nodes
-from lcjax.steps.sizes import LARGE
 
 ATTEMPTS = 3
 """The paper's window, and a searched one at each of two prices."""
@@ -30,6 +29,8 @@ _BRIDGING_PRICE = 0.3
 _ROUNDS = 3
 _TAIL = 0.005
 _MARGIN = 0.25
+# In a coarse fit: enough to place its quartiles within a few percent of its width.
+_INTERVALS = 24
 
 
 class Window(NamedTuple):
@@ -71,10 +72,10 @@ def _searched_window(g: PiecewiseLinear, price: Array) -> Window:
 
 
 def _coarse_fit(g: PiecewiseLinear, low: Array, high: Array, price: Array) -> LogConcave:
-    masses = jnp.diff(g.cdf(jnp.linspace(low, high, 2 * LARGE.intervals + 1)))
+    masses = jnp.diff(g.cdf(jnp.linspace(low, high, 2 * _INTERVALS + 1)))
     log_heights = coarse_path(masses, price).astype(low.dtype)
     nodes = support_nodes(jnp.isfinite(log_heights))
     no_tail = jnp.full_like(low, jnp.inf)
-    scale = (high - low) / LARGE.intervals
+    scale = (high - low) / _INTERVALS
     dist = LogConcave(low, scale, nodes.astype(low.dtype), log_heights[nodes], no_tail, no_tail)
     return dist.normalized()

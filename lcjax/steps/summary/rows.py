@@ -22,6 +22,8 @@ TABLE_COUNT = 1e4
 NEGLIGIBLE = 1e-4
 # A value this many rounding errors past a bound is on it: 3 * 0.4 is within (0, 1.2).
 BOUND_ULPS = 2
+# In rows up to this long, comparing all values is quicker than a call to search each row.
+SHORT_ROW = 512
 
 
 def surely_none(mask: Table) -> bool:
@@ -161,6 +163,9 @@ def take(table: Table, positions: Table) -> Table:
 def count_up_to(table: Table, limits: Table, side: Any = "right") -> Table:
     """`searchsorted`, row by row."""
     if isinstance(table, np.ndarray):
+        if limits.shape[1] == 1 and table.shape[1] <= SHORT_ROW and not np.isnan(limits).any():
+            below = table <= limits if side == "right" else table < limits
+            return np.count_nonzero(below, axis=1, keepdims=True)
         return np.array([row.searchsorted(x, side) for row, x in zip(table, limits, strict=True)])
     table = jnp.where(jnp.isnan(table), jnp.nan, table)  # a NaN's sign would decide its place
     return jax.vmap(lambda row, x: jnp.searchsorted(row, x, side))(table, limits)

@@ -1,0 +1,64 @@
+"""Stages that only some datasets need. The host gathers those; under tracing, a mask picks them."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from lcjax.compiling.programs import runs_on_default_cpu
+from lcjax.distributions.compiled import rows_of
+from lcjax.distributions.reading import is_traced
+
+Tree = TypeVar("Tree")
+
+# They run in chunks this many times shorter, and so waste little.
+SHORTENING = 8
+# Whether the batch is long enough to be worth compiling a stage again, for such a chunk.
+IS_LONG_BATCH = ContextVar("is_long_batch", default=False)
+
+
+def only_where(needed: Any, steps: Callable[..., Tree], state: Tree, *arguments: Any) -> Tree:
+    """`steps(state, *arguments)` where it is `needed`, and `state` elsewhere.
+
+    The host compiles nothing for them until it meets such a dataset.
+    """
+    if is_traced(jax.tree.leaves((needed, state, arguments))):
+        # Under `vmap` a `cond` would run both branches, but a loop is skipped if none needs it.
+        def once(carry: tuple[Any, Tree]) -> tuple[Any, Tree]:
+            return ~carry[0], steps(carry[1], *arguments)
+
+        return jax.lax.while_loop(lambda carry: carry[0], once, (needed, state))[1]
+    return _gathered(_rows(needed), needed.shape[0] // SHORTENING, steps, state, *arguments)
+
+
+def until_settled(steps: Callable[..., Any], state: Any, *arguments: Any) -> Any:
+    """Repeat `steps(state, *arguments)` while `state.goes_on`, as it does for all at first."""
+    if is_traced(jax.tree.leaves((state, arguments))):
+        return jax.lax.while_loop(lambda s: s.goes_on, lambda s: steps(s, *arguments), state)
+    state = steps(state, *arguments)
+    size = state.goes_on.shape[0] // (SHORTENING if IS_LONG_BATCH.get() else 1)
+    while len(rows := _rows(state.goes_on)):
+        state = _gathered(rows, size, steps, state, *arguments)
+    return state
+
+
+def _rows(needed: Any) -> np.ndarray:
+    return np.flatnonzero([] if isinstance(needed, jax.ShapeDtypeStruct) else np.asarray(needed))
+
+
+def _gathered(rows: np.ndarray, size: int, steps: Callable[..., Tree], *inputs: Any) -> Tree:
+    if not len(rows):
+        return inputs[0]
+    inputs, size = jax.tree.map(np.asarray, inputs), max(size, 1)
+    if len(jax.tree.leaves(inputs)[0]) == 1:
+        return steps(*inputs)
+    if runs_on_default_cpu([]):  # so that the stages compile side by side
+        steps(*jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), inputs))
+    leaves, structure = jax.tree.flatten(jax.tree.map(np.array, inputs[0]))
+    for which in np.split(rows, range(size, len(rows), size)):
+        found = steps(*rows_of(inputs, np.resize(which, size), 1))
+        for whole, part in zip(leaves, jax.tree.leaves(found), strict=True):
+            whole[which] = np.asarray(part)[: len(which)]
+    return structure.unflatten(leaves)
