@@ -84,9 +84,9 @@ def choose_model(summary: Summary, discrete: bool, exact: Array | None = None) -
     def from_peeling(leader: Leader, summary: Summary, seen: Survey) -> Leader:
         return by_mixture(leader, summary, seen, _peeled(seen, MAX_COMPONENTS, True, discrete))
 
-    leader = only_where(leader.is_open, by_one_curve, leader, summary, seen)
-    leader = only_where(leader.is_open, from_normals, leader, summary, seen)
-    return only_where(leader.has_modes, from_peeling, leader, summary, seen)
+    leader = only_where(leader.wants_curve, by_one_curve, leader, summary, seen)
+    leader = only_where(leader.wants_normals, from_normals, leader, summary, seen)
+    return only_where(leader.wants_peeling, from_peeling, leader, summary, seen)
 
 
 AUTO = Pipeline(

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from lcjax.compiling.efforts import LIGHT, MEDIUM
+from lcjax.compiling.efforts import FULL, LIGHT, MEDIUM
 from lcjax.distributions import PiecewiseLinear
 from lcjax.estimators.transforms import learn_transformed, prepare
 from lcjax.result import FitResult
@@ -97,7 +97,7 @@ def _finish(
     return dist, assembly.to_pilot(summary, pieces, discrete)
 
 
-@stage()
+@stage(effort=LIGHT, if_long=FULL)
 def to_result(summary: Summary, dist: Any, kept: Blocks, pilot: PiecewiseLinear) -> FitResult:
     return assembly.to_result(summary, dist, pilot, kept)
 

@@ -19,7 +19,7 @@ from lcjax.distributions.reading import is_traced
 from lcjax.runtime.inputs import Datasets
 from lcjax.runtime.on_device import run_in_few_shapes, run_traced
 from lcjax.runtime.pipeline import Pipeline
-from lcjax.runtime.regrouping import IS_LONG_BATCH
+from lcjax.runtime.stages import IS_LONG_BATCH
 from lcjax.steps.summary.rows import has_at_most
 
 # Values summarised at once. This bounds the memory of the step that sees all the data.
@@ -72,7 +72,7 @@ def _run_from_host(
 
     def jobs_for(pipeline: Pipeline, which: np.ndarray) -> list[_Job]:
         size, is_long = pipeline.chunk(platform, len(which)), len(which) > LONG_BATCH
-        blank = _prepare(pipeline, size, *inputs, Settings.current())
+        blank = _prepare(pipeline, size, is_long, *inputs, Settings.current())
 
         def run_chunk(which: np.ndarray) -> Any:
             parts = [pipeline.summarise(*data.rows(part)) for part in _similar(which, lengths)]
@@ -173,15 +173,22 @@ def _run_sharded(
 
 
 @functools.lru_cache
-def _prepare(pipeline: Pipeline, size: int, columns: int, shared: Any, _settings: Settings) -> Any:
+def _prepare(
+    pipeline: Pipeline, size: int, is_long: bool, columns: int, shared: Any, _settings: Settings
+) -> Any:
     """Start to compile all the stages at once. Returns the summary of no values, to pad a chunk."""
     values = np.full((1, 1), np.nan)
     blank = pipeline.summarise(values, None, np.zeros((1, 2)), *[values] * columns)
     if runs_on_default_cpu([]):
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), blank)
+
+        def start_all() -> None:
+            IS_LONG_BATCH.set(is_long)
+            pipeline.run_chunk(shapes, *shared)
+
         # Not on this thread: while JAX traces, it can swallow a Ctrl-C.
         with workers(1) as start:
-            result_of(start(pipeline.run_chunk, shapes, *shared))
+            result_of(start(start_all))
     return blank
 
 

@@ -1,7 +1,6 @@
 """Stages that only some datasets need. The host gathers those; under tracing, a mask picks them."""
 
 from collections.abc import Callable
-from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -10,13 +9,12 @@ import numpy as np
 from lcjax.compiling.programs import runs_on_default_cpu
 from lcjax.distributions.compiled import rows_of
 from lcjax.distributions.reading import is_traced
+from lcjax.runtime.stages import IS_LONG_BATCH
 
 Tree = TypeVar("Tree")
 
 # They run in chunks this many times shorter, and so waste little.
 SHORTENING = 8
-# Whether the batch is long enough to be worth compiling a stage again, for such a chunk.
-IS_LONG_BATCH = ContextVar("is_long_batch", default=False)
 
 
 def only_where(needed: Any, steps: Callable[..., Tree], state: Tree, *arguments: Any) -> Tree:

@@ -8,6 +8,7 @@ returns shapes. So a recipe does nothing between its stages but pass their resul
 import functools
 import sys
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import jax
@@ -19,11 +20,17 @@ from lcjax.distributions.reading import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# Whether the batch at hand is long enough to be worth compiling a stage again, to run quicker.
+IS_LONG_BATCH = ContextVar("is_long_batch", default=False)
 
-def stage(*static: int, effort: Effort = FULL, shared: int = 0) -> Callable[[Function], Function]:
+
+def stage(
+    *static: int, effort: Effort = FULL, if_long: Effort | None = None, shared: int = 0
+) -> Callable[[Function], Function]:
     """The arguments at the positions `static` are not traced, and the last `shared` have no batch.
 
-    The `effort` is for a whole chunk. One dataset's time goes between kernels, so it gets little.
+    The `effort` is for a whole chunk, and a long batch may get more. One dataset's time goes between
+    kernels, so it gets little.
     """
 
     def on_chunk(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -40,7 +47,8 @@ def stage(*static: int, effort: Effort = FULL, shared: int = 0) -> Callable[[Fun
             if is_traced(leaves):
                 return function(*arguments)
             stop_if_abandoned()
-            spent = effort if leaves[0].shape[0] > 1 else LIGHT
+            spent = if_long if if_long is not None and IS_LONG_BATCH.get() else effort
+            spent = spent if leaves[0].shape[0] > 1 else LIGHT
             if not isinstance(leaves[0], jax.ShapeDtypeStruct):
                 return program(*arguments, effort=spent)
             prepared = program.prepare(*arguments, effort=spent)

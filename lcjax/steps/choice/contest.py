@@ -11,7 +11,7 @@ from lcjax.distributions.transform import Transform
 from lcjax.status import Status
 from lcjax.steps import assembly
 from lcjax.steps.choice.atoms import heaviest_ties, in_slots
-from lcjax.steps.choice.criterion import DEPARTURE_PRICE
+from lcjax.steps.choice.criterion import COMPONENT_PRICE, DEPARTURE_PRICE
 from lcjax.steps.choice.frames import Frame
 from lcjax.steps.choice.rivals import Rival
 from lcjax.steps.choice.survey import Survey
@@ -19,6 +19,12 @@ from lcjax.steps.mixture.components import MAX_COMPONENTS, Curves, expect, in_or
 from lcjax.steps.polish import average_shapes
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.summary import Summary
+
+# A mixture is tried where the leader leaves room to gain a component's price. One curve costs far
+# less to try, and needs only this much.
+CURVE_ROOM = 0.1
+# Curves are also tried where the leader sets any value aside, and mixtures where it is this share.
+MIXTURE_ASIDE = 0.01
 
 
 class Leader(NamedTuple):
@@ -31,8 +37,9 @@ class Leader(NamedTuple):
     atoms: Array  # what they take from each block
     score: Array  # less its price
     likeliest: Transform  # as for a `Rival`
-    is_open: Array  # whether a further rival might win
-    has_modes: Array  # whether peeling might find a better mixture
+    wants_curve: Array  # whether each kind of rival is worth trying
+    wants_normals: Array
+    wants_peeling: Array
 
 
 def plain_leader(summary: Summary, seen: Survey, plain: Refit, discrete: bool) -> Leader:
@@ -44,12 +51,12 @@ def plain_leader(summary: Summary, seen: Survey, plain: Refit, discrete: bool) -
 
     assert summary.ties is not None
     evidence, ties = seen.evidence, heaviest_ties(seen.evidence.counts, summary.ties)
-    has_atoms = (seen.atoms > 0).any() | (
-        evidence.log_likelihood(0 * ties, 0 * ties, ties) > leader.score
-    )
-    is_open, aside = leader.is_open | has_atoms, jnp.maximum(seen.body - leader.held[0], 0).sum()
+    only_atoms = evidence.log_likelihood(0 * ties, 0 * ties, ties)
+    wants_curve = leader.wants_curve | (seen.atoms > 0).any() | (only_atoms > leader.score)
+    aside = jnp.maximum(seen.body - leader.held[0], 0).sum()
     return leader._replace(
-        is_open=is_open & (summary.status == Status.OK), has_modes=aside >= seen.least_mode
+        wants_curve=wants_curve & (summary.status == Status.OK),
+        wants_peeling=aside >= seen.least_mode,
     )
 
 
@@ -60,8 +67,8 @@ def challenged(
     price = rival.price + seen.evidence.priced(DEPARTURE_PRICE)
     other = _leader(summary, seen, *finished, rival.used, rival.atoms, price, rival.likeliest)
     best = jax.tree.map(lambda a, b: jnp.where(other.score > leader.score, a, b), other, leader)
-    has_modes = leader.has_modes & (best.is_open | (best.used.sum() > 1))
-    return best._replace(likeliest=rival.likeliest, has_modes=has_modes)
+    has_modes = leader.wants_peeling & (best.wants_normals | (best.used.sum() > 1))
+    return best._replace(likeliest=rival.likeliest, wants_peeling=has_modes)
 
 
 def _finished(
@@ -88,12 +95,23 @@ def _leader(
     price: Array,
     likeliest: Transform,
 ) -> Leader:
-    totals = *found.total(used), atoms
-    merit = seen.evidence.log_likelihood(*totals) - price
+    evidence, (expected, kept) = seen.evidence, found.total(used)
+    merit = evidence.log_likelihood(expected, kept, atoms) - price
     means = summary.sign * means_of(found.fits)
-    is_open = seen.evidence.leaves_room(*totals) | ~(merit > -jnp.inf)
-    held = jnp.where(used[:, None], found.counts, 0)
-    return Leader(parts, held, means, used, atoms, merit, likeliest, is_open, is_open)
+    room, n = evidence.room(expected, atoms) / evidence.priced(1), evidence.counts.sum()
+    aside, is_valid = n - (kept + atoms).sum(), merit > -jnp.inf
+
+    def wants(least_room: float, least_aside: Array | float) -> Array:
+        is_enough = is_valid & (room <= least_room) & (aside <= jnp.maximum(least_aside, 0.5))
+        return ~is_enough & (summary.status == Status.OK)
+
+    held, mixture = (
+        jnp.where(used[:, None], found.counts, 0),
+        wants(COMPONENT_PRICE, MIXTURE_ASIDE * n),
+    )
+    return Leader(
+        parts, held, means, used, atoms, merit, likeliest, wants(CURVE_ROOM, 0), mixture, mixture
+    )
 
 
 def to_mixture(summary: Summary, leader: Leader) -> tuple[WithAtoms, Array, Array]:

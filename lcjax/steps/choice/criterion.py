@@ -19,7 +19,7 @@ from lcjax.steps.summary.ties import Ties
 
 # Prices are multiples of the log of the sample size, as in BIC: a half for each free number. The
 # logarithm has none, but lets a curve bend in new ways.
-LOG_PRICE, ASINH_PRICE, COMPONENT_PRICE, ATOM_PRICE, NOISE_PRICE = 0.5, 0.7, 1.0, 1.0, 1.0
+LOG_PRICE, ASINH_PRICE, COMPONENT_PRICE, ATOM_PRICE, NOISE_PRICE = 0.5, 0.7, 0.7, 1.0, 1.0
 # Anything but the plain fit pays this too: the best of so many rivals gains that much by chance.
 DEPARTURE_PRICE = 0.6
 # Noise is rare. Its share is judged as if this many clean values had been seen besides, since a few
@@ -33,9 +33,8 @@ NOISE_WIDTH = 20.0
 # Noise has no reason to keep to one side, as a heavy tail does. So it also covers this share of
 # what the range lacks on its shorter side.
 MIRRORED = 0.5
-# Rivals are tried where a series, with a term for so many cells, shows the second figure's gain.
-# That is well under their prices, since a rival needs fewer terms.
-CELLS_A_TERM, LEAST_ROOM = 8, 0.1
+# The series that measures a model's room has a term for this many cells.
+CELLS_A_TERM = 8
 
 
 class Evidence(NamedTuple):
@@ -62,19 +61,18 @@ class Evidence(NamedTuple):
         price += aside / self.dispersion * jnp.log1p(PRESUMED_CLEAN / self.counts.sum())
         return jnp.where(valid, total / self.dispersion - price, -jnp.inf)
 
-    def leaves_room(self, expected: Array, held: Array, atoms: Array) -> Array:
-        """Whether another model might gain its price: this one has noise, or misses some shape.
+    def room(self, expected: Array, atoms: Array) -> Array:
+        """What curves of a better shape than those that `expected` these counts might gain.
 
-        The misses are a cosine series in the ranks, as in Neyman's smooth test. Each term gains
-        about half its square, and pays 1, as in AIC.
+        The misses are a cosine series in the ranks, as in Neyman's smooth test. Each term
+        gains about half its square, and pays 1, as in AIC.
         """
         counts, n = self.counts - atoms, (self.counts - atoms).sum()
         both = counts + expected
         ranks = (running_sum(both) - both / 2) / (2 * n)
         orders = np.arange(1, len(counts) // CELLS_A_TERM + 1, dtype=ranks.dtype)
         terms = (jnp.cos(np.pi * orders[:, None] * ranks) * (counts - expected)).sum(axis=1)
-        room = running_sum(terms**2 / (n * self.dispersion) - 1).max()
-        return (room > self.priced(LEAST_ROOM)) | (n - held.sum() > 0.5)
+        return running_sum(terms**2 / (n * self.dispersion) - 1).max()
 
     def edges_in(self, frame: Frame, summary: Summary) -> Array:
         """Where the cells meet, in the units of the frame's blocks."""
