@@ -33,7 +33,7 @@ def draw(laws: tuple[Any, Any], shape: tuple[int, int], junk: float = 0.0) -> np
     return np.choose(RNG.choice(3, shape, p=[*(s * (1 - junk) for s in SHARES), junk]), draws)
 
 
-def errors(laws: tuple[Any, Any], junk: float) -> tuple[float, float]:
+def errors(laws: tuple[Any, Any], junk: float) -> tuple[float, ...]:
     samples = draw(laws, (DATASETS, SIZE), junk)
     edges = np.sort([law.ppf(np.linspace(1e-5, 1 - 1e-5, 500)) for law in laws], axis=None)[:, None]
     true = sum(share * law.cdf(edges) for share, law in zip(SHARES, laws, strict=True))
@@ -46,8 +46,9 @@ def errors(laws: tuple[Any, Any], junk: float) -> tuple[float, float]:
         sds = np.sqrt(model.covariances_.ravel())
         return stats.norm.cdf(edges, model.means_.ravel(), sds) @ model.weights_
 
-    ours = np.asarray(lcjax.fit_mixture(samples, components=2).dist.cdf(edges))
-    return distance(ours), distance(np.stack([gaussian(row) for row in samples], axis=1))
+    ours = lcjax.fit_mixture(samples, components=2), lcjax.fit_auto(samples)
+    cdfs = [np.asarray(result.dist.cdf(edges)) for result in ours]
+    return tuple(map(distance, [*cdfs, np.stack([gaussian(row) for row in samples], axis=1)]))
 
 
 def share_with(components: int, samples: np.ndarray) -> float:
@@ -57,10 +58,9 @@ def share_with(components: int, samples: np.ndarray) -> float:
 
 def main() -> None:
     shape = (AUTO_DATASETS, AUTO_SIZE)
-    print(
-        '| Components | lcjax | Gaussian | lcjax, 3% junk | Gaussian, 3% junk | `"auto"` picks 2 |'
-    )
-    print("|---|---|---|---|---|---|")
+    methods = "`components=2` | `fit_auto` | Gaussian"
+    print(f'| Components | {methods} | With 3% junk: {methods} | `"auto"` picks 2 |')
+    print("|---" * 8 + "|")
     for name, laws in PAIRS.items():
         cells = " | ".join(f"{error:.3f}" for junk in (0, 0.03) for error in errors(laws, junk))
         print(f"| {name} | {cells} | {share_with(2, draw(laws, shape)):.0%} |", flush=True)

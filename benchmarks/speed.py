@@ -1,6 +1,6 @@
 """Time lcjax beside its peers. Prints the figures of docs/performance.md.
 
-    python -m benchmarks.speed [peers] [lone] [jit] [cores] [start] [memory]
+    python -m benchmarks.speed [peers] [real] [lone] [jit] [cores] [start] [memory]
 
 Each part runs in new processes, pinned to one core unless it says otherwise. lcjax runs on JAX's
 default device, so the same command measures a GPU. Pinning and memory figures need Linux. A shared
@@ -21,15 +21,22 @@ from typing import Any
 
 import numpy as np
 
-BATCHES = ((4096, 100), (4096, 1000), (512, 10_000))
+BATCHES = ((4096, 10), (4096, 30), (4096, 100), (4096, 1000), (512, 10_000))
 # Datasets in each turn: for the slow peers, and ten times as many for the quick ones.
-PEER_DATASETS = {100: 40, 1000: 20, 10_000: 4}
-MLE_DATASETS = 512
+PEER_DATASETS = {10: 40, 30: 40, 100: 40, 1000: 20, 10_000: 4}
+MLE_DATASETS, AUTO_DATASETS = 512, 2048
 REPEATS = 5
 
 
 def normal(*shape: int) -> np.ndarray:
     return np.random.default_rng(0).normal(size=shape)
+
+
+def with_typos(count: int, size: int) -> np.ndarray:
+    """Gamma datasets, a tenth of which have a typo."""
+    samples = np.random.default_rng(0).gamma(3, size=(count, size))
+    samples[::10, 0] *= 1000
+    return samples
 
 
 def once(work: Callable[[], Any]) -> float:
@@ -56,18 +63,20 @@ def spread(ratios: Any, digits: int) -> str:
     return f"{middle} times ({low} to {high})"
 
 
-def seconds_each(peer: Callable[..., Any], samples: np.ndarray) -> float:
+def seconds_each(peer: Callable[..., Any], samples: Any) -> float:
     return float(np.mean([done.seconds for done in peer(samples)]))
 
 
 def against_peers() -> None:
+    import lcjax
     from benchmarks import peers
 
     rivals = {peers.logconcens: 10} if peers.r_has("logconcens") else {}
     rivals |= {peers.kde1d: 10, peers.logcondens: 1, peers.gibbus: 1}
     for count, size in BATCHES:
-        samples = normal(count, size)
+        samples = with_typos(count, size)
         ours = {"fit": partial(fit, samples)}
+        ours["fit_auto"] = partial(lcjax.fit_auto, samples[:AUTO_DATASETS])
         ours["mle"] = partial(fit, samples[:MLE_DATASETS], method="mle")
         counts = {name: work().status.size for name, work in ours.items()}
         turns: dict[str, list[float]] = {}
@@ -81,6 +90,30 @@ def against_peers() -> None:
         for name, times in turns.items():
             ratios = (f"over {own} {spread(np.divide(times, turns[own]), 1)}" for own in ours)
             print(f"  {name}: {np.median(times) * 1e3:.3f} ms", *ratios, sep="; ")
+
+
+def on_real_data() -> None:
+    """The halves that the benchmarks of accuracy fit. Pooling takes one table at a time."""
+    import lcjax
+    from benchmarks import groups, peers, real
+
+    columns = [column.fitted for column in real.columns()]
+    tables = [table.fitted for table in groups.grouped_tables()]
+    every_group = [group for table in tables for group in table]
+    work = {
+        "fit_auto, columns": (lambda: lcjax.fit_auto(columns), columns),
+        "fit_auto, all groups at once": (lambda: lcjax.fit_auto(every_group), every_group),
+        "fit_auto, table by table": (lambda: list(map(lcjax.fit_auto, tables)), every_group),
+        "fit_pooled, table by table": (lambda: list(map(lcjax.fit_pooled, tables)), every_group),
+    }
+    for name, (ours, datasets) in work.items():
+        once(ours)
+        turns = [
+            (once(ours) / len(datasets), seconds_each(peers.kde1d, datasets)) for _ in range(3)
+        ]
+        own, peer = np.transpose(turns)
+        times = f"{np.median(own) * 1e3:.2f} ms; kde1d {np.median(peer) * 1e3:.2f} ms"
+        print(f"{name} ({len(datasets):,}): {times}, {spread(peer / own, 2)}")
 
 
 def one_at_a_time() -> None:
@@ -194,6 +227,7 @@ def start_up() -> str:
 
 PARTS: dict[str, Callable[[], str]] = {
     "peers": lambda: in_process(against_peers, 1),
+    "real": lambda: in_process(on_real_data, 1),
     "lone": lambda: in_process(one_at_a_time, 1),
     "jit": lambda: in_process(inside_jit, 1),
     "cores": two_cores,

@@ -1,6 +1,7 @@
 """Choose atoms, a transform and components for each dataset."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 from jax import Array
@@ -17,7 +18,6 @@ from lcjax.status import report_failures
 from lcjax.steps import assembly
 from lcjax.steps.choice import contest, rivals
 from lcjax.steps.choice.contest import Leader
-from lcjax.steps.choice.rivals import Starts
 from lcjax.steps.choice.survey import Survey, survey
 from lcjax.steps.mixture.components import MAX_COMPONENTS
 from lcjax.steps.sizes import LARGE
@@ -66,27 +66,28 @@ def _steps(summary: Summary, discrete: bool) -> FitResult:
 
 
 def choose_model(summary: Summary, discrete: bool, exact: Array | None = None) -> Leader:
+    """The plain fit leads at first. Each kind of rival is tried only where it might win."""
     seen = _survey(summary, discrete, exact)
     leader = _plain(summary, seen, find_curve(seen.plain.summary, discrete)[0], discrete)
+    leader = only_where(leader.wants_curve, partial(_by_curve, discrete), leader, summary, seen)
+    leader = only_where(leader.wants_normals, partial(_by_normals, discrete), leader, summary, seen)
+    return only_where(leader.wants_peeling, partial(_by_peeling, discrete), leader, summary, seen)
 
-    def by_one_curve(leader: Leader, summary: Summary, seen: Survey) -> Leader:
-        return _challenged(leader, summary, seen, _single(summary, seen, discrete), discrete)
 
-    def by_mixture(leader: Leader, summary: Summary, seen: Survey, starts: Starts) -> Leader:
-        rival = _mixture(summary, seen, starts, MAX_COMPONENTS, True, discrete)
-        return _challenged(leader, summary, seen, rival, discrete)
+def _by_curve(discrete: bool, leader: Leader, summary: Summary, seen: Survey) -> Leader:
+    return _challenged(leader, summary, seen, _single(summary, seen, discrete), discrete)
 
-    def from_normals(leader: Leader, summary: Summary, seen: Survey) -> Leader:
-        return by_mixture(
-            leader, summary, seen, _normals(summary, seen, leader.likeliest, discrete)
-        )
 
-    def from_peeling(leader: Leader, summary: Summary, seen: Survey) -> Leader:
-        return by_mixture(leader, summary, seen, _peeled(seen, MAX_COMPONENTS, True, discrete))
+def _by_normals(discrete: bool, leader: Leader, summary: Summary, seen: Survey) -> Leader:
+    starts = _normals(summary, seen, leader.likeliest, discrete)
+    rival = _mixture(summary, seen, starts, MAX_COMPONENTS, True, discrete)
+    return _challenged(leader, summary, seen, rival, discrete)
 
-    leader = only_where(leader.wants_curve, by_one_curve, leader, summary, seen)
-    leader = only_where(leader.wants_normals, from_normals, leader, summary, seen)
-    return only_where(leader.wants_peeling, from_peeling, leader, summary, seen)
+
+def _by_peeling(discrete: bool, leader: Leader, summary: Summary, seen: Survey) -> Leader:
+    starts = _peeled(seen, MAX_COMPONENTS, True, discrete)
+    rival = _mixture(summary, seen, starts, MAX_COMPONENTS, True, discrete)
+    return _challenged(leader, summary, seen, rival, discrete)
 
 
 AUTO = Pipeline(

@@ -29,8 +29,8 @@ def stage(
 ) -> Callable[[Function], Function]:
     """The arguments at the positions `static` are not traced, and the last `shared` have no batch.
 
-    The `effort` is for a whole chunk, and a long batch may get more. One dataset's time goes between
-    kernels, so it gets little.
+    The `effort` is for a whole chunk, and a long batch may get more. One dataset's time goes
+    between kernels, so it gets little.
     """
 
     def on_chunk(function: Callable[..., Any], *arguments: Any) -> Any:

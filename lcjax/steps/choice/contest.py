@@ -45,9 +45,9 @@ class Leader(NamedTuple):
 def plain_leader(summary: Summary, seen: Survey, plain: Refit, discrete: bool) -> Leader:
     alone = jax.tree.map(lambda leaf: leaf[None], plain)
     finished = _finished(summary, seen, seen.plain, alone, discrete)
-    slots = jax.tree.map(lambda leaf: jnp.repeat(leaf, MAX_COMPONENTS, axis=0), finished)
+    parts, found = jax.tree.map(lambda leaf: jnp.repeat(leaf, MAX_COMPONENTS, axis=0), finished)
     used, price = jnp.arange(MAX_COMPONENTS) == 0, jnp.where(seen.needs_atom, jnp.inf, 0)
-    leader = _leader(summary, seen, *slots, used, 0 * seen.atoms, price, seen.plain.transform)
+    leader = _leader(summary, seen, parts, found, used, 0 * seen.atoms, price, seen.plain.transform)
 
     assert summary.ties is not None
     evidence, ties = seen.evidence, heaviest_ties(seen.evidence.counts, summary.ties)

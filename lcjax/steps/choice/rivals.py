@@ -1,6 +1,6 @@
 """Explanations of a dataset other than the plain fit: the best of each kind, as a rough fit."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -103,7 +103,7 @@ def _best(
     """Each frame has a list of curves. A model is a row that marks its own, and one of `atoms`."""
     evidence, sizes = seen.evidence, models.sum(axis=1)
 
-    def judge(found: Curves, used: Array, atoms: Array) -> tuple[Array, Array]:
+    def judge(found: Curves, used: Any, atoms: Array) -> tuple[Array, Array]:
         lightest = jnp.where(used, found.counts.sum(axis=1), jnp.inf).min()
         return evidence.log_likelihood(*found.total(used), atoms), lightest
 
@@ -121,7 +121,7 @@ def _best(
         enough = largest[jnp.argmax(merits.max(axis=0))]
         merits = jnp.where(largest, jnp.where(enough, merits, all_merits), -jnp.inf)
     which, model = jnp.unravel_index(jnp.argmax(merits), merits.shape)
-    slots = np.arange(MAX_COMPONENTS)
+    slots = jnp.arange(MAX_COMPONENTS)
     used = slots < jnp.asarray(sizes)[model]
     places = jnp.argmax(jnp.asarray(models)[model]) + jnp.where(used, slots, 0)
     return Rival(
