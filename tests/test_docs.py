@@ -30,7 +30,7 @@ def test_snippets_run(page, tmp_path, monkeypatch, lenient):
         "estimators.groups",
         "estimators.intervals",
         "estimators.log_concavity",
-        "estimators.mixture.growth",
+        "estimators.mixture",
         "estimators.pooled",
         "steps.projection.nearest",
     ],

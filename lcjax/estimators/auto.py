@@ -85,7 +85,7 @@ def _by_normals(discrete: bool, leader: Leader, summary: Summary, seen: Survey) 
 
 
 def _by_peeling(discrete: bool, leader: Leader, summary: Summary, seen: Survey) -> Leader:
-    starts = _peeled(seen, MAX_COMPONENTS, True, discrete)
+    starts = _peeled(seen, discrete)
     rival = _mixture(summary, seen, starts, MAX_COMPONENTS, True, discrete)
     return _challenged(leader, summary, seen, rival, discrete)
 
@@ -97,7 +97,7 @@ _survey = stage(1, effort=LIGHT)(survey)
 _plain = stage(3, effort=LIGHT)(contest.plain_leader)
 _single = stage(2, effort=MEDIUM)(rivals.best_single)
 _normals = stage(3, effort=MEDIUM)(rivals.from_normals)
-_peeled = stage(1, 2, 3, effort=MEDIUM)(rivals.from_peeling)
+_peeled = stage(1, effort=MEDIUM)(rivals.from_peeling)
 _mixture = stage(3, 4, 5, effort=MEDIUM)(rivals.best_mixture)
 _challenged = stage(4, effort=LIGHT)(contest.challenged)
 

@@ -19,9 +19,16 @@ from lcjax.runtime.stages import stage
 from lcjax.status import report_failures
 from lcjax.steps import assembly
 from lcjax.steps.choice.frames import Frame, identity
-from lcjax.steps.choice.rivals import best_mixture, from_peeling
+from lcjax.steps.choice.rivals import best_mixture, from_parts
 from lcjax.steps.choice.survey import survey
-from lcjax.steps.mixture.components import MAX_COMPONENTS, in_order, means_of
+from lcjax.steps.mixture.components import (
+    FEWEST,
+    MAX_COMPONENTS,
+    in_order,
+    least_for_mode,
+    means_of,
+)
+from lcjax.steps.mixture.peeling import peeled_parts
 from lcjax.steps.polish import average_shapes
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.sizes import LARGE
@@ -96,11 +103,17 @@ def _wide_pilot(summary: Summary, discrete: bool) -> PiecewiseLinear:
 def _learn(
     summary: Summary, discrete: bool, size: int, choose: bool
 ) -> tuple[LogConcaveMixture, Blocks]:
-    seen = survey(summary, discrete)
     # The summary is in its frame already, so its own units are the data's here.
     own = summary._replace(loc=0 * summary.loc, scale=1 + 0 * summary.scale)
-    seen = seen._replace(plain=Frame(identity(own), own))
-    starts = from_peeling(seen, size, choose, discrete)
+    frame, counts = Frame(identity(own), own), summary.blocks.counts
+    peeled = peeled_parts(frame.holding(counts), size + (not choose), discrete)
+    # A mode is no junk, however far and however scattered.
+    is_mode = peeled.sum(axis=1, keepdims=True) >= (
+        least_for_mode(counts.sum()) if choose else FEWEST
+    )
+    spared = (is_mode & (peeled > 0))[:size].any(axis=0)
+    seen = survey(summary, discrete, spared=spared)._replace(plain=frame)
+    starts = from_parts(seen, peeled, size, choose)
     rival = best_mixture(own, seen, starts, size, choose, discrete)
     fits, used = jax.tree.map(lambda leaf: leaf[:size], (rival.fits, rival.used))
 

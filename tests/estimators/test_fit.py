@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -169,3 +171,18 @@ def test_bad_keys_name_their_cause():
         lcjax.fit_groups([1.0, 2.0], [1, 1, 2])
     with pytest.raises(ValueError, match="use one type"):
         lcjax.fit_groups([1.0, 2.0], ["a", 1])
+
+
+def test_fits_of_both_sizes_have_one_shape():
+    small, large = (lcjax.fit(draw(stats.gamma(3), n)) for n in (20, 500))
+    assert jax.tree.map(np.shape, jax.tree.leaves(small)) == jax.tree.map(
+        np.shape, jax.tree.leaves(large)
+    )
+
+
+def test_a_dominant_value_among_few_does_not_leave_the_fit_without_width():
+    rng = np.random.default_rng(0)
+    earnings = np.where(rng.random((64, 126)) < 0.7, 0, 98.0 * rng.integers(8, 50, (64, 126)))
+    with warnings.catch_warnings(action="ignore"):
+        status = np.asarray(lcjax.fit(earnings).status)
+    assert (status == Status.OK).any() and (status != Status.NOT_FINITE).all()

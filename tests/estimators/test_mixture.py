@@ -95,3 +95,9 @@ def test_old_faithful(tmp_path):
     dist = old_faithful.main(tmp_path / "plot.png").dist
     np.testing.assert_allclose(dist.weights, [0.36, 0.64, 0, 0], atol=0.03)
     np.testing.assert_allclose(dist.components.mean[:2], [2.04, 4.29], atol=0.1)
+
+
+def test_a_far_and_scattered_mode_is_no_junk():
+    laws = stats.norm(), stats.gamma(2, 100, 300)
+    result = lcjax.fit_mixture(mixed(laws, (850, 150), 8), components=2)
+    assert distance(result.dist, *laws, shares=(0.85, 0.15)).max() < 0.08

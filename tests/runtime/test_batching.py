@@ -19,6 +19,7 @@ from lcjax.runtime import on_device
 from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.pipeline import CPU_CHUNK, Pipeline
+from lcjax.runtime.regrouping import only_where
 from lcjax.runtime.stages import stage
 from tests.handmade import handmade
 from tests.truth import draw
@@ -184,3 +185,38 @@ def test_two_hosts():
     assert "process 1 fitted datasets 32 to 63" in lines
     assert lines.count("batch_shape=(64,), 32 in this process, 32 OK") == 2
     assert float(lines.split("largest error of a mean: ")[1].split()[0]) < 0.2
+
+
+def test_the_size_follows_each_dataset_and_not_its_neighbours():
+    def count_blocks(summary, _discrete):
+        return len(summary.blocks.counts) + 0 * summary.n
+
+    def sizes(samples, weights=None):
+        pipeline = Pipeline(stage(1)(count_blocks), False, 128, sized=True)
+        return run(pipeline, read_datasets(samples, weights, None))
+
+    values = np.random.default_rng(0).normal(size=(3, 200))
+    values[0, 128:] = values[1, 129:] = np.nan
+    assert sizes(values).tolist() == sizes(list(values)).tolist() == [32, 128, 128]
+    assert jax.jit(sizes)(values).tolist() == [128] * 3
+    short, weights = values[:, :50], np.array([[1.0], [2.0], [3.0]]) * np.ones(50)
+    assert jax.jit(sizes)(short).tolist() == [32] * 3
+    assert (
+        sizes(short, weights).tolist() == jax.jit(sizes)(short, weights).tolist() == [32, 32, 128]
+    )
+
+
+@pytest.mark.parametrize("count", [0, 1, 40])
+def test_later_steps_see_only_the_datasets_that_need_them(count):
+    seen = []
+
+    def double(state, step):
+        seen.extend(state.tolist() if isinstance(state, np.ndarray) else [])
+        return state if isinstance(state, jax.ShapeDtypeStruct) else 2 * state + step
+
+    state, needed = np.arange(64.0, dtype=np.float32), np.arange(64)[::-1] < count
+    expected = np.where(needed, 3 * state, state)
+    np.testing.assert_array_equal(only_where(needed, double, state, state), expected)
+    assert set(seen) == set(state[needed])
+    masked = jax.jit(jax.vmap(lambda need, x: only_where(need, double, x, x)))(needed, state)
+    np.testing.assert_array_equal(masked, expected)

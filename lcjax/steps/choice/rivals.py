@@ -57,9 +57,16 @@ def from_normals(summary: Summary, seen: Survey, likeliest: Transform, discrete:
     return jax.vmap(start)(pair)
 
 
-def from_peeling(seen: Survey, most: int, choose: bool, discrete: bool) -> Starts:
-    """Peeled parts; and, since a peel cuts overlapping modes apart, normal densities in those."""
-    parts = peeled_parts(seen.plain.holding(seen.body), most + (not choose), discrete)
+def from_peeling(seen: Survey, discrete: bool) -> Starts:
+    parts = peeled_parts(seen.plain.holding(seen.body), MAX_COMPONENTS, discrete)
+    return from_parts(seen, parts, MAX_COMPONENTS, True)
+
+
+def from_parts(seen: Survey, parts: Array, most: int, choose: bool) -> Starts:
+    """Peeled `parts`; and, since a peel cuts overlapping modes apart, normal densities in those.
+
+    With no choice of their number, there is one part more than `most`.
+    """
     modes = jnp.where(parts.sum(axis=1, keepdims=True) >= seen.least_mode, parts, 0)
     kept = modes[:most].sum(axis=0)
     kept = jnp.where((kept + seen.atoms).sum() >= seen.evidence.least, kept, seen.body)

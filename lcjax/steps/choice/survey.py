@@ -9,7 +9,7 @@ from jax import Array
 from lcjax.steps.choice import criterion, frames
 from lcjax.steps.choice.atoms import find_atoms
 from lcjax.steps.choice.fence import is_junk
-from lcjax.steps.mixture.components import FEWEST, LEAST_COUNT, LEAST_SHARE, Curves, expect
+from lcjax.steps.mixture.components import FEWEST, LEAST_SHARE, Curves, expect, least_for_mode
 from lcjax.steps.noise import measure_cells
 from lcjax.steps.polish.refit import Refit, refit
 from lcjax.steps.summary import Summary
@@ -47,10 +47,13 @@ class Survey(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[pair], tuple(found))
 
 
-def survey(summary: Summary, discrete: bool, exact: Array | None = None) -> Survey:
+def survey(
+    summary: Summary, discrete: bool, exact: Array | None = None, spared: Array | None = None
+) -> Survey:
     """Atoms are sought only if the summary has counted its ties.
 
-    If it is of a pilot, this share came from `exact` values, and its junk is gone already.
+    If it is of a pilot, this share came from `exact` values, and its junk is gone already. Blocks
+    that are `spared` are not junk.
     """
     blocks, ties = summary.blocks, summary.ties
     counts, quantiles = blocks.counts, frames.quantiles_of(blocks)
@@ -70,10 +73,12 @@ def survey(summary: Summary, discrete: bool, exact: Array | None = None) -> Surv
     junk = counts < 0
     if exact is None:
         junk = is_junk(blocks, counts - atoms, centre, scale, dispersion)
+    if spared is not None:
+        junk &= ~spared
     junk &= jnp.where(junk & ~exempt, 0, counts).sum() >= summary.least_kept
     body, atoms = jnp.where(junk, 0, counts - atoms), jnp.where(junk & ~exempt, 0, atoms)
     quantiles = frames.quantiles_of(blocks._replace(counts=body))
     evidence = criterion.gather(summary, body + atoms, quantiles, dispersion)
     share = LEAST_SHARE if exact is None else FENCED_SHARE
-    least_mode = jnp.maximum(share * evidence.counts.sum(), LEAST_COUNT)
+    least_mode = least_for_mode(evidence.counts.sum(), share)
     return Survey(plain, evidence, atoms, body, quantiles, needs_atom, least_mode)

@@ -48,6 +48,10 @@ def expect(fit: Refit, edges: Array) -> Curves:
     return Curves(fit, fit.kept.counts.sum() * shares)
 
 
+def least_for_mode(n: Array, share: float = LEAST_SHARE) -> Array:
+    return jnp.maximum(share * n, LEAST_COUNT)
+
+
 def means_of(fits: Refit) -> Array:
     return jax.vmap(lambda data: data.mean)(fits.data)
 

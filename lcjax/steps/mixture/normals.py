@@ -13,7 +13,7 @@ from lcjax.steps.summary import Blocks
 
 # EM steps after each new component. It starts close, on the excess that it is to explain.
 STEPS = 16
-# The second may start as a mere half of the first, and so have further to go.
+# The halves of a split component have further to go.
 SPLIT_STEPS = 32
 # An excess is sought in windows that reach this many blocks to each side.
 REACHES = (1, 4, 12, 32)
@@ -24,8 +24,8 @@ WIDENING = 1.5
 def normal_starts(blocks: Blocks, noise: Array, size: int, split: Array) -> Array:
     """For mixtures of 1 to `size` components, in one flat list, what each holds of each block.
 
-    `noise` is the chance that a value of noise falls in each cell. With `split`, the second
-    component starts as the upper half of the first, which finds modes that overlap.
+    `noise` is the chance that a value of noise falls in each cell. With `split`, a pair
+    starts as the two halves of one component, which finds modes that overlap.
     """
     counts, x, n = blocks.counts, blocks.mean, blocks.counts.sum()
     widths, slots = blocks.cell_widths, jnp.arange(size)[:, None]
@@ -46,20 +46,22 @@ def normal_starts(blocks: Blocks, noise: Array, size: int, split: Array) -> Arra
     def improve(_: int, held: Array) -> Array:
         return share(expect(held), jnp.maximum(n - held.sum(), 1))
 
-    def add(held: Array, slot: Array) -> tuple[Array, Array]:
-        excess, is_new = _excess(counts, expect(held).sum(axis=0)), slots == slot
-        upper = held[0] * (x > (held[0] * x).sum() / held[0].sum())
-        halves = split & (slot == 1)
+    def add(before: Array, turn: tuple[Array, Array]) -> tuple[Array, Array]:
+        (slot, halves), rest = turn, before[0]
+        excess, is_new = _excess(counts, expect(before).sum(axis=0)), slots == slot
+        upper = rest * (x > (rest * x).sum() / rest.sum())
         new = jnp.where(slot == 0, counts, jnp.where(halves, upper, excess))
-        held = jnp.where(is_new, new, held * (1 - new / counts.clip(1e-30)))
-        held = share(
-            expect(held, jnp.where(is_new & (slot > 0) & ~halves, WIDENING, 1.0)), jnp.ones_like(n)
-        )
-        held = lax.fori_loop(0, jnp.where(slot == 1, SPLIT_STEPS, STEPS), improve, held)
-        return held, held
+        held = jnp.where(is_new, new, before * (1 - new / counts.clip(1e-30)))
+        widening = jnp.where(is_new & (slot > 0) & ~halves, WIDENING, 1.0)
+        held = share(expect(held, widening), jnp.ones_like(n))
+        held = lax.fori_loop(0, jnp.where(halves, SPLIT_STEPS, STEPS), improve, held)
+        return jnp.where(halves, before, held), held
 
-    nothing = jnp.zeros_like(counts, shape=(size, len(counts)))
-    return lax.scan(add, nothing, jnp.arange(size))[1][np.tril_indices(size)]
+    # The split is a turn aside: larger mixtures grow better from a component with its own place.
+    turns = np.array([0, 1, *range(1, size)]), np.arange(size + 1) == 1
+    found = lax.scan(add, jnp.zeros_like(counts, shape=(size, len(counts))), turns)[1]
+    second = jnp.where(split, found[1], found[2])
+    return jnp.concatenate([found[:1], second[None], found[3:]])[np.tril_indices(size)]
 
 
 def _excess(counts: Array, expected: Array) -> Array:

@@ -134,7 +134,10 @@ def _within_reach(
     void_count = VOID * jnp.maximum(cells.unit, shift(cells.unit, 1))
     voids = missing > void_count * jnp.maximum(by_chance / REACH, 1)
     void, previous = enough & voids, shift(blocks.mean, 1)
-    return blocks.between(
+    # A spike far beyond the path's error stays out: a curve that it bent could win no tail back.
+    spike = enough & (blocks.mean > low) & (blocks.mean < high)
+    spike &= kept.counts < PATH_TRUST**2 * blocks.counts
+    return blocks._replace(counts=jnp.where(spike, kept.counts, blocks.counts)).between(
         jnp.where(void & (previous < low), blocks.mean, -jnp.inf).max(initial=low - reach),
         jnp.where(void & (blocks.mean > high), previous, jnp.inf).min(initial=high + reach),
     )
