@@ -185,4 +185,4 @@ def test_a_dominant_value_among_few_does_not_leave_the_fit_without_width():
     earnings = np.where(rng.random((64, 126)) < 0.7, 0, 98.0 * rng.integers(8, 50, (64, 126)))
     with warnings.catch_warnings(action="ignore"):
         status = np.asarray(lcjax.fit(earnings).status)
-    assert (status == Status.OK).any() and (status != Status.NOT_FINITE).all()
+    assert (status == lcjax.Status.OK).any() and (status != lcjax.Status.NOT_FINITE).all()
