@@ -44,17 +44,11 @@ def mean_density(heights: Array, others: Array) -> Array:
 
 
 def path_curve(basin: Basin, n: Array, knots: int) -> Curve:
-    """The shortest path as a curve for `n` values.
-
-    It lacks its outermost intervals, if it can spare them. A hard edge that falls
-    within one makes it a ramp, beside which the data at the edge would look like a spike.
-    """
+    """The shortest path as a curve for `n` values."""
     nodes, heights = basin.nodes, basin.heights + jnp.log(n)
     inside = jnp.isfinite(heights)
     first = jnp.argmax(inside)
     last = first + inside.sum() - 1
-    spare = last - first >= 4
-    first, last = first + spare, last - spare
     node = jnp.clip(jnp.arange(knots), first, last)
     segment = jnp.minimum(node[:-1], last - 1)
     slopes = (pick(heights, segment + 1) - pick(heights, segment)) / (nodes[1] - nodes[0])

@@ -14,8 +14,8 @@ NEAR = 3.0
 # The log likelihood that a slab on the third highest peak gains among independent values:
 # typically, and seldom twice that.
 CHANCE_GAIN = 1.25
-# Where a bin may hide an edge, or its width is a guess, it tells no more of the density than this
-# many values would, however full it is.
+# Where a bin's width is a guess, it tells no more of the density than this many values would,
+# however full it is.
 BIN_WORTH = 20.0
 
 
@@ -25,7 +25,6 @@ class Cells(NamedTuple):
     width: Array  # what a slab on the block covers: the block, and one spacing of its values
     between: Array  # what is left of the gap before it
     unit: Array  # how many values count as one, in a price paid here
-    end_unit: Array  # the same for an end of the support in the gap before the block
     dispersion: Array  # how many values hold the information of one; 1 if they are independent
 
 
@@ -48,16 +47,9 @@ def measure_cells(blocks: Blocks) -> Cells:
     # A lone value far out is one value, however lumpy the body is.
     unit = jnp.where(near, lumpiness, jnp.minimum(jnp.maximum(counts, density), lumpiness))
     unit = jnp.where(used, unit, 0)
-    in_bin = counts * jnp.maximum(blocks.bin_widths, blocks.step) / width
-    beside = jnp.where(
-        blocks.gaps < jnp.maximum(blocks.bin_widths, blocks.step) / 2,
-        jnp.maximum(in_bin, shift(in_bin, 1)),
-        0,
-    )
-    end_unit = jnp.maximum(jnp.minimum(unit, shift(unit, 1)), beside / BIN_WORTH)
     # Heaps even out over a few blocks, so they cost a smooth curve little.
     at_most = jnp.minimum(lumpiness, jnp.maximum(counts.sum() / len(counts), 1))
-    return Cells(width, between, unit, end_unit, jnp.minimum(dispersion, at_most))
+    return Cells(width, between, unit, jnp.minimum(dispersion, at_most))
 
 
 def _dispersion(counts: Array, room: Array, among: Array) -> Array:

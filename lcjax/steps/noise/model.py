@@ -86,7 +86,7 @@ def _costs(blocks: Blocks, cells: Cells, fit: Expected, centre: Array) -> tuple[
     unit = padded(cells.unit)
     inner = (unit > 0) & (shift(unit, 1) > 0)
     price = jnp.where(inner, EDGE_PRICE, PLACED_PRICE) * (1 + FEW * cells.dispersion / counts.sum())
-    end = jnp.where(inner, PLACED_PRICE * padded(cells.end_unit), 0)
+    end = PLACED_PRICE * jnp.minimum(unit, shift(unit, 1))
     values = Values(
         counts=padded(counts),
         spacing=padded(width / counts, 1),

@@ -29,9 +29,7 @@ def find_basin(blocks: Blocks, pieces: Pieces) -> Basin:
     low = jnp.maximum(jnp.where(near, blocks.low, 0).min(), -WINDOW_REACH)
     high = jnp.minimum(jnp.where(near, blocks.high, 0).max(), WINDOW_REACH)
     edges = low + (high - low) * jnp.linspace(0, 1, 2 * intervals + 1)
-    # The end cells take the little that the pilot spreads past the data, and any atom on an end.
-    spill = (high - low) / (4 * intervals) * jnp.zeros_like(edges).at[0].set(-1).at[-1].set(1)
     pilot = PiecewiseLinear(jnp.zeros_like(low), jnp.ones_like(low), *pieces)
-    masses = jnp.diff(pilot.cdf(edges + spill))
+    masses = jnp.diff(pilot.cdf(edges))
     heights = coarse_path(masses, PRICE).astype(edges.dtype) - jnp.log((high - low) / intervals)
     return Basin(edges[::2], heights)
