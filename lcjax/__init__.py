@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
     from lcjax import numpyro as numpyro
+    from lcjax import sklearn as sklearn
     from lcjax import training as training
     from lcjax.distributions import (
         DiscreteLogConcave,
@@ -86,7 +87,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
-    if name in ("numpyro", "training"):
+    if name in ("numpyro", "sklearn", "training"):
         return _import_module(f"lcjax.{name}")
     for home, names in _HOMES.items():
         if name in names:
@@ -95,4 +96,4 @@ def __getattr__(name: str) -> object:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "numpyro", "training"]
+    return [*__all__, "numpyro", "sklearn", "training"]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"__main__", "cli", "plotting", "storage", "numpyro", "training"},
+    {"__main__", "cli", "plotting", "storage", "numpyro", "sklearn", "training"},
     {"estimators"},
     {"runtime"},
     {"steps"},
