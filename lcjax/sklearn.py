@@ -33,6 +33,11 @@ _LEAST_RISE = 1e-12
 # A column this many spreads from zero is centred: float32 would lose half of its digits, and a
 # logarithm, which centring rules out, is as good as straight there.
 _FAR_OFFSET = 1e3
+# Rounding to float32 may merge this share of a column into one value. It is about the error of a
+# fit to thousands of values; with more, as in a tight mode far from the bulk, float64 takes over.
+_MOST_MERGED = 0.005
+# So many values merge by chance, or as 0.1 + 0.2 does with 0.3, and that is no loss.
+_CHANCE_MERGE = 2
 # An atom that lies at an end has nodes a rounding error or two apart, which are no width.
 _ULPS = 4
 _LARGEST = np.finfo(float).max
@@ -66,7 +71,8 @@ class DistributionTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstima
         given = None if sample_weight is None else np.broadcast_to(weights, samples.shape)
 
         # Float64 costs another compile, so it is kept for what no shift or scale can mend.
-        for x64 in dict.fromkeys([bool(jax.enable_x64.value), True]):
+        at_once = jax.enable_x64.value or any(column.blurs() for column in columns)
+        for x64 in [True] if at_once else [False, True]:
             with jax.enable_x64(x64):
                 with warnings.catch_warnings(action="ignore", category=FitWarning):
                     result = fit_auto(samples, weights=given)
@@ -185,6 +191,16 @@ class _Column(NamedTuple):
     @np.errstate(over="ignore")
     def original(self, standard: np.ndarray) -> np.ndarray:
         return self.center + self.scale * standard.astype(float)
+
+    @np.errstate(over="ignore")
+    def blurs(self) -> bool:
+        """Whether float32 merges many values. The status of a fit tells that only for the bulk."""
+        distinct, which = np.unique(self.values, return_inverse=True)
+        weights = np.bincount(which, self.weights)
+        rounded = self.standard(distinct).astype(np.float32)
+        _, starts, counts = np.unique(rounded, return_index=True, return_counts=True)
+        merged = np.add.reduceat(weights, starts) - np.maximum.reduceat(weights, starts)
+        return bool(merged[counts > _CHANCE_MERGE].max(initial=0) > _MOST_MERGED * weights.sum())
 
     def exact(self, atoms: np.ndarray) -> np.ndarray:
         """For each atom, the heaviest of the training values that it may be a rounding of."""
