@@ -1,0 +1,97 @@
+"""The derivative of `fit`: a rule around the whole fit, from its result and its data alone."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from lcjax.distributions.arrays import Points
+from lcjax.distributions.compiled import compiled
+from lcjax.distributions.reading import is_traced
+from lcjax.result import FitResult
+from lcjax.runtime.inputs import Datasets
+from lcjax.steps.response import follow
+
+_Tables = dict[str, Any]  # fields of `Datasets`, by name
+
+
+def has_gradient(method: Any, discrete: Any, transform: Any) -> bool:
+    is_fixed = transform is None or (isinstance(transform, str) and transform == "log")
+    return method == "robust" and not discrete and is_fixed
+
+
+def with_gradient(fit: Callable[[Datasets], FitResult], data: Datasets) -> FitResult:
+    """`fit(data)`, for options of which `has_gradient` holds."""
+    if not data.traced:
+        return fit(data)
+    # Only tracers go through JAX, which would round the host's float64. The rule keeps none.
+    traced = {name: table for name, table in vars(data).items() if is_traced(table)}
+    complete = functools.partial(
+        dataclasses.replace, dataclasses.replace(data, **dict.fromkeys(traced))
+    )
+
+    @jax.custom_jvp
+    def fitted(tables: _Tables) -> FitResult:
+        return fit(complete(**tables))
+
+    @functools.partial(fitted.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[_Tables], tangents: tuple[_Tables]) -> tuple[FitResult, FitResult]:
+        moves = {name: t for name, t in tangents[0].items() if not isinstance(t, SymbolicZero)}
+        if "bounds" in moves:
+            raise TypeError(
+                "a fit has no gradient in its support; wrap it in jax.lax.stop_gradient"
+            )
+        tables = first_order_only(primals[0])
+        result, given = fitted(tables), complete(**tables)
+        tangent = _tangent(result, Points.of(given.values), given.weights, moves)
+        whole = np.zeros(result.batch_shape, jax.dtypes.float0)
+        return result, dataclasses.replace(tangent, status=whole, n=whole)
+
+    return fitted(traced)
+
+
+@jax.custom_jvp
+def first_order_only(tables: Any) -> Any:
+    """The rule takes the fit for a constant, so its own derivative would be wrong."""
+    return tables
+
+
+@first_order_only.defjvp
+def _(_primals: Any, _tangents: Any) -> Any:
+    raise TypeError(
+        "a fit has first derivatives only, and a standard error has none; "
+        "wrap the data in jax.lax.stop_gradient"
+    )
+
+
+def over_batch(function: Callable[..., Any], shape: tuple[int, ...]) -> Callable[..., Any]:
+    for _ in shape:
+        function = jax.vmap(function)
+    return function
+
+
+def in_floats(result: FitResult, values: Points, weights: Any) -> tuple[Points, jax.Array]:
+    """The data in the fit's own precision, with a weight for each value."""
+    dtype = result.misfit.dtype
+    weights = jnp.ones(values.coarse.shape) if weights is None else weights
+    return jax.tree.map(lambda table: table.astype(dtype), (values, weights))
+
+
+@compiled()
+def _tangent(result: FitResult, values: Points, weights: Any, moves: _Tables) -> FitResult:
+    """With None for the fields that are integers."""
+    values, weights = in_floats(result, values, weights)
+
+    def moved(tables: _Tables) -> FitResult:
+        points = values._replace(coarse=tables.get("values", values.coarse))
+        followed = over_batch(follow, result.batch_shape)
+        fields = followed(result, points, tables.get("weights", weights))
+        return dataclasses.replace(fields, status=None, n=None)
+
+    tables = {name: values.coarse if name == "values" else weights for name in moves}
+    return jax.jvp(moved, (tables,), ({n: t.astype(weights.dtype) for n, t in moves.items()},))[1]
