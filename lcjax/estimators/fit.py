@@ -10,10 +10,11 @@ from jax import Array
 
 from lcjax.compiling.efforts import LIGHT, MEDIUM
 from lcjax.distributions import PiecewiseLinear
+from lcjax.estimators.gradients import has_gradient, with_gradient
 from lcjax.estimators.transforms import learn_transformed, prepare
 from lcjax.result import FitResult
 from lcjax.runtime.batching import run
-from lcjax.runtime.inputs import read_datasets
+from lcjax.runtime.inputs import Datasets, read_datasets
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.status import report_failures
@@ -141,6 +142,10 @@ def fit(
 ) -> FitResult:
     """Fit a log-concave distribution to each dataset of a batch.
 
+    The default method on the reals, with no transform or `"log"`, has a first derivative in
+    `samples` and `weights`, with the outliers held fixed. The result's `pilot`, `misfit` and
+    `prediction_interval` count as constants. See docs/gradients.md.
+
     Args:
         samples: An array of shape `(..., n)`, or a list of 1-D arrays of any lengths. NaN is a
             missing value. Infinities are outliers.
@@ -184,7 +189,12 @@ def fit(
         pipeline = Pipeline(_steps, discrete, MLE_BLOCKS, (method,), robust=False)
     else:
         pipeline = dataclasses.replace(ROBUST, discrete=discrete)
-    result = run(*prepare(pipeline, data, transform), progress)
+
+    def fitted(data: Datasets) -> FitResult:
+        return run(*prepare(pipeline, data, transform), progress)
+
+    smooth = has_gradient(method, discrete, transform)
+    result = with_gradient(fitted, data) if smooth else fitted(data)
     report_failures(result.status, data.hint)
     return result
 

@@ -88,6 +88,7 @@ def _refuse_gradient(inputs: Any) -> Any:
 @_refuse_gradient.defjvp
 def _(_primals: Any, _tangents: Any) -> Any:
     raise TypeError(
-        "a fit has no gradient in its data: it sorts, and chooses among discrete paths. Wrap the "
-        "inputs in jax.lax.stop_gradient, or train a distribution with lcjax.training"
+        "this estimator has no gradient in its data. Only fit has one, with method='robust', "
+        "discrete=False, and transform=None or 'log'. To use another fit as a constant, wrap its "
+        "inputs in jax.lax.stop_gradient"
     )
