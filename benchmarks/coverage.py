@@ -1,11 +1,16 @@
-"""How often `lcjax.bootstrap`'s 95% intervals hold the true median and 90% quantile.
+"""How often 95% intervals hold the truth: those of `bootstrap`, and those of `standard_error`.
 
 python benchmarks/coverage.py [--datasets 200] [--replicates 200] [--sizes 100 1000]
+    [--only bootstrap|standard_error]
+
+Standard errors are cheap, so they get ten times as many datasets.
 """
 
 import argparse
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
@@ -19,22 +24,26 @@ SCENARIOS = {
     "Laplace": (stats.laplace(), 0.0),
     "normal, 5% far junk": (stats.norm(), 0.05),
 }
+MORE_SCENARIOS = {
+    "exponential": (stats.expon(), 0.0),
+    "uniform": (stats.uniform(), 0.0),
+    "gamma(2), 5% far junk": (stats.gamma(2), 0.05),
+    "Laplace, 5% far junk": (stats.laplace(), 0.05),
+    "exponential, 5% far junk": (stats.expon(), 0.05),
+    "uniform, 5% far junk": (stats.uniform(), 0.05),
+}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--datasets", type=int, default=200)
-    parser.add_argument("--replicates", type=int, default=200)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[100, 1000])
-    options = parser.parse_args()
-    rng = np.random.default_rng(0)
+def draw(law: Any, junk: float, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+    samples = law.rvs(shape, random_state=rng)
+    return np.where(rng.random(shape) < junk, rng.uniform(50, 100, shape), samples)
 
+
+def bootstrap(options: argparse.Namespace, rng: np.random.Generator) -> None:
     print("| Data | n | Median | 90% quantile |\n|---|---|---|---|")
     for name, (law, junk) in SCENARIOS.items():
         for size in options.sizes:
-            shape = (options.datasets, size)
-            samples = law.rvs(shape, random_state=rng)
-            samples = np.where(rng.random(shape) < junk, rng.uniform(50, 100, shape), samples)
+            samples = draw(law, junk, (options.datasets, size), rng)
             interval = lcjax.bootstrap(
                 jax.random.key(rng.integers(2**31)),
                 samples,
@@ -44,8 +53,39 @@ def main() -> None:
             truth = law.ppf(QUANTILES)
             median, upper = np.mean((interval.low <= truth) & (truth <= interval.high), axis=0)
             print(f"| {name} | {size:,} | {median:.1%} | {upper:.1%} |", flush=True)
-    error = np.sqrt(0.95 * 0.05 / options.datasets)
-    print(f"\nEach figure has a standard error of about {100 * error:.1f} points.")
+    print_precision(options.datasets)
+
+
+def standard_error(options: argparse.Namespace, rng: np.random.Generator) -> None:
+    def statistic(dist: Any) -> jax.Array:
+        return jnp.stack([dist.mean, *map(dist.icdf, QUANTILES)], axis=-1)
+
+    datasets = 10 * options.datasets
+    print("| Data | n | Mean | Median | 90% quantile |\n|---|---|---|---|---|")
+    for name, (law, junk) in (SCENARIOS | MORE_SCENARIOS).items():
+        for size in options.sizes:
+            samples = draw(law, junk, (datasets, size), rng)
+            miss = statistic(lcjax.fit(samples).dist) - np.append(law.mean(), law.ppf(QUANTILES))
+            held = np.mean(abs(miss) <= 1.96 * lcjax.standard_error(samples, statistic), axis=0)
+            print(f"| {name} | {size:,} |", " | ".join(f"{h:.1%}" for h in held), "|", flush=True)
+    print_precision(datasets)
+
+
+def print_precision(datasets: int) -> None:
+    error = np.sqrt(0.95 * 0.05 / datasets)
+    print(f"\nEach figure has a standard error of about {100 * error:.1f} points.\n")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--datasets", type=int, default=200)
+    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--sizes", type=int, nargs="+", default=[100, 1000])
+    parser.add_argument("--only", choices=["bootstrap", "standard_error"])
+    options = parser.parse_args()
+    for method in bootstrap, standard_error:
+        if options.only in (None, method.__name__):
+            method(options, np.random.default_rng(0))
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ if _TYPE_CHECKING:
     from lcjax.estimators.log_concavity import log_concavity_test
     from lcjax.estimators.mixture import fit_mixture
     from lcjax.estimators.pooled import fit_pooled
+    from lcjax.estimators.standard_errors import standard_error
     from lcjax.joining import concatenate
     from lcjax.plotting import plot
     from lcjax.result import FitResult
@@ -54,6 +55,7 @@ __all__ = [
     "plot",
     "project",
     "save",
+    "standard_error",
     "tv_distance",
 ]
 
@@ -76,6 +78,7 @@ _HOMES = {
     "estimators.log_concavity": ("log_concavity_test",),
     "estimators.mixture": ("fit_mixture",),
     "estimators.pooled": ("fit_pooled",),
+    "estimators.standard_errors": ("standard_error",),
     "joining": ("concatenate",),
     "plotting": ("plot",),
     "steps.projection": ("project",),

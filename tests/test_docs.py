@@ -32,6 +32,7 @@ def test_snippets_run(page, tmp_path, monkeypatch, lenient):
         "estimators.log_concavity",
         "estimators.mixture.growth",
         "estimators.pooled",
+        "estimators.standard_errors",
         "steps.projection.nearest",
     ],
 )
