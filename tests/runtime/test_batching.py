@@ -40,8 +40,15 @@ def totals(summary, discrete):
 TOTALS = Pipeline(stage(1)(totals), False, 128)
 
 
-def test_fit_under_jit_and_vmap():
-    result, expected = jax.jit(jax.vmap(lcjax.fit))(SAMPLES[:, None]), lcjax.fit(SAMPLES)
+def test_fit_and_its_gradient_under_jit_and_vmap():
+    def mean(samples):
+        result = lcjax.fit(samples)
+        return result.dist.mean.sum(), result
+
+    gradient, result = jax.jit(jax.vmap(jax.grad(mean, has_aux=True)))(SAMPLES[:, None])
+    expected = lcjax.fit(SAMPLES)
+    np.testing.assert_allclose(gradient.sum(axis=-1), 1, rtol=1e-5)
+    assert not np.asarray(gradient)[::2, 0, :10].any()
     chex.assert_shape([result.status, result.dist.mean, result.misfit], (8, 1))
     chex.assert_trees_all_equal(result.n[:, 0], expected.n)
     assert lcjax.tv_distance(result.dist[:, 0], expected.dist).max() < 1e-3
@@ -137,11 +144,6 @@ def test_a_summary_compiles_once_for_all_sizes():
     before = programs._HELD.made
     assert [len(result.summary()["mean"]) for result in others] == [5, 600]
     assert programs._HELD.made == before
-
-
-def test_a_gradient_through_fit_is_refused():
-    with pytest.raises(TypeError, match="stop_gradient"):
-        jax.grad(lambda x: lcjax.fit(x).dist.mean)(SAMPLES[0])
 
 
 @pytest.mark.parametrize("discrete", [False, True])
