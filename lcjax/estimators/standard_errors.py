@@ -73,7 +73,8 @@ def standard_error(samples: Any, statistic: Callable[[Any], Any], **options: Any
     # The statistic stays out of the compiled part, so a new one costs no new compile of that.
     rank, fitted = len(result.batch_shape), result.status == Status.OK
     slopes, estimate = over_batch(jax.jacrev(flat, has_aux=True), result.batch_shape)(result.dist)
-    errors = _errors(*first_order_only((result, slopes)), Points.of(values), weights)
+    result, slopes = first_order_only((result, slopes))
+    errors = _errors(result, slopes, Points.of(values), weights)
     errors = jnp.where(fitted[..., None], errors, jnp.nan)
 
     leaves, structure = jax.tree.flatten(estimate)
