@@ -43,6 +43,8 @@ bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.intervals
 	$(BIN)/python -m benchmarks.lifetimes
+	$(BIN)/python -m benchmarks.transformer
+	$(BIN)/python -m benchmarks.gradients
 	$(BIN)/python -m benchmarks.speed
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
