@@ -17,8 +17,6 @@ STEPS = 16
 SPLIT_STEPS = 32
 # An excess is sought in windows that reach this many blocks to each side.
 REACHES = (1, 4, 12, 32)
-# A window is taken to hold the middle of its component, which is this much wider.
-WIDENING = 1.5
 
 
 def normal_starts(blocks: Blocks, noise: Array, size: int, split: Array) -> Array:
@@ -32,10 +30,10 @@ def normal_starts(blocks: Blocks, noise: Array, size: int, split: Array) -> Arra
     # A floor under each variance keeps a component from collapsing onto one value.
     blur = jnp.maximum(blocks.high - blocks.low, jnp.minimum(widths, 0.1)) ** 2 / 12
 
-    def expect(held: Array, widening: Array | float = 1.0) -> Array:
+    def expect(held: Array) -> Array:
         totals = held.sum(axis=1, keepdims=True)
         squares = (x - (held * x).sum(axis=1, keepdims=True) / totals) ** 2
-        variances = widening**2 * (held * (squares + blur)).sum(axis=1, keepdims=True) / totals
+        variances = (held * (squares + blur)).sum(axis=1, keepdims=True) / totals
         heights = totals * lax.rsqrt(2 * jnp.pi * variances) * jnp.exp(-squares / variances / 2)
         return jnp.where(totals > 0, heights * widths, 0)
 
@@ -52,8 +50,7 @@ def normal_starts(blocks: Blocks, noise: Array, size: int, split: Array) -> Arra
         upper = rest * (x > (rest * x).sum() / rest.sum())
         new = jnp.where(slot == 0, counts, jnp.where(halves, upper, excess))
         held = jnp.where(is_new, new, before * (1 - new / counts.clip(1e-30)))
-        widening = jnp.where(is_new & (slot > 0) & ~halves, WIDENING, 1.0)
-        held = share(expect(held, widening), jnp.ones_like(n))
+        held = share(expect(held), jnp.ones_like(n))
         held = lax.fori_loop(0, jnp.where(halves, SPLIT_STEPS, STEPS), improve, held)
         return jnp.where(halves, before, held), held
 
