@@ -32,9 +32,9 @@ def test_log_concave_data_gets_the_plain_fit(n, discrete):
     laws = [stats.norm(), stats.expon(), stats.laplace(), stats.uniform(), stats.gamma(2)]
     if discrete:
         laws = [stats.poisson(4), stats.geom(0.2), stats.bernoulli(0.3), stats.nbinom(3, 0.1)]
-    values = np.stack([draw(law, (16, n)) for law in laws])
+    values = np.stack([draw(law, (64, n)) for law in laws])
     auto, plain = (fit(values, discrete=discrete) for fit in (lcjax.fit_auto, lcjax.fit))
-    assert choices(auto).count(("identity", 1, 0)) >= 0.95 * 16 * len(laws)
+    assert choices(auto).count(("identity", 1, 0)) >= 0.95 * 64 * len(laws)
     errors = [
         [distance(r.dist[i], law).mean() for i, law in enumerate(laws)] for r in (auto, plain)
     ]
