@@ -54,7 +54,7 @@ def normal_starts(blocks: Blocks, noise: Array, size: int, split: Array) -> Arra
         held = lax.fori_loop(0, jnp.where(halves, SPLIT_STEPS, STEPS), improve, held)
         return jnp.where(halves, before, held), held
 
-    # The split is a turn aside: larger mixtures grow better from a component with its own place.
+    # The split is a turn aside: larger mixtures grow better from an excess.
     turns = np.array([0, 1, *range(1, size)]), np.arange(size + 1) == 1
     found = lax.scan(add, jnp.zeros_like(counts, shape=(size, len(counts))), turns)[1]
     second = jnp.where(split, found[1], found[2])
