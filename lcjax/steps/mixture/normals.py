@@ -55,7 +55,7 @@ def normal_starts(blocks: Blocks, noise: Array, size: int, split: Array) -> Arra
         return jnp.where(halves, before, held), held
 
     # The split is a turn aside: larger mixtures grow better from an excess.
-    turns = np.array([0, 1, *range(1, size)]), np.arange(size + 1) == 1
+    turns = jnp.array([0, 1, *range(1, size)]), jnp.arange(size + 1) == 1
     found = lax.scan(add, jnp.zeros_like(counts, shape=(size, len(counts))), turns)[1]
     second = jnp.where(split, found[1], found[2])
     return jnp.concatenate([found[:1], second[None], found[3:]])[np.tril_indices(size)]
