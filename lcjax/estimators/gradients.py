@@ -15,6 +15,7 @@ from lcjax.distributions.compiled import compiled
 from lcjax.distributions.reading import is_traced
 from lcjax.result import FitResult
 from lcjax.runtime.inputs import Datasets
+from lcjax.runtime.on_device import without_gradient
 from lcjax.steps.response import follow
 
 _Tables = dict[str, Any]  # fields of `Datasets`, by name
@@ -55,18 +56,11 @@ def with_gradient(fit: Callable[[Datasets], FitResult], data: Datasets) -> FitRe
     return fitted(traced)
 
 
-@jax.custom_jvp
-def first_order_only(tables: Any) -> Any:
-    """The rule takes the fit for a constant, so its own derivative would be wrong."""
-    return tables
-
-
-@first_order_only.defjvp
-def _(_primals: Any, _tangents: Any) -> Any:
-    raise TypeError(
-        "a fit has first derivatives only, and a standard error has none; "
-        "wrap the data in jax.lax.stop_gradient"
-    )
+# The rule takes the fit for a constant, so its own derivative would be wrong.
+first_order_only = without_gradient(
+    "a fit has first derivatives only, and a standard error has none; "
+    "wrap the data in jax.lax.stop_gradient"
+)
 
 
 def over_batch(function: Callable[..., Any], shape: tuple[int, ...]) -> Callable[..., Any]:

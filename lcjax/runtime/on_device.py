@@ -106,15 +106,22 @@ def _run_compiled(pipeline: Pipeline, shared: tuple[Any, ...], values: Any, *oth
     return jax.tree.map(joined, results)
 
 
-@jax.custom_jvp
-def _refuse_gradient(inputs: Any) -> Any:
-    return inputs
+def without_gradient(reason: str) -> Callable[[Any], Any]:
+    """The identity, but differentiating it raises a `TypeError` with this `reason`."""
+
+    @jax.custom_jvp
+    def unchanged(inputs: Any) -> Any:
+        return inputs
+
+    @unchanged.defjvp
+    def _(_primals: Any, _tangents: Any) -> Any:
+        raise TypeError(reason)
+
+    return unchanged
 
 
-@_refuse_gradient.defjvp
-def _(_primals: Any, _tangents: Any) -> Any:
-    raise TypeError(
-        "this estimator has no gradient in its data. Only fit has one, with method='robust', "
-        "discrete=False, and transform=None or 'log'. To use another fit as a constant, wrap its "
-        "inputs in jax.lax.stop_gradient"
-    )
+_refuse_gradient = without_gradient(
+    "this estimator has no gradient in its data. Only fit has one, with method='robust', "
+    "discrete=False, and transform=None or 'log'. To use another fit as a constant, wrap its "
+    "inputs in jax.lax.stop_gradient"
+)
