@@ -3,6 +3,8 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from lcjax import _old_paths
+
 if _TYPE_CHECKING:
     from lcjax import numpyro as numpyro
     from lcjax import sklearn as sklearn
@@ -25,12 +27,12 @@ if _TYPE_CHECKING:
     from lcjax.estimators.mixture import fit_mixture
     from lcjax.estimators.pooled import fit_pooled
     from lcjax.estimators.standard_errors import standard_error
-    from lcjax.joining import concatenate
+    from lcjax.files.saved_fits import load, save
     from lcjax.plotting import plot
-    from lcjax.result import FitResult
-    from lcjax.status import FitWarning, Status
+    from lcjax.results.fit_result import FitResult
+    from lcjax.results.joining import concatenate
+    from lcjax.results.status import FitWarning, Status
     from lcjax.steps.projection import project
-    from lcjax.storage import load, save
 
 __all__ = [
     "DiscreteLogConcave",
@@ -80,13 +82,16 @@ _HOMES = {
     "estimators.mixture": ("fit_mixture",),
     "estimators.pooled": ("fit_pooled",),
     "estimators.standard_errors": ("standard_error",),
-    "joining": ("concatenate",),
+    "results.joining": ("concatenate",),
     "plotting": ("plot",),
     "steps.projection": ("project",),
-    "result": ("FitResult",),
-    "status": ("FitWarning", "Status"),
-    "storage": ("load", "save"),
+    "results.fit_result": ("FitResult",),
+    "results.status": ("FitWarning", "Status"),
+    "files.saved_fits": ("load", "save"),
 }
+
+
+_old_paths.register()
 
 
 def __getattr__(name: str) -> object:

@@ -18,7 +18,7 @@ except ImportError as error:  # an older scikit-learn lacks some of these names
 
 from lcjax.distributions import WithAtoms
 from lcjax.estimators.auto import fit_auto
-from lcjax.status import FitWarning, Status
+from lcjax.results.status import FitWarning, Status
 
 __all__ = ["DistributionTransformer"]
 

@@ -15,7 +15,7 @@ from lcjax import (
     WithAtoms,
 )
 from lcjax.distributions.transform import LOG, Transform
-from lcjax.screening import Screening
+from lcjax.results.noise_record import Screening
 
 # The chance that the discrete Laplace law takes one more step from its centre is exp(-1).
 DISCRETE_PEAK = np.tanh(0.5)

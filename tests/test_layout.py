@@ -6,14 +6,14 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"__main__", "cli", "plotting", "storage", "numpyro", "sklearn", "training"},
+    {"__main__", "cli", "plotting", "files.saved_fits", "numpyro", "sklearn", "training"},
     {"estimators"},
     {"runtime"},
     {"steps"},
-    {"result", "joining", "outliers", "tails", "screening", "resampling", "status"},
+    {"results"},
     {"distributions"},
     {"compiling"},
-    {"atomic"},
+    {"files", "_old_paths"},
 ]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -36,8 +36,8 @@ GRAPH = {module: set(imports(module)) & set(MODULES) for module in MODULES}
 
 
 def depth(module):
-    (found,) = (i for i, layer in enumerate(LAYERS) if module.split(".")[1] in layer)
-    return found
+    names = {module.split(".")[1], module.removeprefix("lcjax.")}
+    return min(i for i, layer in enumerate(LAYERS) if names & layer)
 
 
 def test_imports_point_down():

@@ -8,8 +8,8 @@ import polars as pl
 
 from lcjax.cli.messages import counted, listed, say
 from lcjax.cli.observations import Observations
-from lcjax.result import FitResult, doubts, masses_unshown
-from lcjax.status import Status
+from lcjax.results.fit_result import FitResult, doubts, masses_unshown
+from lcjax.results.status import Status
 from lcjax.steps.pooling import FEWEST_GROUPS
 
 # The library's advice names arguments, where the command has flags and is always in float64.

@@ -15,7 +15,6 @@ import numpy as np
 import polars as pl
 
 import lcjax
-from lcjax import storage
 from lcjax.cli import advice, limits, reports, rowwise
 from lcjax.cli.censoring import Ends, announce_limits
 from lcjax.cli.messages import InputError, counted, listed, quoted, say
@@ -30,9 +29,10 @@ from lcjax.cli.options import Censoring, Extras, ReadOptions
 from lcjax.cli.pictures import Picture
 from lcjax.cli.tables import ROW, Table, as_series, as_text, open_table
 from lcjax.cli.totals import batches_without_total
-from lcjax.result import FitResult, quantile_name, tails_of
+from lcjax.files import saved_fits
+from lcjax.results.fit_result import FitResult, quantile_name, tails_of
+from lcjax.results.status import FitWarning, Status
 from lcjax.runtime.keys import split_by_key
-from lcjax.status import FitWarning, Status
 
 # The heading of the label that tells several --value columns from each other.
 _COLUMN = "column"
@@ -84,7 +84,7 @@ def fit(
     if fitted and out is not None:
         labels = _label_array(data.labels, data.by_names + [_COLUMN] * several)
         columns = name, tuple(data.by_names), names, censoring.to_save
-        storage.write_fits(out, storage.SavedFits(result, labels, *columns))
+        saved_fits.write_fits(out, saved_fits.SavedFits(result, labels, *columns))
     if fitted and picture is not None:
         columns = {"samples": data.values, "weights": data.weights, "high": data.high}
         *split, entry = split_by_key(data.groups, **columns, entry=data.entry)[1]
@@ -217,7 +217,7 @@ class _Fits(NamedTuple):
 def _open_fits(path: Path) -> _Fits:
     """Open a file from the command or the library. Unlabelled datasets go by their position."""
     try:
-        result, labels, value, by, values, ends = storage.read_fits(path)
+        result, labels, value, by, values, ends = saved_fits.read_fits(path)
     except ValueError as error:
         raise InputError(str(error)) from error
     rank, size = len(result.batch_shape), math.prod(result.batch_shape)

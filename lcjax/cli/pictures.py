@@ -8,9 +8,9 @@ from typing import Any
 import polars as pl
 
 import lcjax
-from lcjax.atomic import write_atomically
 from lcjax.cli.messages import InputError, say
-from lcjax.result import FitResult
+from lcjax.files.safe_write import write_atomically
+from lcjax.results.fit_result import FitResult
 
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "webp")
 _DOTS_PER_INCH = 120

@@ -13,7 +13,7 @@ from rich.text import Text
 
 from lcjax.cli.messages import printable, say
 from lcjax.cli.tables.spelling import ANY_NUMBER
-from lcjax.status import Status
+from lcjax.results.status import Status
 
 # More rows than a terminal keeps.
 _TERMINAL_ROWS = 5000

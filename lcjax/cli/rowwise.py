@@ -9,9 +9,9 @@ import numpy as np
 
 from lcjax.distributions.arrays import Points
 from lcjax.distributions.compiled import compiled
-from lcjax.outliers import outlier_probability
-from lcjax.screening import Screening
-from lcjax.tails import Tails
+from lcjax.results.noise_record import Screening
+from lcjax.results.outliers import outlier_probability
+from lcjax.results.tails import Tails
 
 SCORES = ("log_density", "tail_probability", "outlier_probability")
 # Each row gathers its group's knots, so a chunk takes some megabytes. One size, one compile.

@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import platformdirs
 
-from lcjax.atomic import write_atomically
+from lcjax.files.safe_write import write_atomically
 
 # In bytes, unless JAX's cache has a limit. The default fit takes about 1% of it.
 SIZE_LIMIT = 2**30

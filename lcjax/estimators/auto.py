@@ -8,13 +8,13 @@ from jax import Array
 
 from lcjax.compiling.efforts import LIGHT, MEDIUM
 from lcjax.estimators.fit import find_curve
-from lcjax.result import FitResult
+from lcjax.results.fit_result import FitResult
+from lcjax.results.status import report_failures
 from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.regrouping import only_where
 from lcjax.runtime.stages import stage
-from lcjax.status import report_failures
 from lcjax.steps import assembly
 from lcjax.steps.choice import contest, rivals
 from lcjax.steps.choice.contest import Leader

@@ -14,10 +14,10 @@ from lcjax.distributions.arrays import require
 from lcjax.distributions.compiled import own_rules
 from lcjax.distributions.reading import is_traced
 from lcjax.estimators.dispatch import fit_with
-from lcjax.resampling import Interval
-from lcjax.result import FitResult
+from lcjax.results.confidence_interval import Interval
+from lcjax.results.fit_result import FitResult
+from lcjax.results.status import FitWarning
 from lcjax.runtime.inputs import Datasets, read_rows
-from lcjax.status import FitWarning
 
 # Replicates form one batch up to this many values (256 MB in float64), and several beyond it.
 _VALUES_PER_BATCH = 2**25

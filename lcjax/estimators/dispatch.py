@@ -7,7 +7,7 @@ from lcjax.estimators.fit import fit
 from lcjax.estimators.intervals import fit_intervals
 from lcjax.estimators.mixture import fit_mixture
 from lcjax.estimators.pooled import fit_pooled
-from lcjax.result import FitResult
+from lcjax.results.fit_result import FitResult
 
 
 def fit_with(

@@ -12,13 +12,13 @@ from lcjax.compiling.efforts import FULL, LIGHT, MEDIUM
 from lcjax.distributions import PiecewiseLinear
 from lcjax.estimators.gradients import has_gradient, with_gradient
 from lcjax.estimators.transforms import learn_transformed, prepare
-from lcjax.result import FitResult
+from lcjax.results.fit_result import FitResult
+from lcjax.results.status import report_failures
 from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import Datasets, read_datasets
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.regrouping import until_settled
 from lcjax.runtime.stages import stage
-from lcjax.status import report_failures
 from lcjax.steps import assembly
 from lcjax.steps.mirroring import restore
 from lcjax.steps.pilot import Pieces, learn_pieces, most_pieces, pairs_to_keep

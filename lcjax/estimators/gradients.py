@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from lcjax.distributions.arrays import Points
 from lcjax.distributions.compiled import compiled
 from lcjax.distributions.reading import is_traced
-from lcjax.result import FitResult
+from lcjax.results.fit_result import FitResult
 from lcjax.runtime.inputs import Datasets
 from lcjax.runtime.on_device import without_gradient
 from lcjax.steps.response import follow

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from lcjax.estimators.dispatch import fit_with
-from lcjax.result import FitResult
+from lcjax.results.fit_result import FitResult
 from lcjax.runtime.inputs import is_scalar, split_window
 from lcjax.runtime.keys import split_by_key
 

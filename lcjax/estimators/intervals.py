@@ -13,13 +13,13 @@ from lcjax.distributions.reading import is_traced
 from lcjax.estimators.auto import AUTO, choose_model
 from lcjax.estimators.fit import ROBUST, find_curve, finish_curve, to_result
 from lcjax.estimators.transforms import check_transform, learn_each, prepare
-from lcjax.joining import choose, with_fields
-from lcjax.result import INTERVAL_FIELDS, FitResult
+from lcjax.results.fit_result import INTERVAL_FIELDS, FitResult
+from lcjax.results.joining import choose, with_fields
+from lcjax.results.status import held_here, report_failures
 from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import Datasets, read_intervals
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
-from lcjax.status import held_here, report_failures
 from lcjax.steps.censoring import results, verdict
 from lcjax.steps.censoring.pilot import Pilot, Shown, learn_pilot, shown_summary
 from lcjax.steps.censoring.rounds import Completed, complete_and_screen, start_in

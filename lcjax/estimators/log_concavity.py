@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from lcjax.distributions.compiled import compiled
+from lcjax.results.status import Status, report_failures
 from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
-from lcjax.status import Status, report_failures
-from lcjax.steps.dips import p_value
+from lcjax.steps.log_concavity_p_value import p_value
 from lcjax.steps.summary.histogram import CELLS, Histogram, count_in_cells
 
 # Simulated histograms. The least p-value is then 0.001.

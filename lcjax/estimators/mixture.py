@@ -11,12 +11,12 @@ from lcjax.compiling.efforts import LIGHT, MEDIUM
 from lcjax.distributions import LogConcaveMixture, PiecewiseLinear
 from lcjax.estimators.fit import SMALL_CHUNK, fit, to_result
 from lcjax.estimators.transforms import learn_transformed, prepare
-from lcjax.result import FitResult
+from lcjax.results.fit_result import FitResult
+from lcjax.results.status import report_failures
 from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
-from lcjax.status import report_failures
 from lcjax.steps import assembly
 from lcjax.steps.choice.frames import Frame, identity
 from lcjax.steps.choice.rivals import best_mixture, from_parts

@@ -13,12 +13,12 @@ from lcjax.distributions import WithAtoms
 from lcjax.distributions.arrays import Points
 from lcjax.distributions.compiled import compiled, on_host, own_rules
 from lcjax.estimators.auto import AUTO
-from lcjax.result import FitResult
+from lcjax.results.fit_result import FitResult
+from lcjax.results.status import Status, report_failures
 from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import Datasets, read_datasets
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
-from lcjax.status import Status, report_failures
 from lcjax.steps import assembly
 from lcjax.steps.pooling import Learned, Loan, learn, lend, teachers
 from lcjax.steps.summary import Summary

@@ -13,9 +13,9 @@ from lcjax.distributions.arrays import Points, require
 from lcjax.distributions.compiled import compiled, own_rules
 from lcjax.estimators.fit import fit
 from lcjax.estimators.gradients import first_order_only, has_gradient, in_floats, over_batch
-from lcjax.result import FitResult
+from lcjax.results.fit_result import FitResult
+from lcjax.results.status import Status
 from lcjax.runtime.inputs import read_datasets
-from lcjax.status import Status
 from lcjax.steps.response import follow
 
 # The options with which `bootstrap` picks another estimator, and their values if it does not.

@@ -14,7 +14,7 @@ from lcjax.distributions.arrays import Points
 from lcjax.distributions.compiled import own_rules, rows_of
 from lcjax.distributions.reading import is_traced
 from lcjax.distributions.transform import Transform
-from lcjax.result import FitResult
+from lcjax.results.fit_result import FitResult
 from lcjax.runtime.inputs import Datasets
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage

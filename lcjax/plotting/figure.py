@@ -11,9 +11,9 @@ from lcjax.distributions.compiled import on_host, own_rules
 from lcjax.plotting.intervals import draw_intervals
 from lcjax.plotting.panel import draw_values, plain, start_panel
 from lcjax.plotting.survival import Rows
-from lcjax.result import FitResult
+from lcjax.results.fit_result import FitResult
+from lcjax.results.status import Status
 from lcjax.runtime.inputs import read_rows
-from lcjax.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

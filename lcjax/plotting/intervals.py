@@ -9,7 +9,7 @@ import numpy as np
 from lcjax.plotting.axis import Axis
 from lcjax.plotting.panel import CURVE_POINTS, FIT, KEPT, LOG_DECADES, body_quantiles
 from lcjax.plotting.survival import Rows, survival
-from lcjax.result import FitResult
+from lcjax.results.fit_result import FitResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,8 +13,8 @@ import numpy as np
 from lcjax.distributions import LogConcaveMixture, WithAtoms
 from lcjax.distributions.compiled import compiled
 from lcjax.plotting.axis import Axis, compact
-from lcjax.result import FitResult
-from lcjax.status import Status
+from lcjax.results.fit_result import FitResult
+from lcjax.results.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -18,16 +18,16 @@ from lcjax.distributions import (
 )
 from lcjax.distributions.arrays import Points
 from lcjax.distributions.transform import ASINH, IDENTITY, Transform
-from lcjax.joining import lengthened
-from lcjax.result import FitResult
-from lcjax.screening import Screening
-from lcjax.status import Status
+from lcjax.results.fit_result import FitResult
+from lcjax.results.joining import lengthened
+from lcjax.results.noise_record import Screening
+from lcjax.results.status import Status
+from lcjax.results.tails import SPACINGS
 from lcjax.steps.curve import Curve
 from lcjax.steps.mirroring import restore, restore_blocks, restore_counts, restore_summary
 from lcjax.steps.pilot import Pieces, learn_pieces, most_pieces, pairs_to_keep
 from lcjax.steps.sizes import LARGE, SMALL, size_of
 from lcjax.steps.summary import Blocks, Summary
-from lcjax.tails import SPACINGS
 
 Single = LogConcave | DiscreteLogConcave
 Tree = TypeVar("Tree")

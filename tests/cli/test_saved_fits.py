@@ -11,7 +11,7 @@ from scipy import stats
 import lcjax
 from lcjax.cli import reports, rowwise
 from lcjax.cli.tables import delimited
-from lcjax.storage import SavedFits, write_fits
+from lcjax.files.saved_fits import SavedFits, write_fits
 from tests.handmade import handmade, rainfall, with_spike
 
 UNIX_TIME = 1_700_000_000

@@ -13,7 +13,7 @@ import lcjax
 from benchmarks.intervals import KINDS, LAWS, observe, with_typos
 from lcjax import FitWarning, Status
 from lcjax.plotting.survival import Rows, survival
-from lcjax.result import INTERVAL_FIELDS
+from lcjax.results.fit_result import INTERVAL_FIELDS
 from tests.truth import assert_log_concave_and_normalised, distance, draw
 
 INF = np.inf

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import lcjax
 from benchmarks.log_concavity import LOG_CONCAVE, OTHERS, rejected
-from lcjax.steps.dips import CONTINUITY, _dips
+from lcjax.steps.log_concavity_p_value import CONTINUITY, _dips
 
 pytestmark = pytest.mark.optimised
 KEY = jax.random.key(0)

@@ -9,7 +9,7 @@ from jax import Array
 from lcjax.distributions import LogConcave, LogConcaveMixture, Transformed, WithAtoms
 from lcjax.distributions.arrays import OUTWARDS, safe_divide
 from lcjax.distributions.transform import IDENTITY, LOG, Transform
-from lcjax.result import FitResult
+from lcjax.results.fit_result import FitResult
 from lcjax.steps import assembly
 from lcjax.steps.censoring.completion import LAST_COUNT, Packing
 from lcjax.steps.censoring.hidden import LONGEST_FALL, Hidden

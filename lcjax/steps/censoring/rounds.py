@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lcjax.distributions.arrays import safe_divide
-from lcjax.status import Status
+from lcjax.results.status import Status
 from lcjax.steps.censoring.completion import Completion, complete
 from lcjax.steps.censoring.guide import fit_guide
 from lcjax.steps.censoring.pilot import Pilot, quartiles

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from lcjax.distributions import WithAtoms
 from lcjax.distributions.arrays import OUTWARDS, Points
-from lcjax.joining import choose
-from lcjax.result import FitResult
-from lcjax.status import Status
+from lcjax.results.fit_result import FitResult
+from lcjax.results.joining import choose
+from lcjax.results.status import Status
 from lcjax.steps import assembly
 from lcjax.steps.censoring.pilot import Pilot, least_shown, shown_summary, with_left_over
 from lcjax.steps.censoring.product_limit import Table, covering, lying_past

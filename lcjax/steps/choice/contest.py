@@ -8,7 +8,7 @@ from jax import Array
 
 from lcjax.distributions import LogConcaveMixture, Transformed, WithAtoms
 from lcjax.distributions.transform import Transform
-from lcjax.status import Status
+from lcjax.results.status import Status
 from lcjax.steps import assembly
 from lcjax.steps.choice.atoms import heaviest_ties, in_slots
 from lcjax.steps.choice.criterion import COMPONENT_PRICE, DEPARTURE_PRICE

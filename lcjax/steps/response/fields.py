@@ -9,9 +9,9 @@ from jax.lax import stop_gradient
 
 from lcjax.distributions import LogConcave, Transformed
 from lcjax.distributions.arrays import OUTWARDS, Points
-from lcjax.result import FitResult
-from lcjax.screening import Screening
-from lcjax.status import Status
+from lcjax.results.fit_result import FitResult
+from lcjax.results.noise_record import Screening
+from lcjax.results.status import Status
 from lcjax.steps.assembly import END_ULPS, LEAST_POWER
 from lcjax.steps.curve import Curve
 from lcjax.steps.polish.refit import END_DISCOUNT

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcjax.status import Status
+from lcjax.results.status import Status
 from lcjax.steps.short_arrays import shift
 from lcjax.steps.summary.limits import CUT_REACH, block_limits, wide_limits
 from lcjax.steps.summary.lumps import widen_lumps

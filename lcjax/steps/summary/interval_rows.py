@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from lcjax.status import Status
+from lcjax.results.status import Status
 from lcjax.steps.summary.blocks import find_frame
 from lcjax.steps.summary.clusters import Clusters, Span
 from lcjax.steps.summary.orientation import times_sign

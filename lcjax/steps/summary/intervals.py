@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lcjax.status import Status
+from lcjax.results.status import Status
 from lcjax.steps.sizes import LARGE
 from lcjax.steps.summary import interval_rows
 from lcjax.steps.summary.blocks import (

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from lcjax.status import Status
+from lcjax.results.status import Status
 from lcjax.steps.summary.blocks import data_faults, first_fault
 from lcjax.steps.summary.rows import SortedRows, Table, count_up_to, namespace, sort_rows, take
 

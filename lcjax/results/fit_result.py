@@ -20,10 +20,10 @@ from lcjax.distributions.padding import padded
 from lcjax.distributions.precision import KeepsDoubles, narrowed
 from lcjax.distributions.reading import is_traced
 from lcjax.distributions.transform import NAMES
-from lcjax.outliers import outlier_probability
-from lcjax.screening import Screening
-from lcjax.status import Status, held_here
-from lcjax.tails import Tails
+from lcjax.results.noise_record import Screening
+from lcjax.results.outliers import outlier_probability
+from lcjax.results.status import Status, held_here
+from lcjax.results.tails import Tails
 
 if TYPE_CHECKING:
     from lcjax.distributions import (

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcjax.atomic import write_atomically
 from lcjax.distributions import (
     DiscreteLogConcave,
     LogConcave,
@@ -26,9 +25,10 @@ from lcjax.distributions.compiled import on_host
 from lcjax.distributions.precision import TOO_FINE, survives_float32, would_narrow
 from lcjax.distributions.reading import is_missing
 from lcjax.distributions.transform import NAMES, Transform
-from lcjax.result import FitResult
-from lcjax.screening import Screening
-from lcjax.status import Status
+from lcjax.files.safe_write import write_atomically
+from lcjax.results.fit_result import FitResult
+from lcjax.results.noise_record import Screening
+from lcjax.results.status import Status
 
 # The newest. A file that needs nothing of it is written as version 1, which every release reads.
 FORMAT_VERSION = 2

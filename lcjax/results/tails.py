@@ -24,7 +24,7 @@ from jax import Array
 from lcjax.distributions import WithAtoms
 from lcjax.distributions.arrays import OUTWARDS, Points, leading, least_float, safe_divide
 from lcjax.distributions.base import Distribution
-from lcjax.screening import Screening
+from lcjax.results.noise_record import Screening
 
 # The gaps between values that w spans, which is also the power in fact 2. With more, edges and
 # tails part ways, and so few values cannot tell which is at hand.

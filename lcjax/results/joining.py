@@ -10,7 +10,7 @@ import numpy as np
 
 from lcjax.distributions.compiled import on_host, own_rules
 from lcjax.distributions.reading import is_traced
-from lcjax.result import OPTIONAL_FIELDS, FitResult
+from lcjax.results.fit_result import OPTIONAL_FIELDS, FitResult
 
 # These fields are padded with zeros. All others repeat their last entry.
 _SHARES = ("masses", "tilts", "weights", "atom_weights")

@@ -7,8 +7,8 @@ from jax import Array
 
 from lcjax.distributions import LogConcaveMixture, WithAtoms
 from lcjax.distributions.arrays import Points
-from lcjax.screening import Screening
-from lcjax.tails import Tails, log_density
+from lcjax.results.noise_record import Screening
+from lcjax.results.tails import Tails, log_density
 
 # About what the noise model pays, in nats, to set a lone value aside.
 _PRICE = 9.0

@@ -1,4 +1,4 @@
-"""What `bootstrap` returns. Pickles name this module, so it keeps its path."""
+"""What `bootstrap` returns."""
 
 from typing import Any, NamedTuple
 
