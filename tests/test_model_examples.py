@@ -3,14 +3,20 @@
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 pytestmark = pytest.mark.usefixtures("lenient")  # as a user's own code would run
 
 
+def load(name):
+    return runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{name}.py"))
+
+
 def run(name):
-    return runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{name}.py"))["main"]()
+    return load(name)["main"]()
 
 
 def test_naive_bayes_survives_dirty_training_data():
@@ -34,3 +40,20 @@ def test_the_network_beats_every_gaussian_and_nears_the_truth():
 def test_the_fitted_prior_gives_nearly_the_true_posterior():
     posteriors = run("fitted_prior")
     assert_allclose(posteriors["fitted prior"], posteriors["true prior"], atol=0.4)
+
+
+def test_entropy_descent_unmixes_sources_among_junk():
+    example, rng = load("independent_components"), np.random.default_rng(0)
+    mixing = np.array([[1.0, 0.8], [-0.3, 1.0]])
+    laws = stats.uniform(0, 3), stats.expon()
+    sources = np.stack([law.rvs(5000, random_state=rng) for law in laws], axis=1)
+    rows, fresh = np.split(sources @ mixing.T, [1000])
+    rows[:100] = rng.normal(0, 15, (100, 2))
+    truth = sum(law.logpdf(column) for law, column in zip(laws, sources[1000:].T, strict=True))
+    truth -= np.linalg.slogdet(mixing)[1]
+
+    def distance(steps):
+        found = example["descend_entropy"](rows, steps)(fresh)
+        return np.mean(-np.expm1(np.minimum(found - truth, 0)))
+
+    assert distance(30) < 0.08 and distance(1) > 0.15

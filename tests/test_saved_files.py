@@ -1,5 +1,6 @@
 import datetime
 import errno
+import pickle
 import zipfile
 from pathlib import Path
 
@@ -242,3 +243,12 @@ def test_the_labels_of_missing_keys_round_trip(path, keys):
     lcjax.save(path, handmade([1, 2]), labels=labels)
     loaded, _ = lcjax.load(path, with_labels=True)
     assert loaded.tolist() == labels.tolist() and "None" in repr(loaded.tolist())
+
+
+@pytest.mark.parametrize(
+    "path", ["result.FitResult", "screening.Screening", "resampling.Interval", "status.Status"]
+)
+def test_pickles_find_classes_at_their_released_paths(path):
+    module, name = path.split(".")
+    found = pickle.loads(f"clcjax.{module}\n{name}\n.".encode())
+    assert found.__name__ == name and found.__module__.startswith("lcjax.results.")
