@@ -8,7 +8,8 @@ import polars as pl
 
 from lcjax.cli.messages import counted, listed, say
 from lcjax.cli.observations import Observations
-from lcjax.results.fit_result import FitResult, doubts, masses_unshown
+from lcjax.results.doubts import doubts
+from lcjax.results.fit_result import FitResult, masses_unshown
 from lcjax.results.status import Status
 from lcjax.steps.pooling import FEWEST_GROUPS
 

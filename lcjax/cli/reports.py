@@ -1,6 +1,5 @@
 """What the command prints on standard output: CSV, or a table for a terminal."""
 
-import math
 import sys
 from collections.abc import Mapping, Sequence
 
@@ -13,12 +12,11 @@ from rich.text import Text
 
 from lcjax.cli.messages import printable, say
 from lcjax.cli.tables.spelling import ANY_NUMBER
+from lcjax.results.cells import figure_text
 from lcjax.results.status import Status
 
 # More rows than a terminal keeps.
 _TERMINAL_ROWS = 5000
-_SPREAD_DIGITS = 3
-_SHARES = ("outlier_share", "misfit", "atom_share", "borrowed", "log_concavity_p", "extrapolated")
 
 # Where lists use semicolons or tabs, a spreadsheet starts a new cell at those too.
 _FORMULA = r"""(^|[;\t\r\n])([\s"]*[=+@-])"""
@@ -73,7 +71,7 @@ def print_summary(
     groups = len(summary["n"])
     for i in range(min(groups, _TERMINAL_ROWS)):
         row = {name: column[i] for name, column in summary.items()}
-        cells = [*(labels.row(i) if names else ()), *(_format(name, row) for name in row)]
+        cells = [*(labels.row(i) if names else ()), *(figure_text(name, row) for name in row)]
         table.add_row(*map(_text, cells), style=None if row["status"] == Status.OK.name else "red")
     # On a narrow terminal, a wrapped line is better than a number cut short.
     Console(width=sys.maxsize, height=1).print(table)
@@ -85,22 +83,3 @@ def _text(cell: str) -> Text:
     """Plain text, free of markup, that the terminal's encoding can show."""
     encoding = sys.stdout.encoding or "utf-8"
     return Text(printable(cell).encode(encoding, "backslashreplace").decode(encoding))
-
-
-def _format(name: str, row: Mapping[str, np.generic]) -> str:
-    """A figure with the digits that its group's spread makes meaningful."""
-    if not isinstance(row[name], np.floating):
-        return str(row[name])
-    # A heavy tail inflates the standard deviation, and would round the median away.
-    value, spread = float(row[name]), float(row["sd"])
-    spread = min(spread, 10 * (float(row["median"]) - float(row["q05"])) or spread)
-    if not math.isfinite(value):
-        return "" if math.isnan(value) else str(value)
-    if name in _SHARES:
-        return f"{value:.3f}"
-    if not 0 < spread < math.inf:
-        return f"{value:.15g}"
-    decimals = _SPREAD_DIGITS - 1 - math.floor(math.log10(spread))
-    if abs(decimals) <= 9:
-        return f"{value:z.{max(decimals, 0)}f}"
-    return f"{value:.{max(decimals + math.floor(math.log10(abs(value) or spread)), 0)}e}"

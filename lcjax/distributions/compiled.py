@@ -98,15 +98,19 @@ def placed_like(leaves: Sequence[Any], tree: Tree) -> Tree:
         return jax.device_put(tree, next(committed, None))
 
 
+def is_all_here(tree: Any) -> bool:
+    """Whether this process can read every leaf whole."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "is_fully_addressable"))
+    return all(leaf.is_fully_addressable or leaf.is_fully_replicated for leaf in arrays)
+
+
 def on_host(tree: Tree, caller: str) -> Tree:
     """The tree with NumPy leaves."""
-    if not all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(tree)):
-        whole = all(getattr(leaf, "is_fully_replicated", True) for leaf in jax.tree.leaves(tree))
-        if not whole:
-            raise ValueError(
-                f"{caller} needs all the fits, but other processes hold some; in every process, "
-                "first call jax.experimental.multihost_utils.process_allgather(result, tiled=True)"
-            )
+    if not is_all_here(tree):
+        raise ValueError(
+            f"{caller} needs all the fits, but other processes hold some; in every process, "
+            "first call jax.experimental.multihost_utils.process_allgather(result, tiled=True)"
+        )
     return jax.device_get(tree)
 
 

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 
 from lcjax.distributions import LogConcaveMixture, WithAtoms
 from lcjax.distributions.arrays import Points
@@ -20,9 +19,10 @@ from lcjax.distributions.padding import padded
 from lcjax.distributions.precision import KeepsDoubles, narrowed
 from lcjax.distributions.reading import is_traced
 from lcjax.distributions.transform import NAMES
+from lcjax.results.display import as_line, as_table, show_pairs_as_tables
 from lcjax.results.noise_record import Screening
 from lcjax.results.outliers import outlier_probability
-from lcjax.results.status import Status, held_here
+from lcjax.results.status import Status
 from lcjax.results.tails import Tails
 
 if TYPE_CHECKING:
@@ -36,10 +36,6 @@ if TYPE_CHECKING:
     Fitted = LogConcave | DiscreteLogConcave | LogConcaveMixture | Transformed | WithAtoms
 
 _QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
-# Setting aside more than this share suggests that the data is not log-concave, and not dirty.
-MUCH_ASIDE = 0.1
-# The same for the events of censored data, of which fewer are lost before the curve is far off.
-MANY_EVENTS = 0.05
 # The fields that only `fit_intervals` fills, and all that only some estimator does.
 INTERVAL_FIELDS = ("shown_range", "departure", "events_aside")
 OPTIONAL_FIELDS = ("borrowed", *INTERVAL_FIELDS)
@@ -51,6 +47,8 @@ _SUMMARY_CHUNK = 128
 @dataclasses.dataclass(frozen=True, eq=False)
 class FitResult(KeepsDoubles):
     """The fits of a batch of datasets, as an immutable pytree. `result[i]` picks from the batch.
+
+    A notebook shows it as the first and last rows of `summary`, and `(labels, result)` likewise.
 
     Attributes:
         dist: The fitted distributions; NaN where `status` is not `Status.OK`.
@@ -162,58 +160,19 @@ class FitResult(KeepsDoubles):
         return {name: np.array(column).reshape(-1) for name, column in columns.items()}
 
     def __repr__(self) -> str:
-        kind = type(self.dist).__name__
-        fields = (self.status, self.n, self.outlier_share, self.misfit)
-        if not all(map(_is_concrete, fields)):
-            return f"FitResult({kind}, batch_shape={self.batch_shape}, abstract)"
-        status, n, outlier_share, misfit = map(held_here, fields)
-        hint = "".join(f"; {doubt}" for doubt in doubts(self, "dataset"))
-        if status.ndim == 0:
-            return (
-                f"FitResult({kind}, status={Status(int(status)).name}, n={n}, "
-                f"outlier_share={outlier_share:.3g}, misfit={misfit:.3g}{hint})"
-            )
-        parts = [kind, f"batch_shape={self.batch_shape}"]
-        if status.size < math.prod(self.batch_shape):
-            parts.append(f"{status.size} in this process")
-        for code, count in zip(*np.unique(status, return_counts=True), strict=True):
-            parts.append(f"{count} {Status(code).name}")
-        if (fitted := status == Status.OK).any():
-            parts.append(f"median misfit={np.median(misfit[fitted]):.3g}")
-        return f"FitResult({', '.join(parts)}{hint})"
+        return as_line(self)
+
+    def _repr_html_(self) -> str | None:
+        return as_table(self)
+
+
+show_pairs_as_tables(FitResult)
 
 
 def quantile_name(level: float) -> str:
     if not 0 <= level <= 1:
         raise ValueError(f"a quantile's level must lie between 0 and 1, as 0.975 does, not {level}")
     return f"q{100 * level:02.10g}"
-
-
-def doubts(result: FitResult, noun: str) -> list[str]:
-    """What the user should know before trusting these fits, each of which is of a `noun`."""
-    status, chose = held_here(result.status), isinstance(result.dist, LogConcaveMixture | WithAtoms)
-
-    def naming(these: np.ndarray, lead: str) -> str:
-        count = int(np.sum(these))
-        return f" {lead} {count:,} {noun}{'s' * (count > 1)}" * (status.ndim > 0)
-
-    def over(share: Any, limit: float) -> np.ndarray:
-        # Exactly a tenth is not over it, however the share was rounded.
-        return held_here(share) > limit * (1 + 1e-4)
-
-    if result.departure is None:
-        much = over(result.outlier_share, MUCH_ASIDE) & (not chose)
-        told = f"over a tenth{naming(much, 'of')} was set aside: if that is not junk, try fit_auto"
-        return [told] if much.any() else []
-    strays = (held_here(result.departure) > 1) & (status == Status.OK)
-    many = over(result.events_aside, MANY_EVENTS) | over(result.outlier_share, MANY_EVENTS)
-    remedy = "plot it" if chose else "try auto=True"
-    found = {
-        f"the fit{naming(strays, 'of')} strays from the data by more than chance: {remedy}": strays,
-        f"over {MANY_EVENTS:.0%} of the events or rows{naming(many, 'of')} were set aside: if "
-        f"they are not junk, {remedy}": many,
-    }
-    return [told for told, these in found.items() if these.any()]
 
 
 def masses_unshown(result: FitResult) -> np.ndarray:
@@ -237,11 +196,6 @@ def _choices(dist: Any) -> dict[str, Any]:
         weights = np.asarray(dist.atom_weights)
         choices |= {"atoms": np.sum(weights > 0, axis=-1), "atom_share": weights.sum(axis=-1)}
     return choices
-
-
-def _is_concrete(leaf: object) -> bool:
-    is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
-    return is_array and not isinstance(leaf, Tracer)
 
 
 @padded()
