@@ -21,7 +21,8 @@ import lcjax
 
 KEYS = ("origin", "dest", "month")
 TITLES = {"air_time": "air time", "arr_delay": "arrival delay"}
-PANELS = 9
+# The groups drawn, by their rank from the lowest mean to the highest.
+RANKS = np.array([0.05, 0.5, 0.95])
 # The plot keeps to groups whose histogram has a shape.
 BUSY = 300
 
@@ -57,12 +58,11 @@ def fit_column(flights: pl.DataFrame, column: str) -> Fits:
 
 
 def draw(figure: Figure, flights: pl.DataFrame, column: str, fits: Fits) -> None:
-    """Plot busy groups, from a low median to a high one."""
+    """Plot busy groups, from a low mean to a high one."""
     labels, result = fits
     summary = pl.DataFrame(labels.tolist(), KEYS, orient="row").with_columns(**result.summary())
     busy = summary.with_row_index().filter(pl.col("n") >= BUSY, pl.col("status") == "OK")
-    shown = busy.sort("median", "index")[np.linspace(0, busy.height - 1, PANELS + 2, dtype=int)]
-    shown = shown[1:-1]
+    shown = busy.sort("mean", "index")[(RANKS * busy.height).astype(int)]
     groups, keys = flights.partition_by(KEYS, as_dict=True), shown.select(KEYS).rows()
     lcjax.plot(
         result[shown["index"].to_numpy()],

@@ -50,8 +50,8 @@ def test_a_row_for_each_fit_under_the_columns_of_the_summary():
     result = handmade([[1, np.nan]])
     assert cells(result._repr_html_()) == [
         ["", *result.summary()],
-        ["0, 0", "100", "OK", "1.00", "1.41", "-1.30", "1.00", "3.30", "0.020", "0.010"],
-        ["0, 1", "0", "NO_DATA", *[""] * 7],
+        ["0,\xa00", "100", "OK", "1.00", "1.41", "-1.30", "1.00", "3.30", "0.020", "0.010"],
+        ["0,\xa01", "0", "NO_DATA", *[""] * 7],
     ]
 
 
@@ -62,7 +62,7 @@ def test_a_large_batch_is_summarised_at_its_ends_only(monkeypatch):
     )
     page = handmade(np.arange(1000).reshape(10, 100))._repr_html_()
     rows = cells(page)[1:]
-    assert [row[0] for row in rows[4:7]] == ["0, 4", "⋮", "9, 95"] and len(rows) == 11
+    assert [row[0] for row in rows[4:7]] == ["0,\xa04", "⋮", "9,\xa095"] and len(rows) == 11
     assert rows[-1][3] == "999.00" and shapes == [(10,)]
     assert "1000 OK" in notes(page)[0]
 

@@ -1,6 +1,7 @@
 import dataclasses
 import io
 
+import jax
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -35,20 +36,52 @@ def test_fit_over_histogram_with_outliers_marked():
     assert 12 < axes.get_xlim()[1] < 15
 
 
-def test_a_skewed_fit_gets_a_bent_axis_and_an_atom_a_stem():
-    law = stats.loglaplace(2, scale=20)
-    values = np.append(np.zeros(400), law.ppf((np.arange(600) + 0.5) / 600))
-    (axes,) = plot(rainfall(20), values).axes
+def heavy_rainfall(power):
+    """The result, and the law of its body. The smaller the power, the heavier the tail."""
+
+    def widened(path, leaf):
+        is_scale = jax.tree_util.keystr(path).endswith("base.scale")
+        return jax.device_put(np.full_like(leaf, 1 / power)) if is_scale else leaf
+
+    return jax.tree.map_with_path(widened, rainfall(20)), stats.loglaplace(power, scale=20)
+
+
+def evenly(law):
+    return law.ppf((np.arange(600) + 0.5) / 600)
+
+
+@pytest.mark.parametrize(("power", "name"), [(2, ""), (1, "asinh axis")])
+def test_only_orders_of_magnitude_get_a_bent_axis_and_an_atom_gets_a_stem(power, name):
+    result, law = heavy_rainfall(power)
+    (axes,) = plot(result, np.append(np.zeros(400), evenly(law))).axes
+    assert axes.get_xlabel() == name
     assert drawn(axes, "atom")[0].get_xdata().tolist() == [0, 0]
     assert "40%" in [text.get_text() for text in axes.texts]
     places = axes.xaxis.get_transform().transform
     quartiles = places(law.ppf([0.25, 0.75]))
     assert np.ptp(quartiles) > 0.07 * np.ptp(places(np.array(axes.get_xlim())))
-    # On the bent axis, areas are still probabilities.
+    # On either axis, areas are probabilities.
     x, y = drawn(axes, "fit")[0].get_data()
     heights, edges, _ = drawn(axes, "data")[0].get_data()
     areas = np.trapezoid(y, places(x)), heights @ np.diff(places(edges))
     np.testing.assert_allclose(areas, 0.6, atol=0.03)
+
+
+def test_a_long_tail_is_cut_short_and_counted():
+    result, law = heavy_rainfall(2)
+    values = np.append(evenly(law), 300)
+    (axes,) = plot(result, values).axes
+    x, y = drawn(axes, "fit")[0].get_data()
+    np.testing.assert_allclose(y, 0.6 * law.pdf(x), rtol=1e-3)
+    assert law.ppf(0.975) < x[-1] < 300
+    assert f"{np.sum(values > x[-1])} more →" in [text.get_text() for text in axes.texts]
+
+
+def test_rounded_values_end_in_no_sliver_of_a_bar_on_a_bent_axis():
+    result, law = heavy_rainfall(1)
+    (axes,) = plot(result, np.round(evenly(law))).axes
+    widths = np.diff(axes.xaxis.get_transform().transform(drawn(axes, "data")[0].get_data().edges))
+    assert widths[-1] == pytest.approx(widths[-2], rel=0.1)
 
 
 def test_the_excess_of_a_spike_is_marked():

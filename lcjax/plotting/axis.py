@@ -1,4 +1,4 @@
-"""The horizontal axis of a panel: linear, or bent so that a skewed fit can be read."""
+"""The horizontal axis of a panel: linear, or bent for a fit that spans orders of magnitude."""
 
 from __future__ import annotations
 
@@ -7,14 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from lcjax.distributions.transform import ASINH, IDENTITY, LOG, Transform
+from lcjax.distributions.transform import ASINH, IDENTITY, LOG
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A fit is hard to read on a linear axis if it spans this many times its narrowest quarter. An
-# exponential density, the most skewed log-concave one, spans 24.
-_MOST_SPAN = 30.0
 _TICKS = 5
 
 
@@ -24,19 +21,6 @@ class Axis(NamedTuple):
     kind: int = IDENTITY
     center: float = 0.0
     scale: float = 1.0
-
-    @classmethod
-    def for_fit(cls, transform: Transform | None, quantiles: np.ndarray, atoms: np.ndarray) -> Axis:
-        """`quantiles` are the body's: where the view starts, the quartiles, and where it ends."""
-        low, quarters = float(quantiles[0]), np.diff(quantiles)
-        if transform is None or not quarters.sum() > _MOST_SPAN * quarters.min() > 0:
-            return cls()
-        if transform.kind == ASINH:
-            return cls(ASINH, float(transform.center), float(transform.scale))
-        if transform.kind == IDENTITY:
-            return cls(ASINH, float(quantiles[quarters.argmin()]), 2 * float(quarters.min()))
-        # An atom at zero needs an axis that turns linear below the body.
-        return cls(LOG) if (atoms > 0).all() else cls(ASINH, 0.0, low)
 
     @property
     def name(self) -> str:
@@ -74,6 +58,7 @@ class Axis(NamedTuple):
             ticks = self._round_values(low, high, discrete)
             axes.set_xticks(ticks, map(compact, ticks))
             axes.set_xticks([], minor=True)
+            axes.set_xlabel(self.name, size=8, loc="right", color="dimgrey", labelpad=1)
         axes.set_xlim(low, high)
 
     def _round_values(self, low: float, high: float, discrete: bool) -> list[float]:

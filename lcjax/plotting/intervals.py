@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lcjax.plotting.axis import Axis
-from lcjax.plotting.panel import CURVE_POINTS, FIT, KEPT, LOG_DECADES, body_quantiles
+from lcjax.plotting.panel import CURVE_POINTS, FIT, KEPT, LOG_DECADES
 from lcjax.plotting.survival import Rows, survival
+from lcjax.plotting.view import View
 from lcjax.results.fit_result import FitResult
 
 if TYPE_CHECKING:
@@ -17,10 +18,8 @@ if TYPE_CHECKING:
 
 def draw_intervals(axes: Axes, result: FitResult, rows: Rows, log: bool) -> str:
     """Returns what the heights are."""
-    quantiles = np.asarray(body_quantiles(result), float)
-    axis = Axis.for_fit(result.dist._transform, quantiles, np.empty(0))
-    left, right = axis.place(quantiles[[0, -1]])
-    grid = axis.value(np.linspace(left, right, CURVE_POINTS))
+    axis, low, high, _ = View.of(result)
+    grid = axis.value(np.linspace(axis.place(low), axis.place(high), CURVE_POINTS))
     bins, kind = np.unique([rows.low, rows.high], axis=1, return_inverse=True)
     are_bins = (bins[0] < bins[1]).all() and (bins[0, 1:] >= bins[1, :-1]).all()
     if are_bins := are_bins and np.ptp(rows.start.clip(grid[0])) == 0:
@@ -40,8 +39,6 @@ def draw_intervals(axes: Axes, result: FitResult, rows: Rows, log: bool) -> str:
         axes.plot(grid, np.where(shown, np.nan, curve), "--", color=FIT, label="extrapolated")
 
     axis.apply(axes, grid[0], grid[-1], False)
-    if axis.name:
-        axes.set_xlabel(axis.name, size=8, loc="right", color="dimgrey", labelpad=1)
     if log:
         axes.set_yscale("log")
     axes.set_ylim(log * curve.max() / 10**LOG_DECADES, (3 if log else 1.15) * curve.max())

@@ -7,12 +7,12 @@ import textwrap
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lcjax.distributions import LogConcaveMixture, WithAtoms
 from lcjax.distributions.compiled import compiled
 from lcjax.plotting.axis import Axis, compact
+from lcjax.plotting.view import VIEW_TAIL, View, atoms_of
 from lcjax.results.fit_result import FitResult
 from lcjax.results.status import Status
 
@@ -24,9 +24,6 @@ FIT, _ASIDE, _COMPONENT, KEPT = "#0072B2", "#D55E00", "#009E73", "#C8CCD2"
 _ATOM = "#CC79A7"
 _TITLE_CHARACTERS = 36
 
-# The view holds all but this much of the fit on each side. Values up to one such span further
-# out widen it; those beyond are counted at the edge, or they would squeeze the fit to a line.
-_VIEW_TAIL = 1e-3
 _VIEW_MARGIN = 0.04
 CURVE_POINTS = 600
 _MAX_BINS = 120
@@ -88,10 +85,9 @@ def _data(result: FitResult, values: Any, weights: Any) -> _Data:
 
 
 def _draw_fit(axes: Axes, result: FitResult, data: _Data, log: bool) -> None:
-    discrete, (atoms, chances) = result.dist.discrete, _atoms(result)
-    quantiles = np.asarray(body_quantiles(result), float)
-    axis = Axis.for_fit(result.dist._transform, quantiles, atoms)
-    low, high = _view(result, data, axis, quantiles)
+    discrete, (atoms, chances) = result.dist.discrete, atoms_of(result)
+    view = View.of(result)
+    axis, (low, high) = view.axis, _limits(result, data, view)
     grid = axis.value(np.linspace(axis.place(low), axis.place(high), CURVE_POINTS))
     grid = np.round(grid) if discrete else grid
     components = np.asarray(_densities(result, grid)) * axis.stretch(grid)[:, None]
@@ -116,8 +112,6 @@ def _draw_fit(axes: Axes, result: FitResult, data: _Data, log: bool) -> None:
     peak = density.max() or 1.0
     top = max(peak, backdrop.max(initial=0))
     axis.apply(axes, low, high, discrete)
-    if axis.name:
-        axes.set_xlabel(axis.name, size=8, loc="right", color="dimgrey", labelpad=1)
     if log:
         axes.set_yscale("log")
         axes.set_ylim(peak / 10**LOG_DECADES, 3 * top)
@@ -130,20 +124,6 @@ def _draw_fit(axes: Axes, result: FitResult, data: _Data, log: bool) -> None:
         axes.tick_params(axis="y", which="both", left=False, labelleft=False)
 
 
-def _atoms(result: FitResult) -> tuple[np.ndarray, np.ndarray]:
-    """The atoms in use, and their chances."""
-    if not isinstance(result.dist, WithAtoms):
-        return np.empty(0), np.empty(0)
-    atoms, chances = np.asarray(result.dist.atoms), np.asarray(result.dist.atom_weights)
-    return atoms[chances > 0], chances[chances > 0]
-
-
-@compiled()
-def body_quantiles(result: FitResult) -> jax.Array:
-    body = result.dist.body if isinstance(result.dist, WithAtoms) else result.dist
-    return body.icdf(jnp.array([_VIEW_TAIL, 0.25, 0.5, 0.75, 1 - _VIEW_TAIL]))
-
-
 @compiled()
 def _densities(result: FitResult, grid: Any) -> jax.Array:
     """The weighted components, a column each."""
@@ -153,8 +133,10 @@ def _densities(result: FitResult, grid: Any) -> jax.Array:
     return dist.prob(grid)[:, None]
 
 
-def _view(result: FitResult, data: _Data, axis: Axis, quantiles: np.ndarray) -> tuple[float, float]:
-    low, high = axis.place(quantiles[[0, -1]])
+def _limits(result: FitResult, data: _Data, view: View) -> tuple[float, float]:
+    """The view, adjusted to the data."""
+    axis = view.axis
+    low, high = axis.place([view.low, view.high])
     least, greatest = axis.place(result.kept_range)
     if result.borrowed is not None and result.screening is not None:  # show what was lent too
         lent = axis.place(result.screening.body_range)
@@ -162,14 +144,15 @@ def _view(result: FitResult, data: _Data, axis: Axis, quantiles: np.ndarray) -> 
     # The tails of a small sample are long and thin: show only their start.
     if (kept_span := greatest - least) > 0:
         low, high = max(low, least - kept_span / 2), min(high, greatest + kept_span / 2)
-    atoms = axis.place(_atoms(result)[0])
+    atoms = axis.place(atoms_of(result)[0])
     if isinstance(result.dist, WithAtoms) and result.dist.body_weight == 0:
         low, high = least, greatest
     low, high = atoms.min(initial=low), atoms.max(initial=high)
     unit = float(result.dist.discrete and not axis.name)
     span, places = max(high - low, 2 * unit), axis.place(data.values)
-    # A bent axis has little room for far values, which it draws close in any case.
-    reach = span / 4 if axis.name else span
+    # Values up to a span further out widen the view. Those beyond are counted at the edge, or they
+    # would squeeze the fit to a line. A bent axis has little room for them, and a cut view none.
+    reach = 0 if view.is_cut else span / 4 if axis.name else span
     near = places[(places >= low - reach) & (places <= high + reach)]
     low, high = near.min(initial=low), near.max(initial=high)
     margin = max(_VIEW_MARGIN * (high - low), unit) or abs(high) / 2 or 1.0
@@ -225,8 +208,8 @@ def _draw_histogram(
     (values, weights, noise, from_pilot), aside = data, data.aside
     visible = (values >= grid[0]) & (values <= grid[-1])
     # Scaled so that the part kept has the same area as the fit.
-    count = weights.sum() * max(1 - float(result.outlier_share), _VIEW_TAIL)
-    for atom, chance in zip(*_atoms(result), strict=True):
+    count = weights.sum() * max(1 - float(result.outlier_share), VIEW_TAIL)
+    for atom, chance in zip(*atoms_of(result), strict=True):
         weights = _without_atom(values, weights, atom, count * chance)
     kept_values = values[visible & (noise < 1) & (weights > 0)]
     if not (kept_values.size and density.any()):
@@ -237,9 +220,8 @@ def _draw_histogram(
     edges = axis.value(_bin_edges(*places, 0.0 if axis.name else step, view, peak))
     if step and axis.name:
         origin = kept_values.min() - step / 2
-        edges = origin + step * np.unique(
-            [*np.floor((edges - origin) / step), np.ceil((edges[-1] - origin) / step)]
-        )
+        steps = (edges - origin) / step
+        edges = origin + step * np.unique([*np.floor(steps[:-1]), np.ceil(steps[-1])])
     area = count * np.diff(axis.place(edges))
     kept, total = (
         np.histogram(values[visible], edges, weights=part[visible])[0]

@@ -116,7 +116,7 @@ def _row_names(
 ) -> dict[str, list[str]]:
     """The first columns, as HTML: the labels of these rows, or else their indices."""
     if labels is None:
-        indices = [", ".join(map(str, np.unravel_index(row, shape))) for row in rows]
+        indices = [",\xa0".join(map(str, np.unravel_index(row, shape))) for row in rows]
         return {"": indices} if shape else {}
     shown = labels.flat[rows]
     columns = {name: shown[name] for name in shown.dtype.names or ()} or {"label": shown}
@@ -129,7 +129,7 @@ def _row_names(
 def _verbatim(label: Any) -> str:
     """In a `code` element, which keeps its spaces, and in which no renderer looks for maths."""
     text = html.escape(label_text(label))
-    return text and f'<code style="white-space: pre; background: none">{text}</code>'
+    return text and f'<code style="white-space: pre; background: transparent">{text}</code>'
 
 
 def _each(tag: str, contents: Iterable[str]) -> str:
