@@ -5,10 +5,11 @@ import dataclasses
 import math
 import os
 import sys
+import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -29,13 +30,15 @@ from lcjax.cli.options import Censoring, Extras, ReadOptions
 from lcjax.cli.pictures import Picture
 from lcjax.cli.tables import ROW, Table, as_series, as_text, open_table
 from lcjax.cli.totals import batches_without_total
+from lcjax.estimators.dispatch import fit_with
 from lcjax.files import saved_fits
 from lcjax.results.fit_result import FitResult, quantile_name, tails_of
 from lcjax.results.status import FitWarning, Status
-from lcjax.runtime.keys import split_by_key
 
 # The heading of the label that tells several --value columns from each other.
 _COLUMN = "column"
+# `score` keeps the values that it has checked in memory up to this size, and then in a file.
+_HELD_BYTES = 2**26
 
 
 @contextlib.contextmanager
@@ -70,9 +73,12 @@ def fit(
             raise InputError(
                 "--test needs exact values, but some are censored, intervals or late entries"
             )
+        unbounded = model["support"] is None
         if censoring.high is None:
-            announce_limits(data.values, data.high, has_support=model["support"] is not None)
-        if censoring.cumulative and model["support"] is None and np.all(data.high > 0):
+            announce_limits(
+                *map(np.concatenate, (data.values, data.high)), has_support=not unbounded
+            )
+        if censoring.cumulative and unbounded and np.all(np.concatenate(data.high) > 0):
             say("note", "the lowest bucket is taken to start at 0; if not, pass --support")
             model = {**model, "support": (0, math.inf)}
     result = _fit_groups(data, model)
@@ -86,10 +92,7 @@ def fit(
         columns = name, tuple(data.by_names), names, censoring.to_save
         saved_fits.write_fits(out, saved_fits.SavedFits(result, labels, *columns))
     if fitted and picture is not None:
-        columns = {"samples": data.values, "weights": data.weights, "high": data.high}
-        *split, entry = split_by_key(data.groups, **columns, entry=data.entry)[1]
-        rows = dict(zip(columns, split, strict=True))
-        picture.save(result, data.labels, name or "", **rows, truncation=entry and (entry, None))
+        picture.save(result, data.labels, name or "", **data.arguments())
     places = ["q05", "median", "q95", *map(quantile_name, extras.quantiles)]
     if several:
         summary[_COLUMN] = data.labels[:, -1].to_numpy().astype(str)
@@ -126,7 +129,7 @@ def score(
         raise InputError(f"the groups in {path} are labelled by {columns}; pass --by once for each")
     value = list(dict.fromkeys(value))
     reading = dataclasses.replace(reading, wanted=[*value, *censoring.columns, *by])
-    with open_table(file, reading) as table:
+    with open_table(file, reading) as table, tempfile.SpooledTemporaryFile(_HELD_BYTES) as checked:
         by_columns = [table.find(name, "--by") for name in by]
         # A table of fresh values may well lack the columns that censored the old ones.
         if remembered.columns and all(map(table.has, remembered.columns)):
@@ -136,18 +139,16 @@ def score(
             if fits.value_columns and name not in fits.value_columns:
                 known = listed(fits.value_columns)
                 raise InputError(f"{path} has fits of {known}, but not of {quoted(name)}")
-        last_row = _check_rows(table, ends, fits.result)
+        _check_rows(table, ends, fits.result, checked)
+        checked.seek(0)
         prefixes = [f"{name}_" for name in ends.names] if len(ends.names) > 1 else [""]
         reports.print_header(table.header, [p + name for p in prefixes for name in rowwise.SCORES])
         matcher, tails, screening = _Matcher(fits), tails_of(fits.result), fits.result.screening
         for batch in table.batches():
             cells: list[Any] = [*map(as_text, batch.drop(ROW))]
-            observed = (batch[ROW] <= last_row).to_numpy()
-            exact = np.full((len(ends.names), batch.height), np.nan)
-            if observed.any():
-                low, high = ends.read(batch.filter(observed))
-                exact[:, observed] = np.where(low == high, low, np.nan)
-            for name, values in zip(ends.names, exact, strict=True):
+            exact = np.full((batch.height, len(ends.names)), np.nan)
+            checked.readinto(exact.data)  # a total that was left out stays NaN
+            for name, values in zip(ends.names, exact.T, strict=True):
                 named = [pl.repeat(name, batch.height, eager=True)] * bool(fits.value_columns)
                 groups = matcher.groups(batch, [batch[str(c)] for c in by_columns] + named)
                 cells += [*rowwise.score_rows(tails, screening, groups, values)]
@@ -155,15 +156,15 @@ def score(
     matcher.report()
 
 
-def _check_rows(table: Table, ends: Ends, result: FitResult) -> int:
-    """Check each cell, and warn of values that are not exact. Returns the last row to score."""
-    is_told, inexact, last_row = bool(ends.censoring.columns), 0, 0
+def _check_rows(table: Table, ends: Ends, result: FitResult, checked: IO[bytes]) -> None:
+    """Write each row's values to `checked`, with NaN and a warning for those that are not exact."""
+    is_told, inexact = bool(ends.censoring.columns), 0
     # A total has no valid mark, but without marks it can be scored like any row.
     summed = batches_without_total(table, ends.columns, ends.readers)
     for batch in summed if is_told else table.batches(ends.columns):
         low, high = ends.read(batch)
         inexact += int(np.sum((low != high) & ~(np.isnan(low) & np.isnan(high))))
-        last_row = batch[ROW][-1]
+        checked.write(np.where(low == high, low, np.nan).T.tobytes())
     for marks in ends.marks:
         marks.report()
     if inexact:
@@ -174,7 +175,6 @@ def _check_rows(table: Table, ends: Ends, result: FitResult) -> int:
             "the fits are of censored values or intervals, but each row here is scored as exact; "
             "if some are not, pass --event, --censored, --below, or --low and --high",
         )
-    return last_row
 
 
 @_in_float64()
@@ -289,18 +289,11 @@ class _Matcher:
 
 
 def _fit_groups(data: Observations, model: Mapping[str, Any]) -> FitResult:
-    columns = {"values": data.values, "weights": data.weights, "high": data.high}
-    if data.entry is not None:
-        model = {**model, "truncation": (data.entry, None)}
     # Several --value columns are not of one kind, so each is pooled on its own.
     kinds = len(data.value_names) if model.get("pool") else 1
-    results = []
-    for kind in range(kinds):
-        rows = data.groups % kinds == kind if kinds > 1 else slice(None)
-        own = {name: None if column is None else column[rows] for name, column in columns.items()}
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
-            options = {"keys": data.groups[rows], "progress": sys.stderr.isatty(), **model}
-            results.append(lcjax.fit_groups(**own, **options)[1])
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        parts = (data.arguments(slice(kind, None, kinds)) for kind in range(kinds))
+        results = [fit_with(**part, progress=sys.stderr.isatty(), **model) for part in parts]
     if kinds == 1:
         return results[0]
     return lcjax.concatenate(results)[np.arange(data.labels.height).reshape(kinds, -1).T.ravel()]
@@ -308,11 +301,10 @@ def _fit_groups(data: Observations, model: Mapping[str, Any]) -> FitResult:
 
 def _test(data: Observations, discrete: bool) -> np.ndarray:
     """With a fixed key, so that a table always gets the same p-values."""
-    samples, weights = split_by_key(data.groups, samples=data.values, weights=data.weights)[1]
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         key = jax.random.key(0)
         return np.asarray(
-            lcjax.log_concavity_test(key, samples, weights=weights, discrete=discrete)
+            lcjax.log_concavity_test(key, data.values, weights=data.weights, discrete=discrete)
         )
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import operator
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -16,25 +17,32 @@ from lcjax.cli.options import Censoring, ReadOptions
 from lcjax.cli.tables import ROW, NumberColumn, Table, as_text
 from lcjax.cli.tables.spelling import NON_DETECTS
 from lcjax.cli.totals import batches_without_total
+from lcjax.runtime.keys import split_by_key
 
 _GROUP = "group"
 
 
 @dataclasses.dataclass(frozen=True)
 class Observations:
-    """Long-format data. `groups` holds, for each value, a row number of `labels`.
+    """A list with an array for each group, for each column read. `labels` has a row for each.
 
-    Several value columns are stacked, and a last column of `labels` then names each group's.
+    Each value column of a group is a group of its own, which a last column of `labels` names.
     """
 
     value_names: list[str]
     by_names: list[str]
-    values: np.ndarray
-    weights: np.ndarray | None
-    groups: np.ndarray
     labels: pl.DataFrame
-    high: np.ndarray | None = None  # if any row is an interval; `values` are then the low ends
-    entry: np.ndarray | None = None  # with `high`: where each row came under observation
+    values: list[np.ndarray]
+    weights: list[np.ndarray] | None
+    high: list[np.ndarray] | None  # if any row is an interval; `values` are then the low ends
+    entry: list[np.ndarray] | None  # with `high`: where each row came under observation
+
+    def arguments(self, groups: slice = slice(None)) -> dict[str, Any]:
+        """These groups, as the estimators and `plot` take them."""
+        columns = self.values, self.weights, self.high, self.entry
+        samples, weights, high, entry = (column and column[groups] for column in columns)
+        truncation = entry and (entry, None)
+        return {"samples": samples, "weights": weights, "high": high, "truncation": truncation}
 
 
 def read_observations(
@@ -99,9 +107,9 @@ def read_observations(
         early = before_entry(low, high, entry, np.concatenate(row_parts), entrant.name)
         low[early] = high[early] = np.nan
         entry = np.where(np.isnan(entry), -np.inf, entry)
-    high = None if high is None else high.ravel()
-    data = Observations(ends.names, by_names, low.ravel(), weights, groups, labels, high, entry)
-    return data if len(ends.names) == 1 else _stacked(data)
+    if len(ends.names) > 1:
+        labels = _with_value_names(labels, ends.names)
+    return Observations(ends.names, by_names, labels, *_split(groups, low, weights, high, entry))
 
 
 def find_ends(
@@ -124,23 +132,19 @@ def find_ends(
     return Ends([NumberColumn.of(table, column, options) for column in columns], marks, censoring)
 
 
-def _stacked(data: Observations) -> Observations:
-    """Make each value column of each group a group of its own."""
-    count = len(data.value_names)
-    if len(set(data.value_names)) < count:
-        raise InputError(f"the --value columns need different names: {listed(data.value_names)}")
-    limits.check(count * data.labels.height, limits.MAX_GROUPS, "groups", "fit fewer at a time")
-    names = pl.DataFrame({str(data.labels.width): data.value_names})
-    labels = (
-        data.labels.join(names, how="cross", maintain_order="left") if data.labels.width else names
-    )
-    return dataclasses.replace(
-        data,
-        weights=None if data.weights is None else np.tile(data.weights, count),
-        entry=None if data.entry is None else np.tile(data.entry, count),
-        groups=(count * data.groups + np.arange(count)[:, None]).ravel(),
-        labels=labels,
-    )
+def _split(groups: np.ndarray, low: np.ndarray, *others: np.ndarray | None) -> list[Any]:
+    """By group, and then by value column. `low` has a row for each; the others may be shared."""
+    keys = (len(low) * groups + np.arange(len(low), dtype=groups.dtype)[:, None]).ravel()
+    flat = (None if c is None else np.broadcast_to(c, low.shape).ravel() for c in (low, *others))
+    return list(split_by_key(keys, **{str(i): column for i, column in enumerate(flat)})[1])
+
+
+def _with_value_names(labels: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
+    if len(set(names)) < len(names):
+        raise InputError(f"the --value columns need different names: {listed(names)}")
+    limits.check(len(names) * labels.height, limits.MAX_GROUPS, "groups", "fit fewer at a time")
+    column = pl.DataFrame({str(labels.width): names})
+    return labels.join(column, how="cross", maintain_order="left") if labels.width else column
 
 
 def _find_value_column(table: Table, name: str | None, taken: Sequence[int]) -> int:

@@ -6,7 +6,6 @@ import jax
 import numpy as np
 import pytest
 
-import lcjax
 from lcjax import Status
 from tests.handmade import handmade
 
@@ -16,13 +15,13 @@ INF = np.inf
 @pytest.fixture
 def fit(run, monkeypatch):
     def fit(flags="", shown=(-INF, INF), departure=0.5, aside=0.0, status=Status.OK, **options):
-        def fit_groups(values, keys, **_):
+        def fit_with(**_):
             fields = {"shown_range": shown, "departure": departure, "events_aside": aside}
             fields = {name: np.array([x], float) for name, x in fields.items()}
             fields = jax.device_put(fields | {"status": np.array([status], np.int32)})
-            return np.unique(keys), dataclasses.replace(handmade([0]), **fields)
+            return dataclasses.replace(handmade([0]), **fields)
 
-        monkeypatch.setitem(vars(lcjax), "fit_groups", fit_groups)
+        monkeypatch.setattr("lcjax.cli.commands.fit_with", fit_with)
         flags = f"--low a --high b {flags}".split()
         return run("fit", "-", *flags, stdin="g,a,b\nx,1,2\n", **options)
 

@@ -144,11 +144,11 @@ def test_a_failed_group_is_reported_and_only_total_failure_is_an_error(run):
 def test_model_flags_reach_the_library(run, monkeypatch, flags, expected):
     calls = []
 
-    def fit_groups(values, keys, *, weights, high, progress, **options):
+    def fit_with(samples, *, weights, high, truncation, progress, **options):
         calls.append(options)
-        return np.unique(keys), handmade([0, 1], mixture="components" in options)
+        return handmade([0, 1], mixture="components" in options)
 
-    monkeypatch.setitem(vars(lcjax), "fit_groups", fit_groups)
+    monkeypatch.setattr("lcjax.cli.commands.fit_with", fit_with)
     done = run("fit", "-", "--by", "site", *flags.split(), stdin=table().write_csv())
     assert calls == [{"discrete": False, "transform": None} | expected]
     assert done.rows[0].get("components") == ("2" if "components" in expected else None)

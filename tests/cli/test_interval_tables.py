@@ -15,20 +15,21 @@ BUCKETS = "--high le --weight n --cumulative"
 
 @pytest.fixture
 def read(run, monkeypatch):
-    """Returns the arguments that `fit` gives the library, and its messages."""
+    """Returns the arguments that `fit` gives the library, group after group, and its messages."""
     given = {}
 
-    def fit_groups(values, keys, **options):
-        high = values if options["high"] is None else options["high"]
-        given.update(options, ends=np.column_stack([values, high]))
-        return np.unique(keys), handmade(np.unique(keys))
+    def fit_with(samples, *, weights, high, truncation, **options):
+        columns = {"weights": weights, "high": high, "entry": truncation and truncation[0]}
+        given.update(options, **{name: c and np.concatenate(c) for name, c in columns.items()})
+        given["ends"] = np.column_stack([np.concatenate(c) for c in (samples, high or samples)])
+        return handmade(range(len(samples)))
 
     def read(table, flags=""):
         done = run("fit", "-", *flags.split(), stdin=table)
         assert done.code == 0, done.err
         return given, done.err
 
-    monkeypatch.setitem(vars(lcjax), "fit_groups", fit_groups)
+    monkeypatch.setattr("lcjax.cli.commands.fit_with", fit_with)
     return read
 
 
@@ -110,7 +111,7 @@ def test_a_name_that_belies_its_flag_gets_a_warning(read, flag, name, remedy):
 def test_entry_is_the_low_end_of_a_window(read):
     given, said = read("in,t,s\n60,70,1\n,65,0\n80,75,1\n61,90,0\n", "--event s --entry in")
     np.testing.assert_array_equal(given["ends"], [[70, 70], [65, INF], [NAN, NAN], [90, INF]])
-    assert given["truncation"][0].tolist() == [60, -INF, 80, 61]
+    assert given["entry"].tolist() == [60, -INF, 80, 61]
     assert "'in' is empty in 1 row" in said and "the first is in row 4" in said
     assert read("in,t\n1,2\n3,4\n", "--entry in")[0]["high"].tolist() == [2, 4]
 
@@ -145,8 +146,8 @@ def test_a_plus_among_exact_values_is_censoring(read):
 def test_buckets_are_differenced_within_groups_in_any_order(read):
     table = "g,le,n\na,+Inf,10\nb,1,5\na,0.5,2\nb,+Inf,5\na,1,7\n"
     given, said = read(table, f"{BUCKETS} --by g")
-    assert given["ends"].tolist() == [[1, INF], [-INF, 1], [-INF, 0.5], [1, INF], [0.5, 1]]
-    assert given["weights"].tolist() == [3, 5, 2, 0, 5]
+    assert given["ends"].tolist() == [[1, INF], [-INF, 0.5], [0.5, 1], [-INF, 1], [1, INF]]
+    assert given["weights"].tolist() == [3, 2, 5, 5, 0]
     assert given["support"] == (0, INF) and "start at 0" in said and "warning" not in said
 
 
@@ -235,3 +236,14 @@ def test_score_passes_over_a_row_that_is_not_exact_and_a_total(run, flags):
     done = run("score", "fits.npz", "t.csv", *flags.split())
     np.testing.assert_allclose(done.numbers("log_density"), np.log(0.5) - [1, NAN, 3, NAN])
     assert "no score for 1 value" in done.err
+
+
+def test_score_keeps_values_with_their_rows_across_batches_and_on_disk(run, monkeypatch):
+    monkeypatch.setattr(delimited, "BLOCK_BYTES", 64)
+    monkeypatch.setattr("lcjax.cli.commands._HELD_BYTES", 100)
+    lcjax.save("fits.npz", handmade(0))
+    table = "t,u,e\n" + "".join(f"{i},{i / 2},{i % 2}\n\n" for i in range(50))
+    done = run("score", "fits.npz", "-", "--value=t", "--value=u", "--event=e", stdin=table)
+    exact = np.where(np.arange(50) % 2, np.arange(50), NAN)
+    np.testing.assert_allclose(done.numbers("t_log_density"), np.log(0.5) - exact)
+    np.testing.assert_allclose(done.numbers("u_log_density"), np.log(0.5) - exact / 2)

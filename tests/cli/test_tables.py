@@ -24,6 +24,7 @@ from lcjax.cli.tables import ROW, as_text, delimited, encoding, open_table, shee
 CLEAN = "site,air_time\nZürich,1234.5\n007,-2.25\nNA,\nZürich,4\n007,0.5\n"
 VALUES = [1234.5, -2.25, np.nan, 4, 0.5]
 SITES = ["Zürich", "007", "NA", "Zürich", "007"]
+BY_SITE = {"007": [-2.25, 0.5], "NA": [np.nan], "Zürich": [1234.5, 4]}
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
@@ -38,6 +39,10 @@ def read(tmp_path):
             return read_observations(table, values, by, weight, options, Censoring())
 
     return read
+
+
+def by_label(data):
+    return dict(zip(data.labels["0"], map(list, data.values), strict=True))
 
 
 def written(write):
@@ -133,8 +138,7 @@ SAME_TABLE = {
 @pytest.mark.parametrize("form", SAME_TABLE)
 def test_every_form_gives_the_same_table(read, form, value):
     data = read(SAME_TABLE[form], value, ["site"])
-    np.testing.assert_array_equal(data.values, VALUES)
-    assert data.labels["0"].gather(data.groups).to_list() == SITES
+    np.testing.assert_equal(by_label(data), BY_SITE)
 
 
 @pytest.mark.parametrize(
@@ -191,7 +195,7 @@ def test_every_form_gives_the_same_table(read, form, value):
     ids=lambda item: None if isinstance(item, str) else "",
 )
 def test_values(read, content, options, expected):
-    values = read(content, **options).values
+    values = np.concatenate(read(content, **options).values)
     assert values[~np.isnan(values)].tolist() == expected
 
 
@@ -294,7 +298,7 @@ def test_a_clean_table_is_read_without_comment(read, capsys):
 def test_groups_sort_numbers_by_size_and_keep_their_spelling(read):
     data = read("g,x\n10,1\nb,2\n9,3\n09,4\n,5\n10,6\n", "x", ["g"])
     assert data.labels["0"].to_list() == ["09", "9", "10", "", "b"]
-    assert data.groups.tolist() == [2, 4, 1, 0, 3, 2]
+    assert list(map(list, data.values)) == [[4], [3], [1, 6], [5], [2]]
 
 
 def test_typed_labels_read_as_they_would_be_typed(read):
@@ -340,12 +344,12 @@ def test_evidence_and_faults_in_late_batches(read, monkeypatch):
     monkeypatch.setattr(typed, "_BATCH_CELLS", 2)
     start = "g;x\n" + "b;1.234\n" * 300
     data = read(start + "a;2,5\n", by=["g"])
-    assert (data.values.tolist(), data.groups.tolist()) == ([1234] * 300 + [2.5], [1] * 300 + [0])
+    assert list(map(list, data.values)) == [[2.5], [1234] * 300]
     with pytest.raises(InputError, match="row 303 "):
         read(start + "a;2,5\na;oops\n")
     with pytest.raises(InputError, match="row 202 "):
         read(xlsx(a=[["x"], *[[1]] * 200, ["#REF!"], [2]]))
-    np.testing.assert_array_equal(read(PARQUET, by=["site"]).values, VALUES)
+    np.testing.assert_equal(by_label(read(PARQUET, by=["site"])), BY_SITE)
 
 
 @pytest.mark.parametrize(
