@@ -128,6 +128,11 @@ def safe_divide(top: Array, bottom: Array, otherwise: float = 0.0) -> Array:
     return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1.0, bottom))
 
 
+def safe_scale(x: Array, factor: Array) -> Array:
+    """`x * factor`, with no gradient where `x` is infinite."""
+    return jnp.where(jnp.isinf(x), x, factor * jnp.where(jnp.isinf(x), 0.0, x))
+
+
 def x_log_y(x: Array, y: Array) -> Array:
     """`x * log(y)` for an `x` that vanishes where `y` does."""
     return x * jnp.log(jnp.where(y <= 0, 1.0, y))

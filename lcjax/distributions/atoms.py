@@ -183,3 +183,8 @@ class WithAtoms(Distribution):
         size = jnp.abs(atoms) + jnp.abs(offsets) + jnp.abs(marks).min(axis=0)
         blur = _ULPS * jnp.finfo(size.dtype).eps * size + jnp.finfo(size.dtype).tiny ** 0.5
         return jnp.concatenate([marks, offsets - blur, offsets + blur])
+
+
+def body_of(dist: Distribution) -> Distribution:
+    """The distribution without its atoms, if it has any."""
+    return dist.body if isinstance(dist, WithAtoms) else dist

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.distributions.arrays import Points, clamp, leading, take
+from lcjax.distributions.arrays import Points, clamp, leading, safe_scale, take
 from lcjax.distributions.base import Distribution
 from lcjax.distributions.pieces.base import Pieces
 
@@ -41,8 +41,7 @@ class LocationScale(Distribution):
         return jnp.floor(z) + 1 if self.discrete else z
 
     def _place(self, z: Array) -> Array:
-        endless = jnp.isinf(z)
-        return self.loc + jnp.where(endless, z, self.scale * jnp.where(endless, 0.0, z))
+        return self.loc + safe_scale(z, self.scale)
 
     def _in_support(self, x: Points, pieces: Pieces) -> tuple[Array, Array]:
         """The nearest `z` of the support, and whether `x` lies there."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lcjax.distributions.arrays import Points, clamp, safe_log
+from lcjax.distributions.arrays import Points, clamp, safe_log, safe_scale
 from lcjax.distributions.precision import KeepsDoubles
 
 NAMES = ("identity", "log", "asinh")
@@ -45,7 +45,7 @@ class Transform(KeepsDoubles):
         ratio = jnp.where(small, x.coarse + x.fine, 1.0) / self.scale
         log = jnp.where(small, safe_log(ratio), jnp.log1p(jnp.maximum(u, -0.75)))
         z = self._by_kind(u, log, jnp.arcsinh(u))
-        return jnp.where(endless, shifted, _scaled(z, 1 / self.pace))
+        return jnp.where(endless, shifted, safe_scale(z, 1 / self.pace))
 
     def inverse(self, z: Array) -> Array:
         """x, which a logarithm keeps precise however close it is to 0."""
@@ -53,12 +53,12 @@ class Transform(KeepsDoubles):
 
     def offset(self, z: Array) -> Array:
         """x - `center`."""
-        w = _scaled(z, self.pace)
+        w = safe_scale(z, self.pace)
         curved = self._curved(w)
         u = self._by_kind(w, jnp.expm1(curved), jnp.sinh(curved))
         u = jnp.where(jnp.isinf(w), jnp.where((self.kind == LOG) & (w < 0), -1.0, w), u)
         from_zero = (self.kind == LOG) & (self.center == 0)
-        return jnp.where(from_zero, self._exponential(z), _scaled(u, self.scale))
+        return jnp.where(from_zero, self._exponential(z), safe_scale(u, self.scale))
 
     def log_slope(self, z: Array) -> Array:
         """log dx/dz, at a finite `z`."""
@@ -66,8 +66,11 @@ class Transform(KeepsDoubles):
         log_cosh = jnp.logaddexp(w, -w) - math.log(2)
         return jnp.log(self.scale * self.pace) + self._by_kind(0 * w, w, log_cosh)
 
+    def with_last_axis(self) -> "Transform":
+        return jax.tree.map(lambda leaf: leaf[..., None], self)
+
     def _exponential(self, z: Array) -> Array:
-        value = self.scale * jnp.exp(self._curved(_scaled(z, self.pace)))
+        value = self.scale * jnp.exp(self._curved(safe_scale(z, self.pace)))
         return jnp.where(jnp.isinf(z), jnp.maximum(z, 0), value)
 
     def _curved(self, w: Array) -> Array:
@@ -76,8 +79,3 @@ class Transform(KeepsDoubles):
 
     def _by_kind(self, identity: Array, log: Array, asinh: Array) -> Array:
         return jnp.where(self.kind == IDENTITY, identity, jnp.where(self.kind == LOG, log, asinh))
-
-
-def _scaled(x: Array, factor: Array) -> Array:
-    """`x * factor`, with no gradient where `x` is infinite."""
-    return jnp.where(jnp.isinf(x), x, factor * jnp.where(jnp.isinf(x), 0.0, x))

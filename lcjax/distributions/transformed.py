@@ -182,7 +182,7 @@ class Transformed(Distribution):
         return pieces.entropy() + mean_log_slope(pieces, self.transform)
 
     def _mode(self) -> Array:
-        pieces, along = self._pieces(), jax.tree.map(lambda leaf: leaf[..., None], self.transform)
+        pieces, along = self._pieces(), self.transform.with_last_axis()
         # In each piece the density of x peaks where the piece's slope is that of log dx/dz.
         slopes = jnp.where(pieces.rising, pieces.decays, -pieces.decays) / along.pace
         excess = slopes - (along.kind == LOG)

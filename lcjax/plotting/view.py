@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lcjax.distributions import LogConcaveMixture, WithAtoms
+from lcjax.distributions.atoms import body_of
 from lcjax.distributions.compiled import compiled
 from lcjax.distributions.transform import ASINH, IDENTITY, LOG, Transform
 from lcjax.plotting.axis import Axis
@@ -65,7 +66,7 @@ def _bent_axis(transform: Transform, quantiles: np.ndarray, atoms: np.ndarray) -
 @compiled()
 def _landmarks(result: FitResult) -> tuple[jax.Array, jax.Array]:
     """Of the body: the quartiles between the two ends of a full view, and the ends of the bulk."""
-    body = result.dist.body if isinstance(result.dist, WithAtoms) else result.dist
+    body = body_of(result.dist)
     levels = [VIEW_TAIL, 0.25, 0.5, 0.75, 1 - VIEW_TAIL, _BULK_TAIL, 1 - _BULK_TAIL]
     quantiles, bulk = jnp.split(body.icdf(jnp.array(levels)), [len(levels) - 2])
     if isinstance(body, LogConcaveMixture):  # each component is worth seeing, however light

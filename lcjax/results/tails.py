@@ -23,6 +23,7 @@ from jax import Array
 
 from lcjax.distributions import WithAtoms
 from lcjax.distributions.arrays import OUTWARDS, Points, leading, least_float, safe_divide
+from lcjax.distributions.atoms import body_of
 from lcjax.distributions.base import Distribution
 from lcjax.results.noise_record import Screening
 
@@ -72,7 +73,7 @@ class Tails(NamedTuple):
         borrowed: Array | None,
     ) -> Tails:
         """Without a `screening`, `n` and the fit stand in for what it holds."""
-        whole, dist, origin = dist, _body(dist), dist._origin
+        whole, dist, origin = dist, body_of(dist), dist._origin
         if screening is None:
             count, step = n.astype(origin.dtype), jnp.full_like(origin, dist.discrete)
             support, seen = _own_support(dist, kept_range), jnp.zeros_like(kept_range)
@@ -111,7 +112,7 @@ class Tails(NamedTuple):
 
     @property
     def body(self) -> Distribution:
-        return _body(self.dist)
+        return body_of(self.dist)
 
     def probability(self, x: Points) -> Array:
         """Twice the chance that a fresh value is at least as far out as `x`, on the rarer side."""
@@ -179,10 +180,6 @@ class Tails(NamedTuple):
 
 def _power_tail(distance: Array, scale: Array, power: Array | int) -> Array:
     return jnp.exp(-power * jnp.log1p(safe_divide(distance, scale, jnp.inf)))
-
-
-def _body(dist: Distribution) -> Distribution:
-    return dist.body if isinstance(dist, WithAtoms) else dist
 
 
 def _straightened(dist: Distribution, z: Array) -> Array:

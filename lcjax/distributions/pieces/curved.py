@@ -6,7 +6,6 @@ exact to rounding for such smooth functions. The tails have closed forms that do
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,12 +22,14 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 def mean_log_slope(pieces: ExponentialPieces, transform: Transform) -> Array:
     """The mean of log dx/dz, which is what the transform adds to the entropy."""
     z, shares = _nodes(pieces, 0.0)
-    return (pieces.masses * (shares * _along(transform).log_slope(z)).sum(axis=0)).sum(axis=-1)
+    return (pieces.masses * (shares * transform.with_last_axis().log_slope(z)).sum(axis=0)).sum(
+        axis=-1
+    )
 
 
 def piece_moments(pieces: ExponentialPieces, transform: Transform) -> tuple[Array, Array]:
     """Within each piece, the mean of x - `center` and the variance. They may be infinite."""
-    transform = _along(transform)
+    transform = transform.with_last_axis()
     straight = transform.kind == IDENTITY
     endless = jnp.isinf(pieces.stops - pieces.starts)
     z, shares = _nodes(pieces, jnp.where(straight | endless, 0.0, 2 * transform.pace))
@@ -53,10 +54,6 @@ def cut_to(pieces: ExponentialPieces, low: Array | float, high: Array | float) -
     return dataclasses.replace(
         pieces, starts=starts, stops=stops, masses=masses, log_peaks=log_peaks
     )
-
-
-def _along(transform: Transform) -> Transform:
-    return jax.tree.map(lambda leaf: leaf[..., None], transform)
 
 
 def _nodes(pieces: ExponentialPieces, growth: Array | float) -> tuple[Array, Array]:
