@@ -109,6 +109,7 @@ def read_observations(
         entry = np.where(np.isnan(entry), -np.inf, entry)
     if len(ends.names) > 1:
         labels = _with_value_names(labels, ends.names)
+    del lows, highs, weight_parts, entry_parts, group_parts, row_parts  # splitting needs the room
     return Observations(ends.names, by_names, labels, *_split(groups, low, weights, high, entry))
 
 
@@ -134,7 +135,8 @@ def find_ends(
 
 def _split(groups: np.ndarray, low: np.ndarray, *others: np.ndarray | None) -> list[Any]:
     """By group, and then by value column. `low` has a row for each; the others may be shared."""
-    keys = (len(low) * groups + np.arange(len(low), dtype=groups.dtype)[:, None]).ravel()
+    count = len(low)
+    keys = groups if count == 1 else (count * groups + np.arange(count)[:, None]).ravel()
     flat = (None if c is None else np.broadcast_to(c, low.shape).ravel() for c in (low, *others))
     return list(split_by_key(keys, **{str(i): column for i, column in enumerate(flat)})[1])
 
