@@ -16,6 +16,7 @@ from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
+from lcjax.runtime.summarisers import InBlocks
 from lcjax.training import tune
 from tests.handmade import handmade, rainfall
 
@@ -31,15 +32,15 @@ def test_disable_jit():
 def test_context_managers_reach_the_workers():
     seen = []
 
-    @stage(1)
-    def steps(summary, discrete):
+    @stage()
+    def steps(summary):
         seen.append((jax.default_matmul_precision.value, summary.loc.dtype))
         return summary.loc
 
     data = read_datasets(SAMPLES, None, None)
     for precision, x64 in ("float32", False), ("bfloat16", True):
         with jax.default_matmul_precision(precision), jax.enable_x64(x64):
-            run(Pipeline(steps, False, 128), data)
+            run(Pipeline(InBlocks(128, discrete=False), steps), data)
     assert seen == [("float32", np.float32), ("bfloat16", np.float64)]
 
 

@@ -1,6 +1,5 @@
 """Choose atoms, a transform and components for each dataset."""
 
-import dataclasses
 from functools import partial
 from typing import Any
 
@@ -15,6 +14,7 @@ from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.regrouping import only_where
 from lcjax.runtime.stages import stage
+from lcjax.runtime.summarisers import InBlocks
 from lcjax.steps import assembly
 from lcjax.steps.choice import contest, rivals
 from lcjax.steps.choice.contest import Leader
@@ -24,7 +24,7 @@ from lcjax.steps.sizes import LARGE
 from lcjax.steps.summary import Summary
 
 # Datasets in a chunk: enough that those which need rivals can share a shorter one.
-CHUNK = 128
+AUTO_CHUNK = 128
 
 
 def fit_auto(
@@ -56,9 +56,14 @@ def fit_auto(
         ('log', 0.4)
     """
     data = read_datasets(samples, weights, support)
-    result = run(dataclasses.replace(AUTO, discrete=bool(discrete)), data, progress)
+    result = run(auto_pipeline(bool(discrete)), data, progress)
     report_failures(result.status, data.hint)
     return result
+
+
+def auto_pipeline(discrete: bool) -> Pipeline:
+    summariser = InBlocks(LARGE.wide_blocks, discrete, wide=True, atoms=True, sized=True)
+    return Pipeline(summariser, _steps, (discrete,), AUTO_CHUNK)
 
 
 def _steps(summary: Summary, discrete: bool) -> FitResult:
@@ -90,9 +95,6 @@ def _by_peeling(discrete: bool, leader: Leader, summary: Summary, seen: Survey) 
     return _challenged(leader, summary, seen, rival, discrete)
 
 
-AUTO = Pipeline(
-    _steps, False, LARGE.wide_blocks, cpu_chunk=CHUNK, wide=True, atoms=True, sized=True
-)
 _survey = stage(1, effort=LIGHT)(survey)
 _plain = stage(3, effort=LIGHT)(contest.plain_leader)
 _single = stage(2, effort=MEDIUM)(rivals.best_single)

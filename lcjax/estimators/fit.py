@@ -1,6 +1,5 @@
 """The pipeline: summarise, pilot, shortest path, polish."""
 
-import dataclasses
 import functools
 import numbers
 from typing import Any
@@ -18,7 +17,8 @@ from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import Datasets, read_datasets
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.regrouping import until_settled
-from lcjax.runtime.stages import stage
+from lcjax.runtime.stages import one_stage_if_lone, stage
+from lcjax.runtime.summarisers import InBlocks
 from lcjax.steps import assembly
 from lcjax.steps.mirroring import restore
 from lcjax.steps.pilot import Pieces, learn_pieces, most_pieces, pairs_to_keep
@@ -44,13 +44,20 @@ _Learned = tuple[assembly.Single, Blocks, PiecewiseLinear]  # a fit, the data it
 
 
 def _steps(
-    summary: Summary, discrete: bool, transform: str | None, method: str, eps: float | None = None
+    summary: Summary, transform: str | None, discrete: bool, method: str, eps: float | None = None
 ) -> FitResult:
     """Steps 2 to 4. Step 1, `summarise`, has sorted and reduced each dataset."""
     learn = functools.partial(_learn, discrete=discrete, method=method, eps=eps)
     if transform is not None:
         return learn_transformed(lambda framed: learn(framed)[:2], summary, transform, discrete)
+    if method == "robust":
+        return _robust_fit(summary, discrete)
     return to_result(summary, *learn(summary))
+
+
+@one_stage_if_lone(1)
+def _robust_fit(summary: Summary, discrete: bool) -> FitResult:
+    return to_result(summary, *_learn(summary, discrete, "robust", None))
 
 
 def _learn(summary: Summary, discrete: bool, method: str, eps: float | None) -> _Learned:
@@ -130,7 +137,10 @@ def _pilot_steps(
 
 _restore = stage(effort=LIGHT)(restore)
 
-ROBUST = Pipeline(_steps, False, LARGE.blocks, ("robust",), brief=True, sized=True)
+
+def robust_pipeline(discrete: bool) -> Pipeline:
+    """The default, for `prepare`."""
+    return Pipeline(InBlocks(LARGE.blocks, discrete, sized=True), _steps, (discrete, "robust"))
 
 
 def fit(
@@ -186,13 +196,17 @@ def fit(
     if method == "tv":
         eps = default_eps(data.lengths().max(initial=1)) if eps is None else check_eps(eps)
         chunk = TV_GROUPS * max(Lattice.within(eps).side_by_side("cpu"), 2)
-        pipeline = Pipeline(_steps, discrete, PILOT_BLOCKS, (method, eps), cpu_chunk=chunk)
+        pipeline = Pipeline(
+            InBlocks(PILOT_BLOCKS, discrete), _steps, (discrete, method, eps), chunk
+        )
     elif eps is not None:
         raise ValueError(f"eps belongs to method='tv'; method={method!r} has no use for it")
     elif method == "mle":
-        pipeline = Pipeline(_steps, discrete, MLE_BLOCKS, (method,), robust=False)
+        pipeline = Pipeline(
+            InBlocks(MLE_BLOCKS, discrete, robust=False), _steps, (discrete, method)
+        )
     else:
-        pipeline = dataclasses.replace(ROBUST, discrete=discrete)
+        pipeline = robust_pipeline(discrete)
 
     def fitted(data: Datasets) -> FitResult:
         return run(*prepare(pipeline, data, transform), progress)
@@ -225,10 +239,10 @@ def fit_piecewise_linear(
             largest = (PILOT_BLOCKS - most_pieces(0)) // 2
             raise ValueError(f"pieces must be a whole number from 1 to {largest}, not {pieces!r}")
         pieces = int(pieces)
+    data, discrete = read_datasets(samples, weights, None), bool(discrete)
     pipeline = Pipeline(
-        _pilot_steps, bool(discrete), PILOT_BLOCKS, (pieces,), cpu_chunk=SMALL_CHUNK
+        InBlocks(PILOT_BLOCKS, discrete), _pilot_steps, (discrete, pieces), SMALL_CHUNK
     )
-    data = read_datasets(samples, weights, None)
     pilot, status = run(pipeline, data)
     report_failures(status, data.hint)
     return pilot

@@ -10,8 +10,8 @@ from jax import Array
 
 from lcjax.compiling.efforts import LIGHT, MEDIUM
 from lcjax.distributions.reading import is_traced
-from lcjax.estimators.auto import AUTO, choose_model
-from lcjax.estimators.fit import ROBUST, find_curve, finish_curve, to_result
+from lcjax.estimators.auto import AUTO_CHUNK, auto_pipeline, choose_model
+from lcjax.estimators.fit import find_curve, finish_curve, robust_pipeline, to_result
 from lcjax.estimators.transforms import check_transform, learn_each, prepare
 from lcjax.results.fit_result import INTERVAL_FIELDS, FitResult
 from lcjax.results.joining import choose, with_fields
@@ -24,7 +24,6 @@ from lcjax.steps.censoring import results, verdict
 from lcjax.steps.censoring.pilot import Pilot, Shown, learn_pilot, shown_summary
 from lcjax.steps.censoring.rounds import Completed, complete_and_screen, start_in
 from lcjax.steps.choice.contest import Leader, to_mixture
-from lcjax.steps.summary.clusters import TILES
 from lcjax.steps.summary.intervals import IntervalSummary, summarise_intervals
 
 
@@ -72,7 +71,11 @@ def fit_intervals(
         raise ValueError("auto=True makes its own choices, so it takes no transform")
     data = read_intervals(low, high, weights, truncation, support)
     points, plain = dataclasses.replace(data, columns=()), _is_plain(data)
-    exact = (AUTO, points) if auto else prepare(ROBUST, points, transform)
+    exact = (
+        (auto_pipeline(False), points)
+        if auto
+        else prepare(robust_pipeline(False), points, transform)
+    )
     if not data.traced and plain.all():
         result = with_fields(run(*exact, progress), INTERVAL_FIELDS)
     else:
@@ -101,24 +104,24 @@ def _is_plain(data: Datasets) -> Any:
     return np.array([plain(*data.rows(np.array([i])))[0] for i in range(len(data.values))], bool)
 
 
-def _one_curve(rows: IntervalSummary, discrete: bool) -> FitResult:
+def _one_curve(rows: IntervalSummary) -> FitResult:
     pilot = _pilot(rows)
     done = _complete(rows, _start(rows, rows, pilot))
-    result = to_result(done.summary, *finish_curve(done.summary, *done.screened, discrete))
+    result = to_result(done.summary, *finish_curve(done.summary, *done.screened, False))
     return _checked(rows, pilot, _by_rows(result, done.kept))
 
 
-def _transformed(summaries: list[IntervalSummary], _discrete: bool) -> FitResult:
+def _transformed(summaries: list[IntervalSummary]) -> FitResult:
     wide, *frames = summaries
     pilot = _pilot(wide)
     return _checked(wide, pilot, _best_curve(wide, pilot, frames))
 
 
-def _with_choices(summaries: list[IntervalSummary], discrete: bool) -> FitResult:
+def _with_choices(summaries: list[IntervalSummary]) -> FitResult:
     wide, *frames = summaries
     pilot = _pilot(wide)
     shown = _shown(wide, pilot)
-    choice = choose_model(shown.summary, discrete, shown.exact_share)
+    choice = choose_model(shown.summary, False, shown.exact_share)
     rival = _with_hidden_ends(wide, pilot, shown, choice)
     curve = _best_curve(wide, pilot, frames)
     return _checked(wide, pilot, _curve_or_rival(wide, pilot, curve, rival))
@@ -168,14 +171,10 @@ def _for_both(*tables: Any) -> list[IntervalSummary]:
     return [wide, summarise_intervals(*tables), logs]
 
 
-def _pipeline(steps: Any, summariser: Any) -> Pipeline:
-    # Chunks are those of `fit_auto`, whose compiled stages they share.
-    return Pipeline(steps, False, TILES, cpu_chunk=AUTO.cpu_chunk, summariser=summariser)
-
-
-_WITH_CHOICES = _pipeline(_with_choices, _for_both)
+# Chunks are those of `fit_auto`, whose compiled stages they share.
+_WITH_CHOICES = Pipeline(_for_both, _with_choices, cpu_chunk=AUTO_CHUNK)
 _PIPELINES = {
-    None: _pipeline(_one_curve, summarise_intervals),
-    "log": _pipeline(_transformed, _for_log),
-    "auto": _pipeline(_transformed, _for_both),
+    None: Pipeline(summarise_intervals, _one_curve, cpu_chunk=AUTO_CHUNK),
+    "log": Pipeline(_for_log, _transformed, cpu_chunk=AUTO_CHUNK),
+    "auto": Pipeline(_for_both, _transformed, cpu_chunk=AUTO_CHUNK),
 }

@@ -12,6 +12,7 @@ from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
+from lcjax.runtime.summarisers import OnDomain
 from lcjax.steps.log_concavity_p_value import p_value
 from lcjax.steps.summary.histogram import CELLS, Histogram, count_in_cells
 
@@ -45,19 +46,10 @@ def log_concavity_test(
         [False, True]
     """
     data, discrete = read_datasets(samples, weights, None), bool(discrete)
-    summariser = _on_integers if discrete else _on_reals
-    pipeline = Pipeline(_steps, False, CELLS, cpu_chunk=_CHUNK, summariser=summariser)
+    pipeline = Pipeline(OnDomain(count_in_cells, discrete), _steps, cpu_chunk=_CHUNK)
     p_values, status = run(pipeline, data, shared=(_noise(key),))
     report_failures(status, data.hint)
     return p_values
-
-
-def _on_reals(*tables: Any) -> Histogram:
-    return count_in_cells(*tables, discrete=False)
-
-
-def _on_integers(*tables: Any) -> Histogram:
-    return count_in_cells(*tables, discrete=True)
 
 
 @compiled()
@@ -65,7 +57,7 @@ def _noise(key: Array) -> Array:
     return jax.random.normal(key, (CELLS, REPLICATES))
 
 
-@stage(1, shared=1)
-def _steps(histogram: Histogram, _discrete: bool, noise: Array) -> tuple[Array, Array]:
+@stage(shared=1)
+def _steps(histogram: Histogram, noise: Array) -> tuple[Array, Array]:
     p = jnp.where(histogram.has_infinite, 1 / (1 + REPLICATES), p_value(histogram.counts, noise))
     return jnp.where(histogram.status == Status.OK, p, jnp.nan), histogram.status

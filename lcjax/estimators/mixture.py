@@ -17,6 +17,7 @@ from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
+from lcjax.runtime.summarisers import InBlocks
 from lcjax.steps import assembly
 from lcjax.steps.choice.frames import Frame, identity
 from lcjax.steps.choice.rivals import best_mixture, from_parts
@@ -75,16 +76,16 @@ def fit_mixture(
         axis = len(result.batch_shape)
         alone = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, axis), result.dist)
         return dataclasses.replace(result, dist=LogConcaveMixture(1 + 0 * alone._origin, alone))
-    options = (MAX_COMPONENTS if choose else int(components), choose)
-    pipeline = Pipeline(_steps, bool(discrete), LARGE.wide_blocks, options, cpu_chunk=SMALL_CHUNK)
-    data = read_datasets(samples, weights, None)
+    data, discrete = read_datasets(samples, weights, None), bool(discrete)
+    options = discrete, MAX_COMPONENTS if choose else int(components), choose
+    pipeline = Pipeline(InBlocks(LARGE.wide_blocks, discrete), _steps, options, SMALL_CHUNK)
     result = run(*prepare(pipeline, data, transform), progress)
     report_failures(result.status, data.hint)
     return result
 
 
 def _steps(
-    summary: Summary, discrete: bool, transform: str | None, size: int, choose: bool
+    summary: Summary, transform: str | None, discrete: bool, size: int, choose: bool
 ) -> FitResult:
     def learn(framed: Summary) -> tuple[LogConcaveMixture, Blocks]:
         return _learn(framed, discrete, size, choose)

@@ -12,17 +12,18 @@ from lcjax.compiling.efforts import LIGHT, MEDIUM
 from lcjax.distributions import WithAtoms
 from lcjax.distributions.arrays import Points
 from lcjax.distributions.compiled import compiled, on_host, own_rules
-from lcjax.estimators.auto import AUTO
+from lcjax.estimators.auto import AUTO_CHUNK, auto_pipeline
 from lcjax.results.fit_result import FitResult
 from lcjax.results.status import Status, report_failures
 from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import Datasets, read_datasets
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
+from lcjax.runtime.summarisers import OnDomain
 from lcjax.steps import assembly
-from lcjax.steps.pooling import Learned, Loan, learn, lend, teachers
+from lcjax.steps.pooling import Loan, learn, lend, teachers
 from lcjax.steps.summary import Summary
-from lcjax.steps.summary.sketch import POINTS, Sketch, sketch, with_loan
+from lcjax.steps.summary.sketch import Sketch, sketch, with_loan
 
 
 def fit_pooled(
@@ -59,13 +60,12 @@ def fit_pooled(
         data = Datasets.of(*on_host(data.tables, "fit_pooled"))
     loans = _loans(data, discrete) if math.prod(data.batch_shape) > 1 else None
     if loans is None:
-        result = run(dataclasses.replace(AUTO, discrete=discrete), data, progress)
+        result = run(auto_pipeline(discrete), data, progress)
         result = dataclasses.replace(result, borrowed=0 * result.outlier_share)
     else:
-        summariser = _with_loan_on_integers if discrete else _with_loan_on_reals
-        # No group is small once it has its loan.
-        pipeline = dataclasses.replace(
-            AUTO, steps=_steps, discrete=discrete, summariser=summariser, sized=False
+        # It has one size: no group is small once it has its loan.
+        pipeline = Pipeline(
+            OnDomain(_with_and_without_loan, discrete), _steps, (discrete,), AUTO_CHUNK
         )
         result = run(pipeline, dataclasses.replace(data, columns=loans), progress)
     report_failures(result.status, data.hint)
@@ -76,53 +76,36 @@ def fit_pooled(
 def _loans(data: Datasets, discrete: bool) -> Loan | None:
     """None if it is known that there is too little to learn from."""
     here = (lambda tree: tree) if data.traced else jax.device_get
-    summariser = _sketch_integers if discrete else _sketch_reals
-    sketching = Pipeline(_unchanged, False, POINTS, summariser=summariser)
-    sketches = here(run(sketching, data))
+    summariser = OnDomain(sketch, discrete)
+    sketches = here(run(Pipeline(summariser, _unchanged), data))
     flat = Sketch(*(field.reshape(-1, field.shape[-1]) for field in sketches))
     learned = _learn(teachers(flat), discrete)
     if not data.traced and learned.worth == 0:
         return None
-    lending = Pipeline(_lend, False, POINTS, cpu_chunk=AUTO.cpu_chunk, summariser=summariser)
+    lending = Pipeline(summariser, _lend, cpu_chunk=AUTO_CHUNK)
     return here(run(lending, data, shared=(learned,)))
 
 
-def _sketch_reals(*tables: Any) -> Sketch:
-    return sketch(*tables, discrete=False)
-
-
-def _sketch_integers(*tables: Any) -> Sketch:
-    return sketch(*tables, discrete=True)
-
-
-def _unchanged(summary: Sketch, _discrete: bool) -> Sketch:
+def _unchanged(summary: Sketch) -> Sketch:
     return summary
 
 
 _learn = compiled(1, effort=MEDIUM)(learn)
+_lend = stage(effort=MEDIUM, shared=1)(lend)
 
 
-@stage(1, effort=MEDIUM, shared=1)
-def _lend(group: Sketch, _discrete: bool, learned: Learned) -> Loan:
-    return lend(group, learned)
-
-
-def _with_loan_on_reals(*tables: Any, discrete: bool = False) -> tuple[Summary, Summary, Any]:
+def _with_and_without_loan(*tables: Any, discrete: bool) -> tuple[Summary, Summary, Any]:
     """The summaries of each group with its loan and without, and the loan's worth and range."""
-    summarise = dataclasses.replace(AUTO, discrete=discrete).summarise
+    summarise = auto_pipeline(discrete).summarise
     (values, weights, bounds), loan = tables[:3], Loan(*tables[3:])
     terms = loan.weights.sum(axis=1), loan.kept[:, 0], loan.kept[:, -1]
     terms = tuple(term.astype(jax.dtypes.canonicalize_dtype(float)) for term in terms)
     return summarise(*with_loan(*tables), bounds), summarise(values, weights, bounds), terms
 
 
-def _with_loan_on_integers(*tables: Any) -> tuple[Summary, Summary, Any]:
-    return _with_loan_on_reals(*tables, discrete=True)
-
-
 def _steps(summaries: tuple[Summary, Summary, Any], discrete: bool) -> FitResult:
     with_loan, own, terms = summaries
-    return _for_own_values(own, AUTO.steps(with_loan, discrete), *terms)
+    return _for_own_values(own, auto_pipeline(discrete).run(with_loan), *terms)
 
 
 @stage(effort=LIGHT)

@@ -18,11 +18,15 @@ from lcjax.results.fit_result import FitResult
 from lcjax.runtime.inputs import Datasets
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
+from lcjax.runtime.summarisers import InBlocks
 from lcjax.steps import assembly
 from lcjax.steps.choice import criterion, frames
 from lcjax.steps.choice.survey import survey
 from lcjax.steps.sizes import LARGE
 from lcjax.steps.summary import Blocks, Summary
+
+# Choosing a transform takes two fits and a survey, so its chunks are this many times shorter.
+AUTO_COST = 4
 
 # A recipe of stages, which gives a distribution and the data it kept.
 Learner = Callable[[Summary], tuple[Any, Blocks]]
@@ -37,18 +41,18 @@ def check_transform(transform: Any) -> None:
 def prepare(pipeline: Pipeline, data: Datasets, transform: Any) -> tuple[Pipeline, Datasets]:
     """Check the option, and make it the first that the pipeline's steps get."""
     check_transform(transform)
-    pipeline = dataclasses.replace(pipeline, options=(transform, *pipeline.options))
+    summariser, chunk = pipeline.summarise, pipeline.cpu_chunk
+    assert isinstance(summariser, InBlocks)
     if transform == "log":
         xp = jnp if data.traced else np
-        least = 1 if pipeline.discrete else jnp.finfo(jnp.result_type(float)).tiny
+        least = 1 if summariser.discrete else jnp.finfo(jnp.result_type(float)).tiny
         data = dataclasses.replace(data, bounds=xp.maximum(data.bounds, np.array([least, -np.inf])))
     if transform is not None:
-        blocks = max(pipeline.blocks, LARGE.wide_blocks)
-        chunk = max(pipeline.cpu_chunk // (4 if transform == "auto" else 1), 1)
-        pipeline = dataclasses.replace(
-            pipeline, blocks=blocks, cpu_chunk=chunk, wide=True, brief=False
-        )
-    return pipeline, data
+        size = max(summariser.size, LARGE.wide_blocks)
+        summariser = dataclasses.replace(summariser, size=size, wide=True)
+    if transform == "auto":
+        chunk = max(chunk // AUTO_COST, 1)
+    return Pipeline(summariser, pipeline.steps, (transform, *pipeline.options), chunk), data
 
 
 def learn_transformed(

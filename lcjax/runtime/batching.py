@@ -5,7 +5,7 @@ import os
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ from lcjax.distributions.reading import is_traced
 from lcjax.runtime.inputs import Datasets
 from lcjax.runtime.on_device import run_in_few_shapes, run_traced
 from lcjax.runtime.pipeline import Pipeline
-from lcjax.runtime.stages import IS_LONG_BATCH
+from lcjax.runtime.stages import Chunk, shapes_for
 from lcjax.steps.summary.rows import has_at_most
 
 # Values summarised at once. This bounds the memory of the step that sees all the data.
@@ -30,7 +30,12 @@ SPARE_THREADS = 2
 LONG_BATCH = 1024
 PROGRESS_WIDTH = 30
 
-_Job = tuple[Callable[[np.ndarray], Any], np.ndarray]  # how to run a chunk, and its datasets
+
+class _Job(NamedTuple):
+    pipeline: Pipeline
+    chunk: Chunk
+    which: np.ndarray  # its datasets, in order of length
+    blank: Any  # a summary, to fill the rest of the chunk
 
 
 @own_rules()
@@ -71,27 +76,27 @@ def _run_from_host(
     inputs = len(data.columns), jax.tree.map(_shape_of, shared)
 
     def jobs_for(pipeline: Pipeline, which: np.ndarray) -> list[_Job]:
-        size, is_long = pipeline.chunk(platform, len(which)), len(which) > LONG_BATCH
-        blank = _prepare(pipeline, size, is_long, *inputs, Settings.current())
+        count = len(which)
+        chunk = Chunk(pipeline.chunk_size(platform, count), of_long_batch=count > LONG_BATCH)
+        blank = _prepare(pipeline, chunk, *inputs, Settings.current())
+        starts = range(0, max(count, 1), chunk.size)
+        return [_Job(pipeline, chunk, which[i : i + chunk.size], blank) for i in starts]
 
-        def run_chunk(which: np.ndarray) -> Any:
-            parts = [pipeline.summarise(*data.rows(part)) for part in _similar(which, lengths)]
-            if len(which) < size:
-                parts.append(rows_of(blank, np.zeros(size - len(which), int), 1))
-            if len(parts) > 1:
-                parts = [jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)]
-            IS_LONG_BATCH.set(is_long)
-            return pipeline.run_chunk(parts[0], *shared)
-
-        return [(run_chunk, which[i : i + size]) for i in range(0, max(len(which), 1), size)]
+    def run_job(job: _Job) -> Any:
+        parts = [job.pipeline.summarise(*data.rows(part)) for part in _similar(job.which, lengths)]
+        if spare := job.chunk.size - len(job.which):
+            parts.append(rows_of(job.blank, np.zeros(spare, int), 1))
+        if len(parts) > 1:
+            parts = [jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)]
+        return job.pipeline.run_chunk(job.chunk, parts[0], *shared)
 
     with jax.default_device(device), jax.transfer_guard("allow"):
         jobs = [job for part in _by_size(pipeline, data, lengths) for job in jobs_for(*part)]
-        is_lone = len(lengths) == pipeline.chunk(platform, len(lengths)) == 1
-        if is_lone and not (progress or target) and runs_on_default_cpu([]):
-            ((run_chunk, which),) = jobs
-            return _reshaped(run_chunk(which), data.batch_shape)  # with no trip by the host
-        results = _on_every_core(jobs, len(lengths), progress)
+        is_one_call = len(lengths) == 1 and jobs[0].chunk.is_lone
+        if is_one_call and not (progress or target) and runs_on_default_cpu([]):
+            # Nothing is left to join, so it needs no thread, and no trip by the host.
+            return _reshaped(run_job(jobs[0]), data.batch_shape)
+        results = _on_every_core(run_job, jobs, len(lengths), progress)
     return jax.device_put(_in_shape(results, data.batch_shape), target)
 
 
@@ -99,28 +104,31 @@ def _by_size(
     pipeline: Pipeline, data: Datasets, lengths: np.ndarray
 ) -> list[tuple[Pipeline, np.ndarray]]:
     """The pipeline at each size that is needed, with its datasets in order of length."""
-    order, most = np.argsort(lengths, kind="stable"), pipeline.most_small
-    if not pipeline.sized or not len(order):
+    order = np.argsort(lengths, kind="stable")
+    small, most = pipeline.small() or (None, 0)
+    if small is None or not len(order):
         return [(pipeline, order)]
-    small = lengths <= most
-    small[~small] = data.count_present(np.flatnonzero(~small)) <= most
+    is_small = lengths <= most
+    is_small[~is_small] = data.count_present(np.flatnonzero(~is_small)) <= most
     if data.weights is not None:
-        for part in _similar(order[small[order]], lengths):
-            small[part] = has_at_most(most, *data.rows(part))
-    parts = (pipeline, order[~small[order]]), (pipeline.small, order[small[order]])
+        for part in _similar(order[is_small[order]], lengths):
+            is_small[part] = has_at_most(most, *data.rows(part))
+    parts = (pipeline, order[~is_small[order]]), (small, order[is_small[order]])
     return [part for part in parts if len(part[1])]
 
 
-def _on_every_core(jobs: list[_Job], count: int, progress: bool) -> Any:
+def _on_every_core(
+    run_job: Callable[[_Job], Any], jobs: list[_Job], count: int, progress: bool
+) -> Any:
     """The results of all `count` datasets, in the batch's own order."""
     leaves, structure, threads = [], jax.tree.structure(None), _usable_cores() + SPARE_THREADS
 
-    def on_host(run_chunk: Callable[[np.ndarray], Any], which: np.ndarray) -> Any:
-        return jax.tree.map(np.asarray, run_chunk(which))
+    def on_host(job: _Job) -> Any:
+        return jax.tree.map(np.asarray, run_job(job))
 
     with workers(threads) as start:
-        results, done = deque(start(on_host, *job) for job in jobs), 0
-        for _, which in jobs:
+        results, done = deque(start(on_host, job) for job in jobs), 0
+        for which in (job.which for job in jobs):
             parts, structure = jax.tree.flatten(result_of(results.popleft()))
             leaves = leaves or [np.empty((count, *p.shape[1:]), p.dtype) for p in parts]
             for whole, part in zip(leaves, parts, strict=True):
@@ -174,21 +182,16 @@ def _run_sharded(
 
 @functools.lru_cache
 def _prepare(
-    pipeline: Pipeline, size: int, is_long: bool, columns: int, shared: Any, _settings: Settings
+    pipeline: Pipeline, chunk: Chunk, columns: int, shared: Any, _settings: Settings
 ) -> Any:
     """Start to compile all the stages at once. Returns the summary of no values, to pad a chunk."""
     values = np.full((1, 1), np.nan)
     blank = pipeline.summarise(values, None, np.zeros((1, 2)), *[values] * columns)
     if runs_on_default_cpu([]):
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), blank)
-
-        def start_all() -> None:
-            IS_LONG_BATCH.set(is_long)
-            pipeline.run_chunk(shapes, *shared)
-
+        shapes = shapes_for(chunk.size, blank)
         # Not on this thread: while JAX traces, it can swallow a Ctrl-C.
         with workers(1) as start:
-            result_of(start(start_all))
+            result_of(start(pipeline.run_chunk, chunk, shapes, *shared))
     return blank
 
 

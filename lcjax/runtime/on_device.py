@@ -10,6 +10,8 @@ import numpy as np
 
 from lcjax.distributions.compiled import compiled
 from lcjax.runtime.pipeline import Pipeline
+from lcjax.runtime.stages import Chunk
+from lcjax.runtime.summarisers import Summariser
 from lcjax.steps.summary.rows import has_at_most
 
 # Datasets are padded to a power of two in length, and to this length at least.
@@ -33,11 +35,12 @@ def run_in_few_shapes(
 
 def _by_length(pipeline: Pipeline, tables: tuple[Any, ...], run: Callable[[Pipeline], Any]) -> Any:
     """The values are unseen, so missing ones count too. Weights may call for either size."""
-    if tables[0].shape[-1] > pipeline.most_small:
+    small, most = pipeline.small() or (None, 0)
+    if small is None or tables[0].shape[-1] > most:
         return run(pipeline)
     if tables[1] is None:
-        return run(pipeline.small)
-    return _either(pipeline.most_small, tables, run(pipeline.small), run(pipeline))
+        return run(small)
+    return _either(most, tables, run(small), run(pipeline))
 
 
 @compiled(0)
@@ -53,7 +56,7 @@ def _in_chunks(
 ) -> Any:
     *shape, length = tables[0].shape
     count, width = math.prod(shape), max(1 << (length - 1).bit_length(), LEAST_LENGTH)
-    size = pipeline.chunk(platform, count)
+    size = pipeline.chunk_size(platform, count)
     at_once = math.gcd(size, max(MAX_VALUES // width, 1))
 
     def summary_from(start: int) -> Any:
@@ -63,13 +66,14 @@ def _in_chunks(
             return jnp.pad(jnp.asarray(part, float), padding, constant_values=np.nan)
 
         values, weights, *columns = jax.tree.map(rows, (*tables[:2], *tables[3:]))
-        return _summarise(pipeline, values, weights, rows(tables[2], 2), *columns)
+        return _summarise(pipeline.summarise, values, weights, rows(tables[2], 2), *columns)
 
     def chunk_from(start: int) -> Any:
         parts = [summary_from(first) for first in range(start, min(start + size, count), at_once)]
         parts = parts or [summary_from(start)]
         parts += parts[-1:] * (size // at_once - len(parts))
-        return pipeline.run_chunk(jax.tree.map(lambda *p: jnp.concatenate(p), *parts), *shared)
+        summaries = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+        return pipeline.run_chunk(Chunk(size), summaries, *shared)
 
     def joined(*parts: jax.Array) -> jax.Array:
         return jnp.concatenate(parts)[:count].reshape((*shape, *parts[0].shape[1:]))
@@ -78,8 +82,8 @@ def _in_chunks(
 
 
 @compiled(0)
-def _summarise(pipeline: Pipeline, *tables: Any) -> Any:
-    return pipeline.summarise(*tables)
+def _summarise(summarise: Summariser, *tables: Any) -> Any:
+    return summarise(*tables)
 
 
 @compiled(0)

@@ -9,7 +9,7 @@ import numpy as np
 from lcjax.compiling.programs import runs_on_default_cpu
 from lcjax.distributions.compiled import rows_of
 from lcjax.distributions.reading import is_traced
-from lcjax.runtime.stages import IS_LONG_BATCH
+from lcjax.runtime.stages import Chunk, shapes_for
 
 Tree = TypeVar("Tree")
 
@@ -36,7 +36,7 @@ def until_settled(steps: Callable[..., Any], state: Any, *arguments: Any) -> Any
     if is_traced(jax.tree.leaves((state, arguments))):
         return jax.lax.while_loop(lambda s: s.goes_on, lambda s: steps(s, *arguments), state)
     state = steps(state, *arguments)
-    size = state.goes_on.shape[0] // (SHORTENING if IS_LONG_BATCH.get() else 1)
+    size = state.goes_on.shape[0] // (SHORTENING if Chunk.current().of_long_batch else 1)
     while len(rows := _rows(state.goes_on)):
         state = _gathered(rows, size, steps, state, *arguments)
     return state
@@ -53,7 +53,7 @@ def _gathered(rows: np.ndarray, size: int, steps: Callable[..., Tree], *inputs: 
     if len(jax.tree.leaves(inputs)[0]) == 1:
         return steps(*inputs)
     if runs_on_default_cpu([]):  # so that the stages compile side by side
-        steps(*jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), inputs))
+        steps(*shapes_for(size, inputs))
     leaves, structure = jax.tree.flatten(jax.tree.map(np.array, inputs[0]))
     for which in np.split(rows, range(size, len(rows), size)):
         found = steps(*rows_of(inputs, np.resize(which, size), 1))

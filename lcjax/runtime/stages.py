@@ -5,11 +5,12 @@ runs on the chunk of datasets along their first axis. Given shapes, it starts to
 returns shapes. So a recipe does nothing between its stages but pass their results on.
 """
 
+import contextlib
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 
@@ -20,8 +21,33 @@ from lcjax.distributions.reading import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Whether the batch at hand is long enough to be worth compiling a stage again, to run quicker.
-IS_LONG_BATCH = ContextVar("is_long_batch", default=False)
+
+class Chunk(NamedTuple):
+    """The datasets that go through a recipe together."""
+
+    size: int
+    # Whether their batch is long enough to be worth compiling a stage again, to run quicker.
+    of_long_batch: bool = False
+
+    @property
+    def is_lone(self) -> bool:
+        return self.size == 1
+
+    @staticmethod
+    def current() -> "Chunk":
+        return _CHUNK.get()
+
+    @contextlib.contextmanager
+    def at_hand(self) -> Iterator[None]:
+        """Make this the `current` one, so that recipes need not pass it to every stage."""
+        token = _CHUNK.set(self)
+        try:
+            yield
+        finally:
+            _CHUNK.reset(token)
+
+
+_CHUNK: ContextVar[Chunk] = ContextVar("chunk")
 
 
 def stage(
@@ -32,6 +58,11 @@ def stage(
     The `effort` is for a whole chunk, and a long batch may get more. One dataset's time goes
     between kernels, so it gets little.
     """
+
+    def effort_for(chunk: Chunk) -> Effort:
+        if chunk.is_lone:
+            return LIGHT
+        return if_long if if_long is not None and chunk.of_long_batch else effort
 
     def on_chunk(function: Callable[..., Any], *arguments: Any) -> Any:
         axes = (0,) * (len(arguments) - shared) + (None,) * shared
@@ -47,8 +78,7 @@ def stage(
             if is_traced(leaves):
                 return function(*arguments)
             stop_if_abandoned()
-            spent = if_long if if_long is not None and IS_LONG_BATCH.get() else effort
-            spent = spent if leaves[0].shape[0] > 1 else LIGHT
+            spent = effort_for(Chunk.current())
             if not isinstance(leaves[0], jax.ShapeDtypeStruct):
                 return program(*arguments, effort=spent)
             prepared = program.prepare(*arguments, effort=spent)
@@ -59,6 +89,27 @@ def stage(
         return cast(Function, call)
 
     return decorate
+
+
+def one_stage_if_lone(*static: int) -> Callable[[Function], Function]:
+    """For a recipe so quick that, on one dataset, the calls between its stages would count."""
+
+    def decorate(recipe: Function) -> Function:
+        whole = stage(*static)(recipe)
+
+        @functools.wraps(recipe)
+        def call(*arguments: Any) -> Any:
+            in_stages = is_traced(arguments) or not Chunk.current().is_lone
+            return (recipe if in_stages else whole)(*arguments)
+
+        return cast(Function, call)
+
+    return decorate
+
+
+def shapes_for(size: int, tree: Any) -> Any:
+    """The shapes of a chunk of `size` datasets like those of the `tree`."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), tree)
 
 
 @functools.cache

@@ -21,6 +21,7 @@ from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.pipeline import CPU_CHUNK, Pipeline
 from lcjax.runtime.regrouping import only_where
 from lcjax.runtime.stages import stage
+from lcjax.runtime.summarisers import InBlocks
 from tests.handmade import handmade
 from tests.truth import draw
 
@@ -31,14 +32,15 @@ SAMPLES[3] = SAMPLES[3].round()
 ROOT = Path(__file__).parents[2]
 
 
-def totals(summary, discrete):
+def totals(summary):
     """Steps that are quick to compile, for testing what surrounds them."""
     blocks = summary.blocks
     total = summary.loc * blocks.counts.sum() + summary.scale * (blocks.counts @ blocks.mean)
     return blocks.counts.sum(), summary.sign * total
 
 
-TOTALS = Pipeline(stage(1)(totals), False, 128)
+BLOCKS = InBlocks(128, discrete=False)
+TOTALS = Pipeline(BLOCKS, stage()(totals))
 
 
 def test_fit_and_its_gradient_under_jit_and_vmap():
@@ -63,7 +65,7 @@ def test_a_pipeline_runs_under_vmap_alone():
 
 def test_steps_are_traced_once_for_all_sizes(whole_chunks):
     chex.clear_trace_counter()
-    pipeline = Pipeline(stage(1)(chex.assert_max_traces(totals, n=1)), False, 128)
+    pipeline = Pipeline(BLOCKS, stage()(chex.assert_max_traces(totals, n=1)))
     for samples in (SAMPLES, SAMPLES[0], SAMPLES[:3, :77], [[1.0, 2.0], np.arange(5000.0)]):
         run(pipeline, read_datasets(samples, None, None))
 
@@ -82,19 +84,19 @@ def test_chunks_come_back_in_order(traced, whole_chunks):
 
 
 def test_an_accelerator_gets_a_few_sizes_of_chunk():
-    sizes = [TOTALS.chunk("gpu", count) for count in (1, 2, 256, 257, 10**6)]
+    sizes = [TOTALS.chunk_size("gpu", count) for count in (1, 2, 256, 257, 10**6)]
     assert sizes == [1, 256, 256, 4096, 4096]
 
 
 def test_device_arrays_of_many_shapes_share_their_programs(monkeypatch, lenient):
     chex.clear_trace_counter()
-    steps, summaries = stage(1)(chex.assert_max_traces(totals, n=3)), []
+    steps, summaries = stage()(chex.assert_max_traces(totals, n=3)), []
 
     def summariser(*tables):
         summaries.append(tables[0].shape)
         return TOTALS.summarise(*tables)
 
-    pipeline = Pipeline(steps, False, 128, cpu_chunk=4, summariser=summariser)
+    pipeline = Pipeline(summariser, steps, cpu_chunk=4)
     monkeypatch.setattr("lcjax.runtime.pipeline.ACCELERATOR_FACTOR", 2)
     monkeypatch.setattr(on_device, "MAX_VALUES", 4 * 256)
     for shape in (2, 30), (3, 200), (2, 2, 256), (11, 50), (0, 9):
@@ -190,11 +192,11 @@ def test_two_hosts():
 
 
 def test_the_size_follows_each_dataset_and_not_its_neighbours():
-    def count_blocks(summary, _discrete):
+    def count_blocks(summary):
         return len(summary.blocks.counts) + 0 * summary.n
 
     def sizes(samples, weights=None):
-        pipeline = Pipeline(stage(1)(count_blocks), False, 128, sized=True)
+        pipeline = Pipeline(InBlocks(128, discrete=False, sized=True), stage()(count_blocks))
         return run(pipeline, read_datasets(samples, weights, None))
 
     values = np.random.default_rng(0).normal(size=(3, 200))

@@ -1,0 +1,52 @@
+"""A *summariser* is step 1 with its options: from the tables of some datasets to their summaries.
+
+It is part of a program's name, so it is a function of a module, or a frozen dataclass as here.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from lcjax.steps.sizes import MOST_SMALL, MOST_SMALL_WIDE, SMALL
+from lcjax.steps.summary import Summary, summarise
+
+Summariser = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class InBlocks:
+    """`summarise`, whose options these are."""
+
+    size: int
+    discrete: bool
+    robust: bool = True
+    wide: bool = False
+    atoms: bool = False
+    sized: bool = False  # whether datasets of few values get the small size
+
+    def __call__(self, *tables: Any) -> Summary:
+        return summarise(
+            *tables,
+            discrete=self.discrete,
+            size=self.size,
+            robust=self.robust,
+            wide=self.wide,
+            atoms=self.atoms,
+        )
+
+    def small(self) -> tuple[Self, int]:
+        """The small size, and the most values, and the most weight, of a dataset that gets it."""
+        if self.wide:
+            return replace(self, size=SMALL.wide_blocks), MOST_SMALL_WIDE
+        return replace(self, size=SMALL.blocks), MOST_SMALL
+
+
+@dataclass(frozen=True)
+class OnDomain:
+    """Any other `function` of the tables that must know whether they hold integers."""
+
+    function: Callable[..., Any]
+    discrete: bool
+
+    def __call__(self, *tables: Any) -> Any:
+        return self.function(*tables, discrete=self.discrete)
