@@ -85,12 +85,16 @@ def _by_curve(discrete: bool, leader: Leader, summary: Summary, seen: Survey) ->
 
 def _by_normals(discrete: bool, leader: Leader, summary: Summary, seen: Survey) -> Leader:
     starts = _normals(summary, seen, leader.likeliest, discrete)
-    rival = _mixture(summary, seen, starts, MAX_COMPONENTS, True, discrete)
-    return _challenged(leader, summary, seen, rival, discrete)
+    return _by_mixture(discrete, leader, summary, seen, starts)
 
 
 def _by_peeling(discrete: bool, leader: Leader, summary: Summary, seen: Survey) -> Leader:
-    starts = _peeled(seen, discrete)
+    return _by_mixture(discrete, leader, summary, seen, _peeled(seen, discrete))
+
+
+def _by_mixture(
+    discrete: bool, leader: Leader, summary: Summary, seen: Survey, starts: rivals.Starts
+) -> Leader:
     rival = _mixture(summary, seen, starts, MAX_COMPONENTS, True, discrete)
     return _challenged(leader, summary, seen, rival, discrete)
 

@@ -14,6 +14,7 @@ from lcjax.distributions.arrays import require
 from lcjax.distributions.compiled import own_rules
 from lcjax.distributions.reading import is_traced
 from lcjax.estimators.dispatch import fit_with
+from lcjax.estimators.gradients import over_batch
 from lcjax.results.confidence_interval import Interval
 from lcjax.results.fit_result import FitResult
 from lcjax.results.status import FitWarning
@@ -64,12 +65,9 @@ def bootstrap(
         require(~fractional, "weights count how often a value was seen, so they must be whole")
 
     def evaluate(dist: Any) -> Any:
-        function = statistic
-        for _ in dist.batch_shape:
-            function = jax.vmap(function)
-        failed = jnp.isnan(dist.mean)
+        found, failed = over_batch(statistic, dist.batch_shape)(dist), jnp.isnan(dist.mean)
         # A statistic such as a comparison would hide the NaN of a failed fit.
-        return jax.tree.map(lambda leaf: jnp.where(failed.T, jnp.nan, leaf.T).T, function(dist))
+        return jax.tree.map(lambda leaf: jnp.where(failed.T, jnp.nan, leaf.T).T, found)
 
     if support is not None or columns:
         options["support"] = bounds[..., 0], bounds[..., 1]

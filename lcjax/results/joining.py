@@ -52,11 +52,16 @@ def concatenate(results: Iterable[FitResult]) -> FitResult:
 
 def choose(condition: Any, chosen: FitResult, otherwise: FitResult) -> FitResult:
     """For each dataset of a batch, the fit from one of two results of the same kind."""
-    xp = jnp if is_traced((condition, chosen, otherwise)) else np
     pair = _with_same_fields([chosen, otherwise])
-    pair = _alike(pair if xp is jnp else jax.device_get(pair))
-    result = jax.tree.map(lambda one, other: xp.where(condition.T, one.T, other.T).T, *pair)
-    return result if xp is jnp else _on_device(result)
+    if is_traced((condition, pair)):
+        return where_by_dataset(condition, *_alike(pair))
+    return _on_device(where_by_dataset(condition, *_alike(jax.device_get(pair))))
+
+
+def where_by_dataset(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """`where`, for trees whose leaves start with the batch axes that the `condition` has."""
+    xp = jnp if is_traced((condition, chosen, otherwise)) else np
+    return jax.tree.map(lambda a, b: xp.where(condition.T, a.T, b.T).T, chosen, otherwise)
 
 
 @own_rules()

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lcjax.distributions.compiled import compiled
+from lcjax.results.joining import where_by_dataset
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import Chunk
 from lcjax.runtime.summarisers import Summariser
@@ -47,8 +48,7 @@ def _by_length(pipeline: Pipeline, tables: tuple[Any, ...], run: Callable[[Pipel
 def _either(most: int, tables: tuple[Any, ...], small: Any, large: Any) -> Any:
     shape = tables[0].shape[:-1]
     rows = (table.astype(float).reshape(math.prod(shape), table.shape[-1]) for table in tables)
-    is_small = has_at_most(most, *rows).reshape(shape)
-    return jax.tree.map(lambda a, b: jnp.where(is_small.T, a.T, b.T).T, small, large)
+    return where_by_dataset(has_at_most(most, *rows).reshape(shape), small, large)
 
 
 def _in_chunks(

@@ -10,6 +10,7 @@ from lcjax.compiling.programs import runs_on_default_cpu
 from lcjax.distributions.compiled import rows_of
 from lcjax.distributions.reading import is_traced
 from lcjax.runtime.stages import Chunk, shapes_for
+from lcjax.steps.control import once_if, while_it_goes_on
 
 Tree = TypeVar("Tree")
 
@@ -23,18 +24,14 @@ def only_where(needed: Any, steps: Callable[..., Tree], state: Tree, *arguments:
     The host compiles nothing for them until it meets such a dataset.
     """
     if is_traced(jax.tree.leaves((needed, state, arguments))):
-        # Under `vmap` a `cond` would run both branches, but a loop is skipped if none needs it.
-        def once(carry: tuple[Any, Tree]) -> tuple[Any, Tree]:
-            return ~carry[0], steps(carry[1], *arguments)
-
-        return jax.lax.while_loop(lambda carry: carry[0], once, (needed, state))[1]
+        return once_if(needed, lambda state: steps(state, *arguments), state)
     return _gathered(_rows(needed), needed.shape[0] // SHORTENING, steps, state, *arguments)
 
 
 def until_settled(steps: Callable[..., Any], state: Any, *arguments: Any) -> Any:
     """Repeat `steps(state, *arguments)` while `state.goes_on`, as it does for all at first."""
     if is_traced(jax.tree.leaves((state, arguments))):
-        return jax.lax.while_loop(lambda s: s.goes_on, lambda s: steps(s, *arguments), state)
+        return while_it_goes_on(lambda state: steps(state, *arguments), state)
     state = steps(state, *arguments)
     size = state.goes_on.shape[0] // (SHORTENING if Chunk.current().of_long_batch else 1)
     while len(rows := _rows(state.goes_on)):

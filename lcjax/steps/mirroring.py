@@ -1,17 +1,16 @@
 """Turn what was learnt from mirrored data back. Where `sign` is 1, nothing changes."""
 
 import dataclasses
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from lcjax.distributions import LogConcaveMixture, PiecewiseLinear
+from lcjax.steps.control import select
 from lcjax.steps.short_arrays import first_true, pick
 from lcjax.steps.summary import Blocks, Summary
-
-Tree = TypeVar("Tree")
 
 
 def restore(dist: Any, sign: Array) -> Any:
@@ -24,7 +23,7 @@ def restore(dist: Any, sign: Array) -> Any:
     else:
         fields = {"offsets": -dist.offsets[::-1], "log_heights": dist.log_heights[::-1]}
         fields |= {"left_rate": dist.right_rate, "right_rate": dist.left_rate}
-    return _where_turned(sign, dataclasses.replace(dist, loc=0 - dist.loc, **fields), dist)
+    return select(sign < 0, dataclasses.replace(dist, loc=0 - dist.loc, **fields), dist)
 
 
 def restore_pair(ends: Array, sign: Array) -> Array:
@@ -48,7 +47,7 @@ def restore_blocks(summary: Summary, blocks: Blocks) -> Blocks:
     fields = {"low": turned(blocks.high), "high": turned(blocks.low), "mean": turned(blocks.mean)}
     mirrored = blocks._replace(bounds=-blocks.bounds[::-1], **fields)
     counts = restore_counts(summary, blocks.counts)
-    return _where_turned(summary.sign, mirrored, blocks)._replace(counts=counts, bins=None)
+    return select(summary.sign < 0, mirrored, blocks)._replace(counts=counts, bins=None)
 
 
 def restore_summary(summary: Summary) -> Summary:
@@ -59,7 +58,3 @@ def restore_summary(summary: Summary) -> Summary:
         sign=jnp.ones_like(summary.sign),
         ties=None,
     )
-
-
-def _where_turned(sign: Array, mirrored: Tree, plain: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(sign < 0, a, b), mirrored, plain)

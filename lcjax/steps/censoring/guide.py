@@ -9,12 +9,12 @@ the data is hidden.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from lcjax.steps.censoring.masses import LEAST_MASS, MIDDLE, Beyond, Masses, Place
+from lcjax.steps.control import select
 from lcjax.steps.curve import Curve
 from lcjax.steps.polish.knots import Segments
 from lcjax.steps.polish.newton import MAX_BEND_STEP, SLACK_ULPS, Prior, Solution
@@ -72,7 +72,7 @@ def fit_guide(
         best, length = carry
         trial = evaluate(best.parameters + length * best.step)
         better = (trial.loss <= best.loss + slack) & (trial.loss < jnp.inf)
-        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
+        best = select(better, trial, best)
         return best, jnp.where(better, jnp.minimum(2 * length, 1), length / 3)
 
     start = _start(data, knots, near.bends, near.curve)

@@ -17,6 +17,7 @@ from lcjax.steps.censoring import hidden
 from lcjax.steps.censoring.completion import TRACE, Packing
 from lcjax.steps.censoring.product_limit import Step, Table, covering, lying_past, on_bound
 from lcjax.steps.choice.fence import is_junk
+from lcjax.steps.control import once_if
 from lcjax.steps.mixture.components import LEAST_COUNT, LEAST_SHARE
 from lcjax.steps.short_arrays import first_true, pick, running_sum
 from lcjax.steps.summary import Blocks, Summary
@@ -180,6 +181,4 @@ def _iterate(table: Table, centre: Array, highest: Array) -> Step:
         start = broad, first, 0 * table.n + jnp.inf, 0 * table.n + 1
         return lax.while_loop(lambda s: (s[2] > TOLERANCE) & (s[3] < MOST_STEPS), advance, start)[1]
 
-    # Under `vmap` a `cond` would run both branches, but a loop is skipped if no dataset needs it.
-    state = table.needs_guess, table.step(broad)
-    return lax.while_loop(lambda s: s[0], lambda s: (~s[0], converge(s[1])), state)[1]
+    return once_if(table.needs_guess, converge, table.step(broad))

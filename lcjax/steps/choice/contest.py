@@ -15,6 +15,7 @@ from lcjax.steps.choice.criterion import COMPONENT_PRICE, DEPARTURE_PRICE
 from lcjax.steps.choice.frames import Frame
 from lcjax.steps.choice.rivals import Rival
 from lcjax.steps.choice.survey import Survey
+from lcjax.steps.control import select
 from lcjax.steps.mixture.components import MAX_COMPONENTS, Curves, expect, in_order, means_of
 from lcjax.steps.polish import average_shapes
 from lcjax.steps.polish.refit import Refit
@@ -66,7 +67,7 @@ def challenged(
     finished = _finished(summary, seen, rival.frame, rival.fits, discrete)
     price = rival.price + seen.evidence.priced(DEPARTURE_PRICE)
     other = _leader(summary, seen, *finished, rival.used, rival.atoms, price, rival.likeliest)
-    best = jax.tree.map(lambda a, b: jnp.where(other.score > leader.score, a, b), other, leader)
+    best = select(other.score > leader.score, other, leader)
     has_modes = leader.wants_peeling & (best.wants_normals | (best.used.sum() > 1))
     return best._replace(likeliest=rival.likeliest, wants_peeling=has_modes)
 
@@ -121,7 +122,7 @@ def to_mixture(summary: Summary, leader: Leader) -> tuple[WithAtoms, Array, Arra
     weights, parts = in_order(parts, held, means, used)
     values, counts = in_slots(atoms, summary.ties, held.sum(axis=0) + atoms, summary.sign)
     stand_in = assembly.stand_in(parts, values[0])
-    parts = jax.tree.map(lambda a, b: jnp.where(used.any(), a, b), parts, stand_in)
+    parts = select(used.any(), parts, stand_in)
     weights = jnp.where(used.any(), weights, jnp.arange(MAX_COMPONENTS) == 0)
     n = counts.sum() + held.sum()
     dist = WithAtoms(values, counts / n, held.sum() / n, LogConcaveMixture(weights, parts))

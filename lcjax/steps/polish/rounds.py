@@ -4,12 +4,12 @@ Each round can only improve on its start. The shortest path is a narrow one, and
 tail or a rare count. All the data within reach is a wide one. The noise model's cost decides.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lcjax.steps.control import select, while_it_goes_on
 from lcjax.steps.curve import path_curve
 from lcjax.steps.noise import Cells, find_noise, measure_cells
 from lcjax.steps.polish.refit import Refit, refit
@@ -17,8 +17,6 @@ from lcjax.steps.projection.basin import Basin
 from lcjax.steps.short_arrays import first_true, running_sum, shift
 from lcjax.steps.sizes import size_of
 from lcjax.steps.summary import Blocks
-
-Tree = TypeVar("Tree")
 
 # Each round finds the noise beside the last curve, and refits: from the path, from the wide start,
 # and from then on from the better of those two.
@@ -56,7 +54,7 @@ class Rounds(NamedTuple):
 def separate(blocks: Blocks, basin: Basin, least: Array, discrete: bool) -> Refit:
     """A fit to the data that is not noise."""
     state, data = begin(blocks, basin, least)
-    return lax.while_loop(lambda s: s.goes_on, lambda s: advance(s, data, discrete), state).fit
+    return while_it_goes_on(lambda state: advance(state, data, discrete), state).fit
 
 
 def begin(blocks: Blocks, basin: Basin, least: Array) -> tuple[Rounds, Data]:
@@ -89,7 +87,7 @@ def _round(state: Rounds, blocks: Blocks, cells: Cells, least: Array, discrete: 
 
     kept = _kept(blocks, shares, last)
     wide = (turn == WIDE) | ~_is_enough(kept, least)
-    kept = _select(wide, _within_reach(blocks, cells, kept, noise.missing, least), kept)
+    kept = select(wide, _within_reach(blocks, cells, kept, noise.missing, least), kept)
     goes_on = ~last & ~(jnp.abs(kept.counts - noise.shares * blocks.counts).sum() < AGREED)
     return Rounds(turn + 1, refit(kept, fit, jnp.asarray(True), discrete), cost, shares, goes_on)
 
@@ -97,10 +95,6 @@ def _round(state: Rounds, blocks: Blocks, cells: Cells, least: Array, discrete: 
 def _is_enough(kept: Blocks, least: Array) -> Array:
     """One value may be most of the data, but no curve runs through it alone."""
     return (kept.counts.sum() > least) & (kept.high[-1] > kept.low[0])
-
-
-def _select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
 def _kept(blocks: Blocks, shares: Array, last: Array) -> Blocks:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lcjax.steps.control import select
 from lcjax.steps.short_arrays import order_key
 
 Sorted = tuple[Array, Array | None]
@@ -37,7 +38,7 @@ def _sort_by_network(values: Array, weights: Array | None) -> Sorted:
         partner = jnp.where(place ^ flip < length, place ^ flip, place)
         others = jax.tree.map(lambda t: t.at[partner].get(mode="promise_in_bounds"), tables)
         swap = jnp.where((place < partner)[:, None], others[0] < tables[0], others[0] > tables[0])
-        return jax.tree.map(lambda other, own: jnp.where(swap, other, own), others, tables), None
+        return select(swap, others, tables), None
 
     tables = (order_key(jnp.where(jnp.isnan(values), jnp.nan, values)), weights)
     tables = jax.tree.map(jnp.transpose, tables)
