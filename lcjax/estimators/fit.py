@@ -22,7 +22,7 @@ from lcjax.runtime.summarisers import InBlocks
 from lcjax.steps import assembly
 from lcjax.steps.mirroring import restore
 from lcjax.steps.pilot import Pieces, learn_pieces, most_pieces, pairs_to_keep
-from lcjax.steps.polish import average_shapes, maximum_likelihood, rounds
+from lcjax.steps.polish import maximum_likelihood, rounds
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.projection import check_eps, default_eps, project
 from lcjax.steps.projection.basin import find_basin
@@ -40,47 +40,53 @@ SMALL_CHUNK = 32
 # Groups of projections in a chunk: enough that those which need another window can share one.
 TV_GROUPS = 4
 
-_Learned = tuple[assembly.Single, Blocks, PiecewiseLinear]  # a fit, the data it kept, its pilot
+_Learned = tuple[assembly.Single, Blocks]  # a fit, and the data it kept
 
 
 def _steps(
     summary: Summary, transform: str | None, discrete: bool, method: str, eps: float | None = None
 ) -> FitResult:
     """Steps 2 to 4. Step 1, `summarise`, has sorted and reduced each dataset."""
-    learn = functools.partial(_learn, discrete=discrete, method=method, eps=eps)
     if transform is not None:
-        return learn_transformed(lambda framed: learn(framed)[:2], summary, transform, discrete)
+        learn = functools.partial(_learn, discrete=discrete, method=method, eps=eps)
+        return learn_transformed(learn, summary, transform, discrete)
     if method == "robust":
         return _robust_fit(summary, discrete)
-    return to_result(summary, *learn(summary))
+    pieces = _fine_pieces(summary.blocks, None)
+    learned = _tv(summary, pieces, discrete, eps) if method == "tv" else _mle(summary, discrete)
+    return to_result(summary, *learned, pieces)
 
 
 @one_stage_if_lone(1)
 def _robust_fit(summary: Summary, discrete: bool) -> FitResult:
-    return to_result(summary, *_learn(summary, discrete, "robust", None))
+    pieces = _pieces(summary.blocks)
+    rough, dispersion = _from_pieces(summary, pieces, discrete)
+    return to_result(summary, *finish_curve(summary, rough, dispersion, discrete), pieces)
 
 
 def _learn(summary: Summary, discrete: bool, method: str, eps: float | None) -> _Learned:
+    """Where the result has a pilot of its own."""
     if method == "robust":
         return finish_curve(summary, *find_curve(summary, discrete), discrete)
-    pilot = _pilot(summary, discrete, None)
-    return *(_tv(summary, pilot, eps) if method == "tv" else _mle(summary, discrete)), pilot
+    if method == "tv":
+        return _tv(summary, _fine_pieces(summary.blocks, None), discrete, eps)
+    return _mle(summary, discrete)
 
 
-def find_curve(summary: Summary, discrete: bool) -> tuple[Refit, Array, Pieces]:
-    """The default's steps 2 to 4, up to a rough curve. Also the dispersion, and the pilot."""
-    pieces = _pieces(summary.blocks)
+def find_curve(summary: Summary, discrete: bool) -> tuple[Refit, Array]:
+    """The default's steps 2 to 4, up to a rough curve. Also the dispersion."""
+    return _from_pieces(summary, _pieces(summary.blocks), discrete)
+
+
+def _from_pieces(summary: Summary, pieces: Pieces, discrete: bool) -> tuple[Refit, Array]:
     state, data = _begin(summary, pieces)
     state = until_settled(lambda state, data: _advance(state, data, discrete), state, data)
-    return state.fit, data.cells.dispersion, pieces
+    return state.fit, data.cells.dispersion
 
 
-def finish_curve(
-    summary: Summary, rough: Refit, dispersion: Array, pieces: Pieces, discrete: bool
-) -> _Learned:
+def finish_curve(summary: Summary, rough: Refit, dispersion: Array, discrete: bool) -> _Learned:
     """The rest of step 4, from what `find_curve` gives."""
-    dist, pilot = _finish(summary, rough, dispersion, pieces, discrete)
-    return dist, rough.kept, pilot
+    return _finish(summary, rough, dispersion, discrete), rough.kept
 
 
 @stage(effort=LIGHT)
@@ -94,48 +100,39 @@ def _begin(summary: Summary, pieces: Pieces) -> tuple[rounds.Rounds, rounds.Data
 
 
 _advance = stage(2, effort=MEDIUM)(rounds.advance)
+_finish = stage(3, effort=LIGHT)(assembly.finished)
+to_result = stage(effort=LIGHT, if_long=FULL)(assembly.to_result)
 
 
-@stage(4, effort=LIGHT)
-def _finish(
-    summary: Summary, rough: Refit, dispersion: Array, pieces: Pieces, discrete: bool
-) -> tuple[assembly.Single, PiecewiseLinear]:
-    curve = average_shapes(rough.data, rough.solution, dispersion, discrete)
-    dist = assembly.to_distribution(summary, curve, rough.kept, discrete, tails=True)
-    return dist, assembly.to_pilot(summary, pieces, discrete)
-
-
-@stage(effort=LIGHT, if_long=FULL)
-def to_result(summary: Summary, dist: Any, kept: Blocks, pilot: PiecewiseLinear) -> FitResult:
-    return assembly.to_result(summary, dist, pilot, kept)
-
-
-@stage(2)
-def _tv(summary: Summary, pilot: PiecewiseLinear, eps: Any) -> tuple[assembly.Single, Blocks]:
+@stage(2, 3)
+def _tv(summary: Summary, pieces: Pieces, discrete: bool, eps: Any) -> _Learned:
+    pilot = assembly.blank_failures(assembly.to_pilot(summary, pieces, discrete), summary.status)
     return assembly.within_support(summary, project(pilot, eps=eps)[0])
 
 
 @stage(1, effort=MEDIUM)
-def _mle(summary: Summary, discrete: bool) -> tuple[assembly.Single, Blocks]:
+def _mle(summary: Summary, discrete: bool) -> _Learned:
     blocks = summary.blocks
     curve = maximum_likelihood(blocks, discrete)
     return assembly.to_distribution(summary, curve, blocks, discrete, tails=False), blocks
 
 
-@stage(1, 2, effort=LIGHT)
-def _pilot(summary: Summary, discrete: bool, pairs: int | None) -> PiecewiseLinear:
-    keep = pairs_to_keep(summary.blocks) if pairs is None else jnp.asarray(pairs)
-    pieces = learn_pieces(summary.blocks, keep, pairs or PILOT_PAIRS)
-    return assembly.blank_failures(assembly.to_pilot(summary, pieces, discrete), summary.status)
+@stage(1, effort=LIGHT)
+def _fine_pieces(blocks: Blocks, pairs: int | None) -> Pieces:
+    keep = pairs_to_keep(blocks) if pairs is None else jnp.asarray(pairs)
+    return learn_pieces(blocks, keep, pairs or PILOT_PAIRS)
 
 
 def _pilot_steps(
     summary: Summary, discrete: bool, pairs: int | None
 ) -> tuple[PiecewiseLinear, Array]:
-    return _restore(_pilot(summary, discrete, pairs), summary.sign), summary.status
+    return _to_estimate(summary, _fine_pieces(summary.blocks, pairs), discrete), summary.status
 
 
-_restore = stage(effort=LIGHT)(restore)
+@stage(2, effort=LIGHT)
+def _to_estimate(summary: Summary, pieces: Pieces, discrete: bool) -> PiecewiseLinear:
+    pilot = restore(assembly.to_pilot(summary, pieces, discrete), summary.sign)
+    return assembly.blank_failures(pilot, summary.status)
 
 
 def robust_pipeline(discrete: bool) -> Pipeline:

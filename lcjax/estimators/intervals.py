@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.compiling.efforts import LIGHT, MEDIUM
+from lcjax.compiling.efforts import FULL, LIGHT, MEDIUM
 from lcjax.distributions.reading import is_traced
 from lcjax.estimators.auto import AUTO_CHUNK, auto_pipeline, choose_model
-from lcjax.estimators.fit import find_curve, finish_curve, robust_pipeline, to_result
+from lcjax.estimators.fit import find_curve, finish_curve, robust_pipeline
 from lcjax.estimators.transforms import check_transform, learn_each, prepare
 from lcjax.results.fit_result import INTERVAL_FIELDS, FitResult
 from lcjax.results.joining import choose, with_fields
@@ -20,10 +20,12 @@ from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import Datasets, read_intervals
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
+from lcjax.steps import assembly
 from lcjax.steps.censoring import results, verdict
 from lcjax.steps.censoring.pilot import Pilot, Shown, learn_pilot, shown_summary
 from lcjax.steps.censoring.rounds import Completed, complete_and_screen, start_in
 from lcjax.steps.choice.contest import Leader, to_mixture
+from lcjax.steps.summary import Blocks
 from lcjax.steps.summary.intervals import IntervalSummary, summarise_intervals
 
 
@@ -105,26 +107,25 @@ def _is_plain(data: Datasets) -> Any:
 
 
 def _one_curve(rows: IntervalSummary) -> FitResult:
-    pilot = _pilot(rows)
+    pilot, shown = _pilot(rows)
     done = _complete(rows, _start(rows, rows, pilot))
-    result = to_result(done.summary, *finish_curve(done.summary, *done.screened, False))
-    return _checked(rows, pilot, _by_rows(result, done.kept))
+    curve = _untransformed(done, *finish_curve(done.summary, *done.screened, False))
+    return _checked(rows, pilot, shown.summary, curve)
 
 
 def _transformed(summaries: list[IntervalSummary]) -> FitResult:
     wide, *frames = summaries
-    pilot = _pilot(wide)
-    return _checked(wide, pilot, _best_curve(wide, pilot, frames))
+    pilot, shown = _pilot(wide)
+    return _checked(wide, pilot, shown.summary, _best_curve(wide, pilot, frames))
 
 
 def _with_choices(summaries: list[IntervalSummary]) -> FitResult:
     wide, *frames = summaries
-    pilot = _pilot(wide)
-    shown = _shown(wide, pilot)
+    pilot, shown = _pilot(wide)
     choice = choose_model(shown.summary, False, shown.exact_share)
     rival = _with_hidden_ends(wide, pilot, shown, choice)
     curve = _best_curve(wide, pilot, frames)
-    return _checked(wide, pilot, _curve_or_rival(wide, pilot, curve, rival))
+    return _checked(wide, pilot, shown.summary, _curve_or_rival(wide, pilot, curve, rival))
 
 
 def _best_curve(wide: IntervalSummary, pilot: Pilot, frames: list[IntervalSummary]) -> FitResult:
@@ -137,14 +138,25 @@ def _best_curve(wide: IntervalSummary, pilot: Pilot, frames: list[IntervalSummar
     return fits[0] if len(fits) == 1 else _plain_or_log(wide, pilot, *fits)
 
 
+@stage(effort=MEDIUM)
+def _pilot(rows: IntervalSummary) -> tuple[Pilot, Shown]:
+    pilot = learn_pilot(rows)
+    return pilot, shown_summary(rows, pilot)
+
+
 @stage()
 def _complete(rows: IntervalSummary, start: Array) -> Completed:
     return complete_and_screen(rows, start, lambda summary: find_curve(summary, False))
 
 
+@stage(effort=LIGHT, if_long=FULL)
+def _untransformed(done: Completed, dist: assembly.Single, kept: Blocks) -> FitResult:
+    return results.by_rows(assembly.to_result(done.summary, dist, kept, None), done.kept)
+
+
 @stage(effort=MEDIUM)
 def _in_data_units(rows: IntervalSummary, done: Completed) -> FitResult:
-    base, kept, _ = finish_curve(results.centred(done.summary), *done.screened, False)
+    base, kept = finish_curve(results.centred(done.summary), *done.screened, False)
     return results.by_rows(results.in_data_units(rows, done.summary, base, kept), done.kept)
 
 
@@ -155,11 +167,10 @@ def _with_hidden_ends(
     return results.with_hidden_ends(wide, pilot, shown, *to_mixture(shown.summary, choice))
 
 
-_pilot = stage(effort=MEDIUM)(learn_pilot)
-_light = stage(effort=LIGHT)
-_start, _shown, _by_rows = _light(start_in), _light(shown_summary), _light(results.by_rows)
-_plain_or_log, _curve_or_rival = _light(verdict.plain_or_log), _light(verdict.curve_or_rival)
-_checked = _light(verdict.checked)
+_start = stage(effort=LIGHT)(start_in)
+_plain_or_log = stage(effort=LIGHT)(verdict.plain_or_log)
+_curve_or_rival = stage(effort=LIGHT)(verdict.curve_or_rival)
+_checked = stage(effort=LIGHT)(verdict.checked)
 
 
 def _for_log(*tables: Any) -> list[IntervalSummary]:

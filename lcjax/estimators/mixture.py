@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from lcjax.compiling.efforts import LIGHT, MEDIUM
-from lcjax.distributions import LogConcaveMixture, PiecewiseLinear
+from lcjax.distributions import LogConcaveMixture
 from lcjax.estimators.fit import SMALL_CHUNK, fit, to_result
 from lcjax.estimators.transforms import learn_transformed, prepare
 from lcjax.results.fit_result import FitResult
@@ -30,8 +30,6 @@ from lcjax.steps.mixture.components import (
     means_of,
 )
 from lcjax.steps.mixture.peeling import peeled_parts
-from lcjax.steps.polish import average_shapes
-from lcjax.steps.polish.refit import Refit
 from lcjax.steps.sizes import LARGE
 from lcjax.steps.summary import Blocks, Summary
 
@@ -92,12 +90,10 @@ def _steps(
 
     if transform is not None:
         return learn_transformed(learn, summary, transform, discrete)
-    return to_result(summary, *learn(summary), _wide_pilot(summary, discrete))
+    return to_result(summary, *learn(summary), _wide_pieces(summary.blocks))
 
 
-@stage(1, effort=LIGHT)
-def _wide_pilot(summary: Summary, discrete: bool) -> PiecewiseLinear:
-    return assembly.to_pilot(summary, assembly.learn_wide_pieces(summary.blocks), discrete)
+_wide_pieces = stage(effort=LIGHT)(assembly.learn_wide_pieces)
 
 
 @stage(1, 2, 3, effort=MEDIUM)
@@ -117,11 +113,8 @@ def _learn(
     starts = from_parts(seen, peeled, size, choose)
     rival = best_mixture(own, seen, starts, size, choose, discrete)
     fits, used = jax.tree.map(lambda leaf: leaf[:size], (rival.fits, rival.used))
-
-    def finish(fit: Refit) -> assembly.Single:
-        curve = average_shapes(fit.data, fit.solution, seen.evidence.dispersion, discrete)
-        return assembly.to_distribution(summary, curve, fit.kept, discrete, tails=True)
-
+    dispersion = seen.evidence.dispersion
+    finished = jax.vmap(lambda fit: assembly.finished(summary, fit, dispersion, discrete))(fits)
     held = jnp.where(used[:, None], fits.kept.counts, 0)
-    weights, parts = in_order(jax.vmap(finish)(fits), held, means_of(fits) * summary.sign, used)
+    weights, parts = in_order(finished, held, means_of(fits) * summary.sign, used)
     return LogConcaveMixture(weights, parts), summary.blocks.holding(held.sum(axis=0))

@@ -26,6 +26,8 @@ from lcjax.results.tails import SPACINGS
 from lcjax.steps.curve import Curve
 from lcjax.steps.mirroring import restore, restore_blocks, restore_counts, restore_summary
 from lcjax.steps.pilot import Pieces, learn_pieces, most_pieces, pairs_to_keep
+from lcjax.steps.polish import average_shapes
+from lcjax.steps.polish.refit import Refit
 from lcjax.steps.sizes import LARGE, SMALL, size_of
 from lcjax.steps.summary import Blocks, Summary
 
@@ -77,6 +79,12 @@ def to_distribution(
     return LogConcave(summary.loc, scale, offsets, heights, *rates).normalized()
 
 
+def finished(summary: Summary, rough: Refit, dispersion: Array, discrete: bool) -> Single:
+    """The end of step 4: from a rough fit to the mean of its shapes, with tails."""
+    curve = average_shapes(rough.data, rough.solution, dispersion, discrete)
+    return to_distribution(summary, curve, rough.kept, discrete, tails=True)
+
+
 def within_support(summary: Summary, dist: Single) -> tuple[Single, Blocks]:
     """Cut a distribution without tails to the support. Also return the data that it covers."""
     scale = 1
@@ -118,10 +126,14 @@ def stand_in(like: Transformed, value: Array) -> Transformed:
 
 
 def to_result(
-    summary: Summary, dist: Single | LogConcaveMixture, pilot: PiecewiseLinear, kept: Blocks
+    summary: Summary, dist: Single | LogConcaveMixture, kept: Blocks, pieces: Pieces | None
 ) -> FitResult:
-    misfit = tv_distance(pilot, dist)
-    dist, pilot = restore(dist, summary.sign), restore(pilot, summary.sign)
+    """Without `pieces`, the caller must fill in `pilot` and `misfit`."""
+    pilot, misfit = None, 0 * summary.scale
+    if pieces is not None:
+        pilot = to_pilot(summary, pieces, dist.discrete)
+        pilot, misfit = restore(pilot, summary.sign), tv_distance(pilot, dist)
+    dist = restore(dist, summary.sign)
     summary, kept = restore_summary(summary), restore_blocks(summary, kept)
     return _result(summary, dist, pilot, misfit, kept, _to_screening(summary, kept, dist.discrete))
 

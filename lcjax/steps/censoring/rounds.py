@@ -15,7 +15,6 @@ from lcjax.steps.censoring.pilot import Pilot, quartiles
 from lcjax.steps.censoring.product_limit import on_bound
 from lcjax.steps.choice.frames import centre_and_scale, quantiles_of
 from lcjax.steps.curve import Curve
-from lcjax.steps.pilot import Pieces
 from lcjax.steps.polish.refit import Refit, refit
 from lcjax.steps.polish.shapes import SMOOTH, smooth_prior
 from lcjax.steps.sizes import LARGE
@@ -30,7 +29,7 @@ FENCE = 6.0
 # Rough enough for an edge or a kink in a hidden stretch. A third more costs smooth shapes a tenth.
 ROUGHNESS = 1.4 * SMOOTH
 
-Screened = tuple[Refit, Array, Pieces]
+Screened = tuple[Refit, Array]  # a rough fit, and the dispersion
 
 
 class Kept(NamedTuple):
@@ -90,7 +89,7 @@ def complete_and_screen(
     rows: IntervalSummary, start: Array, screen: Callable[[Summary], Screened]
 ) -> Completed:
     """`screen` is steps 2 to 4 for ordinary data, up to a rough curve."""
-    clusters, screen = rows.clusters, jax.jit(screen)
+    clusters = rows.clusters
     near = (clusters.interval.high > -FENCE) & (clusters.interval.low < FENCE)
     near_tiles = jnp.abs(rows.exact.mean) < FENCE
     first = _tent(_domain(rows, near, near_tiles), *start)
@@ -108,7 +107,7 @@ def complete_and_screen(
         )
         completion = complete(inside, guide, shares)
         summary, frame = _standardised(rows, completion)
-        screened = lax.cond(screens, screen, lambda whole: _unscreened(whole, screen), summary)
+        screened = lax.cond(screens, screen, _unscreened, summary)
         kept, data, rough = screened[0]
         tiles = completion.packing.by_tile(safe_divide(kept.counts, summary.blocks.counts))
         in_use = completion.packing.by_tile(jnp.ones_like(tiles))
@@ -131,11 +130,10 @@ def complete_and_screen(
     return jax.tree.map(lambda leaf: leaf[-1], rounds)
 
 
-def _unscreened(summary: Summary, screen: Callable[[Summary], Screened]) -> Screened:
-    """A rough curve through all the data, and blanks for the rest of what `screen` gives."""
-    shapes = jax.eval_shape(screen, summary)[1:]
-    blanks = jax.tree.map(lambda s: jnp.zeros_like(summary.scale, s.dtype, s.shape), shapes)
-    return refit(summary.blocks, Refit.blank(summary.blocks), jnp.array(True), False), *blanks
+def _unscreened(summary: Summary) -> Screened:
+    """A rough curve through all the data. Only the last round's dispersion is used."""
+    blocks = summary.blocks
+    return refit(blocks, Refit.blank(blocks), jnp.array(True), False), jnp.ones_like(summary.scale)
 
 
 def _status(rows: IntervalSummary, shares: Array, frame: _Frame) -> Array:

@@ -13,13 +13,14 @@ from lcjax.results.fit_result import FitResult
 from lcjax.results.joining import choose
 from lcjax.results.status import Status
 from lcjax.steps import assembly
-from lcjax.steps.censoring.pilot import Pilot, least_shown, shown_summary, with_left_over
+from lcjax.steps.censoring.pilot import Pilot, least_shown, with_left_over
 from lcjax.steps.censoring.product_limit import Table, covering, lying_past
 from lcjax.steps.censoring.results import as_mixture
 from lcjax.steps.choice.criterion import DEPARTURE_PRICE, NOISE_WIDTH, model_price, price_unit
 from lcjax.steps.mirroring import restore, restore_pair
 from lcjax.steps.pilot import Pieces
 from lcjax.steps.short_arrays import running_sum
+from lcjax.steps.summary import Summary
 from lcjax.steps.summary.clusters import Span
 from lcjax.steps.summary.intervals import IntervalSummary
 
@@ -35,13 +36,13 @@ STEPS = 3
 LOG_GAIN = 0.25
 
 
-def checked(rows: IntervalSummary, pilot: Pilot, result: FitResult) -> FitResult:
-    """The result, with the pilot and with all that is measured against it."""
-    table, shown = Table.of(rows, pilot.is_junk), shown_summary(rows, pilot).summary
+def checked(rows: IntervalSummary, pilot: Pilot, shown: Summary, result: FitResult) -> FitResult:
+    """The result, with the pilot and with all that is measured against it and is not yet known."""
     pieces = _with_hidden_ends(assembly.learn_wide_pieces(shown.blocks), pilot)
     masses = _masses_between(rows, pieces.edges, result.dist)
     span = jnp.where(rows.is_open, rows.loc + rows.scale * pilot.span, OUTWARDS * jnp.inf)
-    strayed = departure(rows, pilot, table, result.dist)
+    if (strayed := result.departure) is None:
+        strayed = departure(rows, pilot, Table.of(rows, pilot.is_junk), result.dist)
     result = dataclasses.replace(
         result,
         pilot=restore(assembly.to_pilot(shown, pieces, False), rows.sign),
@@ -81,7 +82,9 @@ def curve_or_rival(
         scores.append(log_likelihood(rows, pilot, table, result) - price)
         strays.append(departure(rows, pilot, table, dist))
     gains = scores[1] - scores[0] > DEPARTURE_PRICE * price_unit(table.n)
-    return choose(jnp.where(strays[0] > 1, strays[1] < strays[0], gains), rival, curve)
+    wins = jnp.where(strays[0] > 1, strays[1] < strays[0], gains)
+    strayed = jnp.where(wins, strays[1], strays[0])
+    return dataclasses.replace(choose(wins, rival, curve), departure=strayed)
 
 
 def departure(rows: IntervalSummary, pilot: Pilot, table: Table, dist: Any) -> Array:
