@@ -5,23 +5,19 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array
 
 from lcjax.compiling.efforts import LIGHT, MEDIUM
-from lcjax.distributions import WithAtoms
-from lcjax.distributions.arrays import Points
 from lcjax.distributions.compiled import compiled, on_host, own_rules
 from lcjax.estimators.auto import AUTO_CHUNK, auto_pipeline
 from lcjax.results.fit_result import FitResult
-from lcjax.results.status import Status, report_failures
+from lcjax.results.status import report_failures
 from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import Datasets, read_datasets
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.runtime.summarisers import OnDomain
-from lcjax.steps import assembly
 from lcjax.steps.pooling import Loan, learn, lend, teachers
+from lcjax.steps.pooling.results import for_own_values
 from lcjax.steps.summary import Summary
 from lcjax.steps.summary.sketch import Sketch, sketch, with_loan
 
@@ -90,10 +86,6 @@ def _unchanged(summary: Sketch) -> Sketch:
     return summary
 
 
-_learn = compiled(1, effort=MEDIUM)(learn)
-_lend = stage(effort=MEDIUM, shared=1)(lend)
-
-
 def _with_and_without_loan(*tables: Any, discrete: bool) -> tuple[Summary, Summary, Any]:
     """The summaries of each group with its loan and without, and the loan's worth and range."""
     summarise = auto_pipeline(discrete).summarise
@@ -108,20 +100,6 @@ def _steps(summaries: tuple[Summary, Summary, Any], discrete: bool) -> FitResult
     return _for_own_values(own, auto_pipeline(discrete).run(with_loan), *terms)
 
 
-@stage(effort=LIGHT)
-def _for_own_values(
-    own: Summary, fit: FitResult, worth: Array, low: Array, high: Array
-) -> FitResult:
-    """The same distribution, with a verdict and a pilot that describe the group's values alone."""
-    assert fit.screening is not None and isinstance(fit.dist, WithAtoms)
-    x = Points(own.true_loc, own.sign * own.scale * own.blocks.mean)
-    noise = fit.screening.level(x, jnp.asarray(0), jnp.asarray(0), fit.dist.discrete)
-    held = own.blocks.counts * jnp.where((x.minus(low) >= 0) & (x.minus(high) <= 0), 1 - noise, 0)
-    own = own._replace(status=jnp.where(own.status == Status.OK, fit.status, own.status))
-    result = assembly.to_wide_result(own, fit.dist, held)
-    assert result.screening is not None
-    # All else that it knows is for the tails, which rest on the lent values too.
-    verdict = {name: getattr(result.screening, name) for name in ("loc", "edges", "levels")}
-    screening = dataclasses.replace(fit.screening, **verdict)
-    result = dataclasses.replace(result, screening=screening, borrowed=worth / (worth + held.sum()))
-    return assembly.blank_failures(result, result.status)
+_learn = compiled(1, effort=MEDIUM)(learn)
+_lend = stage(effort=MEDIUM, shared=1)(lend)
+_for_own_values = stage(effort=LIGHT)(for_own_values)

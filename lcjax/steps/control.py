@@ -1,6 +1,6 @@
 """Choices and loops for one dataset, in forms that stay cheap under `vmap`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -12,6 +12,11 @@ Tree = TypeVar("Tree")
 
 def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def stacked(trees: Sequence[Tree]) -> Tree:
+    """Along a new first axis, so that one trace under `vmap` serves them all."""
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
 def once_if(needed: Array, step: Callable[[Tree], Tree], state: Tree) -> Tree:

@@ -12,6 +12,7 @@ from lcjax.steps.choice.atoms import heaviest_ties
 from lcjax.steps.choice.criterion import model_price
 from lcjax.steps.choice.frames import Frame, reframe
 from lcjax.steps.choice.survey import Survey
+from lcjax.steps.control import stacked
 from lcjax.steps.mixture.components import FEWEST, LEAST_SHARE, MAX_COMPONENTS, Curves
 from lcjax.steps.mixture.em import fit_mixtures, memberships
 from lcjax.steps.mixture.normals import normal_starts
@@ -53,8 +54,7 @@ def from_normals(summary: Summary, seen: Survey, likeliest: Transform, discrete:
         frame = reframe(summary, transform, seen.quantiles, discrete)
         return _normals(seen, frame, seen.body, MAX_COMPONENTS)
 
-    pair = jax.tree.map(lambda *leaves: jnp.stack(leaves), seen.plain.transform, likeliest)
-    return jax.vmap(start)(pair)
+    return jax.vmap(start)(stacked([seen.plain.transform, likeliest]))
 
 
 def from_peeling(seen: Survey, discrete: bool) -> Starts:
