@@ -1,7 +1,6 @@
 """Step 4's model of noise: which part of each block a given curve does not explain."""
 
 from lcjax.steps.noise.cells import Cells, measure_cells
-from lcjax.steps.noise.expected import expect
-from lcjax.steps.noise.model import Noise, find_noise
+from lcjax.steps.noise.model import find_noise
 
-__all__ = ["Cells", "Noise", "expect", "find_noise", "measure_cells"]
+__all__ = ["Cells", "find_noise", "measure_cells"]

@@ -19,11 +19,6 @@ class Expected(NamedTuple):
     def density(self) -> Array:
         return jnp.exp(self.log_density)
 
-    @property
-    def around(self) -> Array:
-        """The count in each block and the nearer half of both its gaps."""
-        return self.within + (self.before + shift(self.before, -1)) / 2
-
 
 def expect(blocks: Blocks, curve: Curve, discrete: bool) -> Expected:
     """The curve is taken to be straight within a block."""

@@ -8,6 +8,6 @@
 """
 
 from lcjax.steps.pooling.learning import FEWEST_GROUPS, learn, teachers
-from lcjax.steps.pooling.loan import Learned, Loan, lend
+from lcjax.steps.pooling.loan import Loan, lend
 
-__all__ = ["FEWEST_GROUPS", "Learned", "Loan", "learn", "lend", "teachers"]
+__all__ = ["FEWEST_GROUPS", "Loan", "learn", "lend", "teachers"]
