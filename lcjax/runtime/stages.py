@@ -71,12 +71,14 @@ def stage(
 
     def decorate(function: Function) -> Function:
         program = Program(function, static, on_chunk)
+        # One trace then serves each place in a program, and each shape of the caller's data.
+        traced_once = jax.jit(function, static_argnums=static)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             leaves = jax.tree.leaves(program.split(arguments)[1])
             if is_traced(leaves):
-                return function(*arguments)
+                return traced_once(*arguments)
             stop_if_abandoned()
             spent = effort_for(Chunk.current())
             if not isinstance(leaves[0], jax.ShapeDtypeStruct):
