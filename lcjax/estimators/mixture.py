@@ -20,9 +20,7 @@ from lcjax.runtime.stages import stage
 from lcjax.runtime.summarisers import InBlocks
 from lcjax.steps import assembly
 from lcjax.steps.choice.mixture import learn_mixture
-from lcjax.steps.mixture.components import (
-    MAX_COMPONENTS,
-)
+from lcjax.steps.mixture.components import MAX_COMPONENTS
 from lcjax.steps.sizes import LARGE
 from lcjax.steps.summary import Blocks, Summary
 
