@@ -1,6 +1,5 @@
 """The pipeline: summarise, pilot, shortest path, polish."""
 
-import dataclasses
 import functools
 import numbers
 from typing import Any
@@ -18,11 +17,12 @@ from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import Datasets, read_datasets
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.regrouping import until_settled
-from lcjax.runtime.stages import stage
+from lcjax.runtime.stages import one_stage_if_lone, stage
+from lcjax.runtime.summarisers import InBlocks
 from lcjax.steps import assembly
 from lcjax.steps.mirroring import restore
 from lcjax.steps.pilot import Pieces, learn_pieces, most_pieces, pairs_to_keep
-from lcjax.steps.polish import average_shapes, maximum_likelihood, rounds
+from lcjax.steps.polish import maximum_likelihood, rounds
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.projection import check_eps, default_eps, project
 from lcjax.steps.projection.basin import find_basin
@@ -40,40 +40,53 @@ SMALL_CHUNK = 32
 # Groups of projections in a chunk: enough that those which need another window can share one.
 TV_GROUPS = 4
 
-_Learned = tuple[assembly.Single, Blocks, PiecewiseLinear]  # a fit, the data it kept, its pilot
+_Learned = tuple[assembly.Single, Blocks]  # a fit, and the data it kept
 
 
 def _steps(
-    summary: Summary, discrete: bool, transform: str | None, method: str, eps: float | None = None
+    summary: Summary, transform: str | None, discrete: bool, method: str, eps: float | None = None
 ) -> FitResult:
     """Steps 2 to 4. Step 1, `summarise`, has sorted and reduced each dataset."""
-    learn = functools.partial(_learn, discrete=discrete, method=method, eps=eps)
     if transform is not None:
-        return learn_transformed(lambda framed: learn(framed)[:2], summary, transform, discrete)
-    return to_result(summary, *learn(summary))
+        learn = functools.partial(_learn, discrete=discrete, method=method, eps=eps)
+        return learn_transformed(learn, summary, transform, discrete)
+    if method == "robust":
+        return _robust_fit(summary, discrete)
+    pieces = _fine_pieces(summary.blocks, None)
+    learned = _tv(summary, pieces, discrete, eps) if method == "tv" else _mle(summary, discrete)
+    return to_result(summary, *learned, pieces)
+
+
+@one_stage_if_lone(1)
+def _robust_fit(summary: Summary, discrete: bool) -> FitResult:
+    pieces = _pieces(summary.blocks)
+    rough, dispersion = _from_pieces(summary, pieces, discrete)
+    return to_result(summary, *finish_curve(summary, rough, dispersion, discrete), pieces)
 
 
 def _learn(summary: Summary, discrete: bool, method: str, eps: float | None) -> _Learned:
+    """Where the result has a pilot of its own."""
     if method == "robust":
         return finish_curve(summary, *find_curve(summary, discrete), discrete)
-    pilot = _pilot(summary, discrete, None)
-    return *(_tv(summary, pilot, eps) if method == "tv" else _mle(summary, discrete)), pilot
+    if method == "tv":
+        return _tv(summary, _fine_pieces(summary.blocks, None), discrete, eps)
+    return _mle(summary, discrete)
 
 
-def find_curve(summary: Summary, discrete: bool) -> tuple[Refit, Array, Pieces]:
-    """The default's steps 2 to 4, up to a rough curve. Also the dispersion, and the pilot."""
-    pieces = _pieces(summary.blocks)
+def find_curve(summary: Summary, discrete: bool) -> tuple[Refit, Array]:
+    """The default's steps 2 to 4, up to a rough curve. Also the dispersion."""
+    return _from_pieces(summary, _pieces(summary.blocks), discrete)
+
+
+def _from_pieces(summary: Summary, pieces: Pieces, discrete: bool) -> tuple[Refit, Array]:
     state, data = _begin(summary, pieces)
     state = until_settled(lambda state, data: _advance(state, data, discrete), state, data)
-    return state.fit, data.cells.dispersion, pieces
+    return state.fit, data.cells.dispersion
 
 
-def finish_curve(
-    summary: Summary, rough: Refit, dispersion: Array, pieces: Pieces, discrete: bool
-) -> _Learned:
+def finish_curve(summary: Summary, rough: Refit, dispersion: Array, discrete: bool) -> _Learned:
     """The rest of step 4, from what `find_curve` gives."""
-    dist, pilot = _finish(summary, rough, dispersion, pieces, discrete)
-    return dist, rough.kept, pilot
+    return _finish(summary, rough, dispersion, discrete), rough.kept
 
 
 @stage(effort=LIGHT)
@@ -87,50 +100,44 @@ def _begin(summary: Summary, pieces: Pieces) -> tuple[rounds.Rounds, rounds.Data
 
 
 _advance = stage(2, effort=MEDIUM)(rounds.advance)
+_finish = stage(3, effort=LIGHT)(assembly.finished)
+to_result = stage(effort=LIGHT, if_long=FULL)(assembly.to_result)
 
 
-@stage(4, effort=LIGHT)
-def _finish(
-    summary: Summary, rough: Refit, dispersion: Array, pieces: Pieces, discrete: bool
-) -> tuple[assembly.Single, PiecewiseLinear]:
-    curve = average_shapes(rough.data, rough.solution, dispersion, discrete)
-    dist = assembly.to_distribution(summary, curve, rough.kept, discrete, tails=True)
-    return dist, assembly.to_pilot(summary, pieces, discrete)
-
-
-@stage(effort=LIGHT, if_long=FULL)
-def to_result(summary: Summary, dist: Any, kept: Blocks, pilot: PiecewiseLinear) -> FitResult:
-    return assembly.to_result(summary, dist, pilot, kept)
-
-
-@stage(2)
-def _tv(summary: Summary, pilot: PiecewiseLinear, eps: Any) -> tuple[assembly.Single, Blocks]:
+@stage(2, 3)
+def _tv(summary: Summary, pieces: Pieces, discrete: bool, eps: Any) -> _Learned:
+    pilot = assembly.blank_failures(assembly.to_pilot(summary, pieces, discrete), summary.status)
     return assembly.within_support(summary, project(pilot, eps=eps)[0])
 
 
 @stage(1, effort=MEDIUM)
-def _mle(summary: Summary, discrete: bool) -> tuple[assembly.Single, Blocks]:
+def _mle(summary: Summary, discrete: bool) -> _Learned:
     blocks = summary.blocks
     curve = maximum_likelihood(blocks, discrete)
     return assembly.to_distribution(summary, curve, blocks, discrete, tails=False), blocks
 
 
-@stage(1, 2, effort=LIGHT)
-def _pilot(summary: Summary, discrete: bool, pairs: int | None) -> PiecewiseLinear:
-    keep = pairs_to_keep(summary.blocks) if pairs is None else jnp.asarray(pairs)
-    pieces = learn_pieces(summary.blocks, keep, pairs or PILOT_PAIRS)
-    return assembly.blank_failures(assembly.to_pilot(summary, pieces, discrete), summary.status)
+@stage(1, effort=LIGHT)
+def _fine_pieces(blocks: Blocks, pairs: int | None) -> Pieces:
+    keep = pairs_to_keep(blocks) if pairs is None else jnp.asarray(pairs)
+    return learn_pieces(blocks, keep, pairs or PILOT_PAIRS)
 
 
 def _pilot_steps(
     summary: Summary, discrete: bool, pairs: int | None
 ) -> tuple[PiecewiseLinear, Array]:
-    return _restore(_pilot(summary, discrete, pairs), summary.sign), summary.status
+    return _to_estimate(summary, _fine_pieces(summary.blocks, pairs), discrete), summary.status
 
 
-_restore = stage(effort=LIGHT)(restore)
+@stage(2, effort=LIGHT)
+def _to_estimate(summary: Summary, pieces: Pieces, discrete: bool) -> PiecewiseLinear:
+    pilot = restore(assembly.to_pilot(summary, pieces, discrete), summary.sign)
+    return assembly.blank_failures(pilot, summary.status)
 
-ROBUST = Pipeline(_steps, False, LARGE.blocks, ("robust",), brief=True, sized=True)
+
+def robust_pipeline(discrete: bool) -> Pipeline:
+    """The default, for `prepare`."""
+    return Pipeline(InBlocks(LARGE.blocks, discrete, sized=True), _steps, (discrete, "robust"))
 
 
 def fit(
@@ -186,13 +193,17 @@ def fit(
     if method == "tv":
         eps = default_eps(data.lengths().max(initial=1)) if eps is None else check_eps(eps)
         chunk = TV_GROUPS * max(Lattice.within(eps).side_by_side("cpu"), 2)
-        pipeline = Pipeline(_steps, discrete, PILOT_BLOCKS, (method, eps), cpu_chunk=chunk)
+        pipeline = Pipeline(
+            InBlocks(PILOT_BLOCKS, discrete), _steps, (discrete, method, eps), chunk
+        )
     elif eps is not None:
         raise ValueError(f"eps belongs to method='tv'; method={method!r} has no use for it")
     elif method == "mle":
-        pipeline = Pipeline(_steps, discrete, MLE_BLOCKS, (method,), robust=False)
+        pipeline = Pipeline(
+            InBlocks(MLE_BLOCKS, discrete, robust=False), _steps, (discrete, method)
+        )
     else:
-        pipeline = dataclasses.replace(ROBUST, discrete=discrete)
+        pipeline = robust_pipeline(discrete)
 
     def fitted(data: Datasets) -> FitResult:
         return run(*prepare(pipeline, data, transform), progress)
@@ -225,10 +236,10 @@ def fit_piecewise_linear(
             largest = (PILOT_BLOCKS - most_pieces(0)) // 2
             raise ValueError(f"pieces must be a whole number from 1 to {largest}, not {pieces!r}")
         pieces = int(pieces)
+    data, discrete = read_datasets(samples, weights, None), bool(discrete)
     pipeline = Pipeline(
-        _pilot_steps, bool(discrete), PILOT_BLOCKS, (pieces,), cpu_chunk=SMALL_CHUNK
+        InBlocks(PILOT_BLOCKS, discrete), _pilot_steps, (discrete, pieces), SMALL_CHUNK
     )
-    data = read_datasets(samples, weights, None)
     pilot, status = run(pipeline, data)
     report_failures(status, data.hint)
     return pilot

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from lcjax.compiling.efforts import LIGHT, MEDIUM
-from lcjax.distributions import LogConcaveMixture, PiecewiseLinear
+from lcjax.distributions import LogConcaveMixture
 from lcjax.estimators.fit import SMALL_CHUNK, fit, to_result
 from lcjax.estimators.transforms import learn_transformed, prepare
 from lcjax.results.fit_result import FitResult
@@ -17,20 +17,10 @@ from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
+from lcjax.runtime.summarisers import InBlocks
 from lcjax.steps import assembly
-from lcjax.steps.choice.frames import Frame, identity
-from lcjax.steps.choice.rivals import best_mixture, from_parts
-from lcjax.steps.choice.survey import survey
-from lcjax.steps.mixture.components import (
-    FEWEST,
-    MAX_COMPONENTS,
-    in_order,
-    least_for_mode,
-    means_of,
-)
-from lcjax.steps.mixture.peeling import peeled_parts
-from lcjax.steps.polish import average_shapes
-from lcjax.steps.polish.refit import Refit
+from lcjax.steps.choice.mixture import learn_mixture
+from lcjax.steps.mixture.components import MAX_COMPONENTS
 from lcjax.steps.sizes import LARGE
 from lcjax.steps.summary import Blocks, Summary
 
@@ -75,52 +65,24 @@ def fit_mixture(
         axis = len(result.batch_shape)
         alone = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, axis), result.dist)
         return dataclasses.replace(result, dist=LogConcaveMixture(1 + 0 * alone._origin, alone))
-    options = (MAX_COMPONENTS if choose else int(components), choose)
-    pipeline = Pipeline(_steps, bool(discrete), LARGE.wide_blocks, options, cpu_chunk=SMALL_CHUNK)
-    data = read_datasets(samples, weights, None)
+    data, discrete = read_datasets(samples, weights, None), bool(discrete)
+    options = discrete, MAX_COMPONENTS if choose else int(components), choose
+    pipeline = Pipeline(InBlocks(LARGE.wide_blocks, discrete), _steps, options, SMALL_CHUNK)
     result = run(*prepare(pipeline, data, transform), progress)
     report_failures(result.status, data.hint)
     return result
 
 
 def _steps(
-    summary: Summary, discrete: bool, transform: str | None, size: int, choose: bool
+    summary: Summary, transform: str | None, discrete: bool, size: int, choose: bool
 ) -> FitResult:
     def learn(framed: Summary) -> tuple[LogConcaveMixture, Blocks]:
         return _learn(framed, discrete, size, choose)
 
     if transform is not None:
         return learn_transformed(learn, summary, transform, discrete)
-    return to_result(summary, *learn(summary), _wide_pilot(summary, discrete))
+    return to_result(summary, *learn(summary), _wide_pieces(summary.blocks))
 
 
-@stage(1, effort=LIGHT)
-def _wide_pilot(summary: Summary, discrete: bool) -> PiecewiseLinear:
-    return assembly.to_pilot(summary, assembly.learn_wide_pieces(summary.blocks), discrete)
-
-
-@stage(1, 2, 3, effort=MEDIUM)
-def _learn(
-    summary: Summary, discrete: bool, size: int, choose: bool
-) -> tuple[LogConcaveMixture, Blocks]:
-    # The summary is in its frame already, so its own units are the data's here.
-    own = summary._replace(loc=0 * summary.loc, scale=1 + 0 * summary.scale)
-    frame, counts = Frame(identity(own), own), summary.blocks.counts
-    peeled = peeled_parts(frame.holding(counts), size + (not choose), discrete)
-    # A mode is no junk, however far and however scattered.
-    is_mode = peeled.sum(axis=1, keepdims=True) >= (
-        least_for_mode(counts.sum()) if choose else FEWEST
-    )
-    spared = (is_mode & (peeled > 0))[:size].any(axis=0)
-    seen = survey(summary, discrete, spared=spared)._replace(plain=frame)
-    starts = from_parts(seen, peeled, size, choose)
-    rival = best_mixture(own, seen, starts, size, choose, discrete)
-    fits, used = jax.tree.map(lambda leaf: leaf[:size], (rival.fits, rival.used))
-
-    def finish(fit: Refit) -> assembly.Single:
-        curve = average_shapes(fit.data, fit.solution, seen.evidence.dispersion, discrete)
-        return assembly.to_distribution(summary, curve, fit.kept, discrete, tails=True)
-
-    held = jnp.where(used[:, None], fits.kept.counts, 0)
-    weights, parts = in_order(jax.vmap(finish)(fits), held, means_of(fits) * summary.sign, used)
-    return LogConcaveMixture(weights, parts), summary.blocks.holding(held.sum(axis=0))
+_wide_pieces = stage(effort=LIGHT)(assembly.learn_wide_pieces)
+_learn = stage(1, 2, 3, effort=MEDIUM)(learn_mixture)
