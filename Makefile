@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-PYTEST = $(BIN)/python -m pytest --quiet -p no:unraisableexception $(ARGS)
+PYTEST = $(BIN)/python -m pytest --quiet $(ARGS)
 
 .PHONY: demo test test-optimised test-quick test-lowest test-newest lint bench
 
