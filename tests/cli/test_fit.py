@@ -12,8 +12,8 @@ import polars as pl
 import pytest
 
 import lcjax
-from examples.flights import load_flights
 from tests.handmade import handmade
+from tests.pages import ROOT, examples
 
 UNIX_TIME = 1_700_000_000
 LABELS = ["007", "=[red]$x^$\x1b"]
@@ -155,9 +155,7 @@ def test_model_flags_reach_the_library(run, monkeypatch, flags, expected):
 
 
 def run_shell_blocks(page, tmp_path, tmp_path_factory):
-    text = (Path(__file__).parents[2] / page).read_text(encoding="utf-8")
-    blocks = re.findall(r"```sh\n(.*?)```", text, re.S)
-    script = "".join(block for block in blocks if not block.startswith("make "))
+    script = "".join(example.code for example in examples(ROOT / page, "sh"))
     environment = os.environ | {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
         "XDG_CACHE_HOME": str(tmp_path_factory.getbasetemp() / "cache"),
@@ -167,14 +165,6 @@ def run_shell_blocks(page, tmp_path, tmp_path_factory):
     )
     assert done.returncode == 0, done.stderr
     return pl.read_csv(tmp_path / "scored.csv"), done.stderr
-
-
-def test_the_readme_runs(tmp_path, tmp_path_factory):
-    flights = load_flights().filter(pl.col("dest") == "BOS")
-    (tmp_path / "out").mkdir()
-    flights.write_csv(tmp_path / "out/flights.csv")
-    scored, _ = run_shell_blocks("README.md", tmp_path, tmp_path_factory)
-    assert scored["log_density"].count() == flights["air_time"].count()
 
 
 def test_the_manual_runs(tmp_path, tmp_path_factory):

@@ -1,0 +1,44 @@
+"""The tutorial and the README print what they show. The command runs in this process."""
+
+import shlex
+import subprocess
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+from tests.pages import README, TUTORIAL, examples, run_python
+
+pytestmark = pytest.mark.usefixtures("lenient", "x32")
+
+
+def run_shell(example, run):
+    printed = ""
+    for line in example.code.replace("\\\n", "").splitlines():
+        if not line.startswith("lcjax "):
+            printed += subprocess.check_output(line, shell=True, text=True)
+            continue
+        _, *arguments, redirect, target = shlex.split(line, comments=True)
+        done = run(*arguments)
+        assert (done.code, done.err, redirect) == (0, "", ">")
+        Path(target).write_text(done.out, encoding="utf-8")
+    example.check(printed)
+
+
+def test_the_tutorial(run):
+    run_python(examples(TUTORIAL, "python"))
+    for made in "homes.png", "homes.npz":  # the command must make its own
+        Path(made).unlink()
+    fit, score = examples(TUTORIAL, "sh")
+    run_shell(fit, run)
+    run_shell(score, run)
+    assert fit.shown and score.shown and Path("homes.png").exists()
+
+
+def test_the_readme(run):
+    (example,) = examples(README, "python")
+    assert example.shown
+    run_python([example, examples(TUTORIAL, "python")[0]])  # the second writes the table
+    _install, command = examples(README, "sh")
+    run_shell(command, run)
+    assert pl.read_csv("scored.csv").filter(pl.col("outlier_probability") > 0.5).height == 1
