@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest --quiet -p no:unraisableexception $(ARGS)
 
-.PHONY: demo test test-optimised test-quick test-lowest test-newest lint bench
+.PHONY: demo test test-optimised test-quick test-lowest test-newest lint docs bench
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/flights.py out
@@ -34,6 +34,9 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
 
 # The benchmarks also need R with its logcondens and logconPH packages, and time logconcens if it
 # is there.
