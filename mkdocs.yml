@@ -75,6 +75,8 @@ nav:
       - measurements/accuracy.md
       - measurements/intervals.md
       - measurements/calibration.md
+      - measurements/gradients.md
+      - measurements/transformer.md
       - measurements/performance.md
       - measurements/guarantee.md
   - Internals:

@@ -1,4 +1,4 @@
-"""Compare the default fit with logcondens, gibbus and a KDE. Prints the tables of docs/accuracy.md.
+"""Compare the default fit with logcondens, gibbus and a KDE, for docs/measurements/accuracy.md.
 
 python -m benchmarks.accuracy [simulated] [sizes] [flights] [misfit] [--datasets 20] [--size 1000]
 """

@@ -1,4 +1,4 @@
-"""`method="tv"` beside a convex program on the integers. Prints a table of docs/algorithm.md.
+"""`method="tv"` beside a convex program on the integers, for docs/measurements/guarantee.md.
 
     taskset -c 0 python -m benchmarks.convex_program
 

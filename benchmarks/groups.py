@@ -1,4 +1,4 @@
-"""Predict one half of each group of real tables from the other. Prints docs/pooling.md's figures.
+"""Predict one half of each group from the other, for docs/measurements/real-tables.md.
 
     python -m benchmarks.groups [--speed]
 

@@ -1,4 +1,4 @@
-"""`fit_intervals` beside the log-concave MLE of R's logconPH. Prints docs/intervals.md's figures.
+"""`fit_intervals` beside the log-concave MLE of R's logconPH, for docs/measurements/intervals.md.
 
 taskset -c 0 python -m benchmarks.intervals [errors] [speed] [buckets]
 """

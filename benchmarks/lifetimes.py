@@ -1,4 +1,4 @@
-"""Predict one half of real censored tables from the other. Prints docs/intervals.md's real figures.
+"""Predict one half of real censored tables from the other, for docs/measurements/intervals.md.
 
     python -m benchmarks.lifetimes
 

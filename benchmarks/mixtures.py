@@ -1,4 +1,4 @@
-"""Compare fit_mixture with scikit-learn's Gaussian mixture. Prints the figures of docs/mixtures.md.
+"""Compare fit_mixture with scikit-learn's Gaussian mixture, for docs/measurements/accuracy.md.
 
 python -m benchmarks.mixtures
 """

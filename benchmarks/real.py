@@ -1,4 +1,4 @@
-"""Fit real columns, and judge on values held out. Prints the figures of docs/real-data.md.
+"""Fit real columns, and judge on values held out, for docs/measurements/real-tables.md.
 
     python -m benchmarks.real [--plot IMAGE]
 

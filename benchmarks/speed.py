@@ -1,4 +1,4 @@
-"""Time lcjax beside its peers. Prints the figures of docs/performance.md.
+"""Time lcjax beside its peers. Prints the figures of docs/measurements/performance.md.
 
     python -m benchmarks.speed [peers] [real] [lone] [jit] [cores] [start] [memory]
 
@@ -8,7 +8,6 @@ machine's speed drifts, so the two sides of a ratio take turns.
 """
 
 import os
-import re
 import resource
 import subprocess
 import sys
@@ -26,6 +25,13 @@ BATCHES = ((4096, 10), (4096, 30), (4096, 100), (4096, 1000), (512, 10_000))
 PEER_DATASETS = {10: 40, 30: 40, 100: 40, 1000: 20, 10_000: 4}
 MLE_DATASETS, AUTO_DATASETS = 512, 2048
 REPEATS = 5
+FIRST_PROGRAM = """
+import lcjax, numpy as np
+samples = np.random.default_rng(0).gamma(3, size=(1000, 500))
+samples[:, 0] = 9999
+result = lcjax.fit(samples)
+print(result.dist.mean[:3], result.dist.icdf(0.95)[:3], result.outlier_share[:3])
+"""
 
 
 def normal(*shape: int) -> np.ndarray:
@@ -209,16 +215,17 @@ def whole_processes(*arguments: Any) -> str:
 
 
 def start_up() -> str:
-    readme = Path(__file__).parents[1].joinpath("README.md").read_text()
-    example = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0]
     with tempfile.TemporaryDirectory() as folder:
         table = Path(folder, "table.csv")
         rows = (f"{i % 4},{value:.3f}\n" for i, value in enumerate(normal(80)))
         table.write_text("group,value\n" + "".join(rows))
         command = "-m", "lcjax", "fit", table, "--value", "value", "--by", "group"
         work = {
-            "the README's example": ("-c", example),
-            "the same with fit_auto": ("-c", example.replace("lcjax.fit(", "lcjax.fit_auto(")),
+            "fit on 1,000 datasets": ("-c", FIRST_PROGRAM),
+            "the same with fit_auto": (
+                "-c",
+                FIRST_PROGRAM.replace("lcjax.fit(", "lcjax.fit_auto("),
+            ),
             "the command on 80 rows": command,
             "the same with --auto": (*command, "--auto"),
         }

@@ -1,4 +1,4 @@
-"""Joint densities of real tables, judged on rows held out. Prints docs/scikit-learn.md's table.
+"""Joint densities of real tables, judged on rows held out, for docs/measurements/transformer.md.
 
     python -m benchmarks.transformer
 

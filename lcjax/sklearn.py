@@ -55,7 +55,8 @@ class DistributionTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstima
 
     Attributes:
         outlier_share_: The share of each column that was set aside; NaN if it has no fit.
-        n_features_in_, feature_names_in_: As in scikit-learn.
+        n_features_in_: The number of columns.
+        feature_names_in_: Their names, if they were all strings.
     """
 
     def __init__(self, output_distribution: str = "normal") -> None:

@@ -25,10 +25,12 @@ class Distribution(KeepsDoubles, abc.ABC):
     which can also hold NaN and the infinite end of a tail.
     """
 
-    discrete: bool  # whether the domain is the integers
+    discrete: bool
+    """Whether the domain is the integers."""
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The shape of the batch; `()` for one distribution."""
         return np.shape(self._origin)
 
     def log_prob(self, value: Any) -> Array:
@@ -70,10 +72,12 @@ class Distribution(KeepsDoubles, abc.ABC):
 
     @property
     def mean(self) -> Array:
+        """The mean of each distribution."""
         return _moments(self)[0]
 
     @property
     def variance(self) -> Array:
+        """The variance of each distribution."""
         return _moments(self)[1]
 
     @property

@@ -24,7 +24,7 @@ def tv_distance(p: Distribution, q: Distribution) -> Array:
     """The total variation distance, half the integral of |p - q|. Batch shapes broadcast.
 
     It is exact up to rounding, unless one of the two is a mixture, or has a transform or atoms:
-    then it is a sum over narrow blocks that falls short by about 1e-4 at most.
+    then it is a sum over narrow cells that falls short by about 1e-4 at most.
     """
     for dist in (p, q):
         require_distribution(dist, "tv_distance")

@@ -48,7 +48,7 @@ def fit_auto(
         A result like that of `fit`, whose `dist` is a `WithAtoms` whatever was chosen. `summary()`
         says what that was. On the reals, `log_prob` at an atom is the log of its probability.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> rain = np.append(np.zeros(400), np.random.default_rng(0).lognormal(size=600))
         >>> row = fit_auto(np.append(rain, 99999)).summary()

@@ -54,6 +54,10 @@ def bootstrap(
         **options: The other options of `fit`. As in `fit_groups`, `auto=True` or `components`
             picks another estimator, which then makes its choices anew for each resample. With
             `high` or `truncation`, `samples` are low ends, and whole rows are resampled.
+
+    Returns:
+        A named tuple of `estimate`, `low`, `high` and `replicates`. Each has the statistic's
+        structure behind the batch's axes, and `replicates` has the resamples' axis before those.
     """
     require(0 < level < 1, f"level must lie between 0 and 1, but it is {level}")
     require(replicates >= 2, f"replicates must be at least 2, but it is {replicates}")

@@ -155,7 +155,7 @@ def fit(
 
     The default method on the reals, with no transform or `"log"`, has a first derivative in
     `samples` and `weights`, with the outliers held fixed. The result's `pilot`, `misfit` and
-    `prediction_interval` count as constants. See docs/gradients.md.
+    `prediction_interval` count as constants. See docs/guides/gradients.md.
 
     Args:
         samples: An array of shape `(..., n)`, or a list of 1-D arrays of any lengths. NaN is a
@@ -180,7 +180,7 @@ def fit(
     Raises:
         ValueError: If an argument is invalid, or a lone concrete dataset cannot be fitted.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> values = np.append(np.random.default_rng(0).normal(size=999), 1e6)
         >>> result = fit(values)

@@ -28,7 +28,7 @@ def fit_groups(
         The distinct keys in sorted order, as a record array if there are several columns, and the
         fits in that order.
 
-    Example:
+    Examples:
         >>> labels, result = fit_groups([1.0, 2.0, 4.5, 7.0, 9.0], ["b", "b", "b", "a", "a"])
         >>> labels.tolist(), result.n.tolist()
         (['a', 'b'], [2, 3])

@@ -61,7 +61,7 @@ def fit_intervals(
         The fits, with failures reported as by `fit`. Each is checked against an estimate that
         assumes no shape, and the result's `repr` says if one strays.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> lives = np.random.default_rng(0).exponential(10, size=4000)
         >>> low, high = np.minimum(lives, 12), np.where(lives < 12, lives, np.inf)

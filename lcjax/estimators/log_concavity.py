@@ -38,7 +38,7 @@ def log_concavity_test(
         Multiples of 0.001 from 0.001 to 1, of the batch's shape. They are NaN where a dataset has
         no usable values, which warns or raises as in `fit`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> values = np.random.default_rng(0).normal(size=(2, 200))
         >>> values[1, :100] += 5

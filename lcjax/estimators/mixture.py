@@ -47,7 +47,7 @@ def fit_mixture(
         A result like that of `fit`, whose `dist` is a `LogConcaveMixture`. Its components are in
         order of their means. Unused ones come last, with weight 0.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> values = np.random.default_rng(0).normal(size=1000) + np.repeat([0, 9], [700, 300])
         >>> weights = fit_mixture(values, components=2).dist.weights

@@ -43,7 +43,7 @@ def fit_pooled(
     Returns:
         A result like that of `fit_auto`, with the share of each fit that was `borrowed`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> rng = np.random.default_rng(0)
         >>> towns = [rng.normal(level, 1, size=8) for level in rng.uniform(50, 90, size=40)]

@@ -44,7 +44,7 @@ def standard_error(samples: Any, statistic: Callable[[Any], Any], **options: Any
         ValueError: If the options ask for a fit that has no gradient; use `bootstrap` for those.
         TypeError: If the statistic is not made of floats.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> values = np.random.default_rng(0).normal(size=400)
         >>> round(float(standard_error(values, lambda dist: dist.mean)), 2)

@@ -116,7 +116,7 @@ def save(path: FilePath, result: FitResult, *, labels: Any = None) -> None:
 
     Args:
         path: Where to write. No suffix is added; `.npz` is the usual one.
-        result: What `fit`, `fit_auto`, `fit_mixture` or `fit_groups` returned.
+        result: The result of any estimator.
         labels: One label per dataset, as `fit_groups` returns them: text, numbers or dates, or a
             record array of these. A missing one comes back as None.
     """

@@ -42,7 +42,7 @@ def plot(
 
     Args:
         result: One fit or a batch.
-        samples: The data as `fit` took it. Without it, each fit is drawn over its pilot.
+        samples: The data as `fit` took it. Without it, each fit is drawn over `result.pilot`.
         weights: The weights as `fit` took them.
         high, truncation: As `fit_intervals` took them, with its `low` as `samples`. Such data is
             drawn as bins if it is a histogram, and otherwise as a survival curve.

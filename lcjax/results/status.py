@@ -11,7 +11,10 @@ import numpy as np
 
 
 class Status(enum.IntEnum):
-    """The outcome for one dataset. Unless it is `OK`, that dataset's distribution is NaN."""
+    """The outcome for one dataset. Unless it is `OK`, that dataset's distribution is NaN.
+
+    Each status has a `message`. The guide to fitting lists them all.
+    """
 
     OK = 0
     NO_DATA = 1

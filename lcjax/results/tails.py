@@ -1,6 +1,6 @@
 """How far out a fresh value may lie, given that the fit has seen only n.
 
-Three facts, which docs/outliers.md explains:
+Three facts, which docs/internals/scores.md explains:
 
 1. Whatever the law, a fresh value passes the last of n with chance 1 / (n + 1).
 2. If it does, it goes d further with a chance of about (1 + d / w)^-2, where w is the distance from

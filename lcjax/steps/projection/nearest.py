@@ -41,7 +41,7 @@ def project(g: PiecewiseLinear, *, eps: float) -> Projection:
         ValueError: If `eps` is not between 0 and 1, or so small that the lattice would not fit in
             memory. The message names the smallest `eps` that does.
 
-    Example:
+    Examples:
         >>> g = PiecewiseLinear.from_histogram([0, 1, 50, 51], [9, 0, 1])
         >>> dist, distance = project(g, eps=0.1)
         >>> round(float(distance), 1)
