@@ -11,16 +11,32 @@ class Size(NamedTuple):
     wide_pairs: int
     intervals: int  # of the shortest path
     knots: int  # of a curve; enough to hold a path
+    levels: int  # of density that noise may have
     rounds: tuple[int, int]  # of finding the noise: at a time, and at most
 
 
 # These knots give an error of 0.002, on smooth and on kinked shapes. The pilot needs these pairs
-# from n = 30,000 on. A wide summary spends about a hundred cuts on orders of magnitude.
+# from n = 30,000 on. A wide summary spends about a hundred cuts on orders of magnitude. With fewer
+# intervals or levels, a long shelf of noise beside the body often passes for its tail.
 LARGE = Size(
-    blocks=128, wide_blocks=256, pairs=8, wide_pairs=16, intervals=16, knots=33, rounds=(2, 4)
+    blocks=128,
+    wide_blocks=256,
+    pairs=8,
+    wide_pairs=16,
+    intervals=24,
+    knots=33,
+    levels=16,
+    rounds=(2, 4),
 )
 SMALL = Size(
-    blocks=32, wide_blocks=64, pairs=3, wide_pairs=3, intervals=12, knots=17, rounds=(3, 3)
+    blocks=32,
+    wide_blocks=64,
+    pairs=3,
+    wide_pairs=3,
+    intervals=12,
+    knots=17,
+    levels=8,
+    rounds=(3, 3),
 )
 # Up to this many values, the small size is as accurate. A small wide summary has no cuts to spare
 # for orders of magnitude, so it serves only while each value can have a block.

@@ -61,6 +61,21 @@ def test_dirty_data_is_fitted_as_if_the_noise_were_known(name, n):
     assert set_aside == pytest.approx(share, abs=0.025)
 
 
+@pytest.mark.parametrize(
+    ("law", "noise", "shares"),
+    [
+        (stats.expon(), stats.uniform(-5, 5), (0.1, 0.2, 0.3)),
+        (stats.norm(), stats.uniform(-6, 12), (0.1, 0.15, 0.2)),
+    ],
+    ids=["at an edge", "under the tails"],
+)
+def test_a_shelf_of_any_height_is_not_taken_for_a_tail(law, noise, shares):
+    for share in shares:
+        junk = draw(noise, (DATASETS, round(1000 * share)), 1)
+        clean = draw(law, (DATASETS, 1000 - junk.shape[1]))
+        assert errors(law, np.hstack([clean, junk]))[0] < 0.055, share
+
+
 @pytest.mark.parametrize("law", [stats.norm(), stats.laplace()], ids=["normal", "laplace"])
 def test_error_keeps_falling(law):
     assert errors(law, draw(law, (3, 10**6)))[0] < 0.003

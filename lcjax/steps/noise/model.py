@@ -18,6 +18,7 @@ from lcjax.steps.noise.cells import Cells
 from lcjax.steps.noise.expected import Expected, expect
 from lcjax.steps.noise.scan import Gaps, Values, cheapest_states
 from lcjax.steps.short_arrays import pick, shift
+from lcjax.steps.sizes import size_of
 from lcjax.steps.summary import Blocks
 
 # In log likelihood, for each edge of a slab. Among the thousands of slabs that clean data offers,
@@ -30,7 +31,7 @@ PLACED_PRICE = 2.25
 FEW = 10.0
 # The ladder of a slab's densities: none, then even steps in log from one value in ten shortest
 # halves up to all the values in one.
-LEVELS, THINNEST = 8, 0.1
+THINNEST = 0.1
 
 
 class Noise(NamedTuple):
@@ -55,13 +56,14 @@ def find_noise(
     """
     fit = expect(blocks, curve, discrete)
     counts, density, n = blocks.counts, fit.density, blocks.counts.sum()
-    ladder = jnp.append(0, THINNEST * (n / THINNEST) ** jnp.linspace(0, 1, LEVELS - 1))
+    top = size_of(counts).levels - 1
+    ladder = jnp.append(0, THINNEST * (n / THINNEST) ** jnp.linspace(0, 1, top))
     values, gaps = _costs(blocks, cells, fit, centre)
     inside, levels, cost = cheapest_states(values, gaps, ladder, trust)
 
     # The ladder is coarse. It weighs as much as a slab's price in values, beside a block's own.
     slabs, excess = pick(ladder, levels), jnp.maximum(counts - density * cells.width, 0)
-    weight = jnp.where(levels == LEVELS - 1, 0, 2 * EDGE_PRICE * cells.dispersion)
+    weight = jnp.where(levels == top, 0, 2 * EDGE_PRICE * cells.dispersion)
     slabs = jnp.where(levels > 0, (excess + weight) / (cells.width + weight / slabs), 0)
     spread = jnp.where(levels > 1, slabs, 0)  # the lowest level is for lone values
     lone = (levels == 1) & (slabs > density)
