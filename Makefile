@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+WHICH ?= not slow
 PYTEST = $(BIN)/python -m pytest --quiet $(ARGS)
 
-.PHONY: demo test test-optimised test-quick test-lowest test-newest lint docs bench
+.PHONY: demo test test-slow test-optimised test-quick test-lowest test-newest lint docs bench
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/flights.py out
@@ -14,21 +15,25 @@ demo: $(VENV)/has-demo
 test: $(VENV)/has-test
 	$(MAKE) --jobs 2 test-optimised test-quick
 
+# The few that each compile a large program of their own.
+test-slow:
+	$(MAKE) test WHICH=slow
+
 # Compiling takes most of the time, so only the tests of the fits' numbers get XLA's optimiser.
 test-optimised:
-	$(PYTEST) -m "optimised and not unoptimised"
+	$(PYTEST) -m "$(WHICH) and optimised and not unoptimised"
 
 test-quick:
-	$(PYTEST) -m "unoptimised or not optimised" --quick-compile -n 2 --dist loadfile
+	$(PYTEST) -m "$(WHICH) and (unoptimised or not optimised)" --quick-compile -n 2 --dist loadfile
 
-# The tests again, each in an environment of its own: with every lower bound of pyproject.toml,
+# All the tests again, in environments of their own: with every lower bound of pyproject.toml,
 # and with the newest JAX, which may need a newer Python, as in PYTHON=python3.13.
 test-lowest:
-	$(MAKE) test VENV=.venv-lowest PINS="--constraint .venv-lowest/lowest.txt"
+	$(MAKE) test test-slow VENV=.venv-lowest PINS="--constraint .venv-lowest/lowest.txt"
 
 test-newest:
 	rm -f .venv-newest/has-test
-	$(MAKE) test VENV=.venv-newest PINS="--upgrade jax jaxlib"
+	$(MAKE) test test-slow VENV=.venv-newest PINS="--upgrade jax jaxlib"
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .

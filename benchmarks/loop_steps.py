@@ -61,7 +61,10 @@ def _apply(platform: str, equation: Any, inputs: list[Any]) -> Counted:
 
 
 def _scan(run: Any, given: Any, inputs: list[Any]) -> Counted:
-    fixed, carried = given["num_consts"], given["num_carry"]
+    if "num_consts" in given:
+        fixed, carried = given["num_consts"], given["num_carry"]
+    else:  # later versions of JAX describe the inputs by a tree
+        fixed, carried, _ = map(len, given["ft_in"].unpack())
 
     def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], Counted]:
         outputs, steps = run(given["jaxpr"], *inputs[:fixed], *carry, *row)

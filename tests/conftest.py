@@ -41,6 +41,18 @@ def _one_size_of_chunk(pytestconfig):
         yield
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _few_shapes_of_part(request):
+    """Likewise for the methods of fits. The tests of distributions keep every shape."""
+    from lcjax.distributions import padding
+
+    with pytest.MonkeyPatch.context() as patch:
+        if request.path.parent.name != "distributions":
+            patch.setattr(padding, "SIDES", (16, 1024))
+        padding._Layout.of.cache_clear()
+        yield
+
+
 @pytest.fixture
 def whole_chunks(monkeypatch):
     monkeypatch.setattr("lcjax.runtime.pipeline.LONE_SHARE", 0)

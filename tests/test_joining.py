@@ -62,6 +62,7 @@ def test_whole_milliseconds_from_duckdb_are_read_as_rounded(tmp_path):
     assert np.max(result.outlier_share) < 0.001
 
 
+@pytest.mark.slow
 def test_two_dask_workers_agree_with_one_call():
     table = dask_cluster.sensor_readings()
     labels, result = lcjax.fit_groups(table.reading, table.sensor)

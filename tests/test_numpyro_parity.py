@@ -33,6 +33,7 @@ def dependent_prior(laplace=ours):
     numpyro.sample("y", npd.Normal(x, 0.1), obs=20.0)
 
 
+@pytest.mark.slow
 def test_nuts_follows_a_prior_that_depends_on_a_latent():
     chain = MCMC(NUTS(dependent_prior), num_warmup=300, num_samples=600, progress_bar=False)
     chain.run(KEY)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jax.sharding import AxisType, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from lcjax.compiling.efforts import Effort
 from lcjax.compiling.programs import Program, runs_on_default_cpu
@@ -85,7 +85,7 @@ def is_on_host(leaves: Sequence[Any]) -> bool:
             return False
         if isinstance(leaf, jax.Array) and leaf.committed:
             is_cpu = all(device.platform == "cpu" for device in leaf.devices())
-            if not (is_cpu and isinstance(leaf.sharding, SingleDeviceSharding)):
+            if not is_cpu or len(leaf.devices()) > 1 or isinstance(leaf.sharding, NamedSharding):
                 return False
     is_plain = jax.sharding.get_abstract_mesh().empty and not jax.debug_nans.value
     return is_plain and jax.default_backend() == "cpu"

@@ -167,6 +167,7 @@ def run_shell_blocks(page, tmp_path, tmp_path_factory):
     return pl.read_csv(tmp_path / "scored.csv"), done.stderr
 
 
+@pytest.mark.slow
 def test_the_manual_runs(tmp_path, tmp_path_factory):
     scored, messages = run_shell_blocks("docs/command.md", tmp_path, tmp_path_factory)
     (warning,) = (line for line in messages.splitlines() if not line.startswith("lcjax: note:"))

@@ -109,7 +109,11 @@ def test_support_bounds_the_fit_and_sets_the_rest_aside(method):
 
 
 @pytest.mark.unoptimised
-@pytest.mark.parametrize("law", [stats.norm(), stats.poisson(9)], ids=["reals", "integers"])
+@pytest.mark.parametrize(
+    "law",
+    [stats.norm(), pytest.param(stats.poisson(9), marks=pytest.mark.slow)],
+    ids=["reals", "integers"],
+)
 def test_the_papers_method_ignores_a_cluster(law):
     samples = draw(law, (2, 20_000))
     samples[:, :2000] = 100

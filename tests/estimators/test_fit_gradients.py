@@ -46,7 +46,7 @@ def test_derivatives_agree_with_central_differences(options, direction):
     value, slope = jax.jvp(function, data, direction)
     up, down = ([x + h * d for x, d in zip(data, direction, strict=True)] for h in (step, -step))
     expected = np.asarray(function(*up) - function(*down)) / (2 * step)
-    assert_array_equal(value, function(*data))
+    assert_allclose(value, function(*data), rtol=1e-6)  # `describe` itself compiles differently
     *others, log_prob = np.median(np.abs(slope / expected - 1), axis=1)
     assert max(others) < 0.05
     # The rule leaves out how weights shift the average over shapes, which shows most at one point.
@@ -72,6 +72,7 @@ def test_the_other_fields_follow_the_data():
     assert_allclose(moves.kept_range[:, 1:], np.take_along_axis(WAVE, last, 1), atol=1e-3)
     assert_allclose(moves.outlier_share, 0.05 * (1 - share), rtol=1e-3)
     assert not np.any(moves.misfit)
+    jax.tree.map(assert_array_equal, result, lcjax.fit(values, weights=ONES))
 
 
 @pytest.mark.filterwarnings("ignore::lcjax.FitWarning")

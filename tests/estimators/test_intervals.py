@@ -202,6 +202,7 @@ def test_bad_arguments_name_their_cause(options, message):
         lcjax.fit_intervals(**{"low": [1, 2, 3], "high": [2, 3, 4]} | options)
 
 
+@pytest.mark.slow
 def test_it_runs_under_jit():
     low, high = np.float32(censored(WEIBULL, (2, 300), 0.3))
     low[0] = high[0] = draw(WEIBULL, 300)

@@ -79,6 +79,7 @@ def test_it_can_be_traced():
     assert shapes.dist.weights.shape == (5, 3)
 
 
+@pytest.mark.slow
 def test_counts_through_the_command(tmp_path, capsys, x64):
     laws = stats.poisson(3), stats.poisson(30)
     table, saved = tmp_path / "counts.csv", tmp_path / "fits.npz"

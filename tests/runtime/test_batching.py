@@ -126,6 +126,7 @@ def test_progress_goes_to_standard_error(capsys):
     assert not out and "256/320" in err and err.endswith("320/320\n")
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_a_dataset_gets_the_same_fit_alone_and_in_a_chunk(monkeypatch):
     batch = lcjax.fit(np.tile(SAMPLES, (40, 1)))[: len(SAMPLES)]
@@ -169,6 +170,7 @@ def test_importing_changes_no_setting():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@pytest.mark.slow
 def test_several_devices():
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "2"}
     subprocess.run([sys.executable, ROOT / "tests/on_two_devices.py"], env=environment, check=True)
@@ -182,6 +184,7 @@ def test_fits_that_other_processes_hold_must_be_gathered_first(tmp_path):
             use()
 
 
+@pytest.mark.slow
 def test_two_hosts():
     command = [sys.executable, ROOT / "examples/several_hosts.py"]
     lines = subprocess.run(command, capture_output=True, text=True, check=True, timeout=600).stdout

@@ -181,6 +181,7 @@ def random_target(rng):
     return Target(truth, noise, notch if rng.random() < 0.5 else ())
 
 
+@pytest.mark.slow
 def test_random_targets_in_a_batch_inside_jit_vmap_and_shard_map():
     rng, eps = np.random.default_rng(0), 0.1
     targets = [random_target(rng) for _ in range(24)]
