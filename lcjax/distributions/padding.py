@@ -93,7 +93,8 @@ class _Layout(NamedTuple):
             calls = math.ceil(rows / part[0]) * math.ceil(columns / part[1])
             return calls * (CALL_COST + part[1] * (MEMBER_COST + part[0]))
 
-        parts = [(a, b) for a in SIDES for b in SIDES if b * (MEMBER_COST + a) <= MOST_WORK]
+        heights = SIDES if rows > 1 else (1,)  # a method with no values gives one row
+        parts = [(a, b) for a in heights for b in SIDES if b * (MEMBER_COST + a) <= MOST_WORK]
         part = min(parts, key=cost)
         as_given = set(batches) == {_axes(part[1])} and shape in ((), _axes(*part))
         is_one_part = as_given and part == (rows, columns)
