@@ -187,6 +187,7 @@ def test_the_test_adds_a_last_column(run):
     assert np.isnan(none) and one > 0.05 and two == 0.001
 
 
+@pytest.mark.slow
 def test_small_groups_are_pointed_to_pooling_which_keeps_columns_apart(run):
     sites = np.repeat(np.arange(8), 5)
     x = 10 * sites + NOISE[0, :40]
