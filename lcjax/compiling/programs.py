@@ -5,10 +5,12 @@ it is traced and looked up by its lowered form, so only what really differs is c
 """
 
 import contextlib
+import copyreg
 import functools
 import os
 import pickle
 import secrets
+import sys
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, NamedTuple
@@ -28,6 +30,20 @@ from lcjax.compiling.threads import Pool, result_of
 
 # XLA does not hold Python's lock, so programs compile side by side, and while the next is traced.
 _COMPILERS = Pool(4)
+
+
+def _pickle_layout_by_name() -> tuple[str, ...]:
+    """JAX 0.12 knows its default layout by identity, but would unpickle a copy. The outputs of a
+    stored program would then match no other array's type. Returns a mark for the store's keys."""
+    layout = getattr(jax.typeof(0.0), "layout", None)
+    home = sys.modules[type(layout).__module__]
+    if layout is None or getattr(home, repr(layout), None) is not layout:
+        return ()
+    copyreg.pickle(type(layout), repr)
+    return (repr(layout),)
+
+
+_PICKLED_BY_NAME = _pickle_layout_by_name()
 
 
 class Prepared(NamedTuple):
@@ -139,7 +155,8 @@ def _prepare(request: _Request) -> Prepared:
         form = ""
         if home is not None:
             text = lowered.as_text().replace(called, "")
-            form = lowered_key(text, request.types, lowered.out_info, request.effort)
+            details = request.types, lowered.out_info, request.effort, *_PICKLED_BY_NAME
+            form = lowered_key(text, *details)
         if writable is not None:
             store.write(writable, key, pickle.dumps((shapes, structure, form)))
     code = None if home is None else store.read(home, form)

@@ -46,6 +46,12 @@ def is_traced(values=VALUES, factor=2):
     return scaled.traces > before
 
 
+def test_a_stored_program_gives_arrays_of_the_usual_type(configure):
+    assert is_traced()
+    product = programs.Program(scaled, (1,), PROGRAM.wrap)(VALUES, 2)["product"]
+    assert jax.typeof(product) == jax.typeof(VALUES)
+
+
 def test_a_program_is_reused_only_if_all_that_matters_is_the_same(configure, monkeypatch):
     assert is_traced() and not is_traced()
     assert is_traced(factor=3) and is_traced(VALUES[:2]) and is_traced(VALUES.astype(np.int32))
