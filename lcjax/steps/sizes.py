@@ -38,8 +38,9 @@ SMALL = Size(
     levels=8,
     rounds=(3, 3),
 )
-# Up to this many values, the small size is as accurate. A small wide summary has no cuts to spare
-# for orders of magnitude, so it serves only while each value can have a block.
+# Up to this many values, the small size is as accurate, but for noise against a hard edge. A small
+# wide summary has no cuts to spare for orders of magnitude, so it serves only while each value can
+# have a block.
 MOST_SMALL, MOST_SMALL_WIDE = 128, SMALL.wide_blocks
 
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lcjax.distributions.pieces.segment import mean_exp, tilted_mean, tilted_variance
+from lcjax.steps.control import select
 from lcjax.steps.curve import Curve
 from lcjax.steps.polish.knots import Segments
 from lcjax.steps.short_arrays import batch_last, running_sum, short_scan, total
@@ -86,7 +87,7 @@ def _descend(
         trial, log_det = _newton_step(data, prior, best, span, length, discrete)
         trial, loss = _normalised(data, prior, trial, discrete)
         better = loss <= best_loss + slack
-        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
+        best = select(better, trial, best)
         length = jnp.where(better, jnp.minimum(2 * length, 1), length / 2)
         return best, jnp.where(better, loss, best_loss), length, log_det
 

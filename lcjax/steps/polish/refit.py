@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lcjax.steps.control import select
 from lcjax.steps.curve import Curve
 from lcjax.steps.polish.knots import Segments, place_knots, segment_data
 from lcjax.steps.polish.newton import FRESH_STEPS, WARM_STEPS, Solution, solve
@@ -49,7 +49,7 @@ def refit(kept: Blocks, last: Refit, fresh: Array, discrete: bool) -> Refit:
     # Knots keep their place in the data, so a curvature times its squared span carries over.
     carried = last.solution.bends + 2 * jnp.log(last.data.local_widths / data.local_widths)
     starts = (data.tent_bends, data.tent), (carried, last.curve)
-    bends, near = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), *starts)
+    bends, near = select(fresh, *starts)
     steps = jnp.where(fresh, FRESH_STEPS, WARM_STEPS)
     # Between the final fit's two priors: supple, yet its ends extrapolate well.
     prior = smooth_prior(data, (SMOOTH * ROUGH) ** 0.5)

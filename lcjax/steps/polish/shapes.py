@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lcjax.steps.control import stacked
 from lcjax.steps.curve import Curve
 from lcjax.steps.polish.knots import Segments, log_odds
 from lcjax.steps.polish.newton import FRESH_STEPS, WARM_STEPS, Prior, Solution, solve
@@ -66,7 +67,7 @@ def average_shapes(
     kink = _likeliest_kink(data, start.curve)
     kinked = [_kinked_prior(data, jnp.zeros_like(kink)), _kinked_prior(data, kink)]
     smooth = [smooth_prior(data, roughness, start.curve) for roughness in (SMOOTH, ROUGH)]
-    priors = jax.tree.map(lambda *fields: jnp.stack(fields), *kinked, *smooth)
+    priors = stacked([*kinked, *smooth])
     bends = jnp.stack([prior.offset for prior in kinked] + [start.bends] * len(smooth))
 
     def fit(shape: tuple[Prior, Array, Array]) -> Solution:

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
@@ -13,6 +12,7 @@ from lcjax.results.fit_result import FitResult
 from lcjax.results.noise_record import Screening
 from lcjax.results.status import Status
 from lcjax.steps.assembly import END_ULPS, LEAST_POWER
+from lcjax.steps.control import select
 from lcjax.steps.curve import Curve
 from lcjax.steps.polish.refit import END_DISCOUNT
 from lcjax.steps.response.curve import Tally, change, curve_through, follow_curve
@@ -51,7 +51,7 @@ def follow(result: FitResult, values: Points, weights: Array) -> FitResult:
         outlier_share=result.outlier_share - change(kept.sum() / weights.sum()),
         screening=replace(screening, count=screening.count + change(kept.sum())),
     )
-    return jax.tree.map(lambda new, old: jnp.where(ok, new, old), moved, result)
+    return select(ok, moved, result)
 
 
 def _in_kept_range(result: FitResult, screening: Screening, x: Array) -> Array:
