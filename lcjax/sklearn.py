@@ -18,7 +18,7 @@ except ImportError as error:  # an older scikit-learn lacks some of these names
 
 from lcjax.distributions import WithAtoms
 from lcjax.estimators.auto import fit_auto
-from lcjax.results.status import FitWarning, Status
+from lcjax.results.status import FitWarning, Status, without_fit_warnings
 
 __all__ = ["DistributionTransformer"]
 
@@ -75,7 +75,7 @@ class DistributionTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstima
         at_once = jax.enable_x64.value or any(column.blurs() for column in columns)
         for x64 in [True] if at_once else [False, True]:
             with jax.enable_x64(x64):
-                with warnings.catch_warnings(action="ignore", category=FitWarning):
+                with without_fit_warnings():
                     result = fit_auto(samples, weights=given)
                 status = np.asarray(result.status)
                 if not x64 and np.isin(status, [Status.NEEDS_X64, Status.NOT_FINITE]).any():

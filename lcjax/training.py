@@ -138,7 +138,9 @@ def tune(
         tuned = build(end)
         return _select(failed, jax.tree.map(lambda leaf: leaf * jnp.nan, tuned), tuned), losses
 
-    with own_rules():  # Optax itself needs the default promotion
+    # Optax needs the default promotion. The products in the caller's loss keep their precision.
+    callers = jax.default_matmul_precision(jax.default_matmul_precision.value)
+    with own_rules(), callers:
         return run(narrowed(dist))
 
 

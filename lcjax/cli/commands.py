@@ -6,7 +6,6 @@ import math
 import os
 import sys
 import tempfile
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -35,7 +34,7 @@ from lcjax.files import saved_fits
 from lcjax.regression.fit import fit_table
 from lcjax.regression.model import TableModel
 from lcjax.results.fit_result import FitResult, quantile_name, tails_of
-from lcjax.results.status import FitWarning, Status
+from lcjax.results.status import Status, without_fit_warnings
 
 # The heading of the label that tells several --value columns from each other.
 _COLUMN = "column"
@@ -373,7 +372,7 @@ class _Matcher:
 def _fit_groups(data: Observations, model: Mapping[str, Any]) -> FitResult:
     # Several --value columns are not of one kind, so each is pooled on its own.
     kinds = len(data.value_names) if model.get("pool") else 1
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
+    with without_fit_warnings():
         parts = (data.arguments(slice(kind, None, kinds)) for kind in range(kinds))
         results = [fit_with(**part, progress=sys.stderr.isatty(), **model) for part in parts]
     if kinds == 1:
@@ -383,7 +382,7 @@ def _fit_groups(data: Observations, model: Mapping[str, Any]) -> FitResult:
 
 def _test(data: Observations, discrete: bool) -> np.ndarray:
     """With a fixed key, so that a table always gets the same p-values."""
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
+    with without_fit_warnings():
         key = jax.random.key(0)
         return np.asarray(
             lcjax.log_concavity_test(key, data.values, weights=data.weights, discrete=discrete)

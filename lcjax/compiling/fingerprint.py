@@ -31,7 +31,7 @@ def _read_parts() -> dict[str, tuple[str, set[str]]]:
 # Read at import, so that a later edit cannot put its name on the code that this process runs.
 PARTS = _read_parts()
 # Settings with these in their names change no program. All others count, so new ones do too.
-_IDLE_SETTINGS = re.compile("_cache_|_log_|_logging_|_traceback_|_num_cpu_devices")
+_IDLE_SETTINGS = re.compile("_cache_|_log_|_logging_|_traceback_|_num_cpu_devices|_transfer_")
 
 
 class Foreign(Exception):

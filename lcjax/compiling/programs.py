@@ -7,6 +7,7 @@ it is traced and looked up by its lowered form, so only what really differs is c
 import contextlib
 import copyreg
 import functools
+import inspect
 import os
 import pickle
 import secrets
@@ -61,36 +62,41 @@ register_backend_cache(_HELD, "lcjax's programs")  # so that `jax.clear_caches` 
 
 
 class Program:
-    """A function whose arguments at the positions `static` are not traced.
+    """A function whose arguments named `static` are not traced.
 
     `wrap` is applied to it once those are bound. With no `effort`, that follows the outputs' size.
     """
 
     def __init__(
-        self, function: Callable[..., Any], static: tuple[int, ...], wrap: Callable[..., Any]
+        self,
+        function: Callable[..., Any],
+        static: tuple[str, ...],
+        wrap: Callable[..., Any],
+        effort: Effort | None = None,
     ) -> None:
-        self.function, self.static, self.wrap = function, static, wrap
+        self.function, self.wrap, self.effort = function, wrap, effort
+        self.static = sorted(map(list(inspect.signature(function).parameters).index, static))
 
         @functools.wraps(function)
         def traced(*arguments: Any) -> Any:
             fixed, dynamic = self.split(arguments)
             return self.bound(fixed)(*dynamic)
 
-        self.jitted = jax.jit(traced, static_argnums=static)
+        self.jitted = jax.jit(traced, static_argnums=self.static)
 
-    def __call__(self, *arguments: Any, effort: Effort | None = None) -> Any:
+    def __call__(self, *arguments: Any) -> Any:
         fixed, dynamic = self.split(arguments)
         leaves, structure = jax.tree.flatten(dynamic)
         if not runs_on_default_cpu(leaves):
             return self.jitted(*arguments)
-        prepared = self._prepared(fixed, leaves, structure, effort)
+        prepared = self._prepared(fixed, leaves, structure)
         return prepared.structure.unflatten(result_of(prepared.executable)(*leaves))
 
-    def prepare(self, *arguments: Any, effort: Effort | None = None) -> Prepared:
+    def prepare(self, *arguments: Any) -> Prepared:
         """Start to load or compile the program, for arguments that may be mere shapes."""
         fixed, dynamic = self.split(arguments)
         leaves, structure = jax.tree.flatten(dynamic)
-        return self._prepared(fixed, leaves, structure, effort)
+        return self._prepared(fixed, leaves, structure)
 
     def split(self, arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         dynamic = tuple(a for i, a in enumerate(arguments) if i not in self.static)
@@ -105,9 +111,9 @@ class Program:
 
         return functools.partial(self.wrap, call)
 
-    def _prepared(self, fixed: Any, leaves: Any, structure: Any, effort: Effort | None) -> Prepared:
+    def _prepared(self, fixed: Any, leaves: Any, structure: Any) -> Prepared:
         types = tuple(map(_type_of, leaves))
-        request = _Request(self, fixed, structure, types, effort, Settings.current())
+        request = _Request(self, fixed, structure, types, self.effort, Settings.current())
         return _HELD.get(request, _prepare)
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import os
+import stat
 from pathlib import Path
 
 import jax
@@ -14,6 +15,8 @@ from lcjax.files.safe_write import write_atomically
 SIZE_LIMIT = 2**30
 # A process weighs the folder at its first write, and after each such share of the limit.
 _TRIM_SHARE = 0.05
+# Root may own a folder that others use, as in a container.
+_ROOT = 0
 _DIGEST_SIZE = hashlib.sha256().digest_size
 _unweighed: dict[Path, int] = {}
 
@@ -29,15 +32,16 @@ def folder() -> Path | None:
         status = path.stat()
     except (OSError, RuntimeError):
         return None
-    # It holds code that will be run.
-    private = os.name != "posix" or (status.st_uid == os.geteuid() and not status.st_mode & 0o022)
-    return path if private and (stated or path.is_absolute()) else None
+    return path if _is_trusted(status) and (stated or path.is_absolute()) else None
 
 
 def read(home: Path, key: str) -> bytes | None:
-    """None if the entry is missing or damaged."""
+    """None if the entry is missing or damaged, or others could have written it."""
     try:
-        stored = _entry(home, key).read_bytes()
+        with _entry(home, key).open("rb") as file:
+            if not _is_trusted(os.fstat(file.fileno())):
+                return None
+            stored = file.read()
     except OSError:
         return None
     with contextlib.suppress(OSError):
@@ -49,11 +53,20 @@ def read(home: Path, key: str) -> bytes | None:
 def write(home: Path, key: str, content: bytes) -> None:
     with contextlib.suppress(OSError):
         with write_atomically(_entry(home, key)) as file:
+            os.chmod(file.name, 0o644)  # whatever the umask is, or the entry before it was
             file.write(_digest(key, content) + content)
         _unweighed[home] = _unweighed.get(home, _limit()) + len(content)
         if _unweighed[home] > _TRIM_SHARE * _limit():
             _unweighed[home] = 0
             _trim(home)
+
+
+def _is_trusted(status: os.stat_result) -> bool:
+    """Entries are unpickled and run, so only this user or root may be able to write them."""
+    if os.name != "posix":
+        return True
+    is_shared = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    return status.st_uid in (os.geteuid(), _ROOT) and not is_shared
 
 
 def _entry(home: Path, key: str) -> Path:

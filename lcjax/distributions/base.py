@@ -243,7 +243,7 @@ def require_distribution(dist: object, caller: str, kind: type = Distribution) -
         raise TypeError(f"{caller} needs a {kind.__name__}, not a {type(dist).__name__}{hint}")
 
 
-@padded(0)
+@padded("method")
 def _for_each(method: Callable[..., Array], dist: Distribution) -> Array:
     return method(dist)
 
@@ -261,12 +261,12 @@ def _sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
     return in_few_shapes(_from_noise, [dist], [noise], shape)
 
 
-@compiled(2, batch_last=True)
+@compiled("shape", batch_last=True)
 def _sample_at_once(dist: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
     return dist._from_noise(dist._noise(key, shape))
 
 
-@compiled(2)
+@compiled("count")
 def _noise(dist: Distribution, key: Array, count: int) -> Any:
     return dist._noise(key, (count,))
 
@@ -276,7 +276,7 @@ def _from_noise(dist: Distribution, noise: Any) -> Array:
     return dist._from_noise(noise)
 
 
-@padded(0)
+@padded("method")
 def _pointwise(method: Callable[..., Array], dist: Distribution, x: Points) -> Array:
     # A missing value that the caller masks out must not leave NaN in the gradient.
     missing = jnp.isnan(x.coarse)

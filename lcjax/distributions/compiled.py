@@ -24,32 +24,36 @@ Tree = TypeVar("Tree")
 
 @contextlib.contextmanager
 def own_rules() -> Iterator[None]:
-    """JAX's default promotion, and `jit`. Stricter settings are for checking the caller's code."""
+    """JAX's default promotion, and `jit`: stricter settings are for checking the caller's code.
+
+    Products get full precision. A GPU's default, TF32, keeps three digits.
+    """
     with (
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.disable_jit(False),
+        jax.default_matmul_precision("highest"),
     ):
         yield
 
 
 def compiled(
-    *static: int, batch_last: bool = False, effort: Effort | None = None
+    *static: str, batch_last: bool = False, effort: Effort | None = None
 ) -> Callable[[Function], Function]:
-    """Compile under `own_rules`. The arguments at the positions `static` are not traced.
+    """Compile under `own_rules`. The arguments named `static` are not traced.
 
     On a mesh with explicit axes, each output is sharded as the inputs' batch is. The batch axes
     come first in it, unless `batch_last` is set.
     """
 
     def decorate(function: Function) -> Function:
-        program = Program(function, static, lambda *call: _in_auto_axes(batch_last, *call))
+        program = Program(function, static, lambda *call: _in_auto_axes(batch_last, *call), effort)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             with own_rules():
                 given = (narrowed(a) if isinstance(a, KeepsDoubles) else a for a in arguments)
-                return program(*given, effort=effort)
+                return program(*given)
 
         return cast(Function, call)
 
@@ -125,7 +129,7 @@ def rows_of(tree: Tree, rows: Any, rank: int) -> Tree:
     return map_batch(picked, tree)
 
 
-_compiled_rows_of = compiled(2)(rows_of)
+_compiled_rows_of = compiled("rank")(rows_of)
 
 
 @compiled()

@@ -25,7 +25,7 @@ SIDES, MOST_WORK = (1, 16, 128, 1024, 8192, 65536), 2**18
 CALL_COST, MEMBER_COST = 2000, 30
 
 
-def padded(*static: int, effort: Effort | None = None) -> Callable[[Function], Function]:
+def padded(*static: str, effort: Effort | None = None) -> Callable[[Function], Function]:
     """`compiled`, for a function that treats each member of a batch and each value on its own.
 
     After the `static` arguments come some with a `batch_shape`, and then at most one `Points`.

@@ -133,7 +133,7 @@ def approximate(dist: Distribution, eps: float) -> PiecewiseLinear:
     return _approximate(float(eps), dist)
 
 
-@padded(0)
+@padded("eps")
 def _approximate(eps: float, dist: Distribution) -> PiecewiseLinear:
     levels = _tail_levels(math.ceil(math.sqrt(_APPROXIMATION_ERROR / eps)) + 1)
     edges = jnp.sort(dist._landmarks(levels, knots=False), axis=0)

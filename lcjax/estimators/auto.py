@@ -1,18 +1,18 @@
 """Choose atoms, a transform and components for each dataset."""
 
+from functools import partial
 from typing import Any
 
 from jax import Array
 
-from lcjax.compiling.efforts import LIGHT
 from lcjax.distributions.compiled import rows_of
 from lcjax.estimators.fit import curve_from_pilot
 from lcjax.results.fit_result import FitResult
 from lcjax.results.status import report_failures
 from lcjax.runtime.batching import run
+from lcjax.runtime.control_flow import for_each_used, only_where, until_converged
 from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.pipeline import Pipeline
-from lcjax.runtime.regrouping import for_each_used, only_where, where_unsettled
 from lcjax.runtime.stages import stage
 from lcjax.runtime.summarisers import InBlocks
 from lcjax.steps import assembly
@@ -81,16 +81,16 @@ def choose_model(
     """The best model, and its curves once finished. `exact` and `heavy` are as for `survey`."""
     seen, frames, plain, plain_pieces = _survey(summary, pieces, discrete, exact, heavy)
     state = _begin(summary, seen, curve_from_pilot(plain, plain_pieces, discrete)[0])
-    state = where_unsettled(_advance, state, seen, discrete)
+    state = until_converged(partial(_advance, discrete=discrete), state, seen)
     model = state.leader
     if size_of(summary.blocks.counts) == LARGE:  # fewer values say little of how components overlap
-        model = only_where(state.has_modes, _overlapped, model, seen, discrete)
-    shared = frames, model.is_curved, seen.evidence.dispersion, discrete
-    parts = for_each_used(model.used, _finish, model.curves, *shared)
+        model = only_where(state.has_modes, partial(_overlapped, discrete=discrete), model, seen)
+    shared = frames, model.is_curved, seen.evidence.dispersion
+    parts = for_each_used(model.used, partial(_finish, discrete=discrete), model.curves, *shared)
     return winner.Choice(model, parts, seen.evidence)
 
 
-@stage(2, effort=LIGHT)
+@stage("discrete")
 def _survey(
     summary: Summary, pieces: Pieces, discrete: bool, exact: Array | None, heavy: Array | None
 ) -> tuple[Survey, Frame, Summary, Pieces]:
@@ -100,9 +100,9 @@ def _survey(
     return seen, frames, plain.summary, pieces_in(plain, summary, pieces)
 
 
-wide_pilot = stage(effort=LIGHT)(assembly.wide_pilot)
-_begin = stage(effort=LIGHT)(contest.begin)
-_advance = stage(2, effort=LIGHT)(contest.advance)
-_overlapped = stage(2, effort=LIGHT)(contest.overlapped)
-_finish = stage(4, effort=LIGHT)(winner.finish)
-_assemble = stage(effort=LIGHT)(winner.to_result)
+wide_pilot = stage()(assembly.wide_pilot)
+_begin = stage()(contest.begin)
+_advance = stage("discrete")(contest.advance)
+_overlapped = stage("discrete")(contest.overlapped)
+_finish = stage("discrete")(winner.finish)
+_assemble = stage()(winner.to_result)

@@ -1,7 +1,6 @@
 """Bootstrap confidence intervals for any function of a fit."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +16,7 @@ from lcjax.estimators.dispatch import fit_with
 from lcjax.estimators.gradients import over_batch
 from lcjax.results.confidence_interval import Interval
 from lcjax.results.fit_result import FitResult
-from lcjax.results.status import FitWarning
+from lcjax.results.status import warn, without_fit_warnings
 from lcjax.runtime.inputs import Datasets, read_rows
 
 # Replicates form one batch up to this many values (256 MB in float64), and several beyond it.
@@ -84,13 +83,13 @@ def bootstrap(
     parts, lost = [], 0
     for start in range(0, replicates, per_batch):
         drawn = _resample(keys[start : start + per_batch], counts, [values, *columns])
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
+        with without_fit_warnings():
             result = refit(*drawn)
         lost += jnp.sum((result.status != 0) & (original.status == 0))
         parts.append(evaluate(result.dist))
     if not is_traced(lost) and lost:
         message = f"{lost} resamples could not be fitted and were left out of the intervals"
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(message)
 
     draws, estimate = jax.tree.map(lambda *p: jnp.concatenate(p), *parts), evaluate(original.dist)
 

@@ -7,16 +7,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from lcjax.compiling.efforts import FULL, LIGHT, MEDIUM
+from lcjax.compiling.efforts import FULL
 from lcjax.distributions import PiecewiseLinear
 from lcjax.estimators.gradients import has_gradient, with_gradient
 from lcjax.estimators.transforms import learn_transformed, prepare
 from lcjax.results.fit_result import FitResult
 from lcjax.results.status import report_failures
 from lcjax.runtime.batching import run
+from lcjax.runtime.control_flow import at_least_once
 from lcjax.runtime.inputs import Datasets, read_datasets
 from lcjax.runtime.pipeline import Pipeline
-from lcjax.runtime.regrouping import until_settled
 from lcjax.runtime.stages import one_stage_if_lone, stage
 from lcjax.runtime.summarisers import InBlocks
 from lcjax.steps import assembly
@@ -57,7 +57,7 @@ def _steps(
     return to_result(summary, *learned, pieces)
 
 
-@one_stage_if_lone(1)
+@one_stage_if_lone("discrete")
 def _robust_fit(summary: Summary, discrete: bool) -> FitResult:
     pieces = _pieces(summary.blocks)
     rough, dispersion = curve_from_pilot(summary, pieces, discrete)
@@ -80,7 +80,7 @@ def find_curve(summary: Summary, discrete: bool) -> tuple[Refit, Array]:
 
 def curve_from_pilot(summary: Summary, pieces: Pieces, discrete: bool) -> tuple[Refit, Array]:
     state, data = _begin(summary, pieces)
-    state = until_settled(_advance, state, data, discrete)
+    state = at_least_once(functools.partial(_advance, discrete=discrete), state, data)
     return state.fit, data.cells.dispersion
 
 
@@ -89,35 +89,35 @@ def finish_curve(summary: Summary, rough: Refit, dispersion: Array, discrete: bo
     return _finish(summary, rough, dispersion, discrete), rough.kept
 
 
-@stage(effort=LIGHT)
+@stage()
 def _pieces(blocks: Blocks) -> Pieces:
     return learn_pieces(blocks, pairs_to_keep(blocks), size_of(blocks.counts).pairs)
 
 
-@stage(effort=LIGHT, if_long=FULL)
+@stage(effort=FULL)
 def _begin(summary: Summary, pieces: Pieces) -> tuple[rounds.Rounds, rounds.Data]:
     return rounds.begin(summary.blocks, find_basin(summary.blocks, pieces), summary.least_kept)
 
 
-_advance = stage(2, effort=LIGHT)(rounds.advance)
-_finish = stage(3, effort=LIGHT)(assembly.finished)
-to_result = stage(effort=LIGHT, if_long=FULL)(assembly.to_result)
+_advance = stage("discrete")(rounds.advance)
+_finish = stage("discrete")(assembly.finished)
+to_result = stage(effort=FULL)(assembly.to_result)
 
 
-@stage(2, 3)
+@stage("discrete", "eps", effort=FULL)
 def _tv(summary: Summary, pieces: Pieces, discrete: bool, eps: Any) -> _Learned:
     pilot = assembly.blank_failures(assembly.to_pilot(summary, pieces, discrete), summary.status)
     return assembly.within_support(summary, project(pilot, eps=eps)[0])
 
 
-@stage(1, effort=MEDIUM)
+@stage("discrete")
 def _mle(summary: Summary, discrete: bool) -> _Learned:
     blocks = summary.blocks
     curve = maximum_likelihood(blocks, discrete)
     return assembly.to_distribution(summary, curve, blocks, discrete, tails=False), blocks
 
 
-@stage(1, effort=LIGHT)
+@stage("pairs")
 def _fine_pieces(blocks: Blocks, pairs: int | None) -> Pieces:
     keep = pairs_to_keep(blocks) if pairs is None else jnp.asarray(pairs)
     return learn_pieces(blocks, keep, pairs or PILOT_PAIRS)
@@ -129,7 +129,7 @@ def _pilot_steps(
     return _to_estimate(summary, _fine_pieces(summary.blocks, pairs), discrete), summary.status
 
 
-@stage(2, effort=LIGHT)
+@stage("discrete")
 def _to_estimate(summary: Summary, pieces: Pieces, discrete: bool) -> PiecewiseLinear:
     pilot = restore(assembly.to_pilot(summary, pieces, discrete), summary.sign)
     return assembly.blank_failures(pilot, summary.status)

@@ -7,15 +7,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from lcjax.distributions.arrays import Points
 from lcjax.distributions.compiled import compiled
 from lcjax.distributions.reading import is_traced
 from lcjax.results.fit_result import FitResult
 from lcjax.runtime.inputs import Datasets
-from lcjax.runtime.on_device import without_gradient
+from lcjax.runtime.no_gradient import without_gradient
 from lcjax.steps.response import follow
 
 _Tables = dict[str, Any]  # fields of `Datasets`, by name
@@ -50,17 +49,17 @@ def with_gradient(fit: Callable[[Datasets], FitResult], data: Datasets) -> FitRe
         tables = first_order_only(primals[0])
         result, given = fitted(tables), complete(**tables)
         tangent = _tangent(result, Points.of(given.values), given.weights, moves)
-        whole = np.zeros(result.batch_shape, jax.dtypes.float0)
-        return result, dataclasses.replace(tangent, status=whole, n=whole)
+        # Under `shard_map`, these must vary over the same devices as the integers do.
+        status, n = zero_from_primal((result.status, result.n), symbolic_zeros=True)
+        return result, dataclasses.replace(tangent, status=status, n=n)
 
     return fitted(traced)
 
 
-# The rule takes the fit for a constant, so its own derivative would be wrong.
-first_order_only = without_gradient(
-    "a fit has first derivatives only, and a standard error has none; "
-    "wrap the data in jax.lax.stop_gradient"
-)
+def first_order_only(tree: Any) -> Any:
+    """The rule takes the fit for a constant, so its own derivative would be wrong."""
+    reason = "a fit has first derivatives only, and a standard error has none"
+    return without_gradient(tree, f"{reason}; wrap the data in jax.lax.stop_gradient")
 
 
 def over_batch(function: Callable[..., Any], shape: tuple[int, ...]) -> Callable[..., Any]:

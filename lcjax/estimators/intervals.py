@@ -1,14 +1,13 @@
 """Censored, truncated and binned data: fit a curve, and check it by a pilot with no shape."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from lcjax.compiling.efforts import FULL, LIGHT, MEDIUM
 from lcjax.distributions.reading import is_traced
 from lcjax.estimators.auto import auto_pipeline, choose_model, wide_pilot
 from lcjax.estimators.fit import find_curve, finish_curve, robust_pipeline
@@ -17,19 +16,17 @@ from lcjax.results.fit_result import INTERVAL_FIELDS, FitResult
 from lcjax.results.joining import choose, with_fields
 from lcjax.results.status import held_here, report_failures
 from lcjax.runtime.batching import run
+from lcjax.runtime.control_flow import branch, in_rounds
 from lcjax.runtime.inputs import Datasets, read_intervals
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.steps import assembly
-from lcjax.steps.censoring import results, verdict
+from lcjax.steps.censoring import results, rounds, verdict
 from lcjax.steps.censoring.pilot import Pilot, Shown, learn_pilot, shown_summary
-from lcjax.steps.censoring.rounds import Completed, complete_and_screen, start_in
+from lcjax.steps.censoring.rounds import Kept, Round, Screened, State
 from lcjax.steps.choice.winner import Choice, to_mixture
-from lcjax.steps.summary import Blocks
+from lcjax.steps.summary import Blocks, Summary
 from lcjax.steps.summary.intervals import IntervalSummary, summarise_intervals
-
-# Datasets in a chunk. Each has a table of its clusters by its tiles.
-INTERVAL_CHUNK = 128
 
 
 def fit_intervals(
@@ -111,8 +108,8 @@ def _is_plain(data: Datasets) -> Any:
 
 def _one_curve(rows: IntervalSummary) -> FitResult:
     pilot, shown = _pilot(rows)
-    done = _complete(rows, _start(rows, rows, pilot))
-    curve = _untransformed(done, *finish_curve(done.summary, *done.screened, False))
+    summary, screened, kept = _complete_and_screen(rows, _begin(rows, rows, pilot))
+    curve = _untransformed(summary, kept, *finish_curve(summary, *screened, False))
     return _checked(rows, pilot, shown.summary, curve)
 
 
@@ -135,35 +132,45 @@ def _best_curve(wide: IntervalSummary, pilot: Pilot, frames: list[IntervalSummar
     """A curve for each summary; of two, the one that the rows prefer."""
 
     def fit(rows: IntervalSummary) -> FitResult:
-        return _in_data_units(rows, _complete(rows, _start(rows, wide, pilot)))
+        summary, screened, kept = _complete_and_screen(rows, _begin(rows, wide, pilot))
+        base, held = finish_curve(_centred(summary), *screened, False)
+        return _in_data_units(rows, summary, kept, base, held)
 
     fits = learn_each(fit, frames)
     return fits[0] if len(fits) == 1 else _plain_or_log(wide, pilot, *fits)
 
 
-@stage(effort=MEDIUM)
+def _complete_and_screen(rows: IntervalSummary, first: State) -> tuple[Summary, Screened, Kept]:
+    """The last round's completed data, its rough fit, and what that kept of the rows."""
+
+    def one_round(state: State, round_: Round) -> tuple[State, tuple[Summary, Screened, Kept]]:
+        summary, done = _completed(rows, state, round_)
+        screened = branch(round_.screens, partial(find_curve, discrete=False), _unscreened, summary)
+        state, summary, kept = _next_guide(rows, summary, done, screened[0], round_)
+        return state, (summary, screened, kept)
+
+    return in_rounds(one_round, first, rounds.ROUNDS)
+
+
+@stage()
 def _pilot(rows: IntervalSummary) -> tuple[Pilot, Shown]:
     pilot = learn_pilot(rows)
     return pilot, shown_summary(rows, pilot)
 
 
 @stage()
-def _complete(rows: IntervalSummary, start: Array) -> Completed:
-    return complete_and_screen(rows, start, lambda summary: find_curve(summary, False))
+def _untransformed(summary: Summary, kept: Kept, dist: assembly.Single, held: Blocks) -> FitResult:
+    return results.by_rows(assembly.to_result(summary, dist, held, None), kept)
 
 
-@stage(effort=LIGHT, if_long=FULL)
-def _untransformed(done: Completed, dist: assembly.Single, kept: Blocks) -> FitResult:
-    return results.by_rows(assembly.to_result(done.summary, dist, kept, None), done.kept)
+@stage()
+def _in_data_units(
+    rows: IntervalSummary, summary: Summary, kept: Kept, base: assembly.Single, held: Blocks
+) -> FitResult:
+    return results.by_rows(results.in_data_units(rows, summary, base, held), kept)
 
 
-@stage(effort=MEDIUM)
-def _in_data_units(rows: IntervalSummary, done: Completed) -> FitResult:
-    base, kept = finish_curve(results.centred(done.summary), *done.screened, False)
-    return results.by_rows(results.in_data_units(rows, done.summary, base, kept), done.kept)
-
-
-@stage(effort=LIGHT)
+@stage()
 def _with_hidden_ends(
     wide: IntervalSummary, pilot: Pilot, shown: Shown, choice: Choice
 ) -> FitResult:
@@ -171,10 +178,14 @@ def _with_hidden_ends(
     return results.with_hidden_ends(wide, pilot, shown, dist, held, atoms)
 
 
-_start = stage(effort=LIGHT)(start_in)
-_plain_or_log = stage(effort=LIGHT)(verdict.plain_or_log)
-_curve_or_rival = stage(effort=LIGHT)(verdict.curve_or_rival)
-_checked = stage(effort=LIGHT)(verdict.checked)
+_begin = stage()(rounds.begin)
+_completed = stage(shared="round_")(rounds.completed)
+_unscreened = stage()(rounds.unscreened)
+_next_guide = stage(shared="round_")(rounds.next_guide)
+_centred = stage()(results.centred)
+_plain_or_log = stage()(verdict.plain_or_log)
+_curve_or_rival = stage()(verdict.curve_or_rival)
+_checked = stage()(verdict.checked)
 
 
 def _for_log(*tables: Any) -> list[IntervalSummary]:
@@ -186,9 +197,9 @@ def _for_both(*tables: Any) -> list[IntervalSummary]:
     return [wide, summarise_intervals(*tables), logs]
 
 
-_WITH_CHOICES = Pipeline(_for_both, _with_choices, cpu_chunk=INTERVAL_CHUNK)
+_WITH_CHOICES = Pipeline(_for_both, _with_choices)
 _PIPELINES = {
-    None: Pipeline(summarise_intervals, _one_curve, cpu_chunk=INTERVAL_CHUNK),
-    "log": Pipeline(_for_log, _transformed, cpu_chunk=INTERVAL_CHUNK),
-    "auto": Pipeline(_for_both, _transformed, cpu_chunk=INTERVAL_CHUNK),
+    None: Pipeline(summarise_intervals, _one_curve),
+    "log": Pipeline(_for_log, _transformed),
+    "auto": Pipeline(_for_both, _transformed),
 }

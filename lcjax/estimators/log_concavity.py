@@ -57,7 +57,7 @@ def _noise(key: Array) -> Array:
     return jax.random.normal(key, (CELLS, REPLICATES))
 
 
-@stage(shared=1)
+@stage(shared="noise")
 def _steps(histogram: Histogram, noise: Array) -> tuple[Array, Array]:
     p = jnp.where(histogram.has_infinite, 1 / (1 + REPLICATES), p_value(histogram.counts, noise))
     return jnp.where(histogram.status == Status.OK, p, jnp.nan), histogram.status

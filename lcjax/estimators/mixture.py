@@ -7,7 +7,6 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 
-from lcjax.compiling.efforts import MEDIUM
 from lcjax.distributions import LogConcaveMixture
 from lcjax.estimators.auto import wide_pilot
 from lcjax.estimators.fit import SMALL_CHUNK, fit, to_result
@@ -84,4 +83,4 @@ def _steps(
     return to_result(summary, *learn(summary), wide_pilot(summary.blocks))
 
 
-_learn = stage(1, 2, 3, effort=MEDIUM)(learn_mixture)
+_learn = stage("discrete", "most", "choose")(learn_mixture)

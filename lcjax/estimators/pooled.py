@@ -112,12 +112,12 @@ def _steps(summaries: tuple[Summary, Summary, Any], discrete: bool) -> FitResult
     return _assemble(both, own, wide_pilot(own.blocks), choice, terms)
 
 
-@stage(effort=LIGHT)
+@stage()
 def _assemble(
     both: Summary, own: Summary, pieces: Pieces, choice: winner.Choice, terms: Any
 ) -> FitResult:
     return for_own_values(own, pieces, winner.to_result(both, None, choice), *terms)
 
 
-_learn = compiled(1, effort=LIGHT)(learn)
-_lend = stage(effort=LIGHT, shared=1)(lend)
+_learn = compiled("discrete", effort=LIGHT)(learn)
+_lend = stage(shared="learned")(lend)

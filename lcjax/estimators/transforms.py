@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcjax.compiling.efforts import LIGHT, MEDIUM
 from lcjax.distributions.compiled import own_rules, rows_of
 from lcjax.distributions.reading import is_traced
 from lcjax.results.fit_result import FitResult
@@ -70,7 +69,7 @@ def learn_each(learn: Callable[[Any], Any], summaries: list[Any]) -> list[Any]:
     return [rows_of(fits, row, 1) for row in range(len(summaries))]
 
 
-_log_frame = stage(1, effort=LIGHT)(transformed.log_frame)
-_in_data_units = stage(effort=LIGHT)(transformed.in_data_units)
-_two_frames = stage(1, effort=MEDIUM)(transformed.two_frames)
-_better = stage(effort=LIGHT)(transformed.better)
+_log_frame = stage("discrete")(transformed.log_frame)
+_in_data_units = stage()(transformed.in_data_units)
+_two_frames = stage("discrete")(transformed.two_frames)
+_better = stage()(transformed.better)

@@ -1,8 +1,11 @@
 """Why a dataset could not be fitted, and what to do about it."""
 
+import contextlib
 import enum
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -101,8 +104,22 @@ def report_failures(status: Any, hint: str = "", remedy: str = "") -> None:
         warn(". ".join(notes))
 
 
+_IS_QUIET = ContextVar("is_quiet", default=False)
+
+
+@contextlib.contextmanager
+def without_fit_warnings() -> Iterator[None]:
+    """For a caller that reads the statuses itself. `catch_warnings` would affect every thread."""
+    token = _IS_QUIET.set(True)
+    try:
+        yield
+    finally:
+        _IS_QUIET.reset(token)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, FitWarning, stacklevel=_first_outside_frame())
+    if not _IS_QUIET.get():
+        warnings.warn(message, FitWarning, stacklevel=_first_outside_frame())
 
 
 def _first_outside_frame() -> int:

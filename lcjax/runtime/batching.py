@@ -19,7 +19,6 @@ from lcjax.distributions.reading import is_traced
 from lcjax.runtime.inputs import Datasets
 from lcjax.runtime.on_device import run_in_few_shapes, run_traced
 from lcjax.runtime.pipeline import Pipeline
-from lcjax.runtime.stages import Chunk, shapes_for
 from lcjax.steps.summary.rows import has_at_most
 
 # Values summarised at once. This bounds the memory of the step that sees all the data.
@@ -27,14 +26,12 @@ MAX_VALUES = 2**17
 # Threads beyond one a core. They keep the cores busy while others wait for Python's lock. A
 # lone core is never idle for that, and its threads would only spoil each other's cache.
 SPARE_THREADS = 2
-# Past this many datasets, time to run counts for more than time to compile.
-LONG_BATCH = 1024
 PROGRESS_WIDTH = 30
 
 
 class _Job(NamedTuple):
     pipeline: Pipeline
-    chunk: Chunk
+    size: int  # of the chunk
     which: np.ndarray  # its datasets, in order of length
     blank: Any  # a summary, to fill the rest of the chunk
 
@@ -77,23 +74,22 @@ def _run_from_host(
     inputs = len(data.columns), jax.tree.map(_shape_of, shared)
 
     def jobs_for(pipeline: Pipeline, which: np.ndarray) -> list[_Job]:
-        count = len(which)
-        chunk = Chunk(pipeline.chunk_size(platform, count), of_long_batch=count > LONG_BATCH)
-        blank = _prepare(pipeline, chunk, *inputs, Settings.current())
-        starts = range(0, max(count, 1), chunk.size)
-        return [_Job(pipeline, chunk, which[i : i + chunk.size], blank) for i in starts]
+        size = pipeline.chunk_size(platform, len(which))
+        blank = _prepare(pipeline, size, *inputs, Settings.current())
+        starts = range(0, max(len(which), 1), size)
+        return [_Job(pipeline, size, which[i : i + size], blank) for i in starts]
 
     def run_job(job: _Job) -> Any:
         parts = [job.pipeline.summarise(*data.rows(part)) for part in _similar(job.which, lengths)]
-        if spare := job.chunk.size - len(job.which):
+        if spare := job.size - len(job.which):
             parts.append(rows_of(job.blank, np.zeros(spare, int), 1))
         if len(parts) > 1:
             parts = [jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)]
-        return job.pipeline.run_chunk(job.chunk, parts[0], *shared)
+        return job.pipeline.run(parts[0], *shared)
 
     with jax.default_device(device), jax.transfer_guard("allow"):
         jobs = [job for part in _by_size(pipeline, data, lengths) for job in jobs_for(*part)]
-        is_one_call = len(lengths) == 1 and jobs[0].chunk.is_lone
+        is_one_call = len(lengths) == 1 and jobs[0].size == 1
         if is_one_call and not (progress or target) and runs_on_default_cpu([]):
             # Nothing is left to join, so it needs no thread, and no trip by the host.
             return _reshaped(run_job(jobs[0]), data.batch_shape)
@@ -149,7 +145,7 @@ def _in_shape(tree: Any, shape: tuple[int, ...]) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), tree)
 
 
-_reshaped = compiled(1)(_in_shape)
+_reshaped = compiled("shape")(_in_shape)
 
 
 def _run_sharded(
@@ -183,17 +179,15 @@ def _run_sharded(
 
 
 @functools.lru_cache
-def _prepare(
-    pipeline: Pipeline, chunk: Chunk, columns: int, shared: Any, _settings: Settings
-) -> Any:
+def _prepare(pipeline: Pipeline, size: int, columns: int, shared: Any, _settings: Settings) -> Any:
     """Start to compile all the stages at once. Returns the summary of no values, to pad a chunk."""
     values = np.full((1, 1), np.nan)
     blank = pipeline.summarise(values, None, np.zeros((1, 2)), *[values] * columns)
     if runs_on_default_cpu([]):
-        shapes = shapes_for(chunk.size, blank)
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), blank)
         # Not on this thread: while JAX traces, it can swallow a Ctrl-C.
         with workers(1) as start:
-            result_of(start(pipeline.run_chunk, chunk, shapes, *shared))
+            result_of(start(pipeline.run, shapes, *shared))
     return blank
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from lcjax.distributions.compiled import compiled
 from lcjax.results.joining import where_by_dataset
+from lcjax.runtime.no_gradient import without_gradient
 from lcjax.runtime.pipeline import Pipeline
-from lcjax.runtime.stages import Chunk
 from lcjax.runtime.summarisers import Summariser
 from lcjax.steps.summary.rows import has_at_most
 
@@ -20,10 +20,16 @@ LEAST_LENGTH = 256
 # Values summarised at once. This bounds the memory of the step that sees all the data.
 MAX_VALUES = 2**24
 
+_NO_GRADIENT = (
+    "this estimator has no gradient in its data. Only fit has one, with method='robust', "
+    "discrete=False, and transform=None or 'log'. To use another fit as a constant, wrap its "
+    "inputs in jax.lax.stop_gradient"
+)
+
 
 def run_traced(pipeline: Pipeline, tables: tuple[Any, ...], shared: tuple[Any, ...]) -> Any:
     """As part of the caller's program, which is compiled for each shape in any case."""
-    tables = _refuse_gradient(tables)
+    tables = without_gradient(tables, _NO_GRADIENT)
     return _by_length(pipeline, tables, lambda sized: _run_compiled(sized, shared, *tables))
 
 
@@ -44,7 +50,7 @@ def _by_length(pipeline: Pipeline, tables: tuple[Any, ...], run: Callable[[Pipel
     return _either(most, tables[:3], run(small), run(pipeline))
 
 
-@compiled(0)
+@compiled("most")
 def _either(most: int, tables: tuple[Any, ...], small: Any, large: Any) -> Any:
     shape = tables[0].shape[:-1]
     rows = (table.astype(float).reshape(math.prod(shape), table.shape[-1]) for table in tables)
@@ -73,7 +79,7 @@ def _in_chunks(
         parts = parts or [summary_from(start)]
         parts += parts[-1:] * (size // at_once - len(parts))
         summaries = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
-        return pipeline.run_chunk(Chunk(size), summaries, *shared)
+        return pipeline.run(summaries, *shared)
 
     def joined(*parts: jax.Array) -> jax.Array:
         return jnp.concatenate(parts)[:count].reshape((*shape, *parts[0].shape[1:]))
@@ -81,12 +87,12 @@ def _in_chunks(
     return jax.tree.map(joined, *map(chunk_from, range(0, max(count, 1), size)))
 
 
-@compiled(0)
+@compiled("summarise")
 def _summarise(summarise: Summariser, *tables: Any) -> Any:
     return summarise(*tables)
 
 
-@compiled(0)
+@compiled("pipeline")
 def _run_compiled(pipeline: Pipeline, shared: tuple[Any, ...], values: Any, *others: Any) -> Any:
     shape = values.shape[:-1]
     count = math.prod(shape)
@@ -108,24 +114,3 @@ def _run_compiled(pipeline: Pipeline, shared: tuple[Any, ...], values: Any, *oth
     steps = jax.vmap(lambda summary: pipeline.run(summary, *shared))
     results = jax.lax.map(lambda rows: steps(pipeline.summarise(*rows)), tables)
     return jax.tree.map(joined, results)
-
-
-def without_gradient(reason: str) -> Callable[[Any], Any]:
-    """The identity, but differentiating it raises a `TypeError` with this `reason`."""
-
-    @jax.custom_jvp
-    def unchanged(inputs: Any) -> Any:
-        return inputs
-
-    @unchanged.defjvp
-    def _(_primals: Any, _tangents: Any) -> Any:
-        raise TypeError(reason)
-
-    return unchanged
-
-
-_refuse_gradient = without_gradient(
-    "this estimator has no gradient in its data. Only fit has one, with method='robust', "
-    "discrete=False, and transform=None or 'log'. To use another fit as a constant, wrap its "
-    "inputs in jax.lax.stop_gradient"
-)

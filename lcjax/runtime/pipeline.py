@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from lcjax.runtime.stages import Chunk
 from lcjax.runtime.summarisers import Sized, Summariser
 
-# Datasets in one compiled call on a CPU: enough to spread the cost of each small kernel. An
-# accelerator wants this many times more.
-CPU_CHUNK, ACCELERATOR_FACTOR = 256, 16
+# Datasets in one compiled call on a CPU: enough to spread the cost of each small kernel.
+CPU_CHUNK = 256
+# A chunk on an accelerator is this many times longer, to fill its cores.
+ACCELERATOR_FACTOR = 16
 # One dataset at a time is quicker for a batch that would fill less than this share of a chunk.
 LONE_SHARE = 1 / 16
 
@@ -38,10 +38,5 @@ class Pipeline:
         return self.cpu_chunk if count <= self.cpu_chunk else self.longest_chunk(platform)
 
     def run(self, summary: Any, *shared: Any) -> Any:
-        """For one dataset, under tracing."""
+        """For one dataset under tracing; or for a chunk of them, as arrays or mere shapes."""
         return self.steps(summary, *self.options, *shared)
-
-    def run_chunk(self, chunk: Chunk, summaries: Any, *shared: Any) -> Any:
-        """For arrays, or mere shapes, with the `chunk` of datasets along their first axis."""
-        with chunk.at_hand():
-            return self.run(summaries, *shared)

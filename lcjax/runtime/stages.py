@@ -5,16 +5,15 @@ runs on the chunk of datasets along their first axis. Given shapes, it starts to
 returns shapes. So a recipe does nothing between its stages but pass their results on.
 """
 
-import contextlib
 import functools
+import inspect
 import sys
-from collections.abc import Callable, Iterator
-from contextvars import ContextVar
-from typing import Any, NamedTuple, TypeVar, cast
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 
-from lcjax.compiling.efforts import FULL, LIGHT, Effort
+from lcjax.compiling.efforts import LIGHT, Effort
 from lcjax.compiling.programs import Program
 from lcjax.compiling.threads import stop_if_abandoned
 from lcjax.distributions.reading import is_traced
@@ -22,68 +21,35 @@ from lcjax.distributions.reading import is_traced
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-class Chunk(NamedTuple):
-    """The datasets that go through a recipe together."""
-
-    size: int
-    # Whether their batch is long enough to be worth compiling a stage again, to run quicker.
-    of_long_batch: bool = False
-
-    @property
-    def is_lone(self) -> bool:
-        return self.size == 1
-
-    @staticmethod
-    def current() -> "Chunk":
-        return _CHUNK.get()
-
-    @contextlib.contextmanager
-    def at_hand(self) -> Iterator[None]:
-        """Make this the `current` one, so that recipes need not pass it to every stage."""
-        token = _CHUNK.set(self)
-        try:
-            yield
-        finally:
-            _CHUNK.reset(token)
-
-
-_CHUNK: ContextVar[Chunk] = ContextVar("chunk")
-
-
 def stage(
-    *static: int, effort: Effort = FULL, if_long: Effort | None = None, shared: int = 0
+    *static: str, shared: str | None = None, effort: Effort = LIGHT
 ) -> Callable[[Function], Function]:
-    """The arguments at the positions `static` are not traced, and the last `shared` have no batch.
-
-    The `effort` is for a whole chunk, and a long batch may get more. One dataset's time goes
-    between kernels, so it gets little.
-    """
-
-    def effort_for(chunk: Chunk) -> Effort:
-        if chunk.is_lone:
-            return LIGHT
-        return if_long if if_long is not None and chunk.of_long_batch else effort
-
-    def on_chunk(function: Callable[..., Any], *arguments: Any) -> Any:
-        axes = (0,) * (len(arguments) - shared) + (None,) * shared
-        # With no weak types, the outputs are just what their shapes promise the next stage.
-        return jax.tree.map(lambda x: x.astype(x.dtype), jax.vmap(function, axes)(*arguments))
+    """The arguments named `static` are not traced. All datasets get the same `shared` one."""
 
     def decorate(function: Function) -> Function:
-        program = Program(function, static, on_chunk)
+        signature = inspect.signature(function)
+        axes = [
+            None if name == shared else 0 for name in signature.parameters if name not in static
+        ]
+
+        def on_chunk(bound: Callable[..., Any], *arguments: Any) -> Any:
+            # With no weak types, the outputs are just what their shapes promise the next stage.
+            return jax.tree.map(lambda x: x.astype(x.dtype), jax.vmap(bound, axes)(*arguments))
+
+        program = Program(function, static, on_chunk, effort)
         # One trace then serves each place in a program, and each shape of the caller's data.
-        traced_once = jax.jit(function, static_argnums=static)
+        traced_once = jax.jit(function, static_argnames=static)
 
         @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: Any, **named: Any) -> Any:
+            arguments = signature.bind(*arguments, **named).args if named else arguments
             leaves = jax.tree.leaves(program.split(arguments)[1])
             if is_traced(leaves):
                 return traced_once(*arguments)
             stop_if_abandoned()
-            spent = effort_for(Chunk.current())
             if not isinstance(leaves[0], jax.ShapeDtypeStruct):
-                return program(*arguments, effort=spent)
-            prepared = program.prepare(*arguments, effort=spent)
+                return program(*arguments)
+            prepared = program.prepare(*arguments)
             if not prepared.was_stored:
                 _announce()
             return prepared.outputs
@@ -93,25 +59,20 @@ def stage(
     return decorate
 
 
-def one_stage_if_lone(*static: int) -> Callable[[Function], Function]:
-    """For a recipe so quick that, on one dataset, the calls between its stages would count."""
+def one_stage_if_lone(*static: str) -> Callable[[Function], Function]:
+    """For a recipe so quick that, on one dataset, the calls between its stages take a third."""
 
     def decorate(recipe: Function) -> Function:
         whole = stage(*static)(recipe)
 
         @functools.wraps(recipe)
         def call(*arguments: Any) -> Any:
-            in_stages = is_traced(arguments) or not Chunk.current().is_lone
-            return (recipe if in_stages else whole)(*arguments)
+            is_lone = not is_traced(arguments) and jax.tree.leaves(arguments)[0].shape[0] == 1
+            return (whole if is_lone else recipe)(*arguments)
 
         return cast(Function, call)
 
     return decorate
-
-
-def shapes_for(size: int, tree: Any) -> Any:
-    """The shapes of a chunk of `size` datasets like those of the `tree`."""
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), tree)
 
 
 @functools.cache

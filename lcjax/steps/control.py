@@ -1,7 +1,7 @@
 """Choices and loops for one dataset, in forms that stay cheap under `vmap`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,3 @@ def stacked(trees: Sequence[Tree]) -> Tree:
 def once_if(needed: Array, step: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Under `vmap` a `cond` would run both branches, but a loop is skipped if none needs it."""
     return lax.while_loop(lambda s: s[0], lambda s: (~s[0], step(s[1])), (needed, state))[1]
-
-
-def while_it_goes_on(step: Callable[[Any], Any], state: Any) -> Any:
-    return lax.while_loop(lambda s: s.goes_on, step, state)

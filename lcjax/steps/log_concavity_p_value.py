@@ -52,7 +52,7 @@ def p_value(counts: Array, noise: Array) -> Array:
     at_end = (np.arange(CELLS) == 0) | (np.arange(CELLS) == used - 1)
     counts -= at_end * END_DISCOUNT * jnp.minimum(counts, 1)
     triples = _triples(used)
-    seen = jnp.matmul(triples.cells, counts, precision=lax.Precision.HIGHEST)
+    seen = triples.cells @ counts
     telling = triples.fits & (seen[0] > 0) & (seen[2] > 0)
     seen = jnp.where(telling, seen, 1)
     handicap = HANDICAP * jnp.sqrt(2 * jnp.log(jnp.maximum(used / triples.width, 1)))
@@ -63,11 +63,11 @@ def p_value(counts: Array, noise: Array) -> Array:
     # A dip is about linear in the cells' errors. An empty cell is given a little, to have any.
     signs = -_filling(triples.lean)
     means = counts + 1 / CELLS
-    expected = jnp.matmul(triples.cells, means, precision=lax.Precision.HIGHEST)
+    expected = triples.cells @ means
     effects = ((signs / expected)[..., None] * triples.cells).sum(axis=0) * jnp.sqrt(means)
     sizes = jnp.sqrt((effects**2).sum(axis=1, keepdims=True))
     effects = jnp.where(telling[:, None], effects / sizes, 0)
-    by_chance = jnp.matmul(effects, noise, precision=lax.Precision.HIGHEST) - handicap[:, None]
+    by_chance = effects @ noise - handicap[:, None]
     return (1 + (by_chance.max(axis=0) >= deepest).sum()) / (1 + noise.shape[1])
 
 

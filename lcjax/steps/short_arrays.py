@@ -93,7 +93,7 @@ def window_sums(x: Array, before: int, after: int) -> Array:
     x = x.astype(float) if x.dtype == bool else x
     ahead = np.subtract.outer(np.arange(len(x)), np.arange(len(x)))
     window = jnp.asarray((ahead >= -before) & (ahead <= after), x.dtype)
-    return jnp.matmul(x, window, precision=lax.Precision.HIGHEST)
+    return x @ window
 
 
 def running_sum(x: Array, reverse: bool = False) -> Array:
@@ -104,7 +104,7 @@ def running_sum(x: Array, reverse: bool = False) -> Array:
 
 def total(x: Array) -> Array:
     """`x.sum()`. A plain sum drags the arithmetic before it into a slower library routine."""
-    return jnp.matmul(x, jnp.ones((len(x), 1), x.dtype), precision=lax.Precision.HIGHEST)[0]
+    return (x @ jnp.ones((len(x), 1), x.dtype))[0]
 
 
 def shift(x: Array, by: int) -> Array:

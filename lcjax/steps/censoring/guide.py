@@ -29,7 +29,6 @@ RIDGE = 1e-5
 # knot has no bend, and its place holds the slope after the middle knot.
 _OUTWARDS = np.where(np.arange(LARGE.knots - 1) <= MIDDLE, -1, 1).astype(np.int8)
 _IS_SLOPE = np.arange(LARGE.knots - 1) == 0
-_EXACTLY = lax.Precision.HIGHEST
 
 Ends = tuple[Place, Place]
 
@@ -49,7 +48,7 @@ def fit_guide(
     exact, counts, roots = rows.interval.low == rows.interval.high, rows.counts, rows.counts**0.5
     prior = _without_first(prior)
     walk = jnp.eye(LARGE.knots - 1) - prior.carry[:, None] * jnp.eye(LARGE.knots - 1, k=-1)
-    stiffness = jnp.matmul(walk.T * prior.precision, walk, precision=_EXACTLY)
+    stiffness = (walk.T * prior.precision) @ walk
     slack = SLACK_ULPS * jnp.finfo(knots.dtype).eps * counts.sum()
 
     def evaluate(parameters: Array) -> _State:
@@ -57,12 +56,12 @@ def fit_guide(
         masses = Masses.of(_curve(knots, parameters[0], kinks))
         likelihoods, scores = _likelihoods_and_scores(masses, interval, window, exact)
         scores *= jnp.where(_IS_SLOPE, 1, -kinks)[:, None] * roots
-        pull = jnp.matmul(scores, roots, precision=_EXACTLY)
-        information = jnp.matmul(scores, scores.T, precision=_EXACTLY)
+        pull = scores @ roots
+        information = scores @ scores.T
         # The size of a bend's pull stands for exp's own curvature, and keeps a lone step short.
         diagonal = RIDGE * (jnp.diag(information) + 1) + jnp.where(_IS_SLOPE, 0, jnp.abs(pull))
         information += jnp.diag(diagonal) + stiffness - jnp.outer(pull, pull) / counts.sum()
-        pull -= jnp.matmul(prior.precision * prior.surprise(parameters), walk, precision=_EXACTLY)
+        pull -= (prior.precision * prior.surprise(parameters)) @ walk
         step = solve_positive(information, pull)
         step /= jnp.maximum(jnp.abs(step[1:]).max() / MAX_BEND_STEP, 1)
         loss = prior.penalty(parameters).sum() - (counts * likelihoods).sum()

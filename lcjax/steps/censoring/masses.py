@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from lcjax.distributions.pieces.segment import mean_exp, tilted_mean
 from lcjax.steps.curve import Curve
@@ -69,7 +69,7 @@ class Masses(NamedTuple):
         left = _SEGMENT[:, 0] < MIDDLE
         depth = widths * tilted_mean(jnp.where(left, -rises, rises))
         means = jnp.where(left, knots[1:] - depth, knots[:-1] + depth)
-        beyond = jnp.matmul(masses, _BEYOND.astype(masses.dtype), precision=lax.Precision.HIGHEST)
+        beyond = masses @ _BEYOND.astype(masses.dtype)
         excess = (_BEYOND * masses[:, None] * jnp.abs(means[:, None] - knots)).sum(axis=0)
         side = np.where(_KNOT <= MIDDLE, -1, 1).astype(knots.dtype)
         offset = (masses * (means - knots[MIDDLE])).sum()

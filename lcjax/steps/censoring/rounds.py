@@ -1,11 +1,11 @@
 """Alternate between completing the data, screening it for noise, and fitting the guide again."""
 
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from lcjax.distributions.arrays import safe_divide
 from lcjax.results.status import Status
@@ -22,9 +22,18 @@ from lcjax.steps.summary import Summary
 from lcjax.steps.summary.clusters import Clusters
 from lcjax.steps.summary.intervals import IntervalSummary, share_a_point
 
-# For each round, whether it screens, and its scoring steps. Data completed under a poor guide has
-# false shelves, so the first rounds only leave out what lies past a fence, in scales.
-ROUNDS = ((False, 10), (False, 5), (True, 5), (True, 0))
+
+class Round(NamedTuple):
+    screens: Array | np.bool_  # whether it looks for noise
+    steps: Array | np.int32  # of Fisher scoring, for the next guide
+
+
+# Data completed under a poor guide has false shelves, so the first two rounds do not screen it.
+ROUNDS = [
+    Round(np.bool_(screens), np.int32(steps))
+    for screens, steps in [(False, 10), (False, 5), (True, 5), (True, 0)]
+]
+# Those two leave out what lies more than this many scales from the centre.
 FENCE = 6.0
 # Rough enough for an edge or a kink in a hidden stretch. A third more costs smooth shapes a tenth.
 ROUGHNESS = 1.4 * SMOOTH
@@ -48,13 +57,12 @@ class Kept(NamedTuple):
         return cls(count, count / total * usable, 1 - lost)
 
 
-class Completed(NamedTuple):
-    summary: Summary  # of the completed data
-    screened: Screened
-    kept: Kept
+class State(NamedTuple):
+    guide: Curve
+    shares: Array  # of each cluster, that are not noise
 
 
-class _Frame(NamedTuple):
+class Rescaling(NamedTuple):
     """The completed data's centre and scale, in the units of the rows."""
 
     shift: Array
@@ -68,8 +76,69 @@ class _Frame(NamedTuple):
         return Curve(knots, curve.heights, curve.slopes / self.stretch)
 
 
-def start_in(rows: IntervalSummary, seen_in: IntervalSummary, pilot: Pilot) -> Array:
-    """The centre and the scale of a pilot that was learnt from another summary of the `rows`."""
+class Completed(NamedTuple):
+    """The completed data, apart from its summary."""
+
+    completion: Completion
+    rescaling: Rescaling
+
+
+def begin(rows: IntervalSummary, seen_in: IntervalSummary, pilot: Pilot) -> State:
+    """The `pilot` was learnt from `seen_in`, which may be another summary of the same `rows`."""
+    near, near_tiles = _within_fence(rows)
+    guide = _tent(_domain(rows, near, near_tiles), *_start(rows, seen_in, pilot))
+    return State(guide, near.astype(rows.clusters.counts.dtype))
+
+
+def completed(rows: IntervalSummary, state: State, round_: Round) -> tuple[Summary, Completed]:
+    """The data that the guide expects, given the rows."""
+    clusters, exact = (
+        part._replace(counts=part.counts * (round_.screens | is_near))
+        for part, is_near in zip((rows.clusters, rows.exact), _within_fence(rows), strict=True)
+    )
+    completion = complete(rows._replace(clusters=clusters, exact=exact), *state)
+    summary, rescaling = _standardised(rows, completion)
+    return summary, Completed(completion, rescaling)
+
+
+def unscreened(summary: Summary) -> Screened:
+    """A rough curve through all the data. Only the last round's dispersion is used."""
+    blocks = summary.blocks
+    return refit(blocks, Refit.blank(blocks), jnp.array(True), False), jnp.ones_like(summary.scale)
+
+
+def next_guide(
+    rows: IntervalSummary, summary: Summary, done: Completed, fit: Refit, round_: Round
+) -> tuple[State, Summary, Kept]:
+    """Fit a guide to the rows whose completed data the `fit` kept. The summary gets its status."""
+    (completion, rescaling), (kept, data, rough), clusters = done, fit, rows.clusters
+    tiles = completion.packing.by_tile(safe_divide(kept.counts, summary.blocks.counts))
+    in_use = completion.packing.by_tile(jnp.ones_like(tiles))
+    shares = safe_divide(completion.spread @ tiles, completion.spread @ in_use)
+    shares = jnp.where(round_.screens, shares, _within_fence(rows)[0])
+
+    spans = jax.tree.map(rescaling.into, (clusters.interval, clusters.window))
+    ends = rescaling.into(_domain(rows, shares > 0.5, tiles > 0.5))
+    prior = smooth_prior(data, ROUGHNESS, rough.curve)
+    clean = Clusters(clusters.counts * shares, *spans)
+    guide = rescaling.back(fit_guide(clean, data, prior, rough, ends, round_.steps))
+
+    noise = completion.packing.by_tile(summary.blocks.counts - kept.counts)
+    lost_events = (clusters.counts * (1 - shares)) @ is_event(rows)
+    # A row beyond all reach is in no tile.
+    lost = jnp.maximum(jnp.clip(noise, 0, completion.seen).sum(), lost_events)
+    summary = summary._replace(status=_status(rows, shares, rescaling))
+    return State(guide, shares), summary, Kept.of(rows, clusters.counts.sum() - lost, lost_events)
+
+
+def _within_fence(rows: IntervalSummary) -> tuple[Array, Array]:
+    """Which clusters reach inside it, and which tiles of exact values."""
+    low, high = rows.clusters.interval
+    return (high > -FENCE) & (low < FENCE), jnp.abs(rows.exact.mean) < FENCE
+
+
+def _start(rows: IntervalSummary, seen_in: IntervalSummary, pilot: Pilot) -> Array:
+    """The pilot's centre and scale, in the units of the `rows`."""
     x = seen_in.sign * (seen_in.loc + seen_in.scale * quartiles(seen_in, pilot))
     x = rows.sign * jnp.where(rows.is_log & ~seen_in.is_log, jnp.log(x), x)
     low, centre, high = (x - rows.loc) / rows.scale
@@ -85,63 +154,10 @@ def is_event(rows: IntervalSummary) -> Array:
     return closed | (counts @ closed == 0)
 
 
-def complete_and_screen(
-    rows: IntervalSummary, start: Array, screen: Callable[[Summary], Screened]
-) -> Completed:
-    """`screen` is steps 2 to 4 for ordinary data, up to a rough curve."""
-    clusters = rows.clusters
-    near = (clusters.interval.high > -FENCE) & (clusters.interval.low < FENCE)
-    near_tiles = jnp.abs(rows.exact.mean) < FENCE
-    first = _tent(_domain(rows, near, near_tiles), *start)
-
-    def advance(state: tuple[Curve, Array], turn: tuple[Array, ...]) -> tuple[tuple, Completed]:
-        (guide, shares), (screens, steps) = state, turn
-        admitted = jax.tree.map(
-            lambda counts, is_near: counts * (screens | is_near),
-            (clusters.counts, rows.exact.counts),
-            (near, near_tiles),
-        )
-        inside = rows._replace(
-            clusters=clusters._replace(counts=admitted[0]),
-            exact=rows.exact._replace(counts=admitted[1]),
-        )
-        completion = complete(inside, guide, shares)
-        summary, frame = _standardised(rows, completion)
-        screened = lax.cond(screens, screen, _unscreened, summary)
-        kept, data, rough = screened[0]
-        tiles = completion.packing.by_tile(safe_divide(kept.counts, summary.blocks.counts))
-        in_use = completion.packing.by_tile(jnp.ones_like(tiles))
-        shares = safe_divide(completion.spread @ tiles, completion.spread @ in_use)
-        shares = jnp.where(screens, shares, near)
-
-        spans = jax.tree.map(frame.into, (clusters.interval, clusters.window))
-        ends = frame.into(_domain(rows, shares > 0.5, tiles > 0.5))
-        prior = smooth_prior(data, ROUGHNESS, rough.curve)
-        new = fit_guide(Clusters(clusters.counts * shares, *spans), data, prior, rough, ends, steps)
-
-        noise = completion.packing.by_tile(summary.blocks.counts - kept.counts)
-        lost_events = (clusters.counts * (1 - shares)) @ is_event(rows)
-        # A row beyond all reach is in no tile.
-        lost = jnp.maximum(jnp.clip(noise, 0, completion.seen).sum(), lost_events)
-        kept = Kept.of(rows, clusters.counts.sum() - lost, lost_events)
-        summary = summary._replace(status=_status(rows, shares, frame))
-        return (frame.back(new), shares), Completed(summary, screened, kept)
-
-    turns = tuple(jnp.array(column) for column in zip(*ROUNDS, strict=True))
-    rounds = lax.scan(advance, (first, near.astype(clusters.counts.dtype)), turns)[1]
-    return jax.tree.map(lambda leaf: leaf[-1], rounds)
-
-
-def _unscreened(summary: Summary) -> Screened:
-    """A rough curve through all the data. Only the last round's dispersion is used."""
-    blocks = summary.blocks
-    return refit(blocks, Refit.blank(blocks), jnp.array(True), False), jnp.ones_like(summary.scale)
-
-
-def _status(rows: IntervalSummary, shares: Array, frame: _Frame) -> Array:
+def _status(rows: IntervalSummary, shares: Array, rescaling: Rescaling) -> Array:
     """What the noise leaves may fix no distribution, or leave its bulk beyond all reach."""
     loose = share_a_point(rows.clusters.interval, (shares > 0.5) & (rows.clusters.counts > 0))[0]
-    loose |= ~(jnp.abs(frame.shift) + frame.stretch < rows.reach / 2)
+    loose |= ~(jnp.abs(rescaling.shift) + rescaling.stretch < rows.reach / 2)
     return jnp.where(loose & (rows.status == Status.OK), Status.UNDETERMINED, rows.status)
 
 
@@ -172,11 +188,11 @@ def _tent(ends: Array, centre: Array, scale: Array) -> Curve:
     return Curve(knots, heights, safe_divide(jnp.diff(heights), jnp.diff(knots)))
 
 
-def _standardised(rows: IntervalSummary, completion: Completion) -> tuple[Summary, _Frame]:
+def _standardised(rows: IntervalSummary, completion: Completion) -> tuple[Summary, Rescaling]:
     blocks = completion.blocks
     shift, stretch = centre_and_scale(quantiles_of(blocks))
     loc = rows.loc + rows.scale * shift
-    frame = _Frame((loc - rows.loc) / rows.scale, stretch)  # as `loc` was rounded
-    low, high, mean, bounds = map(frame.into, (*blocks[:3], blocks.bounds))
+    rescaling = Rescaling((loc - rows.loc) / rows.scale, stretch)  # as `loc` was rounded
+    low, high, mean, bounds = map(rescaling.into, (*blocks[:3], blocks.bounds))
     blocks = blocks._replace(low=low, high=high, mean=mean, bounds=bounds)
-    return rows.to_summary(blocks)._replace(loc=loc, scale=rows.scale * stretch), frame
+    return rows.to_summary(blocks)._replace(loc=loc, scale=rows.scale * stretch), rescaling

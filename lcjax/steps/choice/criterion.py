@@ -78,9 +78,7 @@ class Evidence(NamedTuple):
         both = counts + expected
         ranks = (running_sum(both) - both / 2) / (2 * n)
         orders = np.arange(min(len(counts) // CELLS_A_TERM, MOST_TERMS), dtype=ranks.dtype) + 1
-        terms = jnp.matmul(
-            _cos_pi(ranks * orders[:, None]), counts - expected, precision=lax.Precision.HIGHEST
-        )
+        terms = _cos_pi(ranks * orders[:, None]) @ (counts - expected)
         return running_sum(terms**2 / (n * self.dispersion) - 1).max()
 
     def edges_in(self, frame: Frame, summary: Summary) -> Array:

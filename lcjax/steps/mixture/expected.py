@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from lcjax.distributions.arrays import safe_divide
 from lcjax.steps.curve import Curve
@@ -72,6 +72,6 @@ def _mean_decay(fall: Array) -> Array:
 def _differences(values: Array, first: Array | int, last: Array | int) -> Array:
     """`jnp.diff` with these ends. As a product, it does not make XLA compute each value twice."""
     steps = np.eye(len(values), len(values) + 1) - np.eye(len(values), len(values) + 1, 1)
-    inner = jnp.matmul(values, steps.astype(values.dtype), precision=lax.Precision.HIGHEST)
+    inner = values @ steps.astype(values.dtype)
     place = np.arange(len(inner))
     return inner + jnp.where(place == 0, -first, jnp.where(place == len(values), last, 0))

@@ -105,7 +105,7 @@ def held_out_losses(
     cdfs = jnp.where(slopes[:, None] > 0, model.shape.cdf(found.residuals(z)), frame.sign < 0)
     hits = (is_atom[:, 0] * counts).sum()
     chance = atom.chance(log_distance(sketch, frame.atom), hits - is_atom, n - 1)
-    theirs = jnp.matmul(weights, cdfs.T, precision=lax.Precision.HIGHEST)
+    theirs = weights @ cdfs.T
     theirs = (1 - chance) * theirs + chance * (frame.atom <= edges)
 
     truth = (sketch.values[:, None] <= edges).astype(counts.dtype)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from lcjax.steps.short_arrays import pick
 
@@ -37,7 +37,7 @@ class Shape(NamedTuple):
         index = np.arange(NODES, dtype=np.float32)
         kernel = jnp.exp(-(((index[:, None] - index) / width) ** 2) / 2)
         kernel /= kernel.sum(axis=1, keepdims=True)
-        masses = jnp.matmul(counts, kernel, precision=lax.Precision.HIGHEST)
+        masses = counts @ kernel
         masses += PRIOR_COUNT * Shape.first().masses
         masses = masses.at[np.array([0, -1])].set(0)  # those nodes lie at infinity
         return Shape(masses / masses.sum())

@@ -55,7 +55,7 @@ def project(g: PiecewiseLinear, *, eps: float) -> Projection:
     return _project_batch(Lattice.within(check_eps(eps)), g)
 
 
-@padded(0, effort=FULL)
+@padded("lattice", effort=FULL)
 def _project_batch(lattice: Lattice, g: PiecewiseLinear) -> Projection:
     batch, dtype = g.batch_shape, jnp.result_type(g.edges, g.masses, float)
     members = jax.tree.map(

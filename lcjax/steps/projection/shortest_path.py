@@ -42,8 +42,8 @@ def shortest_path(
         intervals: a pytree whose leaves have one leading entry for each interval.
         slopes: increasing integers that include 0, each smaller in size than `levels`.
         levels: the number of levels.
-        span: if given, only the intervals from `span[0]` up to but not including `span[1]` are
-            crossed, and the others cost no work.
+        span: if given, no cheapest path lies outside the intervals from `span[0]` up to but not
+            including `span[1]`. A CPU then skips the others.
 
     Returns:
         The level at each node, `OUTSIDE` beyond the path's ends. The path is empty if no edge
@@ -71,9 +71,14 @@ def shortest_path(
         jnp.zeros_like(data, jnp.int32, shape=levels),
         jnp.zeros_like(data, jnp.uint32, shape=(len(data), _words(len(slopes)), levels)),
     )
-    # With fixed bounds this loop is a `lax.scan`.
-    first, stop = span or (np.int32(0), np.int32(len(data)))
-    _, end_costs, end_nodes, improvements = lax.fori_loop(first, stop, advance, start)
+    # With fixed bounds the loop is a `lax.scan`, and an accelerator need not wait for the host.
+    across_all = partial(lax.fori_loop, np.int32(0), np.int32(len(data)), advance)
+    if span is None:
+        end = across_all(start)
+    else:
+        across_span = partial(lax.fori_loop, *span, advance)
+        end = lax.platform_dependent(start, cpu=across_span, default=across_all)
+    _, end_costs, end_nodes, improvements = end
     end_level = lax.argmin(end_costs, 0, jnp.int32)
     return _backtrack(improvements, slopes, end_nodes[end_level], end_level)
 

@@ -126,7 +126,7 @@ def _hessian(curve: Curve, data: Segments, gradient: Array) -> Array:
     surprises = jax.vmap(prior._replace(offset=0 * masses).surprise, 1, 1)(bends)
     rows = jnp.concatenate([levels, slopes, surprises])
     weights = jnp.hstack([masses, masses * widths**2 * tilted_variance(rises), prior.precision])
-    hessian = jnp.matmul(rows.T * weights, rows, precision=lax.Precision.HIGHEST)
+    hessian = (rows.T * weights) @ rows
     # Where the data would flatten a bend, exp's own curvature counts too.
     flattening = jnp.maximum(gradient, 0).at[:2].set(0)
     ridge = RIDGE_ULPS * jnp.finfo(hessian.dtype).eps * jnp.diag(hessian)

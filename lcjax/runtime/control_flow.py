@@ -1,0 +1,125 @@
+"""Loops and branches between the stages of a recipe.
+
+Under tracing they are JAX's own, with a mask for the datasets that need a step. On a chunk, the
+host reads that mask, and those datasets are gathered where they lie, on the CPU or an accelerator.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from lcjax.distributions.compiled import compiled, is_on_host, rows_of
+from lcjax.distributions.reading import is_traced
+from lcjax.steps.control import once_if, stacked
+
+Tree = TypeVar("Tree")
+
+# Datasets that are gathered run in chunks this many times shorter, and so waste little.
+SHORTENING = 8
+
+
+def only_where(needed: Any, step: Callable[..., Tree], state: Tree, *arguments: Any) -> Tree:
+    """`step(state, *arguments)` where it is `needed`, and `state` elsewhere.
+
+    Nothing is compiled for the step until a dataset needs it.
+    """
+    if is_traced((needed, state, arguments)):
+        return once_if(needed, lambda state: step(state, *arguments), state)
+    rows, size = _true_rows(needed), needed.shape[0]
+    if not len(rows):
+        return state
+    short = max(size // SHORTENING, 1)
+    if len(rows) == size == 1 or (len(rows) > short and not _is_on_host(state)):
+        short = size  # an accelerator's time goes by its launches, not by the length of a chunk
+    parts = [step(*_gather([(state, *arguments)], which)) for which in _in_chunks(rows, short)]
+    latest = np.arange(size)
+    latest[rows] = size + np.arange(len(rows))
+    return _gather([state, *parts], latest)
+
+
+def until_converged(step: Callable[..., Any], state: Any, *arguments: Any) -> Any:
+    """Repeat `step(state, *arguments)` wherever `state.goes_on`."""
+    if is_traced((state, arguments)):
+        return lax.while_loop(lambda s: s.goes_on, lambda s: step(s, *arguments), state)
+    while len(_true_rows(state.goes_on)):
+        state = only_where(state.goes_on, step, state, *arguments)
+    return state
+
+
+def at_least_once(step: Callable[..., Any], state: Any, *arguments: Any) -> Any:
+    """The same, where every dataset goes on at first, and so none need be gathered."""
+    if not is_traced((state, arguments)):
+        state = step(state, *arguments)
+    return until_converged(step, state, *arguments)
+
+
+def for_each_used(used: Any, step: Callable[..., Tree], items: Any, *arguments: Any) -> Tree:
+    """`step(item, *arguments)` for each of a dataset's `items`, which lie along an axis.
+
+    The result for one that is not `used` means nothing.
+    """
+    if is_traced((used, items, arguments)):
+        return jax.vmap(lambda item: step(item, *arguments))(items)
+    size, slots = used.shape
+    if isinstance(used, jax.ShapeDtypeStruct):
+        one = jax.tree.map(lambda x: x.update(shape=(size, *x.shape[2:])), items)
+        found = step(one, *arguments)
+        return jax.tree.map(lambda x: x.update(shape=used.shape + x.shape[1:]), found)
+    places = np.flatnonzero(np.asarray(used) | (np.arange(slots) == 0))
+    parts = [
+        step(_gather([items], which, rank=2), *_gather([arguments], which // slots))
+        for which in _in_chunks(places, size)
+    ]
+    latest = np.searchsorted(places, np.arange(used.size), "right") - 1
+    return _gather(parts, latest.reshape(used.shape))
+
+
+def in_rounds(
+    step: Callable[[Any, Any], tuple[Any, Tree]], state: Any, rounds: Sequence[Any]
+) -> Tree:
+    """`state, found = step(state, settings)` for each round's settings. Returns the last `found`.
+
+    All datasets have the same rounds.
+    """
+    if is_traced(state):
+        return jax.tree.map(lambda leaf: leaf[-1], lax.scan(step, state, stacked(rounds))[1])
+    for settings in rounds[:-1]:
+        state, _ = step(state, settings)
+    return step(state, rounds[-1])[1]
+
+
+def branch(condition: Any, if_true: Callable[..., Tree], if_false: Any, *arguments: Any) -> Tree:
+    """For a `condition` that is the same for all datasets."""
+    if is_traced(condition):
+        return lax.cond(condition, if_true, if_false, *arguments)
+    return (if_true if condition else if_false)(*arguments)
+
+
+def _true_rows(mask: Any) -> np.ndarray:
+    return np.flatnonzero([] if isinstance(mask, jax.ShapeDtypeStruct) else np.asarray(mask))
+
+
+def _in_chunks(rows: np.ndarray, size: int) -> list[np.ndarray]:
+    """The last is filled up with repeats of its own rows."""
+    return [np.resize(rows[start : start + size], size) for start in range(0, len(rows), size)]
+
+
+def _is_on_host(tree: Any) -> bool:
+    return is_on_host(jax.tree.leaves(tree))
+
+
+def _gather(parts: list[Tree], rows: np.ndarray, rank: int = 1) -> Tree:
+    """These `rows` of the `parts` laid end to end. The first `rank` axes count as one."""
+    if not _is_on_host(parts):
+        return _gather_on_device(parts, rows.astype(np.int32), rank)
+    join = np.asarray if len(parts) == 1 else lambda *leaves: np.concatenate(leaves)
+    return rows_of(jax.tree.map(join, *parts), rows, rank)
+
+
+@compiled("rank")
+def _gather_on_device(parts: list[Tree], rows: Any, rank: int) -> Tree:
+    return rows_of(jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts), rows, rank)
