@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 WHICH ?= not slow
 PYTEST = $(BIN)/python -m pytest --quiet $(ARGS)
 
-.PHONY: demo test test-slow test-optimised test-quick test-lowest test-newest lint docs bench
+.PHONY: demo test test-slow test-optimised test-quick test-gpu test-lowest test-newest lint docs bench
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/flights.py out
@@ -15,16 +15,22 @@ demo: $(VENV)/has-demo
 test: $(VENV)/has-test
 	$(MAKE) --jobs 2 test-optimised test-quick
 
-# The few that each compile a large program of their own.
+# Those that need large programs which the others do not.
 test-slow:
 	$(MAKE) test WHICH=slow
 
 # Compiling takes most of the time, so only the tests of the fits' numbers get XLA's optimiser.
 test-optimised:
-	$(PYTEST) -m "$(WHICH) and optimised and not unoptimised"
+	$(PYTEST) -m "($(WHICH)) and optimised and not unoptimised"
 
 test-quick:
-	$(PYTEST) -m "$(WHICH) and (unoptimised or not optimised)" --quick-compile -n 2 --dist loadfile
+	$(PYTEST) -m "($(WHICH)) and (unoptimised or not optimised)" --quick-compile -n 2 --dist loadfile
+
+# In an environment of its own, of 4 GB. With no card, JAX must be told not to look for one.
+test-gpu:
+	$(MAKE) .venv-gpu/has-cuda VENV=.venv-gpu PINS=pytest
+	JAX_PLATFORMS=$$(nvidia-smi > /dev/null 2>&1 || echo cpu) \
+		.venv-gpu/bin/python -m pytest --quiet $(ARGS) tests/gpu
 
 # All the tests again, in environments of their own: with every lower bound of pyproject.toml,
 # and with the newest JAX, which may need a newer Python, as in PYTHON=python3.13.

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
 
@@ -35,28 +36,28 @@ LIMITS = {
     "block_dim_limit_z": 2**16 - 1,
     "cuda_compute_capability": "{ major: 9 }",
 }
-# Values in each dataset.
-LENGTH = 1000
 
 
 class Case(NamedTuple):
-    function: Callable[[jax.Array], Any]  # of samples with the shape (datasets, LENGTH)
+    function: Callable[[jax.Array], Any]  # of samples with the shape (datasets, length)
     datasets: int  # one chunk, on an accelerator
+    length: int = 1000
 
-    def samples(self, datasets: int | None = None) -> np.ndarray:
-        """Gamma data, with a few typos in every other dataset."""
-        values = np.random.default_rng(0).gamma(3, size=(datasets or self.datasets, LENGTH))
-        values[::2, :10] += 100
+    def samples(self, datasets: int) -> np.ndarray:
+        """Gamma data, with 5% of far values in every other dataset."""
+        values = np.random.default_rng(0).gamma(3, size=(datasets, self.length))
+        values[::2, : self.length // 20] += 100
         return values.astype(np.float32)
 
 
 def _censored(samples: jax.Array) -> Any:
-    return lcjax.fit_intervals(samples.clip(max=5), jax.numpy.where(samples < 5, samples, np.inf))
+    return lcjax.fit_intervals(samples.clip(max=5), jnp.where(samples < 5, samples, np.inf))
 
 
 def _projected(samples: jax.Array) -> Any:
-    counts = (samples[:, :, None] < np.arange(1, 17, dtype=np.float32)[None, None]).sum(axis=1)
-    target = lcjax.PiecewiseLinear.from_histogram(np.arange(1, 17), jax.numpy.diff(counts))
+    edges = np.arange(17, dtype=np.float32)
+    below = (samples[:, :, None] < edges[None, None]).sum(axis=1)
+    target = lcjax.PiecewiseLinear.from_histogram(edges, jnp.diff(below))
     return lcjax.project(target, eps=0.1)
 
 
@@ -68,7 +69,8 @@ CASES = {
     "fit, method='tv'": Case(functools.partial(lcjax.fit, method="tv", eps=0.1), 256),
     "fit, method='mle'": Case(functools.partial(lcjax.fit, method="mle"), 4096),
     "fit_auto": Case(lcjax.fit_auto, 4096),
-    "fit_pooled": Case(lcjax.fit_pooled, 2048),
+    "fit_auto, n = 10,000": Case(lcjax.fit_auto, 4096, length=10_000),
+    "fit_pooled, n = 20": Case(lcjax.fit_pooled, 2048, length=20),
     "fit_intervals": Case(_censored, 4096),
     "fit_mixture": Case(functools.partial(lcjax.fit_mixture, components=2), 512),
     "fit_piecewise_linear": Case(lcjax.fit_piecewise_linear, 512),
@@ -88,6 +90,6 @@ def _device() -> Any:
 def lower(case: Case) -> jax.stages.Lowered:
     """The case under `jit`, ready to compile."""
     sharding = jax.sharding.SingleDeviceSharding(_device())
-    samples = jax.ShapeDtypeStruct((case.datasets, LENGTH), np.float32, sharding=sharding)
+    samples = jax.ShapeDtypeStruct((case.datasets, case.length), np.float32, sharding=sharding)
     with mock.patch("jax.default_backend", return_value="gpu"):  # which sets the size of a chunk
         return jax.jit(case.function).lower(samples)

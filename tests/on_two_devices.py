@@ -26,10 +26,19 @@ with jax.transfer_guard_device_to_device("disallow_explicit"):
     direct = lcjax.fit(sharded)
 check(direct, 1e-6)
 
-mapped = jax.shard_map(lcjax.fit, mesh=mesh, in_specs=by_batch, out_specs=by_batch)
+
+def total_mean(values):
+    result = lcjax.fit(values)
+    return result.dist.mean.sum(), result
+
+
+with_gradient = jax.grad(total_mean, has_aux=True)
+mapped = jax.shard_map(with_gradient, mesh=mesh, in_specs=by_batch, out_specs=by_batch)
 compiled = jax.jit(mapped).lower(sharded).compile()
 assert not re.search("all-(gather|reduce|to-all)|collective-permute", compiled.as_text())
-check(compiled(sharded), 1e-3)
+gradient, result = compiled(sharded)
+check(result, 1e-3)
+np.testing.assert_allclose(gradient, with_gradient(samples)[0], atol=1e-4)
 
 # Explicit axes, the default of `make_mesh`, with and without that mesh as the current one.
 explicit = jax.make_mesh((2,), ("batch",), axis_types=(AxisType.Explicit,))

@@ -34,14 +34,14 @@ def test_context_managers_reach_the_workers():
 
     @stage()
     def steps(summary):
-        seen.append((jax.default_matmul_precision.value, summary.loc.dtype))
+        seen.append((jax.default_prng_impl.value, summary.loc.dtype))
         return summary.loc
 
     data = read_datasets(SAMPLES, None, None)
-    for precision, x64 in ("float32", False), ("bfloat16", True):
-        with jax.default_matmul_precision(precision), jax.enable_x64(x64):
+    for generator, x64 in ("rbg", False), ("threefry2x32", True):
+        with jax.default_prng_impl(generator), jax.enable_x64(x64):
             run(Pipeline(InBlocks(128, discrete=False), steps), data)
-    assert seen == [("float32", np.float32), ("bfloat16", np.float64)]
+    assert seen == [("rbg", np.float32), ("threefry2x32", np.float64)]
 
 
 @pytest.mark.parametrize("build", [handmade, rainfall])
@@ -80,6 +80,18 @@ def test_a_float64_fit_without_x64_is_right_or_refused(pickled):
                 use()
     with jax.enable_x64(True):
         assert far.dist.cdf(1.7e9 + 1) == pytest.approx(0.5)
+
+
+def test_tune_leaves_the_precision_of_the_loss_to_the_caller(lenient):
+    seen = set()
+
+    def loss(dist):
+        seen.add(jax.default_matmul_precision.value)
+        return dist.variance
+
+    with jax.default_matmul_precision("bfloat16"):
+        tune(handmade(0.0).dist, loss, optax.sgd(0.1), 2)
+    assert seen == {"bfloat16"}
 
 
 def test_tune_says_which_optimisers_it_cannot_run(lenient):

@@ -15,7 +15,7 @@ import pytest
 import lcjax
 
 BY_TURNS = """if True:
-    import sys
+    import re, sys
     import jax
     import lcjax
 
@@ -30,7 +30,10 @@ BY_TURNS = """if True:
     for dtype in sys.argv[1:]:
         with jax.enable_x64(dtype == "float64"):
             alive.append(jax.jit(every_estimator).trace(jax.ShapeDtypeStruct((8, 20), dtype)))
-            outputs = jax.tree.leaves(alive[-1].lower().out_info)
+            lowered = alive[-1].lower()
+            products = re.findall("= stablehlo.dot.*", lowered.as_text())
+            assert products and all("HIGHEST" in line for line in products)
+            outputs = jax.tree.leaves(lowered.out_info)
             print(*{x.dtype for x in outputs if x.dtype.kind == "f"})
 """
 

@@ -23,7 +23,7 @@ def scaled(values, factor):
 
 
 scaled.traces, scaled.__module__ = 0, "lcjax.steps.example"
-PROGRAM = programs.Program(scaled, (1,), lambda function, *arguments: function(*arguments))
+PROGRAM = programs.Program(scaled, ("factor",), lambda function, *arguments: function(*arguments))
 
 
 @pytest.fixture
@@ -41,14 +41,14 @@ def configure(tmp_path, monkeypatch):
 
 def is_traced(values=VALUES, factor=2):
     """Call the program as a new process would, check its result, and say whether its body ran."""
-    program, before = programs.Program(scaled, (1,), PROGRAM.wrap), scaled.traces
+    program, before = programs.Program(scaled, ("factor",), PROGRAM.wrap), scaled.traces
     np.testing.assert_array_equal(program(values, factor)["product"], factor * values)
     return scaled.traces > before
 
 
 def test_a_stored_program_gives_arrays_of_the_usual_type(configure):
     assert is_traced()
-    product = programs.Program(scaled, (1,), PROGRAM.wrap)(VALUES, 2)["product"]
+    product = programs.Program(scaled, ("factor",), PROGRAM.wrap)(VALUES, 2)["product"]
     assert jax.typeof(product) == jax.typeof(VALUES)
 
 
@@ -90,7 +90,7 @@ def test_a_failed_compile_is_tried_again(configure, monkeypatch):
     def fail(*_):
         raise MemoryError
 
-    program = programs.Program(scaled, (1,), PROGRAM.wrap)
+    program = programs.Program(scaled, ("factor",), PROGRAM.wrap)
     with monkeypatch.context() as patch:
         patch.setattr(programs, "compiler_options", fail)
         program.prepare(VALUES, 3).executable.exception()  # one that nobody waited for
@@ -132,6 +132,43 @@ def test_the_folder_is_private_or_unused(configure, tmp_path):
     assert is_traced()
 
 
+@pytest.mark.parametrize("mode", [0o664, 0o646])
+def test_an_entry_that_others_could_write_is_replaced_unread(configure, tmp_path, mode):
+    assert is_traced()
+    for path in list((tmp_path / "lcjax").iterdir()):
+        path.chmod(mode)
+        assert is_traced() and not is_traced()
+
+
+def test_entries_are_private_under_any_umask(configure):
+    before = os.umask(0)
+    try:
+        assert is_traced() and not is_traced()
+    finally:
+        os.umask(before)
+
+
+@pytest.mark.parametrize("owner_is_root", [False, True])
+def test_another_users_folder_is_read_only_if_that_is_root(configure, monkeypatch, owner_is_root):
+    assert is_traced()
+    owner = os.geteuid()
+    monkeypatch.setattr(store, "_ROOT", owner if owner_is_root else -1)
+    monkeypatch.setattr(os, "geteuid", lambda: owner + 1)
+    monkeypatch.setattr(os, "access", lambda *_: False)
+    assert is_traced() != owner_is_root
+    assert is_traced(factor=3) and is_traced(factor=3)
+
+
+def test_transfer_guards_change_no_key(configure):
+    assert is_traced()
+    before = programs._HELD.made
+    for guard in "allow", "log":
+        with jax.transfer_guard(guard):
+            assert not is_traced()
+            PROGRAM(VALUES, 11)
+    assert programs._HELD.made - before == 3  # the two of `is_traced`, and one more
+
+
 def test_a_damaged_entry_is_replaced(configure, tmp_path):
     assert is_traced()
     for path in list((tmp_path / "lcjax").iterdir()):
@@ -149,7 +186,7 @@ def test_the_users_own_flags_outrank_an_effort(monkeypatch):
     level = "xla_backend_optimization_level"
     for flags in "", f"--{level}=3":
         monkeypatch.setenv("XLA_FLAGS", flags)
-        assert (level in efforts.compiler_options(None, VALUES)) != bool(flags)
+        assert (level in efforts.compiler_options(None, [VALUES])) != bool(flags)
 
 
 def test_a_folder_that_cannot_be_made_or_written_does_no_harm(configure, tmp_path, monkeypatch):

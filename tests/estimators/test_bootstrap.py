@@ -1,3 +1,6 @@
+import threading
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -50,6 +53,23 @@ def test_resamples_that_fail_are_counted_and_left_out():
     with pytest.warns(lcjax.FitWarning, match="resamples could not be fitted"):
         interval = lcjax.bootstrap(KEY, [0.13, 1.71, 2.97], mean, replicates=100)
     assert np.isnan(interval.replicates).any() and interval.low < interval.high
+
+
+def test_a_bootstrap_silences_no_other_thread(monkeypatch):
+    caught, fit_with = [], bootstrap.fit_with
+
+    def fit_beside_another_thread(*arguments, **options):
+        assert warnings.filters == filters
+        other = threading.Thread(target=lcjax.fit, args=([VALUES, []],))
+        other.start(), other.join()
+        caught.append(len(record))
+        return fit_with(*arguments, **options)
+
+    monkeypatch.setattr(bootstrap, "fit_with", fit_beside_another_thread)
+    with pytest.warns(lcjax.FitWarning, match="NO_DATA") as record:
+        filters = list(warnings.filters)
+        lcjax.bootstrap(KEY, VALUES, mean, replicates=8)
+    assert caught == [1, 2]  # beside the original fit, and beside those of the resamples
 
 
 def test_splitting_a_large_batch_changes_nothing(monkeypatch):

@@ -103,6 +103,10 @@ def test_repeated_knots_change_no_derivative():
     assert_allclose(*slopes, atol=1e-3)
 
 
+def mean_of_fit(values):
+    return lcjax.fit(values).dist.mean
+
+
 @pytest.mark.parametrize(
     ("function", "message"),
     [
@@ -110,6 +114,7 @@ def test_repeated_knots_change_no_derivative():
         (lambda s: lcjax.fit(CLEAN[0] * s, transform="auto").dist.mean, "method='robust'"),
         (lambda s: lcjax.fit(CLEAN[0], support=(-s, None)).dist.mean, "support"),
         (jax.grad(lambda s: lcjax.fit(CLEAN[0] * s).dist.mean), "first derivatives only"),
+        (jax.grad(lambda s: jax.lax.map(mean_of_fit, CLEAN * s).sum()), "first derivatives only"),
     ],
 )
 def test_what_has_no_gradient_is_refused(function, message):

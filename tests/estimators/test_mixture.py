@@ -74,9 +74,12 @@ def test_awkward_datasets_in_a_batch():
         lcjax.fit_mixture(batch, components=5)
 
 
-def test_it_can_be_traced():
-    shapes = jax.eval_shape(lambda x: lcjax.fit_mixture(x, components=3), np.zeros((5, 40)))
-    assert shapes.dist.weights.shape == (5, 3)
+@pytest.mark.slow
+def test_a_traced_fit_agrees():
+    samples = mixed(PAIRS["normal"], (200, 100), 3).astype(np.float32)
+    traced = jax.jit(lambda x: lcjax.fit_mixture(x, components=2))(samples)
+    expected = lcjax.fit_mixture(samples, components=2)
+    np.testing.assert_allclose(traced.dist.cdf(samples.T), expected.dist.cdf(samples.T), atol=5e-3)
 
 
 @pytest.mark.slow

@@ -107,9 +107,13 @@ def test_with_too_little_to_learn_from_it_is_fit_auto(samples):
     assert "too little to pool" in repr(pooled)
 
 
-def test_it_can_be_traced():
-    shapes = jax.eval_shape(lcjax.fit_pooled, np.zeros((2, 20, 7), np.float32))
-    assert shapes.borrowed.shape == shapes.dist.batch_shape == (2, 20)
+@pytest.mark.slow
+def test_a_traced_fit_agrees():
+    samples = np.float32(table(7)).reshape(2, 20, 7)
+    traced, expected = jax.jit(lcjax.fit_pooled)(samples), lcjax.fit_pooled(samples)
+    points = np.moveaxis(samples, -1, 0)
+    assert_allclose(traced.borrowed, expected.borrowed, atol=0.01)
+    assert_allclose(traced.dist.cdf(points), expected.dist.cdf(points), atol=0.02)
 
 
 def test_house_prices_by_town_are_kept_saved_and_joined(tmp_path):

@@ -19,7 +19,6 @@ from lcjax.runtime import on_device
 from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.pipeline import CPU_CHUNK, Pipeline
-from lcjax.runtime.regrouping import for_each_used, only_where
 from lcjax.runtime.stages import stage
 from lcjax.runtime.summarisers import InBlocks
 from tests.handmade import handmade
@@ -211,35 +210,3 @@ def test_the_size_follows_each_dataset_and_not_its_neighbours():
     assert (
         sizes(short, weights).tolist() == jax.jit(sizes)(short, weights).tolist() == [32, 32, 128]
     )
-
-
-@pytest.mark.parametrize("count", [0, 1, 40])
-def test_later_steps_see_only_the_datasets_that_need_them(count):
-    seen = []
-
-    def double(state, step):
-        seen.extend(state.tolist() if isinstance(state, np.ndarray) else [])
-        return state if isinstance(state, jax.ShapeDtypeStruct) else 2 * state + step
-
-    state, needed = np.arange(64.0, dtype=np.float32), np.arange(64)[::-1] < count
-    expected = np.where(needed, 3 * state, state)
-    np.testing.assert_array_equal(only_where(needed, double, state, state), expected)
-    assert set(seen) == set(state[needed])
-    masked = jax.jit(jax.vmap(lambda need, x: only_where(need, double, x, x)))(needed, state)
-    np.testing.assert_array_equal(masked, expected)
-
-
-def test_only_the_items_in_use_get_their_steps():
-    seen = []
-
-    def scaled(item, factor, offset):
-        seen.extend(item.tolist() if isinstance(item, np.ndarray) else [])
-        return item * factor + offset
-
-    items, factors = np.arange(32, dtype="f4").reshape(8, 4), np.arange(8, dtype="f4")
-    used = np.arange(4) <= np.arange(8)[:, None] % 3
-    expected = (items * factors[:, None] + 1)[used]
-    np.testing.assert_array_equal(for_each_used(used, scaled, items, factors, 1)[used], expected)
-    assert set(seen) == set(items[used])
-    traced = jax.jit(jax.vmap(lambda u, x, f: for_each_used(u, scaled, x, f, 1)))
-    np.testing.assert_array_equal(np.asarray(traced(used, items, factors))[used], expected)

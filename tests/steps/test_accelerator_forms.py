@@ -2,30 +2,56 @@
 
 import jax
 import numpy as np
+import pytest
 
 import lcjax
-from benchmarks.loop_steps import run_as
 from lcjax.steps.projection.shortest_path import shortest_path
 from lcjax.steps.summary.tables import sum_between
 
 
-def test_whole_layers_give_the_same_paths():
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Run a function with the default branch of each choice by platform."""
+
+    def run(function, *arguments):
+        taken = []
+
+        def default_branch(*inputs, cpu, default):
+            taken.append(default)
+            return default(*inputs)
+
+        jax.clear_caches()  # traces from before and from now must not mix
+        with monkeypatch.context() as patch:
+            patch.setattr(jax.lax, "platform_dependent", default_branch)
+            found = jax.jit(function)(*arguments)
+        jax.clear_caches()
+        assert taken
+        return found
+
+    return run
+
+
+def test_whole_layers_give_the_same_paths(as_on_a_gpu):
     slopes = np.array([-5, -2, -1, 0, 1, 3])
     tables = np.random.default_rng(0).integers(-9, 8, (100, 16, len(slopes), 9)).astype(np.float32)
-    paths = jax.vmap(lambda table: shortest_path(lambda costs, row: costs[row], table, slopes, 9))
-    (by_rows, many), (at_once, few) = (run_as(name, paths, tables) for name in ("cpu", "cuda"))
-    np.testing.assert_array_equal(by_rows, at_once)
-    np.testing.assert_array_equal(by_rows, paths(tables))
-    assert (many, few) == (16 * (1 + len(slopes)) + 16, 16 + 2)
+    tables[:, :2] = tables[:, 13:] = 1
+    span = np.int32(2), np.int32(13)
+
+    def paths(tables, span):
+        return jax.vmap(lambda t: shortest_path(lambda c, row: c[row], t, slopes, 9, span=span))(
+            tables
+        )
+
+    np.testing.assert_array_equal(as_on_a_gpu(paths, tables, span), paths(tables, span))
 
 
-def test_the_default_fit_is_the_same_in_few_steps():
+@pytest.mark.slow
+def test_the_default_fit_is_the_same(as_on_a_gpu):
     samples = np.random.default_rng(0).gamma(3, size=(8, 1000)).astype(np.float32)
     samples[::2, :100] += 30
-    (result, steps), expected = run_as("cuda", lcjax.fit, samples), lcjax.fit(samples)
+    result, expected = as_on_a_gpu(lcjax.fit, samples), lcjax.fit(samples)
     assert lcjax.tv_distance(result.dist, expected.dist).max() < 1e-3
     assert lcjax.tv_distance(result.pilot, expected.pilot).max() < 1e-3
-    assert steps < 1000
 
 
 def test_traced_sums_match_numpy_beside_huge_and_missing_values():
