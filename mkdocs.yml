@@ -81,6 +81,7 @@ nav:
       - measurements/gradients.md
       - measurements/transformer.md
       - measurements/performance.md
+      - measurements/gpu.md
       - measurements/guarantee.md
   - Internals:
       - contributing.md

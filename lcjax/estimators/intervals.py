@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lcjax.distributions.compiled import own_rules
 from lcjax.distributions.reading import is_traced
 from lcjax.estimators.auto import auto_pipeline, choose_model, wide_pilot
 from lcjax.estimators.fit import find_curve, finish_curve, robust_pipeline
@@ -91,9 +92,10 @@ def fit_intervals(
     return result
 
 
+@own_rules()
 def _is_plain(data: Datasets) -> Any:
     """For each dataset, whether all its values are exact and could have been seen anywhere."""
-    xp = jnp if data.traced else np
+    xp = jnp if data.is_unseen else np
 
     def plain(low: Any, weights: Any, bounds: Any, high: Any, *window: Any) -> Any:
         fine = (low == high) | (xp.isnan(low) & ~(high < np.inf))
@@ -102,7 +104,7 @@ def _is_plain(data: Datasets) -> Any:
         return fine.all(axis=-1)
 
     if not isinstance(data.values, list):
-        return plain(*(data.tables if data.traced else jax.device_get(data.tables)))
+        return plain(*(data.tables if data.is_unseen else jax.device_get(data.tables)))
     return np.array([plain(*data.rows(np.array([i])))[0] for i in range(len(data.values))], bool)
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcjax.distributions.compiled import on_host, own_rules
+from lcjax.distributions.compiled import is_on_host, on_host, own_rules
 from lcjax.distributions.reading import is_traced
 from lcjax.results.fit_result import OPTIONAL_FIELDS, FitResult
 
@@ -53,14 +53,15 @@ def concatenate(results: Iterable[FitResult]) -> FitResult:
 def choose(condition: Any, chosen: FitResult, otherwise: FitResult) -> FitResult:
     """For each dataset of a batch, the fit from one of two results of the same kind."""
     pair = _with_same_fields([chosen, otherwise])
-    if is_traced((condition, pair)):
+    if not is_on_host(jax.tree.leaves((condition, pair))):
         return where_by_dataset(condition, *_alike(pair))
     return _on_device(where_by_dataset(condition, *_alike(jax.device_get(pair))))
 
 
+@own_rules()
 def where_by_dataset(condition: Any, chosen: Any, otherwise: Any) -> Any:
     """`where`, for trees whose leaves start with the batch axes that the `condition` has."""
-    xp = jnp if is_traced((condition, chosen, otherwise)) else np
+    xp = np if is_on_host(jax.tree.leaves((condition, chosen, otherwise))) else jnp
     return jax.tree.map(lambda a, b: xp.where(condition.T, a.T, b.T).T, chosen, otherwise)
 
 
@@ -124,7 +125,8 @@ def _padded(leaf: Any, rank: int, shape: tuple[int, ...], name: str) -> Any:
         return leaf
     widths = [(0, 0)] * rank + [(0, a - b) for a, b in zip(shape, leaf.shape[rank:], strict=True)]
     mode: Any = "constant" if name in _SHARES else "edge"
-    return (jnp if is_traced(leaf) else np).pad(leaf, widths, mode)
+    xp = np if isinstance(leaf, np.ndarray) else jnp
+    return xp.pad(leaf, widths, mode)
 
 
 def _kind(result: FitResult) -> str:

@@ -50,13 +50,12 @@ def run(
         return run_traced(pipeline, data.tables, shared)
     if not isinstance(data.values, jax.Array):
         return _run_from_host(pipeline, data, None, progress, shared)
-    if len(data.values.sharding.device_set) > 1:
-        return _run_sharded(pipeline, data, progress, shared)
-    (device,) = data.values.devices()
-    if device.platform != "cpu":
+    if device := data.accelerator:
         with jax.default_device(device):
             return run_in_few_shapes(pipeline, data.tables, shared, device.platform)
-    target = device if data.values.committed else None
+    if len(data.values.sharding.device_set) > 1:
+        return _run_sharded(pipeline, data, progress, shared)
+    target = data.values.device if data.values.committed else None
     return _run_from_host(pipeline, data, target, progress, shared)
 
 

@@ -41,6 +41,19 @@ class Datasets:
         return not isinstance(self.values, list) and is_traced(self.tables)
 
     @property
+    def accelerator(self) -> Any:
+        """The one device that holds the values, unless that is a CPU or they are traced."""
+        if self.traced or not isinstance(self.values, jax.Array):
+            return None
+        first, *others = self.values.sharding.device_set
+        return None if others or first.platform == "cpu" else first
+
+    @property
+    def is_unseen(self) -> bool:
+        """Whether the host must not read the values."""
+        return self.traced or self.accelerator is not None
+
+    @property
     def hint(self) -> str:
         """Advice, if the shape looks like a slip."""
         shape = () if isinstance(self.values, list) else self.values.shape

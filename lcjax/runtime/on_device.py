@@ -62,17 +62,20 @@ def _in_chunks(
 ) -> Any:
     *shape, length = tables[0].shape
     count, width = math.prod(shape), max(1 << (length - 1).bit_length(), LEAST_LENGTH)
+    # The values that a pooled group borrows have a length of their own, and must keep it.
+    can_pad = all(column.shape[-1] == length for column in tables[3:])
     size = pipeline.chunk_size(platform, count)
     at_once = math.gcd(size, max(MAX_VALUES // width, 1))
 
     def summary_from(start: int) -> Any:
-        def rows(table: Any, width: int = width) -> jax.Array:
+        def rows(table: Any, pads: bool = can_pad) -> jax.Array:
             part = table.reshape(count, table.shape[-1])[start : start + at_once]
-            padding = (0, at_once - len(part)), (0, width - part.shape[1])
+            padding = (0, at_once - len(part)), (0, pads * (width - length))
             return jnp.pad(jnp.asarray(part, float), padding, constant_values=np.nan)
 
         values, weights, *columns = jax.tree.map(rows, (*tables[:2], *tables[3:]))
-        return _summarise(pipeline.summarise, values, weights, rows(tables[2], 2), *columns)
+        bounds = rows(tables[2], pads=False)
+        return _summarise(pipeline.summarise, values, weights, bounds, *columns)
 
     def chunk_from(start: int) -> Any:
         parts = [summary_from(first) for first in range(start, min(start + size, count), at_once)]

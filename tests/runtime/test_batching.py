@@ -8,6 +8,7 @@ from pathlib import Path
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import export
@@ -17,7 +18,7 @@ import lcjax
 from lcjax.compiling import programs
 from lcjax.runtime import on_device
 from lcjax.runtime.batching import run
-from lcjax.runtime.inputs import read_datasets
+from lcjax.runtime.inputs import Datasets, read_datasets
 from lcjax.runtime.pipeline import CPU_CHUNK, Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.runtime.summarisers import InBlocks
@@ -105,6 +106,34 @@ def test_device_arrays_of_many_shapes_share_their_programs(monkeypatch, lenient)
         np.testing.assert_array_equal(counts, np.full(shape[:-1], shape[-1]))
         np.testing.assert_allclose(sums, samples.sum(axis=-1), rtol=1e-4)
     assert summaries == [(4, 256), (1, 256)]
+
+
+def censored_at_five(samples):
+    """The last dataset has exact values alone."""
+    low = samples.clip(max=np.float32([5] * (len(samples) - 1) + [np.inf])[:, None])
+    return lcjax.fit_intervals(low, jnp.where(low == samples, samples, np.inf))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("estimator", [lcjax.fit_pooled, censored_at_five])
+def test_data_on_an_accelerator_stays_there(estimator, monkeypatch):
+    """The CPU stands in for one. The host may read a number or a mask for each dataset."""
+    samples, read = jnp.asarray(draw(stats.lognorm(1), (8, 300)), jnp.float32), []
+    expected, to_numpy = estimator(samples), type(samples).__array__
+
+    def noted(array, *arguments, **options):
+        read.append(array.size)
+        return to_numpy(array, *arguments, **options)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Datasets, "accelerator", jax.devices()[0])
+        for module in "runtime.control_flow", "results.joining":
+            patch.setattr(f"lcjax.{module}.is_on_host", lambda _: False)
+        patch.setattr(type(samples), "__array__", noted)
+        patch.delattr(Datasets, "rows")  # by which the host would summarise them
+        found = estimator(samples)
+    assert 0 < max(read) <= len(samples)
+    np.testing.assert_allclose(found.dist.cdf(samples.T), expected.dist.cdf(samples.T), atol=0.02)
 
 
 def test_ragged_memory_follows_the_total_size(whole_chunks):
