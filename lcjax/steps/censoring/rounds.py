@@ -1,6 +1,6 @@
 """Alternate between completing the data, screening it for noise, and fitting the guide again."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +24,8 @@ from lcjax.steps.summary.intervals import IntervalSummary, share_a_point
 
 
 class Round(NamedTuple):
-    screens: Array | np.bool_  # whether it looks for noise
-    steps: Array | np.int32  # of Fisher scoring, for the next guide
+    screens: Any  # whether it looks for noise
+    steps: Any  # of Fisher scoring, for the next guide
 
 
 # Data completed under a poor guide has false shelves, so the first two rounds do not screen it.
