@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 WHICH ?= not slow
+WORKERS ?= 0
 PYTEST = $(BIN)/python -m pytest --quiet $(ARGS)
 
 .PHONY: demo test test-slow test-optimised test-quick test-gpu test-lowest test-newest lint docs bench
@@ -17,14 +18,14 @@ test: $(VENV)/has-test
 
 # Those that need large programs which the others do not.
 test-slow:
-	$(MAKE) test WHICH=slow
+	$(MAKE) test WHICH=slow WORKERS=2
 
 # Compiling takes most of the time, so only the tests of the fits' numbers get XLA's optimiser.
 test-optimised:
 	$(PYTEST) -m "($(WHICH)) and optimised and not unoptimised"
 
 test-quick:
-	$(PYTEST) -m "($(WHICH)) and (unoptimised or not optimised)" --quick-compile -n 2 --dist loadfile
+	$(PYTEST) -m "($(WHICH)) and (unoptimised or not optimised)" --quick-compile -n $(WORKERS) --dist loadfile
 
 # In an environment of its own, of 4 GB. With no card, JAX must be told not to look for one.
 test-gpu:

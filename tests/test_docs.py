@@ -10,18 +10,14 @@ from tests.pages import README, ROOT, TUTORIAL, agrees, examples, run_python
 PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
 # The other two also use the command, so they run with its tests.
 WITH_PYTHON = [p for p in PAGES if examples(p, "python") and p not in (README, TUTORIAL)]
-SLOW = {"intervals.md", "mixtures.md", "pooling.md"}
 
 
 def name_of(page):
     return page.relative_to(ROOT).as_posix()
 
 
-@pytest.mark.parametrize(
-    "page",
-    [pytest.param(p, marks=[pytest.mark.slow] * (p.name in SLOW)) for p in WITH_PYTHON],
-    ids=name_of,
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", WITH_PYTHON, ids=name_of)
 def test_snippets_run_and_print_what_is_shown(page, tmp_path, monkeypatch, lenient):
     monkeypatch.chdir(tmp_path)
     run_python(examples(page, "python"))
@@ -45,6 +41,7 @@ def test_an_output_may_differ_only_a_little(printed, expected):
     assert agrees(printed, "COOL 17 [286.30 0.01]") == expected
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::lcjax.FitWarning")
 @pytest.mark.parametrize(
     "module",

@@ -44,6 +44,7 @@ def test_context_managers_reach_the_workers():
     assert seen == [("rbg", np.float32), ("threefry2x32", np.float64)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [handmade, rainfall])
 def test_values_on_the_device_move_nothing_from_the_host(build):
     result, floats, integers = build([1.0, 2.0]), jnp.ones(2), jnp.ones(2, int)

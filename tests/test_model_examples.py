@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-pytestmark = pytest.mark.usefixtures("lenient")  # as a user's own code would run
+# Lenient, as a user's own code would run.
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("lenient")]
 
 
 def load(name):
@@ -42,7 +43,6 @@ def test_the_fitted_prior_gives_nearly_the_true_posterior():
     assert_allclose(posteriors["fitted prior"], posteriors["true prior"], atol=0.4)
 
 
-@pytest.mark.slow
 def test_entropy_descent_unmixes_sources_among_junk():
     example, rng = load("independent_components"), np.random.default_rng(0)
     mixing = np.array([[1.0, 0.8], [-0.3, 1.0]])

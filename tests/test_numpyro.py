@@ -14,7 +14,8 @@ from lcjax import DiscreteLogConcave, LogConcave
 from lcjax.numpyro import to_numpyro
 from tests.handmade import rainfall
 
-pytestmark = pytest.mark.usefixtures("lenient")  # NumPyro itself needs it
+# NumPyro itself needs the lenient promotion.
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("lenient")]
 INF = np.inf
 # Bounded on both sides, below only, above only, and not at all.
 RATES = dict(left_rate=[INF, INF, 2, 2], right_rate=[INF, 1, INF, 1])

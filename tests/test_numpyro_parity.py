@@ -15,7 +15,7 @@ from numpyro.infer.util import log_density
 from lcjax import LogConcave
 from lcjax.numpyro import to_numpyro
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("lenient")]
 KEY = jax.random.key(0)
 
 
@@ -33,7 +33,6 @@ def dependent_prior(laplace=ours):
     numpyro.sample("y", npd.Normal(x, 0.1), obs=20.0)
 
 
-@pytest.mark.slow
 def test_nuts_follows_a_prior_that_depends_on_a_latent():
     chain = MCMC(NUTS(dependent_prior), num_warmup=300, num_samples=600, progress_bar=False)
     chain.run(KEY)

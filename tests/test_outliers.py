@@ -9,6 +9,8 @@ from scipy import stats
 import lcjax
 from tests.handmade import handmade, with_spike
 
+pytestmark = pytest.mark.slow
+
 CLEAN = stats.norm.ppf((np.arange(900) + 0.5) / 900)
 SPIKE = 0.7312
 

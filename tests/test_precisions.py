@@ -50,6 +50,8 @@ def test_no_module_holds_a_64_bit_array():
     assert arrays and not [name for name, array in arrays.items() if array.itemsize > 4]
 
 
+@pytest.mark.slow
+@pytest.mark.optimised  # it compiles nothing, and that process has time to spare
 @pytest.mark.parametrize("order", [["float32", "float64"], ["float64", "float32"]])
 def test_every_estimator_lowers_in_either_order(order):
     done = subprocess.run([sys.executable, "-c", BY_TURNS, *order], capture_output=True, text=True)

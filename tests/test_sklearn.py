@@ -20,6 +20,8 @@ from threadpoolctl import threadpool_limits
 import lcjax
 from lcjax.sklearn import DistributionTransformer
 
+pytestmark = pytest.mark.slow
+
 ROWS = 2000
 # Exact quantiles, so that what differs from SciPy's law is the transformer's own error.
 LEVELS = np.random.default_rng(0).permutation((np.arange(ROWS) + 0.5) / ROWS)

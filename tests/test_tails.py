@@ -8,7 +8,7 @@ import lcjax
 from benchmarks.tails import HIGHEST, LAWS, LOWEST, false_alarms, plain_tail
 from tests.handmade import handmade
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
 
 def draw(law, datasets, size):
@@ -64,7 +64,6 @@ def test_a_bound_cuts_the_tail_but_spares_the_values_on_it():
     assert tail[1] == pytest.approx(2 * np.mean(waits == 0), rel=0.3)
 
 
-@pytest.mark.slow
 def test_a_fit_with_no_tails_gets_some():
     law = stats.norm()
     result = lcjax.fit(draw(law, 256, 50), method="mle")

@@ -11,6 +11,8 @@ from lcjax import LogConcave, tv_distance
 from lcjax.training import parameter_count, to_distribution, to_parameters, tune
 from tests.distributions.reference import build
 
+pytestmark = pytest.mark.slow
+
 PARAMETERS = np.random.default_rng(0).normal(size=(200, parameter_count(5)))
 
 

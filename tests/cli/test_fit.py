@@ -178,6 +178,7 @@ def test_the_manual_runs(tmp_path, tmp_path_factory):
     assert (tmp_path / "fits.svg").exists()
 
 
+@pytest.mark.slow
 def test_the_test_adds_a_last_column(run):
     values = np.random.default_rng(0).normal(size=200)
     rows = [f"one,{x}\ntwo,{x + 6 * (i % 2)}\n" for i, x in enumerate(values)]

@@ -12,6 +12,8 @@ import lcjax
 from tests.handmade import handmade
 from tests.shops import shops
 
+pytestmark = pytest.mark.slow
+
 FIT = "model", "shops.csv", "--value", "sales", "--by", "shop", "--by", "day", "--given", "size"
 
 

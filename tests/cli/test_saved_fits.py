@@ -67,6 +67,7 @@ def test_score_marks_each_group_s_own_spike(run, double):
     assert done.numbers("outlier_probability") == pytest.approx([0.75, 0, 0.75, 0, 0, 1])
 
 
+@pytest.mark.slow
 def test_mixtures_score_and_sample(run):
     save(mixture=True)
     parts = stats.laplace([0, 12])
@@ -77,6 +78,7 @@ def test_mixtures_score_and_sample(run):
     assert stats.kstest(draws, lambda x: parts.cdf(x[:, None]) @ [0.7, 0.3]).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_atoms_and_transforms_score_sample_and_plot(run):
     with jax.enable_x64(True):
         lcjax.save("fits.npz", rainfall(20))

@@ -9,7 +9,7 @@ import pytest
 
 from tests.pages import README, TUTORIAL, examples, run_python
 
-pytestmark = pytest.mark.usefixtures("lenient", "x32")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("lenient", "x32")]
 ONE_GROUP_HAS_A_TYPO = "over 5% of 1 group was set aside"
 
 

@@ -233,6 +233,7 @@ def test_readers_see_whole_entries_while_others_write(configure):
         assert all(found in contents for found in pool.map(write_and_read, 10 * contents))
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing_and_the_first_says_so_once(tmp_path):
     script = """if True:
         import sys, jax, lcjax
@@ -250,6 +251,7 @@ def test_a_second_process_compiles_nothing_and_the_first_says_so_once(tmp_path):
     assert second.stderr == ""
 
 
+@pytest.mark.slow
 def test_a_lost_entry_is_not_refilled_from_the_cache_of_jax(tmp_path):
     script = "import lcjax; print(lcjax.PiecewiseLinear.from_histogram([0, 2], [1]).mean)"
     environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": str(tmp_path)}

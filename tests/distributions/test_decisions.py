@@ -15,7 +15,7 @@ from tests.handmade import laplace, rainfall
 
 X = np.array([-400, -7.5, -1, 0, 0.25, 2, 5.5, 8, 33, 300])
 CHANCES = np.array([1e-30, 1e-9, 0.03, 0.4, 0.6, 0.999])
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
 
 
 @quick_jit

@@ -16,6 +16,7 @@ def brute_force(p, q):
     return np.array([[np.abs(a - b) @ weights / 2 for b in other] for a in one])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discrete", [False, True])
 @pytest.mark.parametrize(("first", "second"), PAIRS)
 def test_distance_between_all_pairs_matches_brute_force(first, second, discrete):

@@ -11,6 +11,8 @@ from lcjax import LogConcave, LogConcaveMixture, PiecewiseLinear
 from lcjax.distributions.compiled import own_rules
 from tests.distributions.reference import SHAPES, build, quick_jit
 
+pytestmark = pytest.mark.slow
+
 LEVELS = np.array([1e-3, 0.23, 0.63, 0.97])[:, None]
 
 

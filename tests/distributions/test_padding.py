@@ -23,6 +23,7 @@ def compiles():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.slow
 def test_two_thousand_lengths_take_a_few_programs(request):
     result, values, key = handmade(0.0), np.linspace(-9, 9, 2000), jax.random.key(0)
     compiles = request.getfixturevalue("compiles")

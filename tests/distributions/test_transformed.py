@@ -32,7 +32,7 @@ MAPS = [
 ]
 LEVELS = np.array([1e-9, 0.01, 0.3, 0.5, 0.8, 1 - 2.0**-16])
 X = np.array([-40.0, -3, 0, 1, 3, 14, 20, 33, 400, 1e4])
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
 
 
 def laplace_in_z(discrete=False, rate=RATE):

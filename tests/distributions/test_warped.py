@@ -18,7 +18,7 @@ from tests.handmade import laplace
 
 LEVELS, SPREADS = np.array([0.5, 2.0, 5.5]), np.array([0.2, 0.1, 0.15])
 X, CHANCES = np.array([-1.0, 1, 2, 7, 9, 200, 300]), np.array([1e-6, 0.1, 0.5, 0.8, 0.9999])
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
 
 
 def rows(discrete=False, kind=IDENTITY):

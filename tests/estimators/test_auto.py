@@ -14,6 +14,8 @@ import lcjax
 from lcjax import Status
 from tests.truth import distance, draw
 
+pytestmark = pytest.mark.slow
+
 LOGNORMAL = stats.lognorm(1.2)
 
 
@@ -170,7 +172,6 @@ def test_any_data_keeps_half_and_gets_a_distribution():
     assert np.mean(excess > 0.35) < 0.01
 
 
-@pytest.mark.slow
 def test_a_traced_fit_agrees_and_has_one_type():
     values = np.stack([draw(LOGNORMAL, 300), np.minimum(draw(stats.norm(), 300), 0.5)])
     host, traced = lcjax.fit_auto(values), jax.jit(lcjax.fit_auto)(values)
@@ -203,7 +204,6 @@ def test_rounded_values_keep_their_bins_under_the_logarithm(discrete):
     assert result.outlier_share.max() < 0.004
 
 
-@pytest.mark.slow
 def test_a_mixture_shares_its_transform():
     laws = stats.lognorm(0.8), stats.lognorm(0.8, 0, 500)
     values = np.hstack([draw(law, (8, 600), seed) for seed, law in enumerate(laws)])

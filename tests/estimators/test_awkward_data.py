@@ -111,6 +111,7 @@ def test_rounded_values_on_a_bound(law, step):
         assert result.dist.prob(bound).mean() == pytest.approx(law.pdf(bound), rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.unoptimised
 def test_large_offsets_are_right_under_x64(x64):
     assert distance(lcjax.fit(1.7e9 + 5 * NORMAL).dist, stats.norm(1.7e9, 5)) < 0.04

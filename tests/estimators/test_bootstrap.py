@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import lcjax
 from lcjax.estimators import bootstrap
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 VALUES = np.random.default_rng(0).normal(size=1000)
 

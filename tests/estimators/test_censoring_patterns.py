@@ -8,6 +8,8 @@ import lcjax
 from lcjax import Status
 from lcjax.plotting.survival import Rows, survival
 
+pytestmark = pytest.mark.slow
+
 INF = np.inf
 CONCAVE = [
     stats.expon(),

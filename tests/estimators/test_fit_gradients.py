@@ -15,7 +15,7 @@ from lcjax.estimators.gradients import with_gradient
 from lcjax.runtime.inputs import read_datasets
 from tests.truth import draw
 
-pytestmark = pytest.mark.usefixtures("x32")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x32")]
 
 CLEAN = draw(stats.gamma(3), (12, 600)).astype(np.float32)
 ONES, ZEROS = np.ones_like(CLEAN), np.zeros_like(CLEAN)

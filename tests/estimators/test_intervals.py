@@ -16,6 +16,8 @@ from lcjax.plotting.survival import Rows, survival
 from lcjax.results.fit_result import INTERVAL_FIELDS
 from tests.truth import assert_log_concave_and_normalised, distance, draw
 
+pytestmark = pytest.mark.slow
+
 INF = np.inf
 WEIBULL = LAWS["Weibull"]
 
@@ -202,7 +204,6 @@ def test_bad_arguments_name_their_cause(options, message):
         lcjax.fit_intervals(**{"low": [1, 2, 3], "high": [2, 3, 4]} | options)
 
 
-@pytest.mark.slow
 def test_it_runs_under_jit():
     low, high = np.float32(censored(WEIBULL, (2, 300), 0.3))
     low[0] = high[0] = draw(WEIBULL, 300)

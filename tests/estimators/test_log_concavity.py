@@ -9,7 +9,7 @@ import lcjax
 from benchmarks.log_concavity import LOG_CONCAVE, OTHERS, rejected
 from lcjax.steps.log_concavity_p_value import CONTINUITY, _dips
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 KEY = jax.random.key(0)
 
 

@@ -9,6 +9,8 @@ from examples import old_faithful
 from lcjax.cli import main
 from tests.truth import assert_log_concave_and_normalised, distance, draw
 
+pytestmark = pytest.mark.slow
+
 PAIRS = {
     "normal": (stats.norm(), stats.norm(9, 1.5)),
     "skewed": (stats.gamma(2), stats.gumbel_l(22, 2)),
@@ -74,7 +76,6 @@ def test_awkward_datasets_in_a_batch():
         lcjax.fit_mixture(batch, components=5)
 
 
-@pytest.mark.slow
 def test_a_traced_fit_agrees():
     samples = mixed(PAIRS["normal"], (200, 100), 3).astype(np.float32)
     traced = jax.jit(lambda x: lcjax.fit_mixture(x, components=2))(samples)
@@ -82,7 +83,6 @@ def test_a_traced_fit_agrees():
     np.testing.assert_allclose(traced.dist.cdf(samples.T), expected.dist.cdf(samples.T), atol=5e-3)
 
 
-@pytest.mark.slow
 def test_counts_through_the_command(tmp_path, capsys, x64):
     laws = stats.poisson(3), stats.poisson(30)
     table, saved = tmp_path / "counts.csv", tmp_path / "fits.npz"

@@ -12,6 +12,8 @@ from scipy import stats
 import lcjax
 from lcjax import FitWarning, Status
 
+pytestmark = pytest.mark.slow
+
 GROUPS = 40
 LEVELS = np.linspace(20, 400, GROUPS)
 
@@ -107,7 +109,6 @@ def test_with_too_little_to_learn_from_it_is_fit_auto(samples):
     assert "too little to pool" in repr(pooled)
 
 
-@pytest.mark.slow
 def test_a_traced_fit_agrees():
     samples = np.float32(table(7)).reshape(2, 20, 7)
     traced, expected = jax.jit(lcjax.fit_pooled)(samples), lcjax.fit_pooled(samples)

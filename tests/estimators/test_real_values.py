@@ -9,6 +9,8 @@ from scipy import stats
 import lcjax
 from tests.truth import draw
 
+pytestmark = pytest.mark.slow
+
 COUNTS = {"discrete": True, "support": (0, None)}
 TIERS = [0, 4.99, 9.99, 14.99, 19.99, 49.99, 99.99, 499]
 COARSE = {

@@ -7,6 +7,8 @@ import pytest
 
 import lcjax
 
+pytestmark = pytest.mark.slow
+
 LEVELS = np.linspace(0.03, 0.97, 16)[:, None] + 0.0013  # off the steps of small samples
 # A factor, a shift, and whether the rows are shuffled.
 CHANGES = {"shift": (1, 37, False), "scale": (3.7, 0, False), "mirror": (-1, 0, True)}
@@ -51,9 +53,7 @@ ESTIMATORS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "tv")) for name in ESTIMATORS]
-)
+@pytest.mark.parametrize("name", ESTIMATORS)
 def test_a_fit_follows_its_data(name):
     rng = np.random.default_rng(0)
     samples = [np.round(4 * x) if name == "discrete" else x for x in varied(rng)]

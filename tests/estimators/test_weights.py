@@ -8,6 +8,8 @@ from scipy import stats
 import lcjax
 from lcjax.steps.summary.rows import sort_rows
 
+pytestmark = pytest.mark.slow
+
 RATINGS = np.arange(1.0, 6)
 
 

@@ -18,7 +18,7 @@ from tests.shops import shops, truth
 
 COLUMNS = {"by": ["shop", "day"], "given": ["size", "noise"]}
 FRESH, LEVELS = shops(1000, seed=1), np.array([0.05, 0.5, 0.95])[:, None]
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::RuntimeWarning")]
 
 
 def quantiles(model, rows=FRESH):

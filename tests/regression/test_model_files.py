@@ -11,6 +11,8 @@ import lcjax
 from tests.shops import shops, truth
 from tests.test_saved_files import FIXTURES, rewrite
 
+pytestmark = pytest.mark.slow
+
 FRESH = shops(1000, seed=1)
 
 

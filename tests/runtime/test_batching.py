@@ -43,6 +43,7 @@ BLOCKS = InBlocks(128, discrete=False)
 TOTALS = Pipeline(BLOCKS, stage()(totals))
 
 
+@pytest.mark.slow
 def test_fit_and_its_gradient_under_jit_and_vmap():
     def mean(samples):
         result = lcjax.fit(samples)
@@ -178,6 +179,7 @@ def test_a_summary_compiles_once_for_all_sizes():
     assert programs._HELD.made == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discrete", [False, True])
 def test_fit_lowers_for_cuda_with_no_callback_and_no_float64(discrete, x32):
     def fit(samples, weights):

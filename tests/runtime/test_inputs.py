@@ -79,6 +79,7 @@ def test_a_list_column_is_a_ragged_batch():
     assert len(lcjax.plot(handmade([2, np.nan, 3]), column).axes) >= 2
 
 
+@pytest.mark.slow
 def test_a_column_vector_gets_a_hint():
     with pytest.warns(lcjax.FitWarning, match=r"pass samples\[:, 0\]"):
         lcjax.fit(np.arange(5.0)[:, None])

@@ -8,6 +8,8 @@ import lcjax
 from lcjax.steps.projection.shortest_path import shortest_path
 from lcjax.steps.summary.tables import sum_between
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
@@ -45,7 +47,6 @@ def test_whole_layers_give_the_same_paths(as_on_a_gpu):
     np.testing.assert_array_equal(as_on_a_gpu(paths, tables, span), paths(tables, span))
 
 
-@pytest.mark.slow
 def test_the_default_fit_is_the_same(as_on_a_gpu):
     samples = np.random.default_rng(0).gamma(3, size=(8, 1000)).astype(np.float32)
     samples[::2, :100] += 30

@@ -12,6 +12,8 @@ from lcjax.steps.polish.shapes import smooth_prior
 from lcjax.steps.sizes import LARGE
 from lcjax.steps.summary.clusters import Clusters, Span
 
+pytestmark = pytest.mark.slow
+
 GRID = np.linspace(-4, 4, 4001)
 
 

@@ -6,6 +6,8 @@ from scipy import optimize, special
 
 import lcjax
 
+pytestmark = pytest.mark.slow
+
 SIDES = [1], [-1], [-1, 2]
 
 

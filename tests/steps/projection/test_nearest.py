@@ -11,7 +11,7 @@ from scipy import stats
 from lcjax.distributions import DiscreteLogConcave, LogConcave, PiecewiseLinear
 from lcjax.steps.projection import project
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 EPS = 0.05
 PIECES = 100  # every target is padded to this, so that each domain compiles once
 LEVELS = np.r_[1e-6, 1e-4, 3e-3, np.linspace(0.02, 0.98, 22), 0.997, 0.9999, 1 - 1e-6]
@@ -181,7 +181,6 @@ def random_target(rng):
     return Target(truth, noise, notch if rng.random() < 0.5 else ())
 
 
-@pytest.mark.slow
 def test_random_targets_in_a_batch_inside_jit_vmap_and_shard_map():
     rng, eps = np.random.default_rng(0), 0.1
     targets = [random_target(rng) for _ in range(24)]

@@ -55,6 +55,7 @@ def test_rounding_is_detected(values, step):
     assert summary.blocks.step * summary.scale == pytest.approx(step, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_numpy_and_jax_agree():
     values = np.r_[np.round(NORMAL[:300] * 8), np.nan, -np.nan, np.inf, 1e5].astype(np.float32)
     leaves = (
