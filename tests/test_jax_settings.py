@@ -23,6 +23,7 @@ from tests.handmade import handmade, rainfall
 SAMPLES = np.random.default_rng(0).gamma(3, size=(2, 200))
 
 
+@pytest.mark.optimised
 def test_disable_jit():
     expected = lcjax.fit(SAMPLES).dist.icdf(0.9)
     with jax.disable_jit():

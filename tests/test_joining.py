@@ -54,6 +54,7 @@ def test_what_cannot_be_joined_is_refused():
         lcjax.concatenate([handmade([0]).dist])
 
 
+@pytest.mark.slow
 def test_counts_from_duckdb_give_the_true_tail():
     for service, slow in sql_buckets.main().items():
         law = stats.lognorm(sql_buckets.SIGMA, scale=sql_buckets.MEDIANS[service])

@@ -232,6 +232,7 @@ def test_a_float64_transform_opens_without_x64_only_if_float32_holds_it(path, x3
         lcjax.load(path.with_name("1e+30"))
 
 
+@pytest.mark.slow
 def test_files_without_a_screening_judge_by_the_kept_range_and_n():
     for name in ("continuous-v1.npz", "discrete-mixture-v1.npz"):
         result = lcjax.load(FIXTURES / name)

@@ -5,6 +5,8 @@ import polars as pl
 import pytest
 from scipy import stats
 
+pytestmark = pytest.mark.slow
+
 LIVES = np.random.default_rng(0).gamma(4, size=400)
 HOURS, RUNNING = np.minimum(LIVES, 5), LIVES > 5
 
@@ -33,7 +35,6 @@ def test_a_detection_limit_with_decimal_commas(run):
     assert done.numbers("median") == pytest.approx([np.median(LIVES)], abs=0.2)
 
 
-@pytest.mark.slow
 def test_late_entry_undoes_the_bias_of_seeing_only_survivors(run):
     rng = np.random.default_rng(0)
     lives, entry = rng.gamma(4, size=800), rng.uniform(-1, 6, 800).clip(0)
@@ -44,7 +45,6 @@ def test_late_entry_undoes_the_bias_of_seeing_only_survivors(run):
     assert done.numbers("median") == pytest.approx([stats.gamma(4).median()], abs=0.25)
 
 
-@pytest.mark.slow
 def test_auto_follows_a_slow_path_in_cumulative_buckets(run):
     bounds = np.array([*range(5, 41, 5), *range(60, 201, 20), np.inf])
     shares = 0.8 * stats.norm(20, 5).cdf(bounds) + 0.2 * stats.norm(120, 20).cdf(bounds)

@@ -49,6 +49,7 @@ def test_score_keeps_cells_and_scores_each_row_under_its_group(run, monkeypatch)
     assert "1 row whose group could not be fitted" in done.err
 
 
+@pytest.mark.slow
 def test_tails_on_the_integers_include_the_value(run):
     save(discrete=True)
     done = run("score", "fits.npz", "-", stdin="site,x\n007,0\n007,3\n007,-3\n007,2.5\n")

@@ -76,7 +76,6 @@ def test_weights_are_copies(discrete):
     )
 
 
-@pytest.mark.unoptimised
 def test_batch_axes_and_kinds_of_input():
     assert lcjax.fit(GAMMA.reshape(3, 4, 300)).dist.batch_shape == (3, 4)
     assert lcjax.fit(np.empty((0, 5))).status.shape == (0,)
@@ -96,6 +95,7 @@ def test_tails_are_light_but_never_zero(discrete):
     assert np.isfinite(dist.log_prob(np.array([[-1e6], [1e6]]))).all()
 
 
+@pytest.mark.slow
 @pytest.mark.unoptimised
 @pytest.mark.parametrize("method", ["robust", "mle", "tv"])
 def test_support_bounds_the_fit_and_sets_the_rest_aside(method):

@@ -164,6 +164,7 @@ def test_a_dataset_gets_the_same_fit_alone_and_in_a_chunk(monkeypatch):
     assert lcjax.tv_distance(alone.dist, batch.dist).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_one_concrete_dataset_can_be_fitted_inside_a_trace():
     def scaled_mean(by):
         return by * lcjax.fit(SAMPLES[0]).dist.mean

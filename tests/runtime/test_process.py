@@ -79,6 +79,7 @@ def test_work_that_nobody_waits_for_stops_at_its_next_stage():
     assert queued.cancelled() and isinstance(running.exception(), CancelledError)
 
 
+@pytest.mark.slow
 def test_fits_and_methods_work_after_the_main_thread_has_ended():
     script = """if True:
         import atexit, threading

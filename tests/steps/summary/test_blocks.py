@@ -77,6 +77,7 @@ def test_the_sorting_network(n):
     np.testing.assert_array_equal(np.sort(order), np.tile(np.arange(n), (5, 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("xp", [np, jnp])
 def test_a_small_wide_summary_isolates_junk_valleys_and_zero(xp, lenient):
     parts = [np.zeros(5), *(at + np.abs(NORMAL[:n]) for at, n in [(1, 1500), (30, 700), (900, 40)])]
