@@ -26,7 +26,8 @@ class Case(NamedTuple):
     step: float = 0.0
 
 
-NORMAL, EXPONENTIAL = stats.norm(), stats.expon()
+NORMAL = stats.norm()
+EXPONENTIAL = stats.expon()
 CLEAN = [
     Case("normal", NORMAL),
     Case("Laplace", stats.laplace()),
@@ -63,7 +64,10 @@ MISFIT_CASES = [
 ]
 # Datasets of each size. Small ones vary the most; logcondens takes seconds on large ones.
 SIZES = {5: 400, 20: 400, 50: 400, 200: 200, 1000: 100, 10_000: 20}
-HUGE_SIZE, HUGE_DATASETS = 10**6, 5
+# Values in each of the longest datasets.
+HUGE_SIZE = 10**6
+# How many of those there are.
+HUGE_DATASETS = 5
 # Groups smaller than this leave too little to hold out.
 LEAST_GROUP = 120
 JUNK_SHARE = 0.05

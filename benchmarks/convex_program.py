@@ -17,7 +17,12 @@ from scipy import optimize, sparse, stats
 import lcjax
 from benchmarks.speed import warm
 
-SIZE, DATASETS, EPS = 1000, 4, 0.05
+# Values in each dataset.
+SIZE = 1000
+# Datasets of each kind. The program takes seconds for each.
+DATASETS = 4
+# The accuracy of method='tv'.
+EPS = 0.05
 # The law's standard deviation, and the share of noise.
 CASES = ((10, 0), (100, 0), (1000, 0), (100, 0.05), (100, 0.1), (100, 0.2), (100, 0.4))
 

@@ -26,9 +26,10 @@ SCENARIOS = {
     "gamma(3), 5% far junk": (stats.gamma(3), 0.05, None),
     "lognormal, `log`": (stats.lognorm(0.5), 0.0, "log"),
 }
-# In standard deviations, or in weight. The second step shows how far differences agree among
-# themselves.
-STEP, OTHER_STEP = 0.01, 0.03
+# Of the central differences: in standard deviations, or in weight.
+STEP = 0.01
+# A longer one, which shows how far differences agree among themselves.
+OTHER_STEP = 0.03
 
 
 def statistics(values: Any, weights: Any, point: float, transform: str | None) -> jax.Array:

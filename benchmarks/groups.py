@@ -22,11 +22,20 @@ import lcjax
 from benchmarks.collection import tables
 from benchmarks.pinball import LEVELS, judge
 
-# A table needs this many groups of so many values, and a column with so many distinct values.
-LEAST_GROUPS, LEAST_VALUES, LEAST_DISTINCT = 20, 4, 30
-MOST_GROUPS, MOST_VALUES = 64, 200
+# A table needs this many groups.
+LEAST_GROUPS = 20
+# Each needs this many values.
+LEAST_VALUES = 4
+# The column needs this many distinct values.
+LEAST_DISTINCT = 30
+# A table is cut down to this many groups.
+MOST_GROUPS = 64
+# A group is cut down to this many values.
+MOST_VALUES = 200
 # Junk is this share of the fitted values: half is far away, and half comes from another group.
-JUNK_SHARE, JUNK_RANGES = 0.02, (10, 1000)
+JUNK_SHARE = 0.02
+# The least and the greatest distance of far junk, in ranges of the data.
+JUNK_RANGES = (10, 1000)
 RNG = np.random.default_rng(0)
 
 Groups = list[np.ndarray]

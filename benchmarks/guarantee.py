@@ -23,8 +23,10 @@ import lcjax
 
 COLORS = {"tv": "C0", "robust": "C1", "mle": "C3"}
 GUIDE = {"color": "0.45", "linestyle": "--", "linewidth": 1}
-# The contaminated samples hold a narrow cluster four standard deviations out.
-CLUSTER_MEAN, CLUSTER_SPREAD = 4.0, 0.2
+# The contaminated samples hold a narrow cluster this many standard deviations out.
+CLUSTER_MEAN = 4.0
+# Its own standard deviation.
+CLUSTER_SPREAD = 0.2
 SAMPLE_SIZE = 1000
 
 

@@ -22,7 +22,12 @@ LAWS = {
     "logistic": stats.logistic(20),
 }
 KINDS = ("right-censored", "left-censored", "interval-censored", "binned", "late entry")
-SIZE, DATASETS, PEER_DATASETS = 1000, 128, 8
+# Rows in each dataset.
+SIZE = 1000
+# Datasets for each law and kind of censoring.
+DATASETS = 128
+# The peers are slow, and fit this many of them.
+PEER_DATASETS = 8
 TYPOS = 0.02
 
 

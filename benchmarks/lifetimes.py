@@ -50,7 +50,12 @@ asaur/prostateSurvival survTime status==1
 asaur/gastricXelox timeWeeks delta==1
 wooldridge/recid durat cens==0
 """
-SPLITS, CELLS, LEAST_AT_RISK = 2, 10, 10
+# Random splits of each table into a fitted and a judged part.
+SPLITS = 2
+# Cells of time in which a fit is judged.
+CELLS = 10
+# It is judged for as long as this many rows are at risk.
+LEAST_AT_RISK = 10
 # The typos are this share of the fitted rows: events, 100 to 1,000 times later than the last row.
 TYPOS = 0.01
 

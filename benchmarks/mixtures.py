@@ -12,7 +12,14 @@ from sklearn.mixture import GaussianMixture
 import lcjax
 from benchmarks.speed import warm
 
-DATASETS, SIZE, AUTO_DATASETS, AUTO_SIZE = 32, 2000, 64, 1000
+# Datasets for each mixture with a given number of components.
+DATASETS = 32
+# Values in each of those.
+SIZE = 2000
+# Datasets for each test of the choice of that number.
+AUTO_DATASETS = 64
+# Values in each of those.
+AUTO_SIZE = 1000
 SHARES = (0.6, 0.4)
 JUNK = stats.uniform(100, 200)
 PAIRS = {

@@ -20,11 +20,23 @@ import lcjax
 from benchmarks import peers
 from benchmarks.collection import tables
 
-LEAST_VALUES, LEAST_DISTINCT, MOST_FITTED, MOST_JUDGED = 200, 30, 1000, 2000
-# Junk is this share of the fitted values. It lies on either side, so many ranges from the median.
-JUNK_SHARE, JUNK_RANGES = 0.05, (10, 1000)
+# A column needs this many values.
+LEAST_VALUES = 200
+# It also needs this many distinct ones.
+LEAST_DISTINCT = 30
+# At most this many are fitted.
+MOST_FITTED = 1000
+# At most this many are held out.
+MOST_JUDGED = 2000
+# Junk is this share of the fitted values. It lies on either side.
+JUNK_SHARE = 0.05
+# Its least and greatest distance from the median, in ranges of the column.
+JUNK_RANGES = (10, 1000)
 RARE = 1e-3
-PLOTTED, CLEAN_DATASETS = 40, 256
+# Columns that are plotted.
+PLOTTED = 40
+# Simulated datasets of each clean law.
+CLEAN_DATASETS = 256
 RNG = np.random.default_rng(0)
 
 

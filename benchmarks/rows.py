@@ -26,12 +26,28 @@ import lcjax
 from benchmarks.collection import tables
 from benchmarks.pinball import LEVELS, judge
 
-# A table needs this many groups of so many rows, and a value with so many distinct numbers.
-LEAST_GROUPS, LEAST_ROWS, LEAST_DISTINCT = 12, 6, 20
-MOST_GROUPS, MOST_ROWS, MOST_COVARIATES, MOST_SECOND_LABELS = 200, 4000, 4, 11
+# A table needs this many groups.
+LEAST_GROUPS = 12
+# Each needs this many rows.
+LEAST_ROWS = 6
+# The value needs this many distinct numbers.
+LEAST_DISTINCT = 20
+# A table is cut down to this many groups.
+MOST_GROUPS = 200
+# It is also cut down to this many rows.
+MOST_ROWS = 4000
+# A model gets this many covariates at most.
+MOST_COVARIATES = 4
+# A second key has this many labels at most.
+MOST_SECOND_LABELS = 11
 # A covariate whose rank correlation with the value is higher only restates it.
 MOST_CORRELATION = 0.98
-NEW_SHARE, JUNK_SHARE, JUNK_FACTORS = 0.1, 0.02, (10, 100, 1000)
+# This share of the groups is held out whole.
+NEW_SHARE = 0.1
+# Junk is this share of the fitted values.
+JUNK_SHARE = 0.02
+# A value becomes junk by one of these factors.
+JUNK_FACTORS = (10, 100, 1000)
 
 
 class Table(NamedTuple):

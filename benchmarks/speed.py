@@ -23,7 +23,10 @@ import numpy as np
 BATCHES = ((4096, 10), (4096, 30), (4096, 100), (4096, 1000), (512, 10_000))
 # Datasets in each turn: for the slow peers, and ten times as many for the quick ones.
 PEER_DATASETS = {10: 40, 30: 40, 100: 40, 1000: 20, 10_000: 4}
-MLE_DATASETS, AUTO_DATASETS = 512, 2048
+# Datasets in the batch for method='mle'.
+MLE_DATASETS = 512
+# Datasets in the batch for `fit_auto`, at most.
+AUTO_DATASETS = 2048
 REPEATS = 5
 FIRST_PROGRAM = """
 import lcjax, numpy as np

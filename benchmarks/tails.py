@@ -15,7 +15,10 @@ from scipy import stats
 import lcjax
 
 LEVELS = np.array([0.01, 0.001])
-LOWEST, HIGHEST = 1 / 3, 2.0
+# A rate of false alarms passes if it is at least this multiple of its level.
+LOWEST = 1 / 3
+# And at most this multiple.
+HIGHEST = 2.0
 LAWS = {
     "normal": stats.norm(),
     "logistic": stats.logistic(),
@@ -55,10 +58,14 @@ GRIDS = {
 INTERVAL_SIZES = (5, 7, 10, 20, 100)
 INTERVAL_LAWS = ["normal", "logistic", "gamma(3)", "Laplace", "exponential", "uniform"]
 INTERVAL_LAWS += ["Weibull(1.5)", "beta(2, 2)"]
-# Fits to more values than the first figure vary less, so they get fewer datasets in proportion.
-FULL_SIZE, FEWEST_DATASETS = 50, 256
+# Fits to n values vary less as n grows, so they get a share FULL_SIZE / n of the datasets.
+FULL_SIZE = 50
+# But they get at least this many.
+FEWEST_DATASETS = 256
 # Thresholds are sought up to this many standard deviations from the median.
-REACH, HALVINGS = 1000, 28
+REACH = 1000
+# Steps of that bisection.
+HALVINGS = 28
 
 
 def plain_tail(result: lcjax.FitResult, x: np.ndarray) -> Any:

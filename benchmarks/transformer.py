@@ -23,9 +23,20 @@ from sklearn.preprocessing import PowerTransformer, QuantileTransformer, Standar
 from benchmarks.collection import tables
 from lcjax.sklearn import DistributionTransformer
 
-LEAST_ROWS, MOST_ROWS, LEAST_DISTINCT, LEAST_COLUMNS, MOST_COLUMNS = 400, 2000, 30, 3, 5
-# Junk replaces this share of the training cells, on either side, so many ranges from the median.
-JUNK_SHARE, JUNK_RANGES = 0.02, (10, 1000)
+# A table needs this many rows.
+LEAST_ROWS = 400
+# It is cut down to this many.
+MOST_ROWS = 2000
+# A column needs this many distinct values.
+LEAST_DISTINCT = 30
+# A table needs this many such columns.
+LEAST_COLUMNS = 3
+# This many of them are used.
+MOST_COLUMNS = 5
+# Junk replaces this share of the training cells, on either side.
+JUNK_SHARE = 0.02
+# Its least and greatest distance from the median, in ranges of the column.
+JUNK_RANGES = (10, 1000)
 COMPONENTS = (1, 2, 3, 5, 8)
 # Every method gives this share to one broad law, so that a row outside its range costs it a
 # finite amount.

@@ -57,3 +57,16 @@ def test_the_command_starts_without_the_solvers_of_the_regression():
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "lcjax.regression.ridge" in loaded
     assert not {"scipy.special", "scipy.sparse.linalg"} & set(loaded)
+
+
+def test_each_constant_has_its_own_line():
+    paths = [*MODULES.values(), *(ROOT / "benchmarks").glob("*.py")]
+    shared = [
+        f"{path.name}:{node.lineno}"
+        for path in paths
+        for node in ast.parse(path.read_text(encoding="utf-8")).body
+        if isinstance(node, ast.Assign)
+        and isinstance(node.targets[0], ast.Tuple)
+        and isinstance(node.value, ast.Tuple)
+    ]
+    assert shared == []

@@ -12,7 +12,10 @@ from lcjax.cli.messages import InputError, say
 
 _EXTRA_MODULES = ("charset_normalizer", "fastexcel", "matplotlib", "polars", "rich", "typer")
 
-_FAILED, _INTERRUPTED = 1, 130
+# The exit code after an error.
+_FAILED = 1
+# The exit code after Ctrl-C: 128 + SIGINT, as in a shell.
+_INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

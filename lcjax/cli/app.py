@@ -27,7 +27,7 @@ class Method(enum.StrEnum):
     mle = "mle"
 
 
-class Transform(enum.StrEnum):
+class TransformName(enum.StrEnum):
     log = "log"
     auto = "auto"
 
@@ -132,7 +132,7 @@ def fit(
     pool: Annotated[
         bool, typer.Option("--pool", help="As --auto, but small groups borrow from the others.")
     ] = False,
-    transform: Annotated[Transform | None, typer.Option(help="Fit after a transform.")] = None,
+    transform: Annotated[TransformName | None, typer.Option(help="Fit after a transform.")] = None,
     quantile: Quantile = None,
     interval: Interval = None,
     test: Annotated[

@@ -12,7 +12,8 @@ from lcjax.cli.messages import InputError, counted, listed, quoted, say
 from lcjax.cli.tables import ROW, Table, as_text
 from lcjax.cli.tables.spelling import MISSING, NON_DETECTS
 
-_YES, _NO = ("1", "true", "t", "yes", "y"), ("0", "false", "f", "no", "n")
+_YES = ("1", "true", "t", "yes", "y")
+_NO = ("0", "false", "f", "no", "n")
 _WHOLE = r"^(-?[0-9]+)(?:[.,]0*)?(?:e[+-]?0+)?$"  # as in 1,00 and 1E+00
 # More codes than this would drown a message.
 _SHOWN_CODES = 6

@@ -9,12 +9,15 @@ from typing import Any, Generic, TypeVar
 
 Entry = TypeVar("Entry")
 
-# A program that is dropped comes back from the store in well under a second. The least figure is
-# more than any one call needs.
-LEAST_HELD, MOST_HELD = 32, 256
-# Each kernel takes memory maps, and Linux kills a process that runs out of them. Programs are
-# dropped once the process has used this share, which is counted at every few new programs.
-MAP_SHARE, COUNT_EVERY = 0.5, 4
+# The most programs that are held. One that is dropped comes back from the store in under a second.
+MOST_HELD = 256
+# So many are always held, which is more than any one call needs.
+LEAST_HELD = 32
+# Each kernel takes memory maps, and Linux kills a process that runs out of them. Half of the
+# programs are dropped once the process has used this share of its maps.
+MAP_SHARE = 0.5
+# The maps are counted once in this many new programs, since that takes some milliseconds.
+COUNT_EVERY = 4
 
 
 class Held(Generic[Entry]):

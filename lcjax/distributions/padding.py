@@ -19,10 +19,14 @@ from lcjax.distributions.sharing import batch_leaves, map_batch
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# The lengths of a part's sides, and the most work in it, in entries: more would gain nothing.
-SIDES, MOST_WORK = (1, 16, 128, 1024, 8192, 65536), 2**18
-# A call, and each member in it, takes about as long as this many entries.
-CALL_COST, MEMBER_COST = 2000, 30
+# The lengths that a part's sides may have. Each pair of them is one compile.
+SIDES = (1, 16, 128, 1024, 8192, 65536)
+# The most work in one part, in entries of the table. A larger part would be no quicker.
+MOST_WORK = 2**18
+# A call takes about as long as this many entries.
+CALL_COST = 2000
+# So does each member of the batch in it, as this many.
+MEMBER_COST = 30
 
 
 def padded(*static: str, effort: Effort | None = None) -> Callable[[Function], Function]:

@@ -10,7 +10,10 @@ from lcjax.distributions.arrays import Points, clamp, safe_log, safe_scale
 from lcjax.distributions.precision import KeepsDoubles
 
 NAMES = ("identity", "log", "asinh")
-IDENTITY, LOG, ASINH = range(len(NAMES))
+# A transform's `kind` is its place among those.
+IDENTITY = 0
+LOG = 1
+ASINH = 2
 
 
 @jax.tree_util.register_dataclass

@@ -16,9 +16,9 @@ from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.runtime.summarisers import InBlocks
 from lcjax.steps import assembly
-from lcjax.steps.choice import contest, winner
+from lcjax.steps.choice import chosen, search
+from lcjax.steps.choice.exploration import Explored, explore
 from lcjax.steps.choice.frames import Frame, pieces_in
-from lcjax.steps.choice.survey import Survey, survey
 from lcjax.steps.pilot import Pieces
 from lcjax.steps.sizes import LARGE, size_of
 from lcjax.steps.summary import Summary
@@ -77,32 +77,34 @@ def choose_model(
     discrete: bool,
     exact: Array | None = None,
     heavy: Array | None = None,
-) -> winner.Choice:
-    """The best model, and its curves once finished. `exact` and `heavy` are as for `survey`."""
-    seen, frames, plain, plain_pieces = _survey(summary, pieces, discrete, exact, heavy)
-    state = _begin(summary, seen, curve_from_pilot(plain, plain_pieces, discrete)[0])
-    state = until_converged(partial(_advance, discrete=discrete), state, seen)
-    model = state.leader
+) -> chosen.Choice:
+    """The best model, and its curves once finished. `exact` and `heavy` are as for `explore`."""
+    explored, frames, plain, plain_pieces = _explore(summary, pieces, discrete, exact, heavy)
+    state = _begin(summary, explored, curve_from_pilot(plain, plain_pieces, discrete)[0])
+    state = until_converged(partial(_advance, discrete=discrete), state, explored)
+    model = state.best
     if size_of(summary.blocks.counts) == LARGE:  # fewer values say little of how components overlap
-        model = only_where(state.has_modes, partial(_overlapped, discrete=discrete), model, seen)
-    shared = frames, model.is_curved, seen.evidence.dispersion
+        model = only_where(
+            state.has_modes, partial(_overlapped, discrete=discrete), model, explored
+        )
+    shared = frames, model.is_curved, explored.binned.dispersion
     parts = for_each_used(model.used, partial(_finish, discrete=discrete), model.curves, *shared)
-    return winner.Choice(model, parts, seen.evidence)
+    return chosen.Choice(model, parts, explored.binned)
 
 
 @stage("discrete")
-def _survey(
+def _explore(
     summary: Summary, pieces: Pieces, discrete: bool, exact: Array | None, heavy: Array | None
-) -> tuple[Survey, Frame, Summary, Pieces]:
-    """The survey and its frames; and the summary and the pilot as the plain fit needs them."""
-    seen, frames = survey(summary, discrete, exact, heavy)
+) -> tuple[Explored, Frame, Summary, Pieces]:
+    """What `explore` gives; and the summary and the pilot as the plain fit needs them."""
+    explored, frames = explore(summary, discrete, exact, heavy)
     plain = rows_of(frames, 0, 1)
-    return seen, frames, plain.summary, pieces_in(plain, summary, pieces)
+    return explored, frames, plain.summary, pieces_in(plain, summary, pieces)
 
 
 wide_pilot = stage()(assembly.wide_pilot)
-_begin = stage()(contest.begin)
-_advance = stage("discrete")(contest.advance)
-_overlapped = stage("discrete")(contest.overlapped)
-_finish = stage("discrete")(winner.finish)
-_assemble = stage()(winner.to_result)
+_begin = stage()(search.begin)
+_advance = stage("discrete")(search.advance)
+_overlapped = stage("discrete")(search.overlapped)
+_finish = stage("discrete")(chosen.finish)
+_assemble = stage()(chosen.to_result)

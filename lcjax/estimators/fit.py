@@ -30,10 +30,11 @@ from lcjax.steps.projection.lattice import Lattice
 from lcjax.steps.sizes import LARGE, size_of
 from lcjax.steps.summary import Blocks, Summary
 
-# Blocks in a summary. The MLE puts a knot at each, and a pilot that is the final word, or the
-# paper's input, can break only between them.
-MLE_BLOCKS, PILOT_BLOCKS = 256, 1024
-# That pilot's pairs kept split, at most: it reaches this at n = 20 million.
+# Blocks in the MLE's summary. It puts a knot at each.
+MLE_BLOCKS = 256
+# Blocks for a pilot that is the answer, or the paper's input. It can break only between them.
+PILOT_BLOCKS = 1024
+# That pilot keeps n^(1/5) pairs split, and at most this many, which n = 20 million reaches.
 PILOT_PAIRS = 30
 # Datasets in a chunk, for pipelines that cost many times the default's.
 SMALL_CHUNK = 32
@@ -95,7 +96,7 @@ def _pieces(blocks: Blocks) -> Pieces:
 
 
 @stage(effort=FULL)
-def _begin(summary: Summary, pieces: Pieces) -> tuple[rounds.Rounds, rounds.Data]:
+def _begin(summary: Summary, pieces: Pieces) -> tuple[rounds.Rounds, rounds.Fixed]:
     return rounds.begin(summary.blocks, find_basin(summary.blocks, pieces), summary.least_kept)
 
 
@@ -131,7 +132,7 @@ def _pilot_steps(
 
 @stage("discrete")
 def _to_estimate(summary: Summary, pieces: Pieces, discrete: bool) -> PiecewiseLinear:
-    pilot = restore(assembly.to_pilot(summary, pieces, discrete), summary.sign)
+    pilot = restore(summary, assembly.to_pilot(summary, pieces, discrete))
     return assembly.blank_failures(pilot, summary.status)
 
 

@@ -22,10 +22,10 @@ from lcjax.runtime.inputs import Datasets, read_intervals
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.steps import assembly
-from lcjax.steps.censoring import results, rounds, verdict
+from lcjax.steps.censoring import diagnostics, results, rounds
 from lcjax.steps.censoring.pilot import Pilot, Shown, learn_pilot, shown_summary
 from lcjax.steps.censoring.rounds import Kept, Round, Screened, State
-from lcjax.steps.choice.winner import Choice, to_mixture
+from lcjax.steps.choice.chosen import Choice, to_mixture
 from lcjax.steps.summary import Blocks, Summary
 from lcjax.steps.summary.intervals import IntervalSummary, summarise_intervals
 
@@ -125,9 +125,9 @@ def _with_choices(summaries: list[IntervalSummary]) -> FitResult:
     wide, *frames = summaries
     pilot, shown = _pilot(wide)
     choice = choose_model(shown.summary, wide_pilot(shown.summary.blocks), False, shown.exact_share)
-    rival = _with_hidden_ends(wide, pilot, shown, choice)
+    flexible = _with_hidden_ends(wide, pilot, shown, choice)
     curve = _best_curve(wide, pilot, frames)
-    return _checked(wide, pilot, shown.summary, _curve_or_rival(wide, pilot, curve, rival))
+    return _checked(wide, pilot, shown.summary, _curve_or_flexible(wide, pilot, curve, flexible))
 
 
 def _best_curve(wide: IntervalSummary, pilot: Pilot, frames: list[IntervalSummary]) -> FitResult:
@@ -148,7 +148,7 @@ def _complete_and_screen(rows: IntervalSummary, first: State) -> tuple[Summary, 
     def one_round(state: State, round_: Round) -> tuple[State, tuple[Summary, Screened, Kept]]:
         summary, done = _completed(rows, state, round_)
         screened = branch(round_.screens, partial(find_curve, discrete=False), _unscreened, summary)
-        state, summary, kept = _next_guide(rows, summary, done, screened[0], round_)
+        state, summary, kept = _next_working_model(rows, summary, done, screened[0], round_)
         return state, (summary, screened, kept)
 
     return in_rounds(one_round, first, rounds.ROUNDS)
@@ -183,11 +183,11 @@ def _with_hidden_ends(
 _begin = stage()(rounds.begin)
 _completed = stage(shared="round_")(rounds.completed)
 _unscreened = stage()(rounds.unscreened)
-_next_guide = stage(shared="round_")(rounds.next_guide)
+_next_working_model = stage(shared="round_")(rounds.next_working_model)
 _centred = stage()(results.centred)
-_plain_or_log = stage()(verdict.plain_or_log)
-_curve_or_rival = stage()(verdict.curve_or_rival)
-_checked = stage()(verdict.checked)
+_plain_or_log = stage()(diagnostics.plain_or_log)
+_curve_or_flexible = stage()(diagnostics.curve_or_flexible)
+_checked = stage()(diagnostics.checked)
 
 
 def _for_log(*tables: Any) -> list[IntervalSummary]:

@@ -1,4 +1,4 @@
-"""Pool a table's groups: learn a model from them all, lend each some values, and fit those too."""
+"""Pool a table's groups: learn one model, and fit each group with pseudo-observations from it."""
 
 import dataclasses
 import math
@@ -16,15 +16,15 @@ from lcjax.runtime.inputs import Datasets, read_datasets
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.runtime.summarisers import InBlocks, OnDomain
-from lcjax.steps.choice import winner
+from lcjax.steps.choice import chosen
 from lcjax.steps.pilot import Pieces
-from lcjax.steps.pooling import Loan, learn, lend, teachers
+from lcjax.steps.pooling import PseudoObservations, learn, predict, training_groups
 from lcjax.steps.pooling.results import for_own_values
 from lcjax.steps.summary import Summary
-from lcjax.steps.summary.sketch import Sketch, sketch, with_loan
+from lcjax.steps.summary.sketch import Sketch, augmented, sketch
 
-# Groups that get their loans in one call. Each needs a grid for every point of its prediction.
-LENDING_CHUNK = 128
+# Groups that are predicted in one call. Each needs a grid for every point of its prediction.
+PREDICTING_CHUNK = 128
 
 
 def fit_pooled(
@@ -59,29 +59,29 @@ def fit_pooled(
     data, discrete = read_datasets(samples, weights, support), bool(discrete)
     if not (data.is_unseen or isinstance(data.values, list)):
         data = Datasets.of(*on_host(data.tables, "fit_pooled"))
-    loans = _loans(data, discrete) if math.prod(data.batch_shape) > 1 else None
-    if loans is None:
+    pseudo = _pseudo_observations(data, discrete) if math.prod(data.batch_shape) > 1 else None
+    if pseudo is None:
         result = run(auto_pipeline(discrete), data, progress)
         result = dataclasses.replace(result, borrowed=0 * result.outlier_share)
     else:
-        pipeline = Pipeline(_WithLoan(auto_summariser(discrete)), _steps, (discrete,))
-        result = run(pipeline, dataclasses.replace(data, columns=loans), progress)
+        pipeline = Pipeline(_Augmented(auto_summariser(discrete)), _steps, (discrete,))
+        result = run(pipeline, dataclasses.replace(data, columns=pseudo), progress)
     report_failures(result.status, data.hint)
     return result
 
 
 @own_rules()
-def _loans(data: Datasets, discrete: bool) -> Loan | None:
+def _pseudo_observations(data: Datasets, discrete: bool) -> PseudoObservations | None:
     """None if it is known that there is too little to learn from."""
     here = (lambda tree: tree) if data.is_unseen else jax.device_get
     summariser = OnDomain(sketch, discrete)
     sketches = here(run(Pipeline(summariser, _unchanged), data))
     flat = Sketch(*(field.reshape(-1, field.shape[-1]) for field in sketches))
-    learned = _learn(teachers(flat), discrete)
-    if not data.traced and learned.worth == 0:
+    learned = _learn(training_groups(flat), discrete)
+    if not data.traced and learned.prior_weight == 0:
         return None
-    lending = Pipeline(summariser, _lend, cpu_chunk=LENDING_CHUNK)
-    return here(run(lending, data, shared=(learned,)))
+    predicting = Pipeline(summariser, _predict, cpu_chunk=PREDICTING_CHUNK)
+    return here(run(predicting, data, shared=(learned,)))
 
 
 def _unchanged(summary: Sketch) -> Sketch:
@@ -89,21 +89,26 @@ def _unchanged(summary: Sketch) -> Sketch:
 
 
 @dataclasses.dataclass(frozen=True)
-class _WithLoan:
-    """Summarises each group with its loan and without, and gives the rest of the loan's terms."""
+class _Augmented:
+    """Summarises each group with its pseudo-observations and without, and passes on their terms."""
 
     summarise: InBlocks
 
     def __call__(self, *tables: Any) -> tuple[Summary, Summary, Any]:
-        (values, weights, bounds), loan = tables[:3], Loan(*tables[3:])
-        terms = loan.weights.sum(axis=1), loan.kept[:, 0], loan.kept[:, -1], loan.heavy[:, 0]
+        (values, weights, bounds), pseudo = tables[:3], PseudoObservations(*tables[3:])
+        terms = (
+            pseudo.weights.sum(axis=1),
+            pseudo.kept[:, 0],
+            pseudo.kept[:, -1],
+            pseudo.heavy[:, 0],
+        )
         terms = tuple(term.astype(jax.dtypes.canonicalize_dtype(float)) for term in terms)
         own = self.summarise(values, weights, bounds)
-        return self.summarise(*with_loan(values, weights, bounds, *loan[:3]), bounds), own, terms
+        return self.summarise(*augmented(values, weights, bounds, *pseudo[:3]), bounds), own, terms
 
-    def small(self) -> "tuple[_WithLoan, int] | None":
+    def small(self) -> "tuple[_Augmented, int] | None":
         found = self.summarise.small()
-        return found and (_WithLoan(found[0]), found[1])
+        return found and (_Augmented(found[0]), found[1])
 
 
 def _steps(summaries: tuple[Summary, Summary, Any], discrete: bool) -> FitResult:
@@ -114,10 +119,10 @@ def _steps(summaries: tuple[Summary, Summary, Any], discrete: bool) -> FitResult
 
 @stage()
 def _assemble(
-    both: Summary, own: Summary, pieces: Pieces, choice: winner.Choice, terms: Any
+    both: Summary, own: Summary, pieces: Pieces, choice: chosen.Choice, terms: Any
 ) -> FitResult:
-    return for_own_values(own, pieces, winner.to_result(both, None, choice), *terms)
+    return for_own_values(own, pieces, chosen.to_result(both, None, choice), *terms)
 
 
 _learn = compiled("discrete", effort=LIGHT)(learn)
-_lend = stage(shared="learned")(lend)
+_predict = stage(shared="learned")(predict)

@@ -19,7 +19,7 @@ from lcjax.results.fit_result import FitResult
 from lcjax.results.status import Status, held_here, warn
 from lcjax.runtime.inputs import read_datasets
 from lcjax.steps.response import follow
-from lcjax.steps.response.pliancy import smooth_responses
+from lcjax.steps.response.free_curve import smooth_responses
 
 # The options with which `bootstrap` picks another estimator, and their values if it does not.
 _OTHERS = {"auto": False, "pool": False, "components": None, "high": None, "truncation": None}

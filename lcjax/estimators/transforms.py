@@ -20,7 +20,7 @@ from lcjax.steps.control import stacked
 from lcjax.steps.sizes import LARGE
 from lcjax.steps.summary import Blocks, Summary
 
-# Choosing a transform takes two fits and a survey, so its chunks are this many times shorter.
+# Choosing a transform takes two fits and a search, so its chunks are this many times shorter.
 AUTO_COST = 4
 
 # A recipe of stages, which gives a distribution and the data it kept.
@@ -57,9 +57,9 @@ def learn_transformed(
     if transform == "log":
         frame = _log_frame(summary, discrete)
         return _in_data_units(summary, frame.transform, *learn(frame.summary))
-    evidence, *pair = _two_frames(summary, discrete)
+    binned, *pair = _two_frames(summary, discrete)
     fits = learn_each(learn, [frame.summary for frame in pair])
-    return _better(summary, evidence, [frame.transform for frame in pair], fits)
+    return _better(summary, binned, [frame.transform for frame in pair], fits)
 
 
 def learn_each(learn: Callable[[Any], Any], summaries: list[Any]) -> list[Any]:

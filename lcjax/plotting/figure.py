@@ -21,9 +21,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# By simulation, one clean fit in twenty has a misfit over the first figure / n^(the second).
-_CHANCE_MISFIT, _CHANCE_POWER = 1.2, 0.41
-_PANEL_INCHES, _LONE_INCHES = (3.4, 2.5), (6.4, 4.0)
+# By simulation, one clean fit in twenty has a misfit over _CHANCE_MISFIT / n^_CHANCE_POWER.
+_CHANCE_MISFIT = 1.2
+# Near the rate of 2/5 at which a log-concave density can be learnt.
+_CHANCE_POWER = 0.41
+# The width and height of one panel among several.
+_PANEL_INCHES = (3.4, 2.5)
+# Those of a figure with one panel.
+_LONE_INCHES = (6.4, 4.0)
 
 
 @own_rules()

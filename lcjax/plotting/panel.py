@@ -21,7 +21,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
-FIT, _ASIDE, _COMPONENT, KEPT = "#0072B2", "#D55E00", "#009E73", "#C8CCD2"
+FIT = "#0072B2"  # blue
+_ASIDE = "#D55E00"  # vermilion
+_COMPONENT = "#009E73"  # green
+KEPT = "#C8CCD2"  # a light grey beside them
 _ATOM = "#CC79A7"
 _TITLE_CHARACTERS = 36
 
@@ -30,15 +33,19 @@ CURVE_POINTS = 600
 _MAX_BINS = 120
 _PILOT_POINTS = 8192  # Enough that no bar shows their spacing.
 _MAX_RUG_MARKS = 500
-# So few values make no histogram. Each gets a tick of this share of the panel's height.
-_FEW_VALUES, _TICK = 25, 0.07
+# So few values make no histogram, and each gets a tick.
+_FEW_VALUES = 25
+# A tick's height, as a share of the panel's.
+_TICK = 0.07
 # A normal sample spans about this many times the reciprocal of its peak density.
 _PEAK_WIDTHS = 3
 # Up to this many integers in view, each gets a dot.
 _MAX_DOTS = 60
 LOG_DECADES = 4
-# In shares of the panel: the height of an atom that holds everything, and the width of its label.
-_FULL_STEM, _LABEL_WIDTH = 0.85, 0.1
+# The height of an atom that holds everything, as a share of the panel's.
+_FULL_STEM = 0.85
+# The width of an atom's label, as a share of the panel's.
+_LABEL_WIDTH = 0.1
 
 
 class _Data(NamedTuple):
@@ -139,9 +146,9 @@ def _limits(result: FitResult, data: _Data, view: View) -> tuple[float, float]:
     axis = view.axis
     low, high = axis.place([view.low, view.high])
     least, greatest = axis.place(result.kept_range)
-    if result.borrowed is not None and result.screening is not None:  # show what was lent too
-        lent = axis.place(result.screening.body_range)
-        least, greatest = min(least, lent[0]), max(greatest, lent[1])
+    if result.borrowed is not None and result.screening is not None:  # show what was borrowed
+        borrowed = axis.place(result.screening.body_range)
+        least, greatest = min(least, borrowed[0]), max(greatest, borrowed[1])
     # The tails of a small sample are long and thin: show only their start.
     if (kept_span := greatest - least) > 0:
         low, high = max(low, least - kept_span / 2), min(high, greatest + kept_span / 2)

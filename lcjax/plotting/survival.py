@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcjax.steps.censoring.product_limit import LEAST_AT_RISK
+from lcjax.steps.censoring.life_table import LEAST_AT_RISK
 
-# Turnbull's estimate is found on a grid as fine as a plot can show, in this many EM steps.
-_GRID_POINTS, _EM_STEPS = 300, 500
+# Turnbull's estimate is found on a grid of this many points, as fine as a plot can show.
+_GRID_POINTS = 300
+# Its steps of EM.
+_EM_STEPS = 500
 
 
 class Rows(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from lcjax.regression.ridge import Design, NormalEquations, Posterior
-from lcjax.regression.samples import Tally
+from lcjax.regression.samples import Frequencies
 
 # The degrees of freedom of the errors that the weights assume. With 4, a small group's fit
 # clings to some of its rows and calls the others outliers, and its range is too narrow.
@@ -93,7 +93,7 @@ def fit_robust(
     """For target = sum of terms + scale * spreads * t. `rounding` is a variance in the target."""
     if start is None:
         fitted, priors, coefficients = (
-            Tally.of(target, counts).quantiles([0.5]),
+            Frequencies.of(target, counts).quantiles([0.5]),
             _first(design),
             None,
         )

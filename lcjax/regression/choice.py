@@ -29,7 +29,7 @@ _BLUR = 0.02
 _OPTIMISM = 4.0
 
 
-class Rows(NamedTuple):
+class TrainingRows(NamedTuple):
     """The rows that are on no atom. Each value is known to lie from `low` to `high`."""
 
     design: Design
@@ -37,7 +37,7 @@ class Rows(NamedTuple):
     high: np.ndarray
     counts: np.ndarray
 
-    def at_most(self, count: int) -> "Rows":
+    def at_most(self, count: int) -> "TrainingRows":
         """About so many rows, from few labels of the largest key, so that those can be learned."""
         share, groups = count / len(self.counts), self.design.groups
         if share >= 1:
@@ -47,7 +47,7 @@ class Rows(NamedTuple):
         rows = np.flatnonzero(np.isin(groups, chosen) | (groups < 0))
         rows = np.sort(rng.choice(rows, min(count, len(rows)), replace=False))
         design = self.design.pick(rows).with_groups(np.sort(chosen))
-        return Rows(design, self.low[rows], self.high[rows], self.counts[rows])
+        return TrainingRows(design, self.low[rows], self.high[rows], self.counts[rows])
 
 
 class Fit(NamedTuple):
@@ -58,7 +58,7 @@ class Fit(NamedTuple):
     distances: np.ndarray  # of each row from its level, in spreads
 
 
-def fit_best(rows: Rows, bounds: tuple[float, float]) -> tuple[str, Warp, Fit]:
+def fit_best(rows: TrainingRows, bounds: tuple[float, float]) -> tuple[str, Warp, Fit]:
     """The transform's name, its warp, and the fit under it."""
     some, ends = rows.at_most(_CHOICE_ROWS), (rows.low.min(), rows.high.max())
     warps = transforms.identity_and_log(_sample(some.low, some.high, some.counts), ends, bounds)
@@ -75,7 +75,7 @@ def fit_best(rows: Rows, bounds: tuple[float, float]) -> tuple[str, Warp, Fit]:
     return best, warps[best], fits[best] if some is rows else _fit(rows, warps[best])
 
 
-def _fit(rows: Rows, warp: Warp) -> Fit:
+def _fit(rows: TrainingRows, warp: Warp) -> Fit:
     low, high = (warp.forward(end - warp.center)[0] for end in (rows.low, rows.high))
     regression, level, spread = fit_level_spread(rows.design, low, high, rows.counts)
     low, high = (low - level) / spread, (high - level) / spread
@@ -89,7 +89,7 @@ def _sample(low: np.ndarray, high: np.ndarray, counts: np.ndarray) -> np.ndarray
     return even_sample(low, high, counts, size)
 
 
-def _pinball_losses(rows: Rows, warp: Warp, fit: Fit) -> np.ndarray:
+def _pinball_losses(rows: TrainingRows, warp: Warp, fit: Fit) -> np.ndarray:
     """Of each row, in the value's own units."""
     levels = np.array(_LEVELS)
     errors = np.quantile(fit.residuals, levels)

@@ -8,11 +8,11 @@ import numpy as np
 from lcjax.distributions.reading import read_numbers
 from lcjax.estimators.auto import fit_auto
 from lcjax.regression.additive import Additive, fit_log_odds
-from lcjax.regression.choice import SAMPLE_SIZE, Rows, fit_best
+from lcjax.regression.choice import SAMPLE_SIZE, TrainingRows, fit_best
 from lcjax.regression.columns import Columns
 from lcjax.regression.junk import is_far_junk
 from lcjax.regression.model import TableModel
-from lcjax.regression.samples import Tally
+from lcjax.regression.samples import Frequencies
 from lcjax.regression.terms import Covariate, Key, design_of
 from lcjax.regression.values import atoms_and_bounds, cells, recording_step
 from lcjax.runtime.inputs import read_datasets
@@ -86,7 +86,7 @@ def fit_table(
     design = design_of(keys, codes, covariates, numbers, len(values))
 
     # Each atom's chance is that among the rows which are on no atom before it.
-    atoms, bounds = atoms_and_bounds(Tally.of(values, counts), limits, discrete)
+    atoms, bounds = atoms_and_bounds(Frequencies.of(values, counts), limits, discrete)
     if np.isin(values, atoms).all():
         raise ValueError(f"column {value!r} holds only {atoms}; for integers, pass discrete=True")
     odds: list[Additive] = []
@@ -96,7 +96,9 @@ def fit_table(
         design, values, counts = design.pick(rest), values[rest], counts[rest]
 
     step = 1.0 if discrete else recording_step(np.unique(values))
-    transform, warp, fit = fit_best(Rows(design, *cells(values, step, bounds), counts), bounds)
+    transform, warp, fit = fit_best(
+        TrainingRows(design, *cells(values, step, bounds), counts), bounds
+    )
     padded = np.append(fit.residuals, np.full(SAMPLE_SIZE - len(fit.residuals), np.nan))
     return TableModel(
         value=value,

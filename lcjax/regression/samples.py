@@ -8,7 +8,7 @@ import numpy as np
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
-class Tally(NamedTuple):
+class Frequencies(NamedTuple):
     """A column's distinct values in order, and the weight of each."""
 
     values: np.ndarray
@@ -23,13 +23,12 @@ class Tally(NamedTuple):
         values, index = np.unique(column[finite], return_inverse=True)
         return cls(values, np.bincount(index, counts[finite], len(values)))
 
+    def quantiles(self, levels: np.ndarray | list[float]) -> np.ndarray:
+        return np.quantile(self.values, levels, weights=self.counts, method="inverted_cdf")
+
     def positions(self, levels: np.ndarray | list[float]) -> np.ndarray:
         """Where in `values` the quantiles at these levels are."""
-        passed = np.cumsum(self.counts)
-        return np.minimum(np.searchsorted(passed, np.multiply(levels, passed[-1])), len(passed) - 1)
-
-    def quantiles(self, levels: np.ndarray | list[float]) -> np.ndarray:
-        return self.values[self.positions(levels)]
+        return self._replace(values=np.arange(len(self.values))).quantiles(levels)
 
     def mid_ranks(self) -> np.ndarray:
         return (np.cumsum(self.counts) - self.counts / 2) / self.counts.sum()
@@ -41,5 +40,5 @@ def even_sample(low: np.ndarray, high: np.ndarray, counts: np.ndarray, size: int
     This is systematic sampling. With as many exact rows as values, it gives the rows themselves.
     """
     order, steps = np.argsort(low + high), np.arange(size) + 0.5
-    rows = order[Tally(order, counts[order]).positions(steps / size)]
+    rows = order[Frequencies(order, counts[order]).positions(steps / size)]
     return low[rows] + (steps * _GOLDEN_RATIO % 1) * (high[rows] - low[rows])

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from lcjax.regression.ridge import Design
-from lcjax.regression.samples import Tally
+from lcjax.regression.samples import Frequencies
 
 # A covariate's curve may bend at these ranks.
 _HINGES = (1 / 6, 2 / 6, 3 / 6, 4 / 6, 5 / 6)
@@ -43,13 +43,16 @@ class Covariate(NamedTuple):
 
     @classmethod
     def of(cls, name: str, column: np.ndarray, counts: np.ndarray) -> Self:
-        tally, missing = Tally.of(column, counts), float(counts[~np.isfinite(column)].sum())
-        if len(tally.values) == 0:
-            tally = Tally(np.zeros(1), np.ones(1))
-        chosen = np.unique(tally.positions([0, *scipy.special.ndtr(_RANK_SCORES), 1]))
-        knots, ranks = tally.values[chosen], tally.mid_ranks()[chosen]
+        frequencies, missing = (
+            Frequencies.of(column, counts),
+            float(counts[~np.isfinite(column)].sum()),
+        )
+        if len(frequencies.values) == 0:
+            frequencies = Frequencies(np.zeros(1), np.ones(1))
+        chosen = np.unique(frequencies.positions([0, *scipy.special.ndtr(_RANK_SCORES), 1]))
+        knots, ranks = frequencies.values[chosen], frequencies.mid_ranks()[chosen]
         # The sizes of the columns need not be exact, so evenly spaced quantiles stand for the rows.
-        curves = _curves(tally.quantiles(np.linspace(0, 1, 2001)[1::2]), knots, ranks)
+        curves = _curves(frequencies.quantiles(np.linspace(0, 1, 2001)[1::2]), knots, ranks)
         spans = np.ptp(_curves(knots, knots, ranks), axis=1)
         sizes = np.where(spans > 0, np.maximum(curves.std(axis=1), spans / _WIDEST), np.inf)
         factors = np.append(1 / sizes, missing > 0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lcjax.regression.samples import Tally
+from lcjax.regression.samples import Frequencies
 
 # Zero gets a chance of its own if it holds this share of the weight, and is an end or a heap.
 _LEAST_ZERO_SHARE = 0.01
@@ -15,17 +15,17 @@ _LONE_STEP = 1e-3
 
 
 def atoms_and_bounds(
-    tally: Tally, support: tuple[float, float], discrete: bool
+    frequencies: Frequencies, support: tuple[float, float], discrete: bool
 ) -> tuple[list[float], tuple[float, float]]:
     """The values that get a chance of their own, and the open range in which all others lie."""
-    values, (low, high) = tally.values, support
-    zeros, others = tally.counts[values == 0].sum(), tally.counts[values != 0]
-    is_common = zeros >= max(_LEAST_ZERO_SHARE * tally.counts.sum(), 2)
+    values, (low, high) = frequencies.values, support
+    zeros, others = frequencies.counts[values == 0].sum(), frequencies.counts[values != 0]
+    is_common = zeros >= max(_LEAST_ZERO_SHARE * frequencies.counts.sum(), 2)
     is_atom = is_common and (0 in (values[0], values[-1]) or zeros > _HEAP * others.max())
     atoms = [0.0] if is_atom else []
     # A floor or a ceiling that holds most rows is an atom too, or the rest would pass for noise.
     if len(values) > len(atoms) + 2:
-        is_most = tally.counts[[0, -1]] > tally.counts.sum() / 2
+        is_most = frequencies.counts[[0, -1]] > frequencies.counts.sum() / 2
         atoms += [end for end in values[[0, -1]][is_most] if end not in atoms]
     if values[0] >= 0 and low == -np.inf:
         low = 0

@@ -12,9 +12,10 @@ from lcjax.results.status import Status, held_here
 _MUCH_ASIDE = 0.05
 # A censored row is seldom a typo, so this share of the rows is much already.
 _MUCH_CENSORED = 0.005
-# In simulations of five log-concave laws, under 1% of misfits passed this times n^(-1/3)...
+# In simulations of five log-concave laws, under 1% of misfits passed
+# _CHANCE_MISFIT * n^(-1/3) + _KNOT_MISFIT.
 _CHANCE_MISFIT = 1.2
-# ...plus this, which a curve's few knots cost however long the data is.
+# What a curve's few knots cost, however long the data is.
 _KNOT_MISFIT = 0.02
 # With fewer values than this, a pilot is mostly chance.
 _FEWEST_JUDGED = 10

@@ -67,7 +67,7 @@ def where_by_dataset(condition: Any, chosen: Any, otherwise: Any) -> Any:
 
 @own_rules()
 def with_fields(result: FitResult, names: Iterable[str]) -> FitResult:
-    """Fill in these optional fields as for exact values, to which nothing was lent."""
+    """Fill in these optional fields as for exact values, which borrowed nothing."""
     share = result.outlier_share
     with jax.enable_x64(True), jax.transfer_guard("allow"):
         endless = result.kept_range * 0 + np.array([-np.inf, np.inf], share.dtype)

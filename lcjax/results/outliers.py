@@ -11,7 +11,7 @@ from lcjax.results.noise_record import Screening
 from lcjax.results.tails import Tails, log_density
 
 # About what the noise model pays, in nats, to set a lone value aside.
-_PRICE = 9.0
+_PENALTY = 9.0
 
 
 def outlier_probability(tails: Tails, screening: Screening | None, rows: Array, x: Points) -> Array:
@@ -26,7 +26,7 @@ def outlier_probability(tails: Tails, screening: Screening | None, rows: Array, 
     if isinstance(dist, LogConcaveMixture):  # a valley between modes may be as empty as the outside
         depth = jnp.log(tails.end_density.min(axis=-1)) - log_density(dist, x)
         fall = jnp.where((side == 0) & (depth > 0), depth, fall)
-    odds = math.exp(-_PRICE) * jnp.expm1(fall)
+    odds = math.exp(-_PENALTY) * jnp.expm1(fall)
     chance = jnp.maximum(screening.level(x, rows, side, dist.discrete), 1 / (1 + 1 / odds))
     if isinstance(tails.dist, WithAtoms):
         chance = jnp.where(tails.body_share > 0, chance, 1)

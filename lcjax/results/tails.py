@@ -34,9 +34,11 @@ SPACINGS = 2
 # The most that w is stretched: above the root of 2, since a tail often looks shorter than it is.
 # Chosen by simulation; see `benchmarks/tails.py`.
 _MOST_STRETCH = 2.5
-# Fits to a few values all fall at their ends by chance, which gives about this stretch. So at this
-# count a departure from it counts twice, and from twice the count on only once. Chosen likewise.
-_USUAL_STRETCH, _FEWEST = 2.0, 5
+# Fits to a few values all fall at their ends by chance, which gives about this stretch. For those,
+# it is multiplied by (stretch / _USUAL_STRETCH)^k, with k = clip(2 - n / _FEWEST, 0, 1).
+_USUAL_STRETCH = 2.0
+# In values. Both were chosen by the same simulation.
+_FEWEST = 5
 # The k of fact 3: enough for a steep power, and few enough to lie in one tail of 20 values.
 _TAIL_VALUES = 10
 # Fact 3 is taken this many times over, so that heeding it too adds about a tenth to false alarms.

@@ -25,7 +25,13 @@ from lcjax.results.status import Status
 from lcjax.results.tails import SPACINGS
 from lcjax.steps.control import select
 from lcjax.steps.curve import Curve
-from lcjax.steps.mirroring import restore, restore_blocks, restore_counts, restore_summary
+from lcjax.steps.mirroring import (
+    AnySummary,
+    restore,
+    restore_blocks,
+    restore_by_block,
+    restore_summary,
+)
 from lcjax.steps.pilot import Pieces, learn_pieces, most_pieces, pairs_to_keep
 from lcjax.steps.polish import average_shapes
 from lcjax.steps.polish.refit import Refit
@@ -37,9 +43,10 @@ Tree = TypeVar("Tree")
 
 # Ends move outwards by this many rounding errors, so that the values on them stay inside.
 END_ULPS = 4
-# A segment at an end that is under this share of the range is a sliver. The range counts as this
-# many widths of the curve at most: one far value must not make a sliver of all the others.
-SLIVER, LONGEST_RANGE = 1e-5, 100
+# A segment at an end is merged into the next if it is under SLIVER * range: its slope is noise.
+SLIVER = 1e-5
+# That range counts as this many widths of the curve at most, or one far value would merge them all.
+LONGEST_RANGE = 100
 # Chances of noise are multiples of this, so that rounding error does not make equal ones differ.
 LEVEL_UNIT = 2.0**-16
 # Past the data, a tail falls at least as fast as this power of x. Above 2, the variance is finite.
@@ -132,12 +139,12 @@ def within_support(summary: Summary, dist: Single) -> tuple[Single, Blocks]:
     return dist, blocks.holding(covered * blocks.counts)
 
 
-def to_transformed(base: Any, transform: Transform, sign: Array) -> Any:
-    """A fit to `sign` * z, or a mixture of them, in the data's units. Its variance is finite."""
+def to_transformed(summary: AnySummary, base: Any, transform: Transform) -> Any:
+    """A fit to the summary's z, or a mixture, in the data's units. Its variance is finite."""
     if isinstance(base, LogConcaveMixture):
-        parts = jax.vmap(to_transformed, (0, None, None))(base.components, transform, sign)
+        parts = jax.vmap(to_transformed, (None, 0, None))(summary, base.components, transform)
         return LogConcaveMixture(base.weights, parts)
-    base = restore(base, sign)
+    base = restore(summary, base)
     least = LEAST_POWER * transform.pace * base.scale * (transform.kind != IDENTITY)
     left = jnp.maximum(base.left_rate, least * (transform.kind == ASINH))
     base = dataclasses.replace(base, left_rate=left, right_rate=jnp.maximum(base.right_rate, least))
@@ -151,8 +158,8 @@ def to_result(
     pilot, misfit = None, 0 * summary.scale
     if pieces is not None:
         pilot = to_pilot(summary, pieces, dist.discrete)
-        pilot, misfit = restore(pilot, summary.sign), tv_distance(pilot, dist)
-    dist = restore(dist, summary.sign)
+        pilot, misfit = restore(summary, pilot), tv_distance(pilot, dist)
+    dist = restore(summary, dist)
     summary, kept = restore_summary(summary), restore_blocks(summary, kept)
     return _result(summary, dist, pilot, misfit, kept, _to_screening(summary, kept, dist.discrete))
 
@@ -170,9 +177,9 @@ def to_wide_result(
     """
     pilot, misfit = None, 0 * summary.scale
     if pieces is not None:
-        pilot = restore(to_pilot(summary, pieces, dist.discrete), summary.sign)
+        pilot = restore(summary, to_pilot(summary, pieces, dist.discrete))
         misfit = _misfit_of_masses(pilot, dist)
-    held, atoms = jax.tree.map(lambda counts: restore_counts(summary, counts), (held, atoms))
+    held, atoms = jax.tree.map(lambda counts: restore_by_block(summary, counts), (held, atoms))
     summary = restore_summary(summary)
     blocks, discrete = summary.blocks, dist.discrete
     body = blocks.holding(held)

@@ -1,60 +1,95 @@
-"""Turn what was learnt from mirrored data back. Where `sign` is 1, nothing changes."""
+"""The way back from mirrored data. For a dataset that was not mirrored, nothing changes.
+
+`summary/orientation.py` mirrors data that leans left, and the steps then work on that image. They
+come here for anything in the data's own direction. Only `choice/frames.py` must know more, since a
+logarithm, unlike the identity and the asinh, has no mirror image among the transforms.
+"""
 
 import dataclasses
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from lcjax.distributions import LogConcaveMixture, PiecewiseLinear
+from lcjax.distributions.arrays import Points
 from lcjax.steps.control import select
 from lcjax.steps.short_arrays import first_true, pick
 from lcjax.steps.summary import Blocks, Summary
+from lcjax.steps.summary.intervals import IntervalSummary
+
+Tree = TypeVar("Tree")
+AnySummary = Summary | IntervalSummary
 
 
-def restore(dist: Any, sign: Array) -> Any:
-    """The law of `sign` times a value of `dist`. A mixture's components keep their order."""
+def restore(summary: AnySummary, dist: Any) -> Any:
+    """A distribution. A mixture's components keep their order."""
     if isinstance(dist, LogConcaveMixture):
-        return LogConcaveMixture(dist.weights, jax.vmap(restore, (0, None))(dist.components, sign))
+        return LogConcaveMixture(dist.weights, jax.vmap(partial(restore, summary))(dist.components))
     if isinstance(dist, PiecewiseLinear):
         edges = dist.discrete - dist.edges[::-1]  # an integer's mass lies to its right
         fields = {"edges": edges, "masses": dist.masses[::-1], "tilts": -dist.tilts[::-1]}
     else:
         fields = {"offsets": -dist.offsets[::-1], "log_heights": dist.log_heights[::-1]}
         fields |= {"left_rate": dist.right_rate, "right_rate": dist.left_rate}
-    return select(sign < 0, dataclasses.replace(dist, loc=0 - dist.loc, **fields), dist)
+    return select(summary.sign < 0, dataclasses.replace(dist, loc=0 - dist.loc, **fields), dist)
 
 
-def restore_pair(ends: Array, sign: Array) -> Array:
-    return jnp.where(sign < 0, 0 - ends[::-1], ends)
+def restore_values(summary: AnySummary, x: Array) -> Array:
+    """This is its own inverse, so it also mirrors values of the data. 0 never becomes -0."""
+    return jnp.where(summary.sign < 0, 0 - x, x)
 
 
-def restore_counts(summary: Summary, counts: Array) -> Array:
-    """A count for each block, in the order of the restored blocks."""
-    places = first_true(summary.blocks.counts <= 0) - 1 - jnp.arange(len(counts))
-    turned = jnp.where(places >= 0, pick(counts, jnp.maximum(places, 0)), 0)
-    return jnp.where(summary.sign < 0, turned, counts)
+def restore_order(summary: AnySummary, tree: Tree) -> Tree:
+    """Of arrays that run from left to right along their first axis."""
+    return jax.tree.map(lambda leaf: jnp.where(summary.sign < 0, leaf[::-1], leaf), tree)
+
+
+def restore_pair(summary: AnySummary, ends: Array) -> Array:
+    """The two ends of a range. This too is its own inverse."""
+    return restore_values(summary, restore_order(summary, ends))
+
+
+def to_points(summary: AnySummary, x: Array) -> Points:
+    """Standardised places as values of the data."""
+    return Points(restore_values(summary, summary.loc), restore_values(summary, summary.scale * x))
+
+
+def masses_between(summary: AnySummary, edges: Array, dist: Any) -> Array:
+    """The masses of a restored `dist` below, between and above these standardised `edges`.
+
+    Each is measured from the nearer end, so that a tail keeps its digits.
+    """
+    below, above = restore_order(summary, jnp.stack(dist._split(to_points(summary, edges))))
+    rising, falling = jnp.diff(below, prepend=0, append=1), -jnp.diff(above, prepend=1, append=0)
+    return jnp.maximum(jnp.where(jnp.append(below, 1) < 0.5, rising, falling), 0)
+
+
+def restore_by_block(summary: Summary, field: Array, filler: Array | float = 0) -> Array:
+    """An entry for each block, in the order of the restored blocks. The empty ones stay last."""
+    places = first_true(summary.blocks.counts <= 0) - 1 - jnp.arange(len(field))
+    turned = jnp.where(places >= 0, pick(field, jnp.maximum(places, 0)), filler)
+    return jnp.where(summary.sign < 0, turned, field)
 
 
 def restore_blocks(summary: Summary, blocks: Blocks) -> Blocks:
-    """The summary's own blocks, or a part of them. The empty ones stay last."""
-    places = first_true(summary.blocks.counts <= 0) - 1 - jnp.arange(len(blocks.counts))
-
-    def turned(field: Array) -> Array:
-        return -jnp.where(places >= 0, pick(field, jnp.maximum(places, 0)), blocks.low[0])
-
-    fields = {"low": turned(blocks.high), "high": turned(blocks.low), "mean": turned(blocks.mean)}
-    mirrored = blocks._replace(bounds=-blocks.bounds[::-1], **fields)
-    counts = restore_counts(summary, blocks.counts)
-    return select(summary.sign < 0, mirrored, blocks)._replace(counts=counts, bins=None)
+    """The summary's own blocks, or a part of them."""
+    low, high = restore_order(summary, jnp.stack([blocks.low, blocks.high]))
+    low, high, mean = (
+        restore_values(summary, restore_by_block(summary, field, blocks.low[0]))
+        for field in (low, high, blocks.mean)
+    )
+    counts, bounds = restore_by_block(summary, blocks.counts), restore_pair(summary, blocks.bounds)
+    return blocks._replace(low=low, high=high, mean=mean, counts=counts, bounds=bounds, bins=None)
 
 
 def restore_summary(summary: Summary) -> Summary:
     return summary._replace(
         blocks=restore_blocks(summary, summary.blocks),
         loc=summary.true_loc,
-        support=restore_pair(summary.support, summary.sign),
+        support=restore_pair(summary, summary.support),
         sign=jnp.ones_like(summary.sign),
         ties=None,
     )

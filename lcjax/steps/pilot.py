@@ -18,9 +18,9 @@ from lcjax.steps.summary import Blocks
 
 # Merging stops with this many pieces to spare: further rounds would cost much and merge little.
 SPARE_PIECES = 4
-# A piece reaches into the gap beside it by at most this many of its own mean spacings...
+# A piece reaches into the gap beside it by at most this many of its own mean spacings.
 REACH_SPACINGS = 2.0
-# ...or this many shortest halves over the sample size, which gives a lone value its width.
+# It may always reach LONE_REACH / n shortest halves, which gives a lone value its width.
 LONE_REACH = 3.0
 # A far lone value needs this width, relative to its distance, for float32 to tell its ends apart.
 LEAST_RELATIVE_WIDTH = 1e-6

@@ -5,8 +5,10 @@ import polars as pl
 from lcjax.cli.tables.spelling import GROUP_MARKS, MINUS
 
 _END = rf"[+{MINUS}-]?(?:[0-9.,][0-9.{GROUP_MARKS['.']}]*?(?:e[+-]?[0-9]+)?|inf)"
-_LOW, _HIGH = f"(?<low>{_END})", f"(?<high>{_END})"
-_MORE, _LESS = "over|above|more|older|up|higher", "under|below|less|younger|fewer|lower"
+_LOW = f"(?<low>{_END})"
+_HIGH = f"(?<high>{_END})"
+_MORE = "over|above|more|older|up|higher"
+_LESS = "under|below|less|younger|fewer|lower"
 # The first that fits a cell holds. An end that a form lacks is open.
 _FORMS = (
     rf"(?:<=?|\u2264|under|below|up to|(?:{_LESS}) than)\s*{_HIGH}",

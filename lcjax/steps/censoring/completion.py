@@ -1,4 +1,4 @@
-"""Complete the data: spread each interval as a guide expects, and add what the windows hid."""
+"""Complete the data: spread each interval as the working model expects, and add unseen values."""
 
 from typing import NamedTuple, Self
 
@@ -13,7 +13,7 @@ from lcjax.steps.summary import Blocks
 from lcjax.steps.summary.clusters import Span
 from lcjax.steps.summary.intervals import IntervalSummary
 
-# An interval with less of the guide's mass than this is a stray, and is spread by length instead.
+# An interval with less of the model's mass than this is a stray, and is spread by length instead.
 STRAY_MASS = 1e-9
 # One row stands for at most this many unseen ones, so that float32 still counts single values.
 MOST_UNSEEN = 1e4
@@ -52,13 +52,13 @@ class Completion(NamedTuple):
     seen: Array  # (tiles,): the count from rows, without what the windows hid
 
 
-def complete(summary: IntervalSummary, guide: Curve, shares: Array) -> Completion:
+def complete(summary: IntervalSummary, working: Curve, shares: Array) -> Completion:
     """`shares` of the clusters are not noise. Only those stand for unseen values."""
-    masses, rows, exact = Masses.of(guide), summary.clusters, summary.exact
+    masses, rows, exact = Masses.of(working), summary.clusters, summary.exact
     edges = jnp.clip(summary.edges, *summary.bounds)
 
     def beyond(x: Array) -> Beyond:
-        return masses.beyond(Place.of(guide.knots, x))
+        return masses.beyond(Place.of(working.knots, x))
 
     at_edges = beyond(edges)
     start, stop = (Beyond(*(field[part] for field in at_edges)) for part in jnp.s_[:-1, 1:])
@@ -68,20 +68,20 @@ def complete(summary: IntervalSummary, guide: Curve, shares: Array) -> Completio
     by_length = _by_length(summary.edges, rows.interval)
     spread = jnp.where(is_stray[:, None], by_length, overlaps(at_edges, first, last))
     weights = safe_divide(rows.counts, spread @ jnp.ones_like(exact.counts))
-    guided, strays = (weights * among @ spread for among in (~is_stray, is_stray & ~is_exact))
-    seen = exact.counts + guided + strays
+    imputed, strays = (weights * among @ spread for among in (~is_stray, is_stray & ~is_exact))
+    seen = exact.counts + imputed + strays
 
     tile_masses, tile_means = masses.between(start, stop)
     if rows.window is not None:
         first, last = map(beyond, rows.window)
         drawn = shares * rows.counts / jnp.maximum(masses.between(first, last)[0], 1 / MOST_UNSEEN)
-        guided += drawn @ jnp.maximum(tile_masses - overlaps(at_edges, first, last), 0)
-    so_far = guided + exact.counts
+        imputed += drawn @ jnp.maximum(tile_masses - overlaps(at_edges, first, last), 0)
+    so_far = imputed + exact.counts
     further = jnp.minimum(running_sum(so_far), running_sum(so_far, reverse=True))
-    guided = jnp.where((further > LAST_COUNT) & (guided > TRACE), guided, 0)
+    imputed = jnp.where((further > LAST_COUNT) & (imputed > TRACE), imputed, 0)
     strays = jnp.where(strays > TRACE, strays, 0)
 
-    counts = jnp.stack([exact.counts, guided, strays])
+    counts = jnp.stack([exact.counts, imputed, strays])
     low = jnp.where(counts > 0, jnp.stack([exact.low, start.x, edges[:-1]]), jnp.inf).min(axis=0)
     high = jnp.where(counts > 0, jnp.stack([exact.high, stop.x, edges[1:]]), -jnp.inf).max(axis=0)
     means = jnp.stack([exact.mean, tile_means, (edges[:-1] + edges[1:]) / 2])

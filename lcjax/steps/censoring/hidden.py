@@ -12,9 +12,11 @@ from lcjax.distributions.arrays import OUTWARDS
 from lcjax.distributions.pieces.segment import log_mean_exp, tilted_mean
 from lcjax.steps.short_arrays import running_sum
 
-# The hazard at an end is judged from the count of all events to this power, which balances noise
-# and bias for a one-sided mean, or from this many at least. One tile may give half of them.
-HAZARD_POWER, HAZARD_EVENTS = 2 / 3, 8.0
+# The hazard at an end is estimated from the last events^HAZARD_POWER events. That power balances
+# variance and bias for a one-sided mean.
+HAZARD_POWER = 2 / 3
+# It is estimated from at least this many.
+HAZARD_EVENTS = 8.0
 # A bound this many e-folds away is as good as none, and a density rises by as many at most.
 LONGEST_FALL = 20.0
 # Newton steps on a convex function, from a start that is close.
@@ -26,8 +28,8 @@ class Hidden(NamedTuple):
 
     mass: Array
     start: Array  # where it joins the rest
-    length: Array  # over which the log density...
-    fall: Array  # ...falls by this much
+    length: Array  # how far it reaches
+    fall: Array  # of the log density, over that length
 
     def beyond(self, x: Array) -> Array:
         """For each end, its mass that lies further out than each `x`."""

@@ -15,10 +15,11 @@ from jax import Array, lax
 from lcjax.distributions.arrays import safe_divide
 from lcjax.steps.censoring import hidden
 from lcjax.steps.censoring.completion import TRACE, Packing
-from lcjax.steps.censoring.product_limit import Step, Table, covering, lying_past, on_bound
+from lcjax.steps.censoring.life_table import LifeTable, Step, covering, lying_past, on_bound
+from lcjax.steps.choice.exploration import FENCED_SHARE
 from lcjax.steps.choice.fence import is_junk
-from lcjax.steps.choice.survey import FENCED_SHARE
 from lcjax.steps.control import once_if
+from lcjax.steps.quantiles import histogram_quantiles
 from lcjax.steps.short_arrays import first_true, pick, running_sum
 from lcjax.steps.summary import Blocks, Summary
 from lcjax.steps.summary.clusters import Span
@@ -26,15 +27,17 @@ from lcjax.steps.summary.intervals import IntervalSummary
 from lcjax.steps.summary.lumps import widen_lumps
 from lcjax.steps.summary.ties import Ties
 
-# Past the last so many rows, or the last quarter, one event moves the estimate too far to trust it.
+# The shown part ends where min(SHOWN_ROWS, n / 4) rows are left. Beyond, one event moves it far.
 SHOWN_ROWS = 10.0
 # A lone censored row far past all others may be a typo. This many are not.
 FEWEST_OUTLASTING = 2.0
 # The smoothing's standard deviation, in scales near the centre and in e-folds far from it. Twice
 # this would widen the law of rows that are all censored by a tenth.
 BANDWIDTH = 0.12
-# The steps end when the cdf moves by less than this share of its standard error.
-TOLERANCE, MOST_STEPS = 0.05, 48
+# The steps end when the cdf moves by under TOLERANCE / sqrt(n), a small part of its standard error.
+TOLERANCE = 0.05
+# The limit on steps, so that one slow dataset cannot hold up its chunk.
+MOST_STEPS = 48
 
 # A guess, the step from it, how far that moved, and the count of steps.
 _State = tuple[Array, Step, Array, Array]
@@ -64,7 +67,7 @@ class Shown(NamedTuple):
 
 def learn_pilot(rows: IntervalSummary) -> Pilot:
     junk, outlasting = _junk(rows)
-    table, ends = Table.of(rows, junk), jnp.where(junk, 0, rows.ends.counts)
+    table, ends = LifeTable.of(rows, junk), jnp.where(junk, 0, rows.ends.counts)
     lowest = jnp.where(ends > 0, rows.ends.low, jnp.inf).min() - rows.step / 2
     highest = jnp.where(ends > 0, rows.ends.high, -jnp.inf).max() + rows.step / 2
     span = jnp.clip(jnp.stack([lowest, highest]), *rows.bounds)
@@ -92,7 +95,7 @@ def learn_pilot(rows: IntervalSummary) -> Pilot:
     return Pilot(junk, exact, masses - exact, events, beyond, span)
 
 
-def least_shown(table: Table) -> Array:
+def least_shown(table: LifeTable) -> Array:
     return jnp.minimum(SHOWN_ROWS, table.n / 4)
 
 
@@ -103,8 +106,8 @@ def with_left_over(found: Step, guess: Array, beyond: Array) -> Array:
 
 def quartiles(rows: IntervalSummary, pilot: Pilot) -> Array:
     edges = jnp.clip(rows.edges, *rows.bounds)
-    below = jnp.append(0, running_sum(pilot.masses(edges)))
-    return jnp.interp(jnp.array([0.25, 0.5, 0.75]), below, edges)
+    levels = jnp.array([0.25, 0.5, 0.75])
+    return histogram_quantiles(edges[:-1], edges[1:], pilot.masses(edges), levels)
 
 
 def shown_summary(rows: IntervalSummary, pilot: Pilot) -> Shown:
@@ -170,7 +173,7 @@ def _junk(rows: IntervalSummary) -> tuple[Array, Array]:
     return junk & ~cured & (junk @ counts < n / 2), junk & cured
 
 
-def _iterate(table: Table, centre: Array, highest: Array) -> Step:
+def _iterate(table: LifeTable, centre: Array, highest: Array) -> Step:
     place = jnp.arcsinh(table.edges - centre)
     widths, middles = jnp.diff(place), (place[:-1] + place[1:]) / 2
     broad = widths / jnp.cosh(middles)

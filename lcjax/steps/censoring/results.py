@@ -1,6 +1,7 @@
 """Turn what was fitted to completed data into a result that describes the rows."""
 
 import dataclasses
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +14,11 @@ from lcjax.results.fit_result import FitResult
 from lcjax.steps import assembly
 from lcjax.steps.censoring.completion import LAST_COUNT, Packing
 from lcjax.steps.censoring.hidden import LONGEST_FALL, Hidden
+from lcjax.steps.censoring.life_table import LifeTable
 from lcjax.steps.censoring.pilot import Pilot, Shown
-from lcjax.steps.censoring.product_limit import Table
 from lcjax.steps.censoring.rounds import Kept
 from lcjax.steps.choice.frames import identity
+from lcjax.steps.mirroring import restore_order, restore_values
 from lcjax.steps.summary import Blocks, Summary
 from lcjax.steps.summary.intervals import IntervalSummary
 
@@ -41,20 +43,21 @@ def in_data_units(
     rows: IntervalSummary, summary: Summary, base: assembly.Single, kept: Blocks
 ) -> FitResult:
     """The result from a fit to the `centred` summary, which may be of logarithms."""
-    is_log, one, sign = rows.is_log, jnp.ones_like(rows.loc), summary.sign
+    is_log, one = rows.is_log, jnp.ones_like(rows.loc)
+    turned = partial(restore_values, summary)
     kind, centre = jnp.where(is_log, LOG, IDENTITY) * one, jnp.where(is_log, 0, summary.true_loc)
     transform = Transform(kind, centre, jnp.where(is_log, jnp.exp(summary.true_loc), one), one)
     scale = transform.scale * summary.scale
 
     def place(z: Array) -> Array:
-        x = sign * transform.offset(sign * summary.scale * z) / scale
+        x = turned(transform.offset(turned(summary.scale * z))) / scale
         return jnp.clip(x, -assembly.PILOT_FAR, assembly.PILOT_FAR)
 
     low, high, mean, bounds = map(place, (*summary.blocks[:3], summary.blocks.bounds))
     blocks = summary.blocks._replace(low=low, high=high, mean=mean, bounds=bounds)
-    support = jnp.where(is_log, sign * jnp.maximum(sign * rows.support, 0), rows.support)
-    summary = summary._replace(blocks=blocks, loc=sign * centre, scale=scale, support=support)
-    dist = assembly.to_transformed(base, transform, sign)
+    support = jnp.where(is_log, turned(jnp.maximum(turned(rows.support), 0)), rows.support)
+    summary = summary._replace(blocks=blocks, loc=turned(centre), scale=scale, support=support)
+    dist = assembly.to_transformed(summary, base, transform)
     return assembly.to_wide_result(summary, dist, kept.counts, None)
 
 
@@ -77,7 +80,7 @@ def with_hidden_ends(
     atoms: Array,
 ) -> FitResult:
     """From a fit to the `shown` part, whose curves have `held` these counts beside the `atoms`."""
-    (summary, packing, _), table = shown, Table.of(rows, pilot.is_junk)
+    (summary, packing, _), table = shown, LifeTable.of(rows, pilot.is_junk)
     blocks, masses = summary.blocks, pilot.exact + pilot.spread
     held, atoms = (packing.by_tile(safe_divide(part, blocks.counts)) for part in (held, atoms))
     clean = jnp.minimum(held + atoms, 1)
@@ -128,11 +131,11 @@ def _joined(
 
     def end(offsets: Array, heights: Array, rates: Array, mass: Array) -> Transformed:
         base = LogConcave(0 * unit, unit, offsets, heights - heights.max(), *rates)
-        found = assembly.to_transformed(base, identity(summary), rows.sign)
+        found = assembly.to_transformed(rows, base, identity(summary))
         return jax.tree.map(lambda a, b: jnp.where(mass > 0, a, b[0]), found, parts)
 
     ends = jax.vmap(end)(offsets, heights, rates, hidden.mass), hidden.mass
-    ends, masses = jax.tree.map(lambda leaf: jnp.where(rows.sign < 0, leaf[::-1], leaf), ends)
+    ends, masses = restore_order(rows, ends)
     parts = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), parts, ends)
     weights = jnp.concatenate([shown * dist.body_weight * dist.body.weights, masses])
     body, total = weights.sum(), shown + masses.sum()

@@ -1,4 +1,4 @@
-"""Alternate between completing the data, screening it for noise, and fitting the guide again."""
+"""Alternate between completing the data, finding its noise, and refitting the working model."""
 
 from typing import Any, NamedTuple, Self
 
@@ -10,11 +10,12 @@ from jax import Array
 from lcjax.distributions.arrays import safe_divide
 from lcjax.results.status import Status
 from lcjax.steps.censoring.completion import Completion, complete
-from lcjax.steps.censoring.guide import fit_guide
+from lcjax.steps.censoring.life_table import on_bound
 from lcjax.steps.censoring.pilot import Pilot, quartiles
-from lcjax.steps.censoring.product_limit import on_bound
+from lcjax.steps.censoring.working_model import fit_working_model
 from lcjax.steps.choice.frames import centre_and_scale, quantiles_of
 from lcjax.steps.curve import Curve
+from lcjax.steps.mirroring import restore_values
 from lcjax.steps.polish.refit import Refit, refit
 from lcjax.steps.polish.shapes import SMOOTH, smooth_prior
 from lcjax.steps.sizes import LARGE
@@ -25,10 +26,10 @@ from lcjax.steps.summary.intervals import IntervalSummary, share_a_point
 
 class Round(NamedTuple):
     screens: Any  # whether it looks for noise
-    steps: Any  # of Fisher scoring, for the next guide
+    steps: Any  # of Fisher scoring, for the next working model
 
 
-# Data completed under a poor guide has false shelves, so the first two rounds do not screen it.
+# Data completed under a poor model has false shelves, so the first two rounds seek no noise.
 ROUNDS = [
     Round(np.bool_(screens), np.int32(steps))
     for screens, steps in [(False, 10), (False, 5), (True, 5), (True, 0)]
@@ -58,7 +59,7 @@ class Kept(NamedTuple):
 
 
 class State(NamedTuple):
-    guide: Curve
+    working: Curve
     shares: Array  # of each cluster, that are not noise
 
 
@@ -86,12 +87,12 @@ class Completed(NamedTuple):
 def begin(rows: IntervalSummary, seen_in: IntervalSummary, pilot: Pilot) -> State:
     """The `pilot` was learnt from `seen_in`, which may be another summary of the same `rows`."""
     near, near_tiles = _within_fence(rows)
-    guide = _tent(_domain(rows, near, near_tiles), *_start(rows, seen_in, pilot))
-    return State(guide, near.astype(rows.clusters.counts.dtype))
+    working = _tent(_domain(rows, near, near_tiles), *_start(rows, seen_in, pilot))
+    return State(working, near.astype(rows.clusters.counts.dtype))
 
 
 def completed(rows: IntervalSummary, state: State, round_: Round) -> tuple[Summary, Completed]:
-    """The data that the guide expects, given the rows."""
+    """The data that the working model expects, given the rows."""
     clusters, exact = (
         part._replace(counts=part.counts * (round_.screens | is_near))
         for part, is_near in zip((rows.clusters, rows.exact), _within_fence(rows), strict=True)
@@ -107,10 +108,10 @@ def unscreened(summary: Summary) -> Screened:
     return refit(blocks, Refit.blank(blocks), jnp.array(True), False), jnp.ones_like(summary.scale)
 
 
-def next_guide(
+def next_working_model(
     rows: IntervalSummary, summary: Summary, done: Completed, fit: Refit, round_: Round
 ) -> tuple[State, Summary, Kept]:
-    """Fit a guide to the rows whose completed data the `fit` kept. The summary gets its status."""
+    """From the rows whose completed data the `fit` kept. The summary gets its status."""
     (completion, rescaling), (kept, data, rough), clusters = done, fit, rows.clusters
     tiles = completion.packing.by_tile(safe_divide(kept.counts, summary.blocks.counts))
     in_use = completion.packing.by_tile(jnp.ones_like(tiles))
@@ -121,14 +122,14 @@ def next_guide(
     ends = rescaling.into(_domain(rows, shares > 0.5, tiles > 0.5))
     prior = smooth_prior(data, ROUGHNESS, rough.curve)
     clean = Clusters(clusters.counts * shares, *spans)
-    guide = rescaling.back(fit_guide(clean, data, prior, rough, ends, round_.steps))
+    working = rescaling.back(fit_working_model(clean, data, prior, rough, ends, round_.steps))
 
     noise = completion.packing.by_tile(summary.blocks.counts - kept.counts)
     lost_events = (clusters.counts * (1 - shares)) @ is_event(rows)
     # A row beyond all reach is in no tile.
     lost = jnp.maximum(jnp.clip(noise, 0, completion.seen).sum(), lost_events)
     summary = summary._replace(status=_status(rows, shares, rescaling))
-    return State(guide, shares), summary, Kept.of(rows, clusters.counts.sum() - lost, lost_events)
+    return State(working, shares), summary, Kept.of(rows, clusters.counts.sum() - lost, lost_events)
 
 
 def _within_fence(rows: IntervalSummary) -> tuple[Array, Array]:
@@ -139,8 +140,8 @@ def _within_fence(rows: IntervalSummary) -> tuple[Array, Array]:
 
 def _start(rows: IntervalSummary, seen_in: IntervalSummary, pilot: Pilot) -> Array:
     """The pilot's centre and scale, in the units of the `rows`."""
-    x = seen_in.sign * (seen_in.loc + seen_in.scale * quartiles(seen_in, pilot))
-    x = rows.sign * jnp.where(rows.is_log & ~seen_in.is_log, jnp.log(x), x)
+    x = restore_values(seen_in, seen_in.loc + seen_in.scale * quartiles(seen_in, pilot))
+    x = restore_values(rows, jnp.where(rows.is_log & ~seen_in.is_log, jnp.log(x), x))
     low, centre, high = (x - rows.loc) / rows.scale
     start = jnp.stack([centre, jnp.fmax(jnp.abs(high - low), 1)])
     return jnp.where(jnp.abs(start).sum() < rows.reach, start, jnp.array([0, 1]))

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcjax.steps.choice import criterion
-from lcjax.steps.choice.criterion import MOST_ATOMS
+from lcjax.steps.choice.likelihood import MOST_ATOMS
+from lcjax.steps.choice.penalties import ATOM_PENALTY, in_nats
+from lcjax.steps.mirroring import restore_by_block, restore_values
 from lcjax.steps.short_arrays import running_sum, shift
-from lcjax.steps.summary import Blocks
+from lcjax.steps.summary import Blocks, Summary
 from lcjax.steps.summary.ties import Ties
 
 # With this share in one value the data is nearly constant, whatever curve might fit it.
@@ -57,7 +58,7 @@ def find_atoms(blocks: Blocks, ties: Ties, dispersion: Array) -> Atoms:
     certain = ties.counts > n * jnp.where(blocks.step > 0, NEARLY_ALL, 0.5)
     gains = jnp.where(certain, jnp.inf, jnp.where(ties.counts > dispersion, gains / dispersion, 0))
 
-    chosen = _best(gains, criterion.ATOM_PRICE * criterion.price_unit(n / dispersion))
+    chosen = _best(gains, in_nats(ATOM_PENALTY, n / dispersion))
     # Inside the data the curve passes through an atom's bin, and keeps its own part of it.
     taken = ties.counts - room * jnp.sqrt(left * right)
     return Atoms(jnp.where(chosen, jnp.maximum(taken, 0), 0), certain.any())
@@ -69,14 +70,16 @@ def heaviest_ties(counts: Array, ties: Ties) -> Array:
     return jnp.where(_best(tied, jnp.minimum(1, counts.sum() / 2)), tied, 0)
 
 
-def in_slots(counts: Array, ties: Ties, kept: Array, sign: Array) -> tuple[Array, Array]:
+def in_slots(summary: Summary, counts: Array, kept: Array) -> tuple[Array, Array]:
     """The atoms' values and counts, in order. Unused slots come last, at a `kept` value."""
-    rank = running_sum(counts > 0)
-    slot = jnp.where(counts > 0, jnp.where(sign < 0, rank[-1] - rank, rank - 1), -1)
+    assert summary.ties is not None
+    values = restore_values(summary, summary.ties.values)
+    filler = values[jnp.argmax(kept)]
+    values, counts = (restore_by_block(summary, field) for field in (values, counts))
+    slot = jnp.where(counts > 0, running_sum(counts > 0) - 1, -1)
     holds = slot == jnp.arange(MOST_ATOMS)[:, None]
-    values, totals = (jnp.where(holds, field, 0).sum(axis=1) for field in (ties.values, counts))
-    values = jnp.where(totals > 0, values, ties.values[jnp.argmax(kept)])
-    return jnp.where(sign < 0, 0 - values, values), totals
+    values, totals = (jnp.where(holds, field, 0).sum(axis=1) for field in (values, counts))
+    return jnp.where(totals > 0, values, filler), totals
 
 
 def _best(merits: Array, least: Array) -> Array:

@@ -18,16 +18,16 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
-from lcjax.steps.mixture.components import FEWEST, LEAST_COUNT, LEAST_SHARE
+from lcjax.steps.mixture.components import FEWEST_FOR_CURVE, MODE_COUNT, MODE_SHARE
 from lcjax.steps.polish.rounds import CHANCE
 from lcjax.steps.short_arrays import count_less, pick, running_sum, shift
 from lcjax.steps.summary import Blocks
 from lcjax.steps.summary.rounding import GAP_GROWTH
 from lcjax.steps.summary.ties import Ties
 
-# A gap counts if a power law would leave it once in e to this power...
-GAP_PRICE = 8.0
-# ...and the distance grows by this factor across it.
+# A gap counts if its chance under a power law is below exp(-GAP_PENALTY).
+GAP_PENALTY = 8.0
+# The distance from the centre must also grow by this factor across it.
 LEAST_RATIO = 2.0
 # m is judged from this many values inside the gap.
 TAIL_VALUES = 10
@@ -35,7 +35,7 @@ TAIL_VALUES = 10
 HEAVY_MEAN = 0.5
 # A mode has a mean absolute deviation in y under this. Junk around it would swell a variance.
 MODE_SPREAD = 0.2
-# With this share of the data, it may be as scattered as it likes.
+# A part with this share of the data is a mode however scattered it is.
 LARGE_SHARE = 0.25
 # Past more gaps than this on one side, all is junk.
 MOST_GAPS = 3
@@ -76,7 +76,7 @@ def is_junk(
         on_this_side = running_sum(counts * (far > 0)) - counts
         mean = jnp.maximum(mean, HEAVY_MEAN * (1 - on_this_side / TAIL_VALUES))
         beyond, gap = jnp.maximum((n - below) / dispersion, 1), near - inner
-        breaks = (counts > 0) & (gap > np.log(LEAST_RATIO)) & (beyond * gap > GAP_PRICE * mean)
+        breaks = (counts > 0) & (gap > np.log(LEAST_RATIO)) & (beyond * gap > GAP_PENALTY * mean)
         # Any j of n values lie within a share r of the range with a chance near r^(j - 1).
         j, total = running_sum(telling) - telling, telling.sum()
         choices = xlogy(j, total / j) + xlogy(total - j, total / (total - j))
@@ -88,8 +88,8 @@ def is_junk(
         sizes = parts.sum(axis=1)
         means = (parts * far).sum(axis=1) / sizes
         spreads = (parts * jnp.abs(far - means[:, None])).sum(axis=1) / sizes
-        sizeable = sizes >= jnp.maximum(LEAST_SHARE * n, LEAST_COUNT)
-        large = sizes >= jnp.maximum(scattered_share * n, FEWEST)
+        sizeable = sizes >= jnp.maximum(MODE_SHARE * n, MODE_COUNT)
+        large = sizes >= jnp.maximum(scattered_share * n, FEWEST_FOR_CURVE)
         modes = (sizeable & (spreads < MODE_SPREAD)) | large
         return ~pick(jnp.hstack([True, modes, False]), part.astype(jnp.int32))
 

@@ -12,19 +12,19 @@ from jax import Array
 
 from lcjax.distributions.arrays import Points, safe_divide
 from lcjax.distributions.transform import ASINH, IDENTITY, LOG, Transform
-from lcjax.steps.mirroring import restore_pair
+from lcjax.steps.mirroring import restore_pair, restore_values, to_points
 from lcjax.steps.pilot import Pieces
-from lcjax.steps.short_arrays import count_less, pick, running_sum
+from lcjax.steps.quantiles import histogram_quantiles
 from lcjax.steps.summary import Blocks, Summary
 from lcjax.steps.summary.blocks import FAR
 from lcjax.steps.summary.orientation import times_sign
 from lcjax.steps.summary.rounding import TIE_SHARE
 from lcjax.steps.summary.spread import QUANTILES, shortest_half, widened_half
 
-# An asinh is a logarithm of the distance from its centre, beyond its scale. Centred on an end of
-# the data it takes out skew, with a scale of these shares of the distance to the median...
+# z = asinh((x - centre) / scale). Centred on an end of the data, it takes out skew. Its scales are
+# then these multiples of |median - end|.
 END_SCALES = (1, 1 / 7, 1 / 50)
-# ...and centred on the mode it tames both tails, with a scale of these shares of the shortest half.
+# Centred on the mode, it shortens both tails. Its scales are these multiples of the shortest half.
 CENTRAL_SCALES = (1, 1 / 4)
 # On the integers a fit in z lies on a lattice, with this many points in the shortest half.
 LATTICE = 1024
@@ -47,13 +47,8 @@ class Frame(NamedTuple):
 
 def quantiles_of(blocks: Blocks) -> Array:
     """`QUANTILES` quantiles, with each block's count spread evenly over it."""
-    above = running_sum(blocks.counts)
-    ranks = above[-1] * ((np.arange(QUANTILES) + 0.5) / QUANTILES).astype(above.dtype)
-    block = count_less(above, ranks)
-    low, high, count, through = (
-        pick(field, block) for field in (*blocks[:2], blocks.counts, above)
-    )
-    return low + (high - low) * jnp.clip(1 - (through - ranks) / count, 0, 1)
+    levels = jnp.asarray((np.arange(QUANTILES) + 0.5) / QUANTILES, blocks.counts.dtype)
+    return histogram_quantiles(blocks.low, blocks.high, blocks.counts, levels)
 
 
 def centre_and_scale(quantiles: Array) -> tuple[Array, Array]:
@@ -68,7 +63,7 @@ def identity(summary: Summary) -> Transform:
 
 
 def logarithm(summary: Summary, quantiles: Array) -> Transform:
-    median = summary.sign * (summary.loc + summary.scale * quantiles[QUANTILES // 2])
+    median = restore_values(summary, summary.loc + summary.scale * quantiles[QUANTILES // 2])
     one = jnp.ones_like(median)
     median = jnp.where(median > 0, median, jnp.nan)
     near_zero = jnp.abs(summary.loc) <= summary.scale
@@ -89,7 +84,7 @@ def on_offer(summary: Summary, body: Blocks, quantiles: Array, discrete: bool) -
         places += [(end, scale) for scale in (*broad, fine)]
     places += [(mode, share * half) for share in CENTRAL_SCALES]
     centres, scales = (jnp.stack(field) for field in zip(*places, strict=True))
-    centres = summary.sign * (summary.loc + summary.scale * centres)
+    centres = restore_values(summary, summary.loc + summary.scale * centres)
     # A scale finer than the data's grid would bend the density within one bin.
     scales, ones = summary.scale * jnp.maximum(scales, body.step), jnp.ones_like(centres)
     curved = Transform(ASINH * ones, jnp.round(centres) if discrete else centres, scales, ones)
@@ -99,8 +94,7 @@ def on_offer(summary: Summary, body: Blocks, quantiles: Array, discrete: bool) -
 
 def to_z(summary: Summary, transform: Transform, x: Array) -> Array:
     """z at points in the units of the summary's blocks, and mirrored as they are."""
-    sign = summary.sign
-    return sign * transform.forward(Points(summary.true_loc, sign * summary.scale * x))
+    return restore_values(summary, transform.forward(to_points(summary, x)))
 
 
 def reframe(summary: Summary, transform: Transform, quantiles: Array, discrete: bool) -> Frame:
@@ -130,8 +124,8 @@ def reframe(summary: Summary, transform: Transform, quantiles: Array, discrete: 
     mean = jnp.clip(mean + (low + high) / 2 - middle, low, high)
     span = blocks.high - blocks.low
     bins = (high - low) * jnp.minimum(safe_divide(blocks.step, span), 1)
-    support = _support_in_z(restore_pair(summary.support, sign), transform, discrete)
-    support = restore_pair(support, sign)
+    support = _support_in_z(restore_pair(summary, summary.support), transform, discrete)
+    support = restore_pair(summary, support)
     bounds = (support + discrete * jnp.array([-0.5, 0.5], support.dtype) - loc) / scale
     blocks = blocks._replace(low=low, high=high, mean=mean, step=step / scale, bounds=bounds)
     blocks = blocks._replace(bins=jnp.where(straight & discrete, 0, bins))

@@ -9,7 +9,7 @@ from lcjax.distributions import Transformed
 from lcjax.distributions.arrays import OUTWARDS
 from lcjax.distributions.transform import IDENTITY, Transform
 from lcjax.steps.assembly import power_of_two
-from lcjax.steps.mirroring import restore_pair
+from lcjax.steps.mirroring import restore_pair, restore_values
 from lcjax.steps.summary import Summary
 
 # A constant shows no spread, so this share of its size stands in. For zero, it is 1.
@@ -29,7 +29,7 @@ def block_values(summary: Summary) -> Array:
     assert summary.ties is not None
     means = summary.loc + summary.scale * summary.blocks.mean
     is_tie = summary.ties.counts >= summary.blocks.counts
-    return summary.sign * jnp.where(is_tie, summary.ties.values, means)
+    return restore_values(summary, jnp.where(is_tie, summary.ties.values, means))
 
 
 def laplace_scales(summary: Summary, mode: Array, counts: Array) -> Array:
@@ -43,7 +43,7 @@ def laplace_law(
     like: Transformed, summary: Summary, kept: Array, mode: Array, scales: Array
 ) -> Transformed:
     """The law within the support, shaped as the component `like`, for data with counts `kept`."""
-    reach = OUTWARDS * (restore_pair(summary.support, summary.sign) - mode)
+    reach = OUTWARDS * (restore_pair(summary, summary.support) - mode)
     if like.discrete:
         scales, unit = jnp.maximum(scales, LEAST_INTEGER_SCALE), jnp.ones_like(mode)
         reach, rates = jnp.maximum(jnp.floor(reach), 0), jnp.log1p(1 / scales)

@@ -7,20 +7,21 @@ from jax import Array
 from lcjax.distributions.compiled import rows_of
 from lcjax.distributions.transform import LOG, Transform
 from lcjax.steps.choice import frames
-from lcjax.steps.choice.criterion import DEPARTURE_PRICE, Evidence, model_price
-from lcjax.steps.mirroring import restore_pair
+from lcjax.steps.choice.likelihood import Binned
+from lcjax.steps.choice.penalties import Complexity, score
+from lcjax.steps.mirroring import restore_pair, restore_values
 from lcjax.steps.summary import Blocks, Summary
 
 
 def likeliest_transform(
-    summary: Summary, body: Blocks, quantiles: Array, evidence: Evidence, discrete: bool
+    summary: Summary, body: Blocks, quantiles: Array, binned: Binned, discrete: bool
 ) -> Transform:
     """The best of those on offer, for the blocks of the `body`, which have these `quantiles`."""
     points = jnp.append(body.mean, frames.centre_and_scale(quantiles)[0])
     has_no_log = frames.for_logarithm(summary)[1]
 
     # The logarithm would make a count of 0 impossible.
-    bans_zero = discrete & _lacks_possible_zero(summary, evidence.counts)
+    bans_zero = discrete & _lacks_possible_zero(summary, binned.counts)
 
     def merits(transform: Transform) -> Array:
         """Under a law with two tails, and under an exponential one from the lowest value."""
@@ -30,11 +31,10 @@ def likeliest_transform(
         z, mode, shares = jnp.where(counts > 0, z[:-1], z[-1]), z[-1], counts / n
         two_tailed = jnp.maximum(_normal(z, shares), _laplace(z - mode, shares))
         fits = jnp.stack([two_tailed, _laplace(z - z.min(), shares)])
-        fits -= (shares * transform.log_slope(summary.sign * z)).sum()  # the Jacobian
-        scores = body.counts.sum() * fits / evidence.dispersion
+        fits -= (shares * transform.log_slope(restore_values(summary, z))).sum()  # the Jacobian
+        scores = body.counts.sum() * fits / binned.dispersion
         # There is one logarithm, but the best asinh of several gains by chance.
-        price = model_price(transform.kind, 1) + DEPARTURE_PRICE * (transform.kind != LOG)
-        scores -= evidence.priced(price)
+        scores = score(scores, binned.n, Complexity(transform.kind), transform.kind == LOG)
         allowed = (body.counts.sum() - n < 0.5) & ~(bans_zero & (transform.kind == LOG))
         return jnp.where(jnp.isfinite(scores) & allowed, scores, -jnp.inf)
 
@@ -49,8 +49,8 @@ def likeliest_transform(
 def _lacks_possible_zero(summary: Summary, counts: Array) -> Array:
     """Whether the least of these integers is 1, and the support goes on below it."""
     low, high = summary.loc + summary.scale * summary.blocks.holding(counts).ends
-    least = restore_pair(jnp.stack([low, high]), summary.sign)[0]  # the lower edge of its bin
-    return (least > 0) & (least < 1) & (restore_pair(summary.support, summary.sign)[0] <= 0)
+    least = restore_pair(summary, jnp.stack([low, high]))[0]  # the lower edge of its bin
+    return (least > 0) & (least < 1) & (restore_pair(summary, summary.support)[0] <= 0)
 
 
 def _normal(z: Array, shares: Array) -> Array:

@@ -7,11 +7,13 @@ from jax import Array, lax
 from lcjax.distributions import LogConcaveMixture
 from lcjax.distributions.compiled import rows_of
 from lcjax.steps import assembly
-from lcjax.steps.choice.criterion import COMPONENT_PRICE, CUT_PRICE, MIRRORED
+from lcjax.steps.choice.exploration import Explored, explore, sample_in
 from lcjax.steps.choice.frames import Frame, identity
-from lcjax.steps.choice.survey import Survey, sample_in, survey
+from lcjax.steps.choice.likelihood import OTHER_SIDE
+from lcjax.steps.choice.penalties import COMPONENT_PENALTY, CUT_PENALTY, in_nats
 from lcjax.steps.control import select, stacked
-from lcjax.steps.mixture.components import FEWEST, LEAST_SHARE, Curves, in_order
+from lcjax.steps.mirroring import restore_values
+from lcjax.steps.mixture.components import FEWEST_FOR_CURVE, MODE_SHARE, Curves, in_order
 from lcjax.steps.mixture.cuts import Split, cut_at_valley, grow
 from lcjax.steps.mixture.em import EM_STEPS, Sample, Scored, run_em
 from lcjax.steps.mixture.flat_noise import without_flat_noise
@@ -26,53 +28,58 @@ def learn_mixture(
     # The summary is in its frame already, so its own units are the data's here.
     own = summary._replace(loc=0 * summary.loc, scale=1 + 0 * summary.scale)
     # A mode is no junk, however far and however scattered.
-    seen, _ = survey(summary, discrete, scattered_share=LEAST_SHARE)
-    counts, noise = seen.samples.blocks.counts[0], seen.evidence.noise
+    explored, _ = explore(summary, discrete, scattered_share=MODE_SHARE)
+    counts, noise = explored.samples.blocks.counts[0], explored.binned.noise
     # Noise may lie on one side alone here, since the fence may have taken the other.
-    clean = without_flat_noise(counts, noise / jnp.maximum(noise.sum(), 1 / (1 + MIRRORED)))
-    sample = sample_in(Frame(identity(own), own), own, seen.evidence, counts)
+    clean = without_flat_noise(counts, noise / jnp.maximum(noise.sum(), 1 / (1 + OTHER_SIDE)))
+    sample = sample_in(Frame(identity(own), own), own, explored.binned, counts)
 
-    least = seen.least_mode if choose else jnp.asarray(FEWEST)
+    least = explored.least_mode if choose else jnp.asarray(FEWEST_FOR_CURVE)
 
     def from_start(start: Array) -> Scored:
-        by_cuts = _by_cuts(seen, sample, start, least, most, discrete)
-        return stacked([by_cuts, _by_normals(seen, sample, start, most, discrete)])
+        by_cuts = _by_cuts(explored, sample, start, least, most, discrete)
+        return stacked([by_cuts, _by_normals(explored, sample, start, most, discrete)])
 
     # What looks like flat noise may be a broad component.
     found = jax.vmap(from_start)(jnp.stack([clean, counts]))
     found = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), found)
-    curves, used = _best(seen, found, choose)
+    curves, used = _best(explored, found, choose)
 
     def finish(curve: Curves) -> assembly.Single:
         rough = curve.unpack(summary.blocks)
-        return assembly.finished(summary, rough, seen.evidence.dispersion, discrete)
+        return assembly.finished(summary, rough, explored.binned.dispersion, discrete)
 
-    held, places = jnp.where(used[:, None], curves.counts, 0), summary.sign * summary.blocks.mean
+    held, places = (
+        jnp.where(used[:, None], curves.counts, 0),
+        restore_values(summary, summary.blocks.mean),
+    )
     weights, parts = in_order(jax.vmap(finish)(curves), held, places, used, most)
     return LogConcaveMixture(weights, parts), summary.blocks.holding(held.sum(axis=0))
 
 
 def _by_cuts(
-    seen: Survey, sample: Sample, start: Array, least: Array, most: int, discrete: bool
+    explored: Explored, sample: Sample, start: Array, least: Array, most: int, discrete: bool
 ) -> Scored:
     """Mixtures of 1 to `most` components, along a first axis. They keep hard edges."""
 
     def add_one(mixture: Curves, size: Array) -> tuple[Curves, Scored]:
         cut = cut_at_valley(sample.blocks, mixture, size, least)
         split = select(size == 0, Split.whole(start), cut)
-        grown = grow(sample, mixture, size, split, seen.evidence.log_likelihood, discrete)
-        price = seen.evidence.priced(CUT_PRICE * size)
-        return grown.curves, grown._replace(score=grown.score - price)
+        grown = grow(sample, mixture, size, split, explored.binned.log_likelihood, discrete)
+        penalty = in_nats(CUT_PENALTY * size, explored.binned.n)
+        return grown.curves, grown._replace(score=grown.score - penalty)
 
     return lax.scan(add_one, Curves.blank(sample.blocks, most), jnp.arange(most))[1]
 
 
-def _by_normals(seen: Survey, sample: Sample, start: Array, most: int, discrete: bool) -> Scored:
+def _by_normals(
+    explored: Explored, sample: Sample, start: Array, most: int, discrete: bool
+) -> Scored:
     """The same from normal densities, which find components that overlap with no valley."""
 
     def fit(starts: Array, used: Array) -> Scored:
         def score(curves: Curves) -> Array:
-            return seen.evidence.log_likelihood(*curves.total(used))
+            return explored.binned.log_likelihood(*curves.total(used))
 
         return run_em(sample, sample.blocks.counts, starts, EM_STEPS, score, discrete)
 
@@ -80,14 +87,14 @@ def _by_normals(seen: Survey, sample: Sample, start: Array, most: int, discrete:
     return jax.vmap(fit)(starts, jnp.tri(most, dtype=bool))
 
 
-def _best(seen: Survey, found: Scored, choose: bool) -> tuple[Curves, Array]:
+def _best(explored: Explored, found: Scored, choose: bool) -> tuple[Curves, Array]:
     """Of the mixtures, whose axes are the start and the size; and which of its curves it uses."""
     most = found.score.shape[1]
     sizes, used = jnp.arange(1, most + 1), jnp.tri(most, dtype=bool)
     lightest = jnp.where(used, found.curves.counts.sum(axis=-1), jnp.inf).min(axis=-1)
-    merits = found.score - seen.evidence.priced(COMPONENT_PRICE * sizes)
-    fitted = jnp.where(lightest >= seen.least_curve, merits, -jnp.inf)
-    merits = jnp.where((sizes == 1) | (lightest >= seen.least_mode), fitted, -jnp.inf)
+    merits = found.score - in_nats(COMPONENT_PENALTY * sizes, explored.binned.n)
+    fitted = jnp.where(lightest >= explored.least_curve, merits, -jnp.inf)
+    merits = jnp.where((sizes == 1) | (lightest >= explored.least_mode), fitted, -jnp.inf)
     if not choose:
         # As many as could be fitted. A part that is less than a mode counts if modes are too few.
         largest = sizes == jnp.where(fitted > -jnp.inf, sizes, 1).max()

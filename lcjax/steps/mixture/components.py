@@ -16,12 +16,15 @@ from lcjax.steps.summary import Blocks
 
 MAX_COMPONENTS = 4
 # A curve through fewer values says nothing.
-FEWEST = 4.0
-# A mode needs this share of the data and this many values: less is junk.
-LEAST_SHARE, LEAST_COUNT = 0.06, 8.0
-# Less than this count at either end of a row, or than this share of a block, is dust: it does not
-# widen the row's range.
-DUST, DUST_SHARE = 0.3, 0.03
+FEWEST_FOR_CURVE = 4.0
+# A mode holds at least this share of the data. A smaller cluster is junk.
+MODE_SHARE = 0.06
+# It also holds at least this many values.
+MODE_COUNT = 8.0
+# A component's range leaves out this count at each end: EM gives it a trace of every far value.
+STRAY_COUNT = 0.3
+# Its range also ignores the blocks of which it holds less than this share.
+STRAY_SHARE = 0.03
 
 
 class Curves(NamedTuple):
@@ -62,8 +65,8 @@ def _pack(fit: Refit) -> tuple[Array, Callable[[Array], Any]]:
     return ravel_pytree((fit.kept.ends, fit.data, fit.solution))
 
 
-def least_for_mode(n: Array, share: float = LEAST_SHARE) -> Array:
-    return jnp.maximum(share * n, LEAST_COUNT)
+def least_for_mode(n: Array, share: float = MODE_SHARE) -> Array:
+    return jnp.maximum(share * n, MODE_COUNT)
 
 
 def in_order(parts: Any, held: Array, places: Array, used: Array, size: int) -> tuple[Array, Any]:
@@ -79,13 +82,13 @@ def in_order(parts: Any, held: Array, places: Array, used: Array, size: int) -> 
 def holding(blocks: Blocks, held: Array) -> Blocks:
     """For each row of counts, the blocks cut to the range that it occupies.
 
-    Its dust beyond that range goes to the other rows, since it is no noise.
+    What it held beyond that range goes to the other rows, since it is no noise.
     """
 
     def one(counts: Array) -> Blocks:
         below = running_sum(counts)
-        inner = jnp.minimum(below, below[-1] - below + counts) > DUST
-        occupied = inner & (counts > DUST_SHARE * blocks.counts)
+        inner = jnp.minimum(below, below[-1] - below + counts) > STRAY_COUNT
+        occupied = inner & (counts > STRAY_SHARE * blocks.counts)
         low = jnp.where(occupied, blocks.mean, jnp.inf).min()
         high = jnp.where(occupied, blocks.mean, low).max()
         return blocks._replace(counts=counts).between(low, high)

@@ -19,10 +19,10 @@ from lcjax.steps.summary import Blocks
 
 # A valley is sought within 1, 2, 4, ... blocks to each side, up to this share of all blocks.
 WIDEST_REACH = 1 / 4
-# A hard edge is sought up to this many blocks past that window...
+# A hard edge is sought up to this many blocks past that window.
 EDGE_REACH = 2
-# ...and is one if chance would leave its gap once in e to this power.
-EDGE_PRICE = 10.0
+# A gap is a hard edge if its chance is under exp(-EDGE_PENALTY).
+EDGE_PENALTY = 10.0
 # A broad base has at least this share on each side of its core.
 LEAST_SIDE = 0.15
 
@@ -60,7 +60,7 @@ def cut_at_valley(blocks: Blocks, mixture: Curves, size: Array, least: Array) ->
     # The cut goes to a hard edge if there is one, and otherwise to the floor of the valley.
     edges = jnp.where(beyond < EDGE_REACH, _edge_surprise(blocks, held), 0)
     depths = due[0] / (seen[0] + 1)
-    merits = jnp.where(edges.max() > EDGE_PRICE, edges, jnp.where(beyond < 0, depths, 0))
+    merits = jnp.where(edges.max() > EDGE_PENALTY, edges, jnp.where(beyond < 0, depths, 0))
     below = index <= first_max(merits)
     return Split(owner, jnp.stack([below, ~below]) * mixture.counts[owner])
 

@@ -3,16 +3,17 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcjax.steps.mixture.components import LEAST_COUNT
+from lcjax.steps.mixture.components import MODE_COUNT
 from lcjax.steps.short_arrays import window_sums
 
-# A cell is taken for noise if it holds under this many times the count that noise expects there...
+# A cell is noise if its count is under MARGIN * e + DEVIATIONS * sqrt(e), where noise expects e.
+# The margin allows for a rough estimate of the noise's level.
 MARGIN = 2.0
-# ...and this many standard deviations of that count.
+# In Poisson standard deviations.
 DEVIATIONS = 2.0
-# The share of the noise is found by iterating from here...
+# The share of noise at which the search for it starts.
 FIRST_SHARE = 0.25
-# ...so many times.
+# Fixed-point steps of that search.
 STEPS = 8
 # Noise may crowd by chance, so a cell is also judged with this many others, on either side.
 NEIGHBOURS = 2
@@ -30,7 +31,7 @@ def without_flat_noise(counts: Array, chances: Array, least_share: float = 0) ->
 
     total = lax.fori_loop(0, STEPS, update, FIRST_SHARE * counts.sum())
     # A few values may as well be the ends of tails.
-    least = jnp.maximum(least_share * counts.sum(), LEAST_COUNT)
+    least = jnp.maximum(least_share * counts.sum(), MODE_COUNT)
     due = jnp.where(total >= least, total, 0) * chances
 
     def is_thin(before: int, after: int) -> Array:

@@ -1,5 +1,5 @@
 """The room that each block takes up, and how noisy the counts are. No curve is involved, so the
-noise model's prices are the same for every curve that it compares."""
+noise model's penalties are the same for every curve that it compares."""
 
 from typing import NamedTuple
 
@@ -11,12 +11,12 @@ from lcjax.steps.summary import Blocks
 
 # The counts are judged within this many shortest halves of the centre.
 NEAR = 3.0
-# The log likelihood that a slab on the third highest peak gains among independent values:
-# typically, and seldom twice that.
+# Among independent values, a slab on the third highest peak gains about this log likelihood by
+# chance, and seldom twice as much.
 CHANCE_GAIN = 1.25
 # Where a bin's width is a guess, it tells no more of the density than this many values would,
 # however full it is.
-BIN_WORTH = 20.0
+GUESSED_BIN_COUNT = 20.0
 
 
 class Cells(NamedTuple):
@@ -24,7 +24,7 @@ class Cells(NamedTuple):
 
     width: Array  # what a slab on the block covers: the block, and one spacing of its values
     between: Array  # what is left of the gap before it
-    unit: Array  # how many values count as one, in a price paid here
+    unit: Array  # how many values count as one, in a penalty paid here
     dispersion: Array  # how many values hold the information of one; 1 if they are independent
 
 
@@ -43,7 +43,7 @@ def measure_cells(blocks: Blocks) -> Cells:
     density = jnp.where(used, counts / jnp.maximum(room, width), 0)
     attached = jnp.maximum(blocks.gaps, shift(blocks.gaps, -1)) < 1  # so not a sentinel
     lumpiness = _lumpiness(jnp.where(attached, counts, 0), width, density)
-    lumpiness = jnp.maximum(lumpiness, blocks.guessed / BIN_WORTH)
+    lumpiness = jnp.maximum(lumpiness, blocks.guessed / GUESSED_BIN_COUNT)
     # A lone value far out is one value, however lumpy the body is.
     unit = jnp.where(near, lumpiness, jnp.minimum(jnp.maximum(counts, density), lumpiness))
     unit = jnp.where(used, unit, 0)
@@ -66,7 +66,7 @@ def _dispersion(counts: Array, room: Array, among: Array) -> Array:
 def _lumpiness(counts: Array, width: Array, density: Array) -> Array:
     """What a slab gains on the third highest peak, as a multiple of chance.
 
-    One or two peaks are spikes. Heaps and combs that recur are the data's resolution, so prices
+    One or two peaks are spikes. Heaps and combs that recur are the data's resolution, so penalties
     rise by this factor, and slabs on them do not pay.
     """
     expected = width * jnp.maximum(shift(density, 1), shift(density, -1))

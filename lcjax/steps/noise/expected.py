@@ -12,8 +12,8 @@ from lcjax.steps.summary import Blocks
 
 class Expected(NamedTuple):
     log_density: Array  # averaged over the block
-    within: Array  # the count inside the block...
-    before: Array  # ...and in the empty gap before it
+    within: Array  # the count inside the block
+    before: Array  # the count in the empty gap before it
 
     @property
     def density(self) -> Array:

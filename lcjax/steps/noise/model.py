@@ -3,7 +3,7 @@
 1. A typo, a sentinel, a spike, a cluster, a shelf and a background are all slabs.
 2. A value under a slab of density λ earns log(f + trust * λ), with f = 0 outside its support.
 3. Every stretch costs the count that f and λ expect in it.
-4. Each slab has a price, and so has an end of f's support beside one.
+4. Each slab has a penalty, and so has an end of f's support beside one.
 5. The cheapest slabs are the noise, and a block keeps the share f / (f + λ) of its count.
 """
 
@@ -23,14 +23,14 @@ from lcjax.steps.summary import Blocks
 
 # In log likelihood, for each edge of a slab. Among the thousands of slabs that clean data offers,
 # few gain twice this by chance.
-EDGE_PRICE = 4.5
-# The price of an edge that had no place to choose: a slab's at the end of the data, and the
+EDGE_PENALTY = 4.5
+# The penalty of an edge that had no place to choose: a slab's at the end of the data, and the
 # support's beside a slab.
-PLACED_PRICE = 2.25
-# A curve fitted to this many values is so unsure of itself that it doubles the prices.
+PLACED_PENALTY = 2.25
+# Penalties are multiplied by 1 + FEW / n, since a curve that was fitted to few values is unsure.
 FEW = 10.0
-# The ladder of a slab's densities: none, then even steps in log from one value in ten shortest
-# halves up to all the values in one.
+# The least density of a slab, in values for each shortest half. The `ladder` of densities has even
+# steps in log from here up to n.
 THINNEST = 0.1
 
 
@@ -61,9 +61,9 @@ def find_noise(
     values, gaps = _costs(blocks, cells, fit, centre)
     inside, levels, cost = cheapest_states(values, gaps, ladder, trust)
 
-    # The ladder is coarse. It weighs as much as a slab's price in values, beside a block's own.
+    # The ladder is coarse. It weighs as much as a slab's penalty in values, beside a block's own.
     slabs, excess = pick(ladder, levels), jnp.maximum(counts - density * cells.width, 0)
-    weight = jnp.where(levels == top, 0, 2 * EDGE_PRICE * cells.dispersion)
+    weight = jnp.where(levels == top, 0, 2 * EDGE_PENALTY * cells.dispersion)
     slabs = jnp.where(levels > 0, (excess + weight) / (cells.width + weight / slabs), 0)
     spread = jnp.where(levels > 1, slabs, 0)  # the lowest level is for lone values
     lone = (levels == 1) & (slabs > density)
@@ -87,8 +87,10 @@ def _costs(blocks: Blocks, cells: Cells, fit: Expected, centre: Array) -> tuple[
 
     unit = padded(cells.unit)
     inner = (unit > 0) & (shift(unit, 1) > 0)
-    price = jnp.where(inner, EDGE_PRICE, PLACED_PRICE) * (1 + FEW * cells.dispersion / counts.sum())
-    end = PLACED_PRICE * jnp.minimum(unit, shift(unit, 1))
+    penalty = jnp.where(inner, EDGE_PENALTY, PLACED_PENALTY) * (
+        1 + FEW * cells.dispersion / counts.sum()
+    )
+    end = PLACED_PENALTY * jnp.minimum(unit, shift(unit, 1))
     values = Values(
         counts=padded(counts),
         spacing=padded(width / counts, 1),
@@ -99,7 +101,7 @@ def _costs(blocks: Blocks, cells: Cells, fit: Expected, centre: Array) -> tuple[
     return values, Gaps(
         curve=padded(fit.before),
         length=padded(cells.between),
-        edge=price * jnp.maximum(unit, shift(unit, 1)),
+        edge=penalty * jnp.maximum(unit, shift(unit, 1)),
         enter=jnp.where(index <= centre, end, jnp.inf),
         leave=jnp.where(index > centre, end, jnp.inf),
     )

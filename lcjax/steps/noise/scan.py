@@ -29,8 +29,8 @@ class Values(NamedTuple):
     counts: Array
     spacing: Array  # the block's width over its count
     log_density: Array  # the curve's
-    inside: Array  # the cost of the block's lying inside the support, apart from its values...
-    outside: Array  # ...and outside it
+    inside: Array  # the cost of the block's lying inside the support, apart from its values
+    outside: Array  # the same for outside it
 
 
 class Gaps(NamedTuple):
@@ -38,9 +38,9 @@ class Gaps(NamedTuple):
 
     curve: Array  # the cost of the curve's running through it
     length: Array  # what a slab covers if it runs through
-    edge: Array  # the price of a slab's starting or stopping there
-    enter: Array  # the price of the support's starting there...
-    leave: Array  # ...and stopping
+    edge: Array  # the penalty of a slab's starting or stopping there
+    enter: Array  # the penalty of the support's starting there
+    leave: Array  # the same for its stopping
 
 
 @batch_last

@@ -9,12 +9,18 @@ from lcjax.steps.polish.newton import Prior, Solution, resume
 from lcjax.steps.short_arrays import first_true, running_sum, shift
 from lcjax.steps.summary import Blocks
 
-# The prior acts as the barrier of an interior-point method. Each round weakens it by this factor,
-# down to the second figure.
-FADING, LEAST_PRECISION = 0.1, 1e-6
-LEAST_ROUNDS, STEPS_PER_ROUND = 7, 15
-# After those, rounds go on while one gains this log likelihood for each value, up to a limit.
-LEAST_GAIN, MOST_ROUNDS = 1e-4, 40
+# The prior is the barrier of an interior-point method. Its precision in round k is FADING^k.
+FADING = 0.1
+# The least precision, which keeps the Newton system positive definite in float32.
+LEAST_PRECISION = 1e-6
+# So many rounds bring the precision down to that.
+LEAST_ROUNDS = 7
+# Newton steps in each round.
+STEPS_PER_ROUND = 15
+# Further rounds go on while the last gained LEAST_GAIN * n in log likelihood.
+LEAST_GAIN = 1e-4
+# The limit on rounds, so that one slow dataset cannot hold up its chunk.
+MOST_ROUNDS = 40
 # The MLE is no wider than its data, so this many mean deviations out it has no mass and no kink.
 REACH = 40.0
 # A knot with no data beside it starts with the kink of this count, so that its log is finite.

@@ -26,11 +26,12 @@ MAX_BEND_STEP = 1.5
 SLOPE_RIDGE = 1e-6
 # Rounding in the loss, in units in the last place of the count, must not veto a step.
 SLACK_ULPS = 16
-# Steps from a generic start; half as many serve from a fit that is near.
+# Newton steps from a generic start.
 FRESH_STEPS = 6
+# Newton steps from a fit that is near.
 WARM_STEPS = FRESH_STEPS // 2
-# More data resolves sharper kinks, which take more steps to grow: one for each doubling of this
-# count, up to its square. Smaller samples are spared one step.
+# More data resolves sharper kinks, which take more steps to grow. So n values get
+# log2(n / MODEST_COUNT) more steps: -1 at least, and 10 at most.
 MODEST_COUNT = 1000
 
 

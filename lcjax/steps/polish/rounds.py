@@ -18,24 +18,29 @@ from lcjax.steps.short_arrays import first_true, running_sum, shift
 from lcjax.steps.sizes import size_of
 from lcjax.steps.summary import Blocks
 
-# Each round finds the noise beside the last curve, and refits: from the path, from the wide start,
-# and from then on from the better of those two.
-PATH, WIDE, BETTER = range(3)
+# Each round finds the noise beside the last curve, and refits. The first starts from the path.
+PATH = 0
+# The second refits all the data within reach.
+WIDE = 1
+# The third goes on from the better of those two.
+BETTER = 2
 # Later rounds are left out if both starts keep the same data, to within this count.
 AGREED = 0.05
-# A fit may be off by a tenth where the data is not quite log-concave, and the path by a half.
-TRUST, PATH_TRUST = 0.9, 0.5
-# The wide start reaches this many kept ranges to each side. Further values need no test.
+# The `trust` of `find_noise` in a fit: it may be off by a tenth if the data is not log-concave.
+TRUST = 0.9
+# The same for the coarse path, which may be off by a half.
+PATH_TRUST = 0.5
+# The wide start reaches REACH * (the range that was kept) to each side. Further values are noise.
 REACH = 4.0
-# A few values may lie close by chance: some m of n lie r times their range from the next with a
-# chance near n r^(1 - m). So the start reaches on until that chance is down to this.
+# Some m of n values lie r times their range from the next with a chance near n r^(1 - m). The start
+# reaches further until that chance is down to this, since a few values may lie close by accident.
 CHANCE = 0.01
-# It also stops at a gap where the curve expects this many values. Otherwise one typo past a hard
-# edge would spoil it for the other end as well.
+# It stops at a gap where the curve expects this many values. Otherwise one typo past a hard edge
+# would spoil the fit at the other end as well.
 VOID = 40.0
 
 
-class Data(NamedTuple):
+class Fixed(NamedTuple):
     blocks: Blocks
     cells: Cells
     least: Array  # the count to keep; if the noise would leave less, all within reach is kept
@@ -46,20 +51,20 @@ class Rounds(NamedTuple):
 
     turn: Array
     fit: Refit
-    cost: Array  # of the noise beside the curve before...
-    shares: Array  # ...and what it left to that curve
+    cost: Array  # of the noise beside the last round's curve
+    shares: Array  # what that noise left to the curve
     goes_on: Array
 
 
-def begin(blocks: Blocks, basin: Basin, least: Array) -> tuple[Rounds, Data]:
+def begin(blocks: Blocks, basin: Basin, least: Array) -> tuple[Rounds, Fixed]:
     n = blocks.counts.sum()
     path = path_curve(basin, n, size_of(blocks.counts).knots)
     start = Refit.before_any(blocks.between(path.knots[0], path.knots[-1]), path)
     state = Rounds(jnp.full_like(n, PATH), start, n, blocks.counts, jnp.ones_like(n, bool))
-    return state, Data(blocks, measure_cells(blocks), least)
+    return state, Fixed(blocks, measure_cells(blocks), least)
 
 
-def advance(state: Rounds, data: Data, discrete: bool) -> Rounds:
+def advance(state: Rounds, data: Fixed, discrete: bool) -> Rounds:
     count = size_of(data.blocks.counts).rounds[0]
     return lax.fori_loop(0, count, lambda _, state: _round(state, *data, discrete), state)
 

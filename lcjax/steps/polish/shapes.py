@@ -13,8 +13,10 @@ from lcjax.steps.short_arrays import first_max, running_sum, window_sums
 # The overall log curvature is known to about this, relative to a normal density's; and so is the
 # log size of a kink, relative to one per standard deviation.
 LEVEL_SD = 1.7
-# How far log curvature wanders in one unit of log odds. The rough prior is close to the MLE.
-SMOOTH, ROUGH = 0.9, 3.35
+# The standard deviation of log curvature's random walk, for one unit of log odds along the data.
+SMOOTH = 0.9
+# The same for the rough prior, whose fit is close to the MLE.
+ROUGH = 3.35
 # A normal density is about the product of its two tail masses to this power.
 NORMAL_POWER = 0.83
 # The drift takes log curvature no lower than this, which is already almost straight. Across a gap
@@ -22,14 +24,18 @@ NORMAL_POWER = 0.83
 LEAST_TREND = -3.0
 # Every segment may bend a little on its own, even an empty one. In units of log odds.
 LEAST_MOVE = 0.018
-# A bend pinned here, with this precision, leaves the curve straight.
-STRAIGHT, PINNED = -14.0, 1e3
-# A shape's log weight is its offset (straight, one kink, smooth, rough) plus these multiples of its
-# evidence and its likelihood. They minimise the error over twenty simulated log-concave families
-# at n = 50 to 10,000. Evidence alone commits to a simple shape too early, which costs more when
-# wrong than it gains when right.
+# A log curvature that leaves the curve straight: exp(-14) is under a millionth.
+STRAIGHT = -14.0
+# The prior precision that holds a bend there.
+PINNED = 1e3
+# A shape's log weight is its offset + EVIDENCE_WEIGHT * evidence + LIKELIHOOD_WEIGHT * likelihood.
+# All six minimise the error over twenty simulated log-concave families at n = 50 to 10,000. The
+# shapes are straight, one kink, smooth and rough.
 SHAPE_OFFSETS = (0.0, -2.6, 1.1, 0.0)
-EVIDENCE_WEIGHT, LIKELIHOOD_WEIGHT = 0.55, 1.7
+# Under 1, since evidence alone commits to a simple shape too early.
+EVIDENCE_WEIGHT = 0.55
+# This favours the flexible shapes. A simple one costs more when wrong than it gains when right.
+LIKELIHOOD_WEIGHT = 1.7
 
 
 def normal_bend(data: Segments) -> Array:
@@ -37,10 +43,10 @@ def normal_bend(data: Segments) -> Array:
     return -jnp.log(data.variance)
 
 
-def smooth_prior(data: Segments, roughness: float, guide: Curve | None = None) -> Prior:
-    """Bends walk at random. With a `guide`, they drift up where it is denser than a normal curve.
+def smooth_prior(data: Segments, roughness: float, rough: Curve | None = None) -> Prior:
+    """Bends walk at random. They drift up where a `rough` fit is denser than a normal curve.
 
-    The drift makes constant bends mean a normal density seen through the guide's own quantiles,
+    The drift makes constant bends mean a normal density seen through that fit's own quantiles,
     which is near the truth for skewed and bounded shapes too.
     """
     below = running_sum(data.counts) - data.counts
@@ -48,9 +54,9 @@ def smooth_prior(data: Segments, roughness: float, guide: Curve | None = None) -
     moves = jnp.maximum(jnp.diff(log_odds(below, total)), 0) + LEAST_MOVE
     precision = jnp.append(LEVEL_SD**-2, 1 / (roughness**2 * moves))
     trend = jnp.zeros_like(below)
-    if guide is not None:
+    if rough is not None:
         tails = (below + 1) * (jnp.maximum(total - below, 0) + 1)
-        trend = 2 * (guide.heights[:-1] - NORMAL_POWER * jnp.log(tails))
+        trend = 2 * (rough.heights[:-1] - NORMAL_POWER * jnp.log(tails))
         trend = jnp.maximum(trend - (trend * data.counts).sum() / total, LEAST_TREND)
     offset = jnp.diff(trend + normal_bend(data), prepend=0)
     return Prior(offset, jnp.append(0, jnp.ones_like(moves)), precision)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcjax.steps.pooling.frame import quantiles
+from lcjax.steps.quantiles import sorted_quantiles
 from lcjax.steps.summary.sketch import POINTS, Sketch
 
 # Something is always left for the values beside the atom.
@@ -43,7 +43,7 @@ class AtomPrior(NamedTuple):
 def log_distance(group: Sketch, atom: Array) -> Array:
     """The group's u; NaN if there is no atom, or no other value."""
     others = jnp.where(group.values == atom, 0, group.counts)
-    distance = jnp.abs(quantiles(group.values, others, jnp.array([0.5]))[0] - atom)
+    distance = jnp.abs(sorted_quantiles(group.values, others, jnp.array([0.5]))[0] - atom)
     return jnp.where((others.sum() > 0) & (distance > 0), jnp.log(distance), jnp.nan)
 
 

@@ -1,4 +1,8 @@
-"""Learn a table's model from its groups, by EM under each transform on offer."""
+"""Learn a table's model from its groups, by EM under each transform on offer.
+
+The package's docstring states the model, with a level m and a spread s for each group. A *guess* is
+the mean and variance of a group's log s, on which its posterior's grid is centred.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,49 +14,62 @@ from jax import Array, lax
 
 from lcjax.distributions.arrays import OUTWARDS
 from lcjax.steps.pooling.atom import learn_atom_prior
-from lcjax.steps.pooling.frame import Frame, find_frame, unsorted_quantiles
-from lcjax.steps.pooling.loan import WORTHS, Learned, held_out_losses
+from lcjax.steps.pooling.error_law import ErrorLaw, binned_linearly
 from lcjax.steps.pooling.posterior import (
     FREEDOM,
     MEDIAN_DISTANCE,
     MOST_COUNT,
     RANKS,
+    GridPosterior,
     Group,
-    Model,
-    Posterior,
+    Hierarchy,
     first_guess,
     posterior,
 )
-from lcjax.steps.pooling.shape import Shape, tally
+from lcjax.steps.pooling.pseudo_observations import PRIOR_WEIGHTS, Learned, held_out_losses
+from lcjax.steps.pooling.traits import Traits, find_traits
+from lcjax.steps.quantiles import quantiles
 from lcjax.steps.summary.sketch import Sketch
 from lcjax.steps.summary.tables import Table, namespace
 
-# The model is learnt from this many groups at most, so many at a time. More would change little.
-MOST_GROUPS, AT_ONCE = 512, 16
-# Groups of one show no spread, so they get this many of those places unless more are free.
+# The model is learnt from this many training groups at most. More would change little.
+MOST_GROUPS = 512
+# They are handled this many at a time, so that a small table need not pay for all the places.
+GROUPS_AT_ONCE = 16
+# Groups of one value show no spread, so they get only this many places, unless more are free.
 LONE_PLACES = 128
-# There is nothing to learn from fewer groups, or from fewer values beyond the first of each.
-FEWEST_GROUPS, FEWEST_REPEATS = 5, 8
-# The transforms on offer: none, the root and the logarithm. And the rounds of EM under each.
-POWERS, ROUNDS = (1.0, 0.5, 0.0), 4
-# One group speaks against a transform with this many nats at most, however odd or large it is.
-# Any transform at all has as much against it.
-MOST_SAY = 3.0
-# Of the shape, it has the say of a usual group, or of this share of all values if that is more.
+# With fewer groups, there is too little to learn a prior from.
+FEWEST_GROUPS = 5
+# The same holds with fewer degrees of freedom within groups, the sum of n - 1.
+FEWEST_REPEATS = 8
+# The Box-Cox powers on offer: no transform, the square root and the logarithm.
+POWERS = (1.0, 0.5, 0.0)
+# Rounds of EM under each power.
+ROUNDS = 4
+# A group's vote for a power is max(its log evidence - its best log evidence, -MOST_NATS), so that
+# no odd or large group decides. Any transform starts with one such vote against it.
+MOST_NATS = 3.0
+# In the error law, a group weighs at most max(the median size, MOST_SHARE * all the values).
 MOST_SHARE = 0.04
-# The share of junk starts at the first figure, and stays between the others.
-JUNK, JUNK_SHARES = 0.01, (0.002, 0.2)
-# A fresh value passes the table's end by so many times the spread of so many last values at most.
-# That is nothing at the end of a rating scale.
-ROOM, LAST_VALUES = 2.0, 10
-# The scale of the prior for log s starts here.
+# The share of junk with which EM starts.
+FIRST_JUNK = 0.01
+# The least share of junk, so that a clean table still expects a typo.
+LEAST_JUNK = 0.002
+# The greatest share of junk, so that EM cannot explain a whole mode by it.
+MOST_JUNK = 0.2
+# Predictions end at max + ROOM * (max - the LAST_VALUES-th largest value), and likewise below.
+ROOM = 2.0
+# So many of the last values are often equal, as at the end of a rating scale, and leave no room.
+LAST_VALUES = 10
+# The scale of the prior for log s with which EM starts.
 FIRST_SCALE = 0.5
-# Each group has this share of a degree of freedom at least. And a slope of log s against rank has
-# as much against it as one group at each end would say.
-LEAST_FREE, SLOPE_RIDGE = 0.05, 0.5
+# The least degrees of freedom of a group in MacKay's update, which divides by them.
+LEAST_FREEDOM = 0.05
+# The ridge on the slope of log s against rank: two groups at ranks -1/2 and 1/2, with no slope.
+SLOPE_RIDGE = 0.5
 
 
-def teachers(groups: Sketch) -> Sketch:
+def training_groups(groups: Sketch) -> Sketch:
     """`MOST_GROUPS` rows: usable groups, evenly spaced in level if there are more, then blanks."""
     xp, n = namespace(groups.counts), groups.counts.sum(axis=1)
     means = (groups.values * (groups.counts / xp.maximum(n, 1)[:, None])).sum(axis=1)
@@ -72,40 +89,42 @@ def teachers(groups: Sketch) -> Sketch:
 
 
 def learn(groups: Sketch, discrete: bool) -> Learned:
-    """`groups` come from `teachers`."""
-    frame = find_frame(groups, discrete)
-    groups = jax.vmap(frame.fenced)(groups)[0]
+    """`groups` come from `training_groups`."""
+    traits = find_traits(groups, discrete)
+    groups = jax.vmap(traits.fenced)(groups)[0]
     n = groups.counts.sum(axis=1)
     count = (n > 0).sum()
     models, guesses, transformed, evidence = lax.map(
-        lambda power: _fit(groups, frame._replace(power=power), count), jnp.array(POWERS)
+        lambda power: _fit(groups, traits._replace(power=power), count), jnp.array(POWERS)
     )
-    allowed = (np.array(POWERS) == 1) | (frame.sign != 0)
+    allowed = (np.array(POWERS) == 1) | (traits.side != 0)
     allowed &= jnp.isfinite(evidence).all(axis=1)
     evidence = jnp.where(allowed[:, None], evidence, -jnp.inf)
-    votes = jnp.maximum(evidence - evidence.max(axis=0), -MOST_SAY).sum(axis=1)
-    votes -= MOST_SAY * (np.array(POWERS) != 1)
+    votes = jnp.maximum(evidence - evidence.max(axis=0), -MOST_NATS).sum(axis=1)
+    votes -= MOST_NATS * (np.array(POWERS) != 1)
     best = jnp.argmax(jnp.where(allowed, votes, -jnp.inf))
     model, *known = jax.tree.map(lambda leaf: leaf[best], (models, guesses, transformed))
-    atom = learn_atom_prior(groups, frame.atom)
+    atom = learn_atom_prior(groups, traits.atom)
 
     def judge(sketch: Sketch, guess: Array, group: Group) -> tuple[Array, Array]:
         return held_out_losses(sketch, group, model, atom, guess)
 
     losses, clean = _for_each(judge, (groups, *known), count)
     # The losses are nearly a log likelihood, so close calls are averaged.
-    worth = jnp.exp(jax.nn.softmax(-(_says(n) * losses).sum(axis=0)) @ np.log(WORTHS))
+    prior_weight = jnp.exp(
+        jax.nn.softmax(-(_group_weights(n) * losses).sum(axis=0)) @ np.log(PRIOR_WEIGHTS)
+    )
     outwards = jnp.where(
         clean & (groups.counts > 0), OUTWARDS[:, None, None] * groups.values, -jnp.inf
     )
     last = lax.top_k(outwards.reshape(2, -1), LAST_VALUES)[0]
     enough = (count >= FEWEST_GROUPS) & (jnp.maximum(n - 1, 0).sum() >= FEWEST_REPEATS)
     room = ROOM * (last[:, 0] - last[:, -1])
-    return Learned(model, atom, jnp.where(enough, worth, 0), OUTWARDS * last[:, 0], room)
+    return Learned(model, atom, jnp.where(enough, prior_weight, 0), OUTWARDS * last[:, 0], room)
 
 
-class _Seen(NamedTuple):
-    """What the posterior of one group adds to the next model."""
+class _Expected(NamedTuple):
+    """One group's expected sufficient statistics, from the E step."""
 
     level: Array  # these two from `_moments`
     spread: Array
@@ -115,73 +134,75 @@ class _Seen(NamedTuple):
     evidence: Array
 
 
-def _fit(sketches: Sketch, frame: Frame, count: Array) -> tuple[Model, Array, Group, Array]:
+def _fit(sketches: Sketch, traits: Traits, count: Array) -> tuple[Hierarchy, Array, Group, Array]:
     """The model; and each group's guess of its spread, its transformed values and its evidence."""
-    groups = _for_each(lambda sketch: Group.of(sketch, frame), (sketches,), count)
+    groups = _for_each(lambda sketch: Group.of(sketch, traits), (sketches,), count)
     n = jax.vmap(lambda group: group.n)(groups)
     has_level, has_spread = (n > 0).astype(n.dtype), (n > 1).astype(n.dtype)
-    medians = unsorted_quantiles(groups.median, has_level, jnp.asarray(RANKS))
-    (spread,) = unsorted_quantiles(groups.spread, has_spread, jnp.array([0.5]))
+    medians = quantiles(groups.median, has_level, jnp.asarray(RANKS))
+    (spread,) = quantiles(groups.spread, has_spread, jnp.array([0.5]))
     width = jnp.hypot((medians[-2] - medians[1]) / (2.5 * MEDIAN_DISTANCE), jnp.exp(spread) / 4)
     level, spread = (
         jnp.stack([medians[len(RANKS) // 2], width]),
         jnp.stack([spread, 0, FIRST_SCALE]),
     )
-    first = Model(frame, Shape.first(), jnp.full_like(width, JUNK), level, spread, medians)
+    first = Hierarchy(
+        traits, ErrorLaw.first(), jnp.full_like(width, FIRST_JUNK), level, spread, medians
+    )
     ranks = first.rank(groups.median)
 
-    def improve(state: tuple[Model, Array], _: None) -> tuple[tuple[Model, Array], Array]:
+    def improve(state: tuple[Hierarchy, Array], _: None) -> tuple[tuple[Hierarchy, Array], Array]:
         model, guesses = state
-        seen = _for_each(lambda *one: _see(model, *one), (groups, guesses), count)
-        level = _refit(model.level[1], seen.level, 0 * ranks, has_level)
+        expected = _for_each(lambda *one: _e_step(model, *one), (groups, guesses), count)
+        level = _m_step(model.level[1], expected.level, 0 * ranks, has_level)
         model = model._replace(
-            shape=Shape.of((_says(n) * seen.residuals).sum(axis=0)),
-            junk=jnp.clip(seen.junk.sum() / groups.counts.sum(), *JUNK_SHARES),
+            errors=ErrorLaw.of((_group_weights(n) * expected.residuals).sum(axis=0)),
+            junk=jnp.clip(expected.junk.sum() / groups.counts.sum(), LEAST_JUNK, MOST_JUNK),
             level=level[::2],
-            spread=_refit(model.spread[2], seen.spread, ranks, has_spread),
+            spread=_m_step(model.spread[2], expected.spread, ranks, has_spread),
         )
-        return (model, seen.guess), seen.evidence
+        return (model, expected.guess), expected.evidence
 
     guesses = jax.vmap(first_guess, (0, None))(groups, first)
     state, evidence = lax.scan(improve, (first, guesses), length=ROUNDS)
     return *state, groups, evidence[-1]
 
 
-def _says(n: Array) -> Array:
-    """A factor for each group, so that no large one has the shape to itself."""
+def _group_weights(n: Array) -> Array:
+    """A factor for each group, so that no large one has the error law to itself."""
     n = jnp.minimum(n, MOST_COUNT)
-    (usual,) = unsorted_quantiles(n, (n > 1).astype(n.dtype), jnp.array([0.5]))
+    (usual,) = quantiles(n, (n > 1).astype(n.dtype), jnp.array([0.5]))
     return jnp.minimum(jnp.maximum(usual, MOST_SHARE * n.sum()) / jnp.maximum(n, 1), 1)[:, None]
 
 
-def _see(model: Model, group: Group, guess: Array) -> _Seen:
+def _e_step(model: Hierarchy, group: Group, guess: Array) -> _Expected:
     found = posterior(group, model, guess)
     clean = group.counts[:, None] * found.weights * found.clean / (found.clean + found.junk)
-    # The residuals of a lone value only repeat the shape.
-    residuals = tally(found.residuals(group.z), clean * jnp.clip(group.n - 1, 0, 1))
+    # The residuals of a lone value only repeat the error law.
+    residuals = binned_linearly(found.residuals(group.z), clean * jnp.clip(group.n - 1, 0, 1))
     level = _moments(found, found.levels, *model.level)
     spread = _moments(found, found.log_spreads, model.usual_spread(group.median), model.spread[2])
     evidence = jnp.where(group.counts.sum() > 0, found.evidence, 0)
-    return _Seen(
+    return _Expected(
         level, spread, found.next_guess, residuals, group.counts.sum() - clean.sum(), evidence
     )
 
 
-def _moments(found: Posterior, field: Array, centre: Array, scale: Array) -> Array:
+def _moments(found: GridPosterior, field: Array, centre: Array, scale: Array) -> Array:
     """A t prior is a normal one of random precision: its mean, and the moments that it weighs."""
     weights = found.weights * (FREEDOM + 1) / (FREEDOM + ((field - centre) / scale) ** 2)
     mean = (weights * field).sum() / weights.sum()
     return jnp.stack([weights.sum(), mean, (weights * (field - mean) ** 2).sum()])
 
 
-def _refit(scale: Array, moments: Array, ranks: Array, used: Array) -> Array:
+def _m_step(scale: Array, moments: Array, ranks: Array, used: Array) -> Array:
     """A t prior's centre, slope and scale, given the `_moments` of each group.
 
     Plain EM crawls where the groups hardly differ. This is MacKay's update, which counts only the
     groups that the prior has not pinned down.
     """
     weights, means, variances = jnp.where(used[:, None] > 0, moments, 0).T
-    free = used * jnp.maximum(1 - variances / scale**2, LEAST_FREE)
+    free = used * jnp.maximum(1 - variances / scale**2, LEAST_FREEDOM)
     centre = (weights * means).sum() / weights.sum()
     rank = (weights * ranks).sum() / weights.sum()
     leverage = (weights * (ranks - rank) ** 2).sum() + SLOPE_RIDGE
@@ -189,13 +210,13 @@ def _refit(scale: Array, moments: Array, ranks: Array, used: Array) -> Array:
     scatter = (weights * (means - centre - slope * (ranks - rank)) ** 2).sum()
     # So many groups cannot show that the variance is less than this.
     unseen = jnp.where(used > 0, variances / free, 0).sum() / used.sum() ** 1.5
-    variance = jnp.maximum(scatter / jnp.maximum(free.sum() - 1, LEAST_FREE), unseen)
+    variance = jnp.maximum(scatter / jnp.maximum(free.sum() - 1, LEAST_FREEDOM), unseen)
     return jnp.stack([centre - slope * rank, slope, jnp.sqrt(variance)])
 
 
 def _for_each(function: Callable[..., Any], arguments: tuple[Any, ...], count: Array) -> Any:
     """`vmap`, but the work stops soon after the first `count` rows. The rest give zeros."""
-    parts = jax.tree.map(lambda leaf: leaf.reshape(-1, AT_ONCE, *leaf.shape[1:]), arguments)
+    parts = jax.tree.map(lambda leaf: leaf.reshape(-1, GROUPS_AT_ONCE, *leaf.shape[1:]), arguments)
     mapped = jax.jit(jax.vmap(function))
     shapes = jax.eval_shape(mapped, *jax.tree.map(lambda leaf: leaf[0], parts))
     zeros = jax.tree.map(lambda x: jnp.zeros_like(count, x.dtype, x.shape), shapes)
@@ -203,5 +224,5 @@ def _for_each(function: Callable[..., Any], arguments: tuple[Any, ...], count: A
     def one_part(item: tuple[Array, Any]) -> Any:
         return lax.cond(item[0] < count, mapped, lambda *_: zeros, *item[1])
 
-    found = lax.map(one_part, (jnp.arange(0, MOST_GROUPS, AT_ONCE), parts))
+    found = lax.map(one_part, (jnp.arange(0, MOST_GROUPS, GROUPS_AT_ONCE), parts))
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), found)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.steps.pooling.frame import BIN_DEVIATION, Frame, quantiles, unsorted_quantiles
-from lcjax.steps.pooling.shape import Shape
+from lcjax.steps.pooling.error_law import ErrorLaw
+from lcjax.steps.pooling.traits import BIN_DEVIATION, Traits
+from lcjax.steps.quantiles import quantiles, sorted_quantiles
 from lcjax.steps.summary.sketch import Sketch
 
 # Both priors are Student's t with these degrees of freedom, so that an odd group goes its own way.
@@ -17,17 +18,20 @@ FREEDOM = 4.0
 GRID = tuple(np.linspace(-3.6, 3.6, 11))
 # A group counts as this many values at most: no shared shape is true enough for more.
 MOST_COUNT = 128.0
-# For normal data: the median's variance times n; the median distance from it; and the variance of
-# that distance's logarithm times n.
-MEDIAN_VARIANCE, MEDIAN_DISTANCE, DISTANCE_VARIANCE = 1.57, 0.6745, 1.36
+# For n standard normal values, the median has the variance MEDIAN_VARIANCE / n, which is π / 2n.
+MEDIAN_VARIANCE = 1.57
+# The median absolute deviation of a standard normal law.
+MEDIAN_DISTANCE = 0.6745
+# The log of a sample's median absolute deviation has the variance DISTANCE_VARIANCE / n.
+DISTANCE_VARIANCE = 1.36
 # The ranks by level are read off this many quantiles of the groups' medians.
 RANKS = tuple(np.linspace(0.05, 0.95, 7))
 
 
-class Model(NamedTuple):
-    frame: Frame
-    shape: Shape
-    junk: Array  # the share that comes from the floor
+class Hierarchy(NamedTuple):
+    traits: Traits
+    errors: ErrorLaw
+    junk: Array  # the share of the values that is junk
     level: Array  # the prior's centre and scale
     spread: Array  # for log s: the prior's centre at the middle rank, its slope, and its scale
     medians: Array  # at `RANKS`
@@ -48,41 +52,41 @@ class Group(NamedTuple):
     z: Array
     slopes: Array  # dz/dx
     counts: Array
-    floor: Array
+    junk_density: Array
     median: Array
     spread: Array  # a rough log s, from the group alone
-    grain: Array  # the least s
+    resolution: Array  # the least s
     step: Array  # if some of its values are equal, the least gap between the others; otherwise 0
 
     @staticmethod
-    def of(sketch: Sketch, frame: Frame) -> "Group":
-        z, slopes = frame.forward(sketch.values)
-        counts = jnp.where(sketch.values == frame.atom, 0, sketch.counts)
+    def of(sketch: Sketch, traits: Traits) -> "Group":
+        z, slopes = traits.forward(sketch.values)
+        counts = jnp.where(sketch.values == traits.atom, 0, sketch.counts)
         counts *= jnp.minimum(MOST_COUNT / counts.sum(), 1)
         possible, half = jnp.where(slopes > 0, counts, 0), jnp.array([0.5])
-        (median,), n = quantiles(z, possible, half), possible.sum()
-        grain = frame.grain(median)
+        (median,), n = sorted_quantiles(z, possible, half), possible.sum()
+        resolution = traits.resolution(median)
         # The median's own distance is 0, and says nothing.
-        (distance,) = unsorted_quantiles(
-            jnp.abs(z - median), possible, half + 0.25 / jnp.maximum(n, 1)
-        )
-        spread = jnp.log(jnp.hypot(distance / MEDIAN_DISTANCE, grain))
+        (distance,) = quantiles(jnp.abs(z - median), possible, half + 0.25 / jnp.maximum(n, 1))
+        spread = jnp.log(jnp.hypot(distance / MEDIAN_DISTANCE, resolution))
         gaps = jnp.where((possible[1:] > 0) & (possible[:-1] > 0), jnp.diff(z), jnp.inf)
-        step = jnp.where(gaps > grain, gaps, jnp.inf).min()
-        step = jnp.where((gaps <= grain).any() & jnp.isfinite(step), step, 0)
-        return Group(z, slopes, counts, frame.floor(sketch.values), median, spread, grain, step)
+        step = jnp.where(gaps > resolution, gaps, jnp.inf).min()
+        step = jnp.where((gaps <= resolution).any() & jnp.isfinite(step), step, 0)
+        return Group(
+            z, slopes, counts, traits.junk_density(sketch.values), median, spread, resolution, step
+        )
 
     @property
     def n(self) -> Array:
         return jnp.where(self.slopes > 0, self.counts, 0).sum()
 
 
-class Posterior(NamedTuple):
+class GridPosterior(NamedTuple):
     """The first four fields have an entry for each node of the grid."""
 
     levels: Array
     log_spreads: Array
-    scales: Array  # s, and never less than the grain
+    scales: Array  # s, and never less than the group's resolution
     weights: Array
     clean: Array  # (points, nodes): the density of each value, if it is not junk
     junk: Array  # (points, 1): and if it is
@@ -102,7 +106,7 @@ class Posterior(NamedTuple):
         return self.moments(self.log_spreads).at[1].add(spacing**2 / 6)
 
 
-def first_guess(group: Group, model: Model) -> Array:
+def first_guess(group: Group, model: Hierarchy) -> Array:
     """A mean and variance for log s that cover both the group's own spread and the usual one."""
     usual, variance = model.usual_spread(group.median), model.spread[2] ** 2
     precision = jnp.maximum(group.n - 1, 0) / DISTANCE_VARIANCE
@@ -110,12 +114,14 @@ def first_guess(group: Group, model: Model) -> Array:
     return jnp.stack([usual + gap / 2, 2 / (precision + 1 / variance) + (gap / 5) ** 2])
 
 
-def posterior(group: Group, model: Model, guess: Array) -> Posterior:
+def posterior(group: Group, model: Hierarchy, guess: Array) -> GridPosterior:
     log_spreads = (guess[0] + jnp.sqrt(guess[1]) * np.array(GRID))[:, None]
     # Equal values were rounded. Taken as exact, they would shrink s to nothing, and the rest of the
     # group would be junk.
     rounding = jnp.minimum(group.step, jnp.exp(model.usual_spread(group.median)))
-    scales = jnp.hypot(jnp.exp(log_spreads), jnp.maximum(group.grain, BIN_DEVIATION * rounding))
+    scales = jnp.hypot(
+        jnp.exp(log_spreads), jnp.maximum(group.resolution, BIN_DEVIATION * rounding)
+    )
     centres, widths = _shrunk(
         group.median, MEDIAN_VARIANCE * scales**2 / (group.n + 1e-9), model.level
     )
@@ -125,13 +131,15 @@ def posterior(group: Group, model: Model, guess: Array) -> Posterior:
     nodes = (field.ravel() for field in jnp.broadcast_arrays(levels, log_spreads, scales, logs))
     levels, log_spreads, scales, logs = nodes
 
-    densities = model.shape.density((group.z[:, None] - levels) / scales) / scales
-    # In units of the floor, which is the same under any transform.
-    clean = (1 - model.junk) * densities * (group.slopes / group.floor)[:, None]
+    densities = model.errors.density((group.z[:, None] - levels) / scales) / scales
+    # In units of the density of junk, which is the same under any transform.
+    clean = (1 - model.junk) * densities * (group.slopes / group.junk_density)[:, None]
     junk = jnp.full_like(clean[:, :1], model.junk)
     logs += (group.counts[:, None] * jnp.log(clean + junk)).sum(axis=0)
     evidence = jax.nn.logsumexp(logs)
-    return Posterior(levels, log_spreads, scales, jnp.exp(logs - evidence), clean, junk, evidence)
+    return GridPosterior(
+        levels, log_spreads, scales, jnp.exp(logs - evidence), clean, junk, evidence
+    )
 
 
 def _shrunk(median: Array, variance: Array, prior: Array) -> tuple[Array, Array]:

@@ -15,9 +15,10 @@ MAX_STATES = 2**35
 _COARSEST_EPS = 0.25
 # Each value compiles anew, so there are few. The work grows faster than eps^-4, so they stop early.
 _DEFAULT_EPS = (0.2, 0.15, 0.1, 0.07, 0.05, 0.035, 0.025)
-# Bytes for the targets that go side by side: on a CPU their layers should stay in its cache, and
-# on an accelerator all their arrays in a small part of its memory.
-_CACHE_BYTES, _DEVICE_BYTES = 2**21, 2**30
+# On a CPU, the layers of the targets that go side by side should stay in a cache of this size.
+_CACHE_BYTES = 2**21
+# On an accelerator, all their arrays take at most this much of its memory.
+_DEVICE_BYTES = 2**30
 # More than this many gain a CPU nothing, and make a few hard targets as slow as a full group.
 _MOST_ON_CPU = 8
 # A log-concave density within 1/10 of the target peaks at no more than this over the IQR.

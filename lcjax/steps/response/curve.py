@@ -31,7 +31,7 @@ def change(x: Array) -> Array:
     return x - stop_gradient(x)
 
 
-class Tally(NamedTuple):
+class SegmentSums(NamedTuple):
     """For each segment, sums over the values in it."""
 
     counts: Array
@@ -39,7 +39,7 @@ class Tally(NamedTuple):
     travel: Array  # zero: how far the values have moved in all
 
     @classmethod
-    def of(cls, knots: Array, values: Array, weights: Array) -> "Tally":
+    def of(cls, knots: Array, values: Array, weights: Array) -> "SegmentSums":
         # A value on an end belongs to the nearest segment that is not empty.
         inner = jnp.where(knots[1:-1] > knots[0], knots[1:-1], -jnp.inf)
         segment = count_less(jnp.where(inner < knots[-1], inner, jnp.inf), stop_gradient(values))
@@ -57,7 +57,7 @@ def curve_through(knots: Array, heights: Array, count: Array) -> Curve:
     return Curve(knots, heights + jnp.log(count / _masses(widths, heights, slopes).sum()), slopes)
 
 
-def follow_curve(curve: Curve, tally: Tally, end_moves: Array) -> Curve:
+def follow_curve(curve: Curve, tally: SegmentSums, end_moves: Array) -> Curve:
     """`curve` is the log of the expected count per unit of length, for the data in `tally`."""
     knots = curve.knots + _knot_moves(curve, tally, end_moves)
     moment = tally.moment - tally.counts * change(knots[:-1])
@@ -73,7 +73,7 @@ def follow_curve(curve: Curve, tally: Tally, end_moves: Array) -> Curve:
     return _bent(curve, data, _newton_step(hessian, gradient))
 
 
-def _knot_moves(curve: Curve, tally: Tally, end_moves: Array) -> Array:
+def _knot_moves(curve: Curve, tally: SegmentSums, end_moves: Array) -> Array:
     """A knot goes with the values on either side, and keeps its share of the weight below it."""
     knots, counts = curve.knots, stop_gradient(tally.counts)
     means = knots[:-1] + safe_divide(stop_gradient(tally.moment), counts)

@@ -15,7 +15,7 @@ from lcjax.steps.assembly import END_ULPS, LEAST_POWER
 from lcjax.steps.control import select
 from lcjax.steps.curve import Curve
 from lcjax.steps.polish.refit import END_DISCOUNT
-from lcjax.steps.response.curve import Tally, change, curve_through, follow_curve
+from lcjax.steps.response.curve import SegmentSums, change, curve_through, follow_curve
 
 
 def follow(result: FitResult, values: Points, weights: Array) -> FitResult:
@@ -100,7 +100,7 @@ def _follow_law(
     curve = curve_through(
         knots, jnp.where(past, law.log_heights[nearest][side], law.log_heights), count
     )
-    curve = follow_curve(curve, Tally.of(knots, z, counts), end_moves)
+    curve = follow_curve(curve, SegmentSums.of(knots, z, counts), end_moves)
 
     least = jnp.array([0, least_rate]) * law.scale * (1 + stretch)
     tails = _tail_rates(curve, jnp.where(bounded, 0, least))

@@ -145,7 +145,7 @@ def summarise(
         rows, sign = leaning_right(sort_rows(values, weights, bounds))
         bounds = xp.concatenate(times_sign(bounds[:, :1], bounds[:, 1:], sign), axis=1)
         probed = thinned(rows) if atoms else rows
-        step, origin, half, tie = find_frame(probed, discrete, robust)
+        step, origin, half, tie = find_grid(probed, discrete, robust)
         if atoms and not discrete:  # the gap to a stray value is no step of a grid
             step = xp.where(is_one_value_and_stray(rows), 0, step)
         scale, far = half + step, FAR
@@ -207,7 +207,7 @@ def summarise(
         )
 
 
-def find_frame(rows: SortedRows, discrete: bool, robust: bool) -> Grid:
+def find_grid(rows: SortedRows, discrete: bool, robust: bool) -> Grid:
     """The data's centre, spread and resolution."""
     xp = namespace(rows.values)
     ranks = rows.total * ((np.arange(QUANTILES) + 0.5) / QUANTILES).astype(rows.total.dtype)

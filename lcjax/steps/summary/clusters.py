@@ -11,14 +11,20 @@ import numpy as np
 
 from lcjax.steps.summary.tables import Table, namespace, sum_between, surely_none, take
 
+# The bits in a tile's number. Those of four ends, and a kind of row, fit in one int32.
 TILE_BITS = 7
 TILES = 2**TILE_BITS
-# A fit's time follows these. Twice as many gain under 0.001 at n = 1,000. Windows add a dimension.
-CLUSTERS, WINDOWED_CLUSTERS = TILES, 5 * TILES // 4
+# A fit's time follows this. Twice as many gain under 0.001 in total variation at n = 1,000.
+CLUSTERS = TILES
+# Rows with windows differ in more ways, so they get a quarter more.
+WINDOWED_CLUSTERS = 5 * TILES // 4
 
 # A tile's number, with room between its bits for those of three more.
 _SPREAD = sum((np.arange(TILES, dtype=np.int32) >> bit & 1) << 4 * bit for bit in range(TILE_BITS))
-_EXACT, _CENSORED, _UNUSED = (kind << 4 * TILE_BITS for kind in (1, 2, 3))
+# The kinds of row, in the bits above those of the tiles, so that no cluster mixes them.
+_EXACT = 1 << 4 * TILE_BITS
+_CENSORED = 2 << 4 * TILE_BITS
+_UNUSED = 3 << 4 * TILE_BITS
 
 
 class Span(NamedTuple):

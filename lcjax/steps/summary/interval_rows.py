@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from lcjax.results.status import Status
-from lcjax.steps.summary.blocks import find_frame
+from lcjax.steps.summary.blocks import find_grid
 from lcjax.steps.summary.clusters import Clusters, Span
 from lcjax.steps.summary.grid import STEP_TOLERANCE
 from lcjax.steps.summary.orientation import times_sign
@@ -78,7 +78,7 @@ def sort_counted(values: Table, counts: Table, weighted: bool) -> SortedRows:
     return sort_rows(values, counts if weighted else None, unbounded)
 
 
-def find_grid(rows: Clusters) -> tuple[Table, Table]:
+def grid_of_exact_values(rows: Clusters) -> tuple[Table, Table]:
     """The step and a point of the grid on which the exact values repeat. No grid has step 0."""
     xp, (low, high) = namespace(rows.counts), rows.interval
     counts = rows.counts * (low == high)
@@ -86,7 +86,7 @@ def find_grid(rows: Clusters) -> tuple[Table, Table]:
     repeats = counts.sum(axis=1, keepdims=True) >= 2 * distinct
     if surely_none(repeats):
         return (xp.zeros_like(low[:, :1]),) * 2
-    grid = find_frame(sort_counted(low, counts, True), discrete=False, robust=True)
+    grid = find_grid(sort_counted(low, counts, True), discrete=False, robust=True)
     return xp.where(repeats, grid.step, 0), grid.origin
 
 

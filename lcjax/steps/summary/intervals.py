@@ -25,18 +25,22 @@ from lcjax.steps.summary.spread import QUANTILES
 from lcjax.steps.summary.tables import Table, count_up_to, namespace
 from lcjax.steps.summary.ties import Ties, find_ties, thinned
 
-# In scales from the centre, a fit reaches this far at least, and this far at most. Between those,
-# it reaches the third figure over the share of rows that are not censored: so far must an
-# exponential law go on. Ends are clipped at twice the reach, and so count as open.
-LEAST_REACH, MOST_REACH, REACH_PER_ROW = 1e3, 1e7, 50.0
-# A wide summary keeps every place that float32 can square.
+# A fit reaches REACH_PER_ROW / (the share of rows that are not censored) scales from the centre:
+# so far must an exponential law go on. Ends are clipped at twice the reach, and so count as open.
+REACH_PER_ROW = 50.0
+# The least reach, in scales. It leaves room to tell a far typo from an open end.
+LEAST_REACH = 1e3
+# The greatest reach, in scales. Further out, float32 could not tell one scale from none.
+MOST_REACH = 1e7
+# A wide summary reaches this many scales: every place that float32 can square.
 WIDE_REACH = 1e12
-# An interval under this share of the scale is its midpoint: float32 could not resolve its mass. In
-# a wide summary, it is the second share of its distance from the origin.
-NARROW, WIDE_NARROW = 1e-3, 1e-5
+# An interval narrower than NARROW * scale is its midpoint: float32 could not resolve its mass.
+NARROW = 1e-3
+# In a wide summary the limit is WIDE_NARROW * its distance from the origin.
+WIDE_NARROW = 1e-5
 
 
-class Tally(NamedTuple):
+class ByTile(NamedTuple):
     """Some places, by the tile that they lie in."""
 
     low: Table
@@ -49,10 +53,10 @@ class IntervalSummary(NamedTuple):
     """All that the later steps know of a dataset. Places are standardised as in a `Summary`."""
 
     edges: Table  # (tiles + 1,)
-    exact: Tally
-    ends: Tally  # the exact values, and every end that is not open
-    censored: Tally  # the low ends of the rows that are open above
-    entries: Tally | None  # the low ends of the windows
+    exact: ByTile
+    ends: ByTile  # the exact values, and every end that is not open
+    censored: ByTile  # the low ends of the rows that are open above
+    entries: ByTile | None  # the low ends of the windows
     clusters: Clusters
     is_open: Table  # (2,): whether any row is open below, and above
     bounds: Table  # (2,): the support, less what lies outside all windows
@@ -104,7 +108,7 @@ def summarise_intervals(
         endless = Span(~xp.isfinite(low), ~xp.isfinite(high))
         is_open, lean = _open_ends(rows, endless, bounds), _lean(rows, endless, bounds) / given
 
-        step, origin = interval_rows.find_grid(rows)
+        step, origin = interval_rows.grid_of_exact_values(rows)
         rows = interval_rows.limits_between_bins(rows, is_open, step, origin, bounds)
         if not wide:
             rows, step = interval_rows.as_bins(rows, step, bounds), 0 * step
@@ -141,11 +145,11 @@ def summarise_intervals(
         rows = _narrow_to_exact(rows, narrow)
         exact_counts = rows.counts * (rows.interval.low == rows.interval.high)
         exact = sort_counted(rows.interval.low, exact_counts, weighted)
-        exact_tally, per_count = tiles.tally(exact, exact_counts)
-        ties = find_ties(exact, xp.nan_to_num(exact_tally.counts / per_count)) if wide else None
+        exact_by_tile, per_count = tiles.by_tile(exact, exact_counts)
+        ties = find_ties(exact, xp.nan_to_num(exact_by_tile.counts / per_count)) if wide else None
 
-        def tally(places: Table, counts: Table) -> Tally:
-            return tiles.tally(sort_counted(places, counts, weighted), counts)[0]
+        def by_tile(places: Table, counts: Table) -> ByTile:
+            return tiles.by_tile(sort_counted(places, counts, weighted), counts)[0]
 
         inside = tiles.standardised_rows(rows, is_open)
         top = xp.minimum((bounds[:, 1:] - loc) / scale, reach)
@@ -153,10 +157,10 @@ def summarise_intervals(
         one_sided = (rows.counts > 0) & (is_open.low != is_open.high)
         summary = IntervalSummary(
             edges=xp.concatenate([-tiles.end, limits, tiles.end], axis=1),
-            exact=exact_tally,
-            ends=tiles.tally(ends, counts)[0],
-            censored=tally(rows.interval.low, rows.counts * above),
-            entries=rows.window and tally(_finite(rows.window.low), rows.counts),
+            exact=exact_by_tile,
+            ends=tiles.by_tile(ends, counts)[0],
+            censored=by_tile(rows.interval.low, rows.counts * above),
+            entries=rows.window and by_tile(_finite(rows.window.low), rows.counts),
             clusters=cluster(inside, tiles.holding(inside), above),
             is_open=xp.stack([(side & one_sided).any(axis=1) for side in is_open], axis=1),
             bounds=(bounds - loc) / scale,
@@ -214,8 +218,8 @@ class _Tiles(NamedTuple):
         found[0] = xp.minimum(*found[:2])
         return [tile * TILES // (self.limits.shape[1] + 1) for tile in found]
 
-    def tally(self, places: SortedRows, counts: Table) -> tuple[Tally, Table]:
-        """Also what each of the sort's counts is worth: it scales a few light weights up."""
+    def by_tile(self, places: SortedRows, counts: Table) -> tuple[ByTile, Table]:
+        """Also the factor that undoes the sort's scaling of light weights."""
         xp = namespace(counts)
         values = xp.where(xp.isnan(places.values), np.nan, self.standardised(places.values))
         cuts = xp.clip(count_up_to(values, self.limits), places.start, places.stop)
@@ -224,7 +228,7 @@ class _Tiles(NamedTuple):
         held, mean = places.totals(cuts, xp.nan_to_num(values))
         per_count = counts.sum(axis=1, keepdims=True) / held.sum(axis=1, keepdims=True)
         found = places.at(cuts[:, :-1]), places.at(cuts[:, 1:] - 1), mean, held * per_count
-        return Tally(*(xp.where(held > 0, field, 0) for field in found)), per_count
+        return ByTile(*(xp.where(held > 0, field, 0) for field in found)), per_count
 
 
 def _log(x: Table) -> Table:

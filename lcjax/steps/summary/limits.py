@@ -19,21 +19,29 @@ from lcjax.steps.summary.tables import (
 
 # The share of the cuts that are placed by value, not by rank: they expose gaps in the data.
 VALUE_CUT_SHARE = 5 / 16
-# Those are even within about this many shortest halves, then thin out up to the second figure.
-EVEN_REACH, CUT_REACH = 1.5, 25.0
+# Those lie at EVEN_REACH * sinh(u), for evenly spaced u: even in the body, and sparse beyond it.
+EVEN_REACH = 1.5
+# The last of them lies this many shortest halves from the centre.
+CUT_REACH = 25.0
 # The share of the cuts by rank, at each end, over which blocks shrink to single values.
 TAIL_CUT_SHARE = 0.2
-# Summaries with more cuts than this may have to describe modes beyond the reach of those by value.
-# They spend the second figure's cuts, on each side, where a block is far wider than its neighbour.
-MANY_CUTS, EDGE_CUTS = 200, 8
-# A wide summary has this many cuts by value within `CUT_REACH`. Then come cuts a fixed ratio apart:
-# outwards on each side, and from the centre towards 0. Junk lies several such ratios away.
-WIDE_VALUE_CUTS, WIDE_RATIO, FAR_CUTS, SMALL_CUTS = 48, 4.0, 14, 10
-# There, values are told apart down to this share of their size, however small they are.
+# A summary with more cuts than this may have to describe modes beyond `CUT_REACH`.
+MANY_CUTS = 200
+# It then has this many on each side for edges: where a block is far wider than its neighbour.
+EDGE_CUTS = 8
+# A large wide summary has this many cuts by value within `CUT_REACH`.
+WIDE_VALUE_CUTS = 48
+# Its further cuts are this ratio apart. Junk lies several such ratios away.
+WIDE_RATIO = 4.0
+# It has this many on each side, at CUT_REACH * WIDE_RATIO^k shortest halves from the centre.
+FAR_CUTS = 14
+# It has this many between the centre and 0, at centre / WIDE_RATIO^k, for the logarithm's sake.
+SMALL_CUTS = 10
+# In a wide summary, values are told apart if their gap is over RELATIVE_GRAIN * |value|.
 RELATIVE_GRAIN = 1e-4
 # A small wide summary places this share of its cuts by rank, and the rest at the widest gaps.
 RANK_SHARE = 3 / 4
-# It also cuts beside this many of the steepest rises, and as many falls.
+# It has this many cuts for edges on each side.
 SMALL_EDGE_CUTS = 2
 
 

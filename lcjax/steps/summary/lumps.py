@@ -9,9 +9,10 @@ import numpy as np
 from lcjax.steps.summary.rounding import GAP_GROWTH, TIE_SHARE
 from lcjax.steps.summary.tables import Table, namespace, surely_none
 
-# An even grid may skip this many points, as before a wide last bracket. On the integers, which are
-# exact, only rounding twice explains a hole.
-HOLES, INTEGER_HOLES = 2, 1
+# An even grid may skip this many points, as before a wide last bracket.
+HOLES = 2
+# On the integers, which are exact, only rounding twice explains a hole, and it leaves one point.
+INTEGER_HOLES = 1
 
 
 def widen_lumps(

@@ -8,15 +8,17 @@ from lcjax.distributions.arrays import DOUBLE_ERROR
 from lcjax.steps.summary.grid import AGREEMENT, grid_step, mean_among, shortest_gap
 from lcjax.steps.summary.tables import Table, namespace, surely_none
 
-# With this share of repeats, a finer grid is only junk that fell half-way by chance.
+# If this share of the values repeat, their grid overrules a finer one, which junk made by chance.
 OVERRULING = 0.93
 # The grid is judged within this many shortest halves of the centre.
 NEAR_HALVES = 3
 # Values closer than this share of the spread are ties, such as 37.2 - 37.1 and 36.6 - 36.5.
 TIE_SHARE = 0.01
-# The shortest half may be a single value if it is no longer than the error of float32 in that
-# value, or of float64 in operands a million times the data's range.
-SINGLE_ERROR, OPERAND_ERROR = 2.0**-21, 1e-9
+# The shortest half may be one value if its length is under SINGLE_ERROR * |centre|, which is four
+# rounding errors of float32.
+SINGLE_ERROR = 2.0**-21
+# Or under OPERAND_ERROR * range: the error of float64 in a difference of far larger numbers.
+OPERAND_ERROR = 1e-9
 # With this many values to a quantile, any grid that the quantiles show has repeats.
 MUST_REPEAT = 4
 # On an uneven grid, one gap is at most this many times the next.

@@ -29,7 +29,7 @@ class SortedRows(NamedTuple):
     total: Table  # usable weight
     unusable_share: Table  # share of the weight that is infinite or out of bounds
     is_table: Table  # whether the weights were read as a table of shares
-    skip: tuple[Table, Table] | None = None  # ranks from the first figure on jump by the second
+    skip: tuple[Table, Table] | None = None  # (rank, count): from that rank on, skip that count
 
     def at(self, positions: Table) -> Table:
         xp = namespace(self.values)

@@ -12,9 +12,9 @@ from lcjax.steps.summary.tables import Table, count_up_to, namespace, take
 
 # A group with more values than this is described by as many of its quantiles.
 POINTS = 32
-# A group is lent this many values: the table's atom, and quantiles.
-LENT = 128
-# A borrowed value within this many rounding errors of one of the group's own is that value.
+# A group gets this many pseudo-observations: the table's atom, and quantiles.
+PSEUDO_VALUES = 128
+# A pseudo-observation within this many rounding errors of one of the group's own is that value.
 SAME_ULPS = 8
 
 
@@ -39,29 +39,37 @@ def sketch(values: Table, weights: Table | None, bounds: Table, *, discrete: boo
         return Sketch(*(field.astype(dtype) for field in fields))
 
 
-def with_loan(
-    values: Table, weights: Table | None, bounds: Table, lent: Table, worth: Table, kept: Table
+def augmented(
+    values: Table,
+    weights: Table | None,
+    bounds: Table,
+    added: Table,
+    added_weights: Table,
+    kept: Table,
 ) -> tuple[Table, Table]:
-    """The values within the range `kept`, and those `lent`, which have the weights `worth`."""
+    """The values within the range `kept`, and those `added`, which have these `added_weights`."""
     xp = namespace(values)
     with np.errstate(all="ignore"):
         rows = sort_rows(values, weights, bounds)
         own = xp.ones_like(values) if rows.weights is None else rows.weights
         is_junk = (rows.values < kept[:, :1]) | (rows.values > kept[:, -1:])
         own = xp.where(is_junk | ~xp.isfinite(rows.values), 0, own)
-        worth = xp.nan_to_num(worth)
-        both = xp.concatenate([own, worth], axis=1)
+        added_weights = xp.nan_to_num(added_weights)
+        both = xp.concatenate([own, added_weights], axis=1)
         # Kish's effective size, taking a weight of 3 for three copies.
-        squares = own.sum(axis=1, keepdims=True) + worth.sum(axis=1, keepdims=True) ** 2 / LENT
+        squares = (
+            own.sum(axis=1, keepdims=True)
+            + added_weights.sum(axis=1, keepdims=True) ** 2 / PSEUDO_VALUES
+        )
         both *= xp.fmax(both.sum(axis=1, keepdims=True) / squares, 1)
-        return xp.concatenate([rows.values, _like_own(rows, lent)], axis=1), both
+        return xp.concatenate([rows.values, _like_own(rows, added)], axis=1), both
 
 
-def _like_own(rows: SortedRows, lent: Table) -> Table:
+def _like_own(rows: SortedRows, added: Table) -> Table:
     """The model works in JAX's precision, where an atom at 0.1 is not the 0.1 of the data."""
-    error = SAME_ULPS * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps) * abs(lent)
+    error = SAME_ULPS * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps) * abs(added)
     own = take(
         rows.values,
-        count_up_to(rows.values, lent - error, "left").clip(0, rows.values.shape[1] - 1),
+        count_up_to(rows.values, added - error, "left").clip(0, rows.values.shape[1] - 1),
     )
-    return namespace(lent).where(abs(own - lent) <= error, own, lent)
+    return namespace(added).where(abs(own - added) <= error, own, added)

@@ -4,9 +4,12 @@ from lcjax.steps.summary.tables import Table, namespace, take
 
 # The shortest half and the rounding grid are read off this many quantiles.
 QUANTILES = 64
-# The shortest 70% is measured too. Times the second figure, it is the shortest half of clean data.
-# It can raise the scale by the third figure at most, since outliers may be part of it.
-WIDER_QUANTILES, WIDER_TO_HALF, MOST_WIDENING = 45, 0.62, 1.6
+# The shortest interval that holds this many of them, or 70% of the data, is measured too.
+WIDER_QUANTILES = 45
+# For clean data, the shortest half is about WIDER_TO_HALF * that interval.
+WIDER_TO_HALF = 0.62
+# It can raise the scale by this factor at most, since outliers may be part of it.
+MOST_WIDENING = 1.6
 
 
 def shortest_half(quantiles: Table) -> tuple[Table, Table]:
@@ -19,6 +22,6 @@ def shortest_half(quantiles: Table) -> tuple[Table, Table]:
 
 
 def widened_half(quantiles: Table, half: Table) -> Table:
-    """A spike shortens the half, so a larger share of the data has a say too, within limits."""
+    """A spike shortens the half, so a larger share of the data counts too, within limits."""
     wider = (quantiles[:, WIDER_QUANTILES:] - quantiles[:, :-WIDER_QUANTILES]).min(1, keepdims=True)
     return namespace(half).clip(WIDER_TO_HALF * wider, half, MOST_WIDENING * half)

@@ -21,9 +21,9 @@ TOTAL_TOLERANCE = 0.021
 SHARE_UNIT = 0.001
 # Other shares need this many rows with no gap: fewer values are often neighbours by chance.
 FEWEST_ROWS = 4
-# Survey weights seldom rise to one peak, in order of value, that is this many times their least...
+# Weights with one peak are shares if max / min is over this. Survey weights seldom look so.
 PEAK_RATIO = 5.0
-# ...or span this ratio in any order.
+# Weights with several peaks are shares if max / min is over this.
 UNEVEN_RATIO = 10.0
 # Weights r^k are for recency, unless they span this ratio, as the probabilities of a law would.
 FADED_RATIO = 100.0

@@ -14,7 +14,7 @@ from lcjax.distributions.arrays import safe_divide
 from lcjax.steps.censoring.completion import MOST_UNSEEN
 from lcjax.steps.short_arrays import running_sum, shift
 from lcjax.steps.summary.clusters import Span
-from lcjax.steps.summary.intervals import IntervalSummary, Tally
+from lcjax.steps.summary.intervals import ByTile, IntervalSummary
 
 # Before most rows have entered, one death among very few would end the curve. So at least this many
 # are taken to be at risk.
@@ -38,7 +38,7 @@ class Step(NamedTuple):
     left_over: Array  # the mass past the last row
 
 
-class Table(NamedTuple):
+class LifeTable(NamedTuple):
     """The rows that are not junk, tile by tile."""
 
     edges: Array  # within the bounds
@@ -120,7 +120,7 @@ def on_bound(rows: IntervalSummary, ends: Array, side: int) -> Array:
     return side * ends >= bound - BLUR * jnp.abs(bound)
 
 
-def _yet_to_come(edges: Array, places: Tally) -> Array:
+def _yet_to_come(edges: Array, places: ByTile) -> Array:
     """For each tile, the count of the places after it, and of its own by the part before them."""
     before = jnp.clip(safe_divide(places.mean - edges[:-1], jnp.diff(edges), 1.0), 0, 1)
     return running_sum(places.counts, reverse=True) - (1 - before) * places.counts

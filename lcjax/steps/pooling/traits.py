@@ -8,37 +8,43 @@ from jax import Array
 
 from lcjax.distributions.arrays import OUTWARDS
 from lcjax.steps.choice.fence import is_junk
-from lcjax.steps.mixture.components import LEAST_COUNT, LEAST_SHARE
+from lcjax.steps.mixture.components import MODE_COUNT, MODE_SHARE
 from lcjax.steps.polish.rounds import REACH
+from lcjax.steps.quantiles import quantiles, sorted_quantiles
 from lcjax.steps.summary import Blocks
 from lcjax.steps.summary.grid import STEP_TOLERANCE, grid_step
 from lcjax.steps.summary.sketch import Sketch
 
-# One value is an atom if it is tied this often, and this many times as often as any other that is
-# not itself as common: a coarse grid has many such values, and no atom.
-ATOM_SHARE, ATOM_RATIO = 0.05, 2.0
-# The table's scale is the distance between these quantiles of its values.
+# The commonest value is an atom only if it is at least this share of a typical group.
+ATOM_SHARE = 0.05
+# It must also be this many times as common as the next: a coarse grid has many common values.
+ATOM_RATIO = 2.0
+# The table's scale is quantile(1 - SCALE_TAIL) - quantile(SCALE_TAIL).
 SCALE_TAIL = 0.1
-# This share of the gaps within groups, the shortest, may come from junk between a grid's points.
+# The shortest gaps within groups may come from junk between a grid's points. This share is ignored.
 STRAY_GAPS = 0.05
 # A grid is checked on gaps of up to this many steps: longer ones would add up its step's error.
 CHECKED_STEPS = 8.5
-# Fewer of those may agree by chance.
+# A grid needs this many such gaps, since fewer may agree by chance.
 FEWEST_GAPS = 5
-# Gaps under this share of their values are rounding error.
+# Two values are equal if their gap is under TIE * |value|, which is rounding error.
 TIE = 1e-6
-# A bin's standard deviation, in steps; and the relative error in a value, in ulps and at least.
-BIN_DEVIATION, ULPS, FINEST = 0.3, 4, 1e-9
-# A value this many scales from the centre says nothing of the table's sign.
+# The standard deviation within one bin, in steps: about 1 / sqrt(12).
+BIN_DEVIATION = 0.3
+# A value's relative error is this many units in the last place.
+ULPS = 4
+# In float64 the relative error counts as at least this, as the data was seldom measured finer.
+FINEST = 1e-9
+# Only values within this many scales of the centre decide whether the table keeps to one side of 0.
 NEAR = 3.0
 
 
-class Frame(NamedTuple):
+class Traits(NamedTuple):
     centre: Array
     scale: Array
     step: Array  # 0 for no grid
     atom: Array  # NaN for none
-    sign: Array  # 1 or -1 if the values keep to one side of 0, and otherwise 0
+    side: Array  # 1 or -1 if the values keep to one side of 0, and otherwise 0
     fence: Array  # (2,): the nearest values past a gap that no tail of the table would leave
     power: Array  # of the transform: 1 for none, 0 for the logarithm
 
@@ -52,7 +58,7 @@ class Frame(NamedTuple):
         lost, within = (beyond * counts).sum(axis=1), (counts > 0) & ~beyond.any(axis=0)
         ends = outermost(values, within)
         gaps = -outermost(-values, beyond) - ends
-        cuts = (lost > 0) & (lost < jnp.maximum(LEAST_COUNT, LEAST_SHARE * n))
+        cuts = (lost > 0) & (lost < jnp.maximum(MODE_COUNT, MODE_SHARE * n))
         cuts &= (2 * lost.sum() <= n) & (gaps > REACH * ends.sum())
         counts = jnp.where((cuts[:, None] & beyond).any(axis=0), 0, counts)
         return group._replace(counts=counts), OUTWARDS * jnp.where(cuts, ends + gaps / 2, jnp.inf)
@@ -71,12 +77,12 @@ class Frame(NamedTuple):
         log = jnp.where(self.power > 0, jnp.log1p(jnp.maximum(self.power * u, -1)) / self.power, u)
         return jnp.where(self.power == 1, self.centre + z * self.scale, self.centre * jnp.exp(log))
 
-    def floor(self, x: Array) -> Array:
-        """The density of junk, which is about as likely at any order of magnitude."""
+    def junk_density(self, x: Array) -> Array:
+        """Junk is about as likely at any order of magnitude."""
         distance = 1 + jnp.abs(x - self.centre) / self.scale
         return 1 / (2 * self.scale * distance * (1 + jnp.log(distance)) ** 2)
 
-    def grain(self, z: Array) -> Array:
+    def resolution(self, z: Array) -> Array:
         """The least spread that a group at `z` can show: that of one bin, or of rounding error."""
         x = self.inverse(z)
         slope, error = self.forward(x)[1], max(ULPS * float(jnp.finfo(z.dtype).eps), FINEST)
@@ -93,37 +99,21 @@ def outermost(values: Array, among: Array) -> Array:
     return jnp.where(among, OUTWARDS[:, None] * values, -jnp.inf).max(axis=1)
 
 
-def quantiles(values: Array, counts: Array, levels: Array) -> Array:
-    """Of sorted values with counts. Where a level falls between two, it gets their mean."""
-    through = jnp.cumsum(counts)
-    ranks, blur = levels[:, None] * through[-1], 1e-4 * through[-1] / len(counts)
-    low = jnp.where((counts > 0) & (through >= ranks - blur), values, jnp.inf).min(axis=1)
-    high = jnp.where((counts > 0) & (through - counts <= ranks + blur), values, -jnp.inf).max(
-        axis=1
-    )
-    return jnp.where(through[-1] > 0, low / 2 + high / 2, 0)
-
-
-def unsorted_quantiles(values: Array, counts: Array, levels: Array) -> Array:
-    values, counts = jax.lax.sort((values, counts), num_keys=1)
-    return quantiles(values, counts, levels)
-
-
-def find_frame(groups: Sketch, discrete: bool) -> Frame:
-    """`groups` lie along a first axis. Each has the same say, however large it is."""
+def find_traits(groups: Sketch, discrete: bool) -> Traits:
+    """`groups` lie along a first axis. Each has the same weight, however large it is."""
     shares = groups.counts / jnp.maximum(groups.counts.sum(axis=1, keepdims=True), 1e-9)
     values, shares = jax.lax.sort((groups.values.ravel(), shares.ravel()), num_keys=1)
     atom = _atom(values, shares, (groups.counts > 0).any(axis=1).sum())
     shares = jnp.where(values == atom, 0, shares)
     levels = jnp.array([0, SCALE_TAIL, 0.5, 1 - SCALE_TAIL, 1])
-    least, low, centre, high, greatest = quantiles(values, shares, levels)
+    least, low, centre, high, greatest = sorted_quantiles(values, shares, levels)
     scale = jnp.where(high > low, high - low, jnp.where(greatest > least, greatest - least, 1))
     near = (shares > 0) & (jnp.abs(values - centre) < NEAR * scale)
-    sign = jnp.where((near & (values * centre < 0)).any(), 0, jnp.sign(centre))
+    side = jnp.where((near & (values * centre < 0)).any(), 0, jnp.sign(centre))
     step = _step(groups)
     step = jnp.maximum(jnp.round(step), 1) if discrete else step
     fence = _fence(values, shares > 0, centre, scale)
-    return Frame(centre, scale, step, atom, sign, fence, jnp.ones_like(scale))
+    return Traits(centre, scale, step, atom, side, fence, jnp.ones_like(scale))
 
 
 def _fence(values: Array, used: Array, centre: Array, scale: Array) -> Array:
@@ -141,9 +131,9 @@ def _atom(values: Array, shares: Array, groups: Array) -> Array:
     starts = jnp.append(True, values[1:] > values[:-1])
     tied = through - jax.lax.cummax(jnp.where(starts, through - shares, 0))
     best = values[jnp.argmax(tied)]
-    rival = jnp.where(values == best, 0, tied).max()
+    second = jnp.where(values == best, 0, tied).max()
     # One constant group holds a share of 1, and proves nothing of the others.
-    is_atom = tied.max() > jnp.maximum(jnp.maximum(ATOM_SHARE * groups, ATOM_RATIO * rival), 1.5)
+    is_atom = tied.max() > jnp.maximum(jnp.maximum(ATOM_SHARE * groups, ATOM_RATIO * second), 1.5)
     return jnp.where(is_atom, best, jnp.nan)
 
 
@@ -151,7 +141,7 @@ def _step(groups: Sketch) -> Array:
     gaps = jnp.diff(groups.values, axis=1)
     apart = ((gaps > TIE * jnp.abs(groups.values[:, 1:])) & (groups.counts[:, 1:] > 0)).ravel()
     gaps = gaps.ravel()
-    (least,) = unsorted_quantiles(gaps, apart.astype(gaps.dtype), jnp.array([STRAY_GAPS]))
+    (least,) = quantiles(gaps, apart.astype(gaps.dtype), jnp.array([STRAY_GAPS]))
     checked = apart & (gaps > (1 - STEP_TOLERANCE) * least) & (gaps < CHECKED_STEPS * least)
     step = grid_step(jnp.where(checked, gaps, jnp.inf)[None])[0, 0]
     return jnp.where(checked.sum() >= FEWEST_GAPS, step, 0)

@@ -1,4 +1,4 @@
-"""The first look at a dataset, which all rivals share: its atoms, its far junk, and its frames."""
+"""What all candidate models of a dataset share: its atoms, its far junk, and its frames."""
 
 from typing import NamedTuple
 
@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from lcjax.distributions.arrays import OUTWARDS
-from lcjax.steps.choice import criterion, frames
+from lcjax.steps.choice import frames, likelihood
 from lcjax.steps.choice.atoms import atoms_and_dispersion
 from lcjax.steps.choice.fence import LARGE_SHARE, is_junk
 from lcjax.steps.choice.heavy_tails import LEAST_NOISE_SHARE
 from lcjax.steps.choice.laplace import spread_of_constant
 from lcjax.steps.choice.likeliest import likeliest_transform
 from lcjax.steps.control import stacked
-from lcjax.steps.mixture.components import FEWEST, LEAST_SHARE, Curves, least_for_mode
+from lcjax.steps.mixture.components import FEWEST_FOR_CURVE, MODE_SHARE, Curves, least_for_mode
 from lcjax.steps.mixture.em import Sample
 from lcjax.steps.mixture.flat_noise import without_flat_noise
 from lcjax.steps.noise import measure_cells
@@ -28,8 +28,8 @@ FEWEST_INDEPENDENT = 256
 VALLEY_RATIO = 3.0
 
 
-class Survey(NamedTuple):
-    evidence: criterion.Evidence
+class Explored(NamedTuple):
+    binned: likelihood.Binned
     atoms: Array  # counts in each block
     samples: Sample  # (2,): what is neither atom nor junk, in each frame
     clean: Array  # the same counts without any flat noise
@@ -44,7 +44,7 @@ class Survey(NamedTuple):
         What a component expects in an empty valley does not count. Otherwise a small cluster could
         reach across to its neighbour's tail, and take what it lacks from there.
         """
-        unmet = curves.expected - VALLEY_RATIO * (self.evidence.counts + 1)
+        unmet = curves.expected - VALLEY_RATIO * (self.binned.counts + 1)
         is_mixture = used.sum() > 1
         sizes = (curves.counts - jnp.where(is_mixture & (unmet > 0), unmet, 0)).sum(axis=1)
         lightest = jnp.where(used, sizes, jnp.inf).min()
@@ -53,17 +53,17 @@ class Survey(NamedTuple):
     @property
     def least_curve(self) -> Array:
         """The count that a lone curve must hold. Beside atoms, fewer get a Laplace law."""
-        small = jnp.minimum(LEAST_SHARE * self.evidence.counts.sum(), FEWEST)
-        return jnp.where((self.atoms > 0).any(), FEWEST, small)
+        small = jnp.minimum(MODE_SHARE * self.binned.counts.sum(), FEWEST_FOR_CURVE)
+        return jnp.where((self.atoms > 0).any(), FEWEST_FOR_CURVE, small)
 
 
-def survey(
+def explore(
     summary: Summary,
     discrete: bool,
     exact: Array | None = None,
     heavy: Array | None = None,
     scattered_share: float = LARGE_SHARE,
-) -> tuple[Survey, frames.Frame]:
+) -> tuple[Explored, frames.Frame]:
     """Also two frames, along a first axis: with no transform, and with the likeliest.
 
     Atoms are sought only if the summary has counted its ties. If it is of a pilot, this share came
@@ -90,7 +90,7 @@ def survey(
         # A far atom is a sentinel, unless it is zero or most of the data.
         exempt = (atoms > 0) & ((ties.values == 0) | (ties.counts > counts.sum() / 2))
         own = frames.centre_and_scale(frames.quantiles_of(blocks._replace(counts=counts - atoms)))
-        has_body = ((counts - atoms).sum() >= FEWEST) & (own[1] > 0)
+        has_body = ((counts - atoms).sum() >= FEWEST_FOR_CURVE) & (own[1] > 0)
         # Strays beside a constant set the summary's scale themselves, and so would never be far.
         constant = ties.values[jnp.argmax(ties.counts)]
         is_constant = needs_atom & ((atoms > 0).sum() == 1) & (constant != 0)
@@ -104,17 +104,17 @@ def survey(
     junk &= jnp.where(junk & ~exempt, 0, counts).sum() >= summary.least_kept
     body, atoms = jnp.where(junk, 0, counts - atoms), jnp.where(junk & ~exempt, 0, atoms)
     quantiles = frames.quantiles_of(blocks._replace(counts=body))
-    evidence = criterion.gather(summary, body + atoms, quantiles, dispersion)
-    share = LEAST_SHARE if exact is None else FENCED_SHARE
-    least_mode = least_for_mode(evidence.counts.sum(), share)
+    binned = likelihood.to_binned(summary, body + atoms, quantiles, dispersion)
+    share = MODE_SHARE if exact is None else FENCED_SHARE
+    least_mode = least_for_mode(binned.counts.sum(), share)
     summary = summary if discrete else _bounded_by_zeros(summary, atoms, body)
-    transform = likeliest_transform(summary, blocks.holding(body), quantiles, evidence, discrete)
+    transform = likeliest_transform(summary, blocks.holding(body), quantiles, binned, discrete)
     choices = stacked([(frames.identity(summary), of_all), (transform, quantiles)])
     both = jax.vmap(lambda choice: frames.reframe(summary, choice[0], choice[1], discrete))(choices)
-    samples = jax.vmap(lambda frame: sample_in(frame, summary, evidence, body))(both)
-    clean = without_flat_noise(body, evidence.noise, LEAST_NOISE_SHARE)
+    samples = jax.vmap(lambda frame: sample_in(frame, summary, binned, body))(both)
+    clean = without_flat_noise(body, binned.noise, LEAST_NOISE_SHARE)
     kinds, expects = both.transform.kind, jnp.asarray(heavy is not None and heavy > 0)
-    return Survey(evidence, atoms, samples, clean, kinds, needs_atom, expects, least_mode), both
+    return Explored(binned, atoms, samples, clean, kinds, needs_atom, expects, least_mode), both
 
 
 def _bounded_by_zeros(summary: Summary, atoms: Array, body: Array) -> Summary:
@@ -132,6 +132,6 @@ def _bounded_by_zeros(summary: Summary, atoms: Array, body: Array) -> Summary:
 
 
 def sample_in(
-    frame: frames.Frame, summary: Summary, evidence: criterion.Evidence, counts: Array
+    frame: frames.Frame, summary: Summary, binned: likelihood.Binned, counts: Array
 ) -> Sample:
-    return Sample(frame.holding(counts), evidence.edges_in(frame, summary), evidence.noise)
+    return Sample(frame.holding(counts), binned.edges_in(frame, summary), binned.noise)

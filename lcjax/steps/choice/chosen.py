@@ -1,4 +1,4 @@
-"""Turn the model that won the contest into a result."""
+"""Turn the model that was chosen into a result."""
 
 import dataclasses
 from typing import NamedTuple
@@ -13,12 +13,13 @@ from lcjax.distributions.compiled import rows_of
 from lcjax.results.fit_result import FitResult
 from lcjax.steps import assembly
 from lcjax.steps.choice.atoms import in_slots
-from lcjax.steps.choice.contest import Model
-from lcjax.steps.choice.criterion import Evidence
 from lcjax.steps.choice.frames import Frame
 from lcjax.steps.choice.heavy_tails import excess_values
 from lcjax.steps.choice.laplace import block_values, laplace_law, laplace_scales
+from lcjax.steps.choice.likelihood import Binned
+from lcjax.steps.choice.search import Candidate
 from lcjax.steps.control import select
+from lcjax.steps.mirroring import restore_values
 from lcjax.steps.mixture.components import MAX_COMPONENTS, Curves, in_order
 from lcjax.steps.pilot import Pieces
 from lcjax.steps.summary import Summary
@@ -30,18 +31,18 @@ UNSEEN_COUNT = 0.5
 def finish(
     curve: Curves, frames: Frame, is_curved: Array, dispersion: Array, discrete: bool
 ) -> Transformed:
-    """One of its rough curves, smoothed and in the data's units. `frames` are the survey's two."""
+    """A rough curve, smoothed and in the data's units. `explore` gives the `frames`."""
     transform, summary = select(is_curved, rows_of(frames, 1, 1), rows_of(frames, 0, 1))
     base = assembly.finished(summary, curve.unpack(summary.blocks), dispersion, discrete)
-    return assembly.to_transformed(base, transform, summary.sign)
+    return assembly.to_transformed(summary, base, transform)
 
 
 class Choice(NamedTuple):
     """What `fit_auto` chose for a dataset."""
 
-    model: Model
+    model: Candidate
     parts: Transformed  # its curves, once finished
-    evidence: Evidence
+    binned: Binned
 
 
 class Mixture(NamedTuple):
@@ -58,13 +59,13 @@ def to_mixture(summary: Summary, choice: Choice) -> Mixture:
     it still says how far off a fresh value may lie. Beside curves, each tail may get one.
     """
     assert summary.ties is not None
-    (model, parts, evidence), values = choice, block_values(summary)
+    (model, parts, binned), values = choice, block_values(summary)
     used, atoms, is_bare = model.used, model.atoms, ~model.used.any()
     expected, held = model.curves.total(used)
-    excess, regained = excess_values(evidence, expected, held, atoms)
+    excess, regained = excess_values(binned, expected, held, atoms)
     has_slot = ~is_bare & (used.sum() + jnp.arange(2) < MAX_COMPONENTS)[::-1, None]
     excess *= has_slot
-    held += jnp.where(is_bare, evidence.counts - atoms, (regained * has_slot).sum(axis=0))
+    held += jnp.where(is_bare, binned.counts - atoms, (regained * has_slot).sum(axis=0))
 
     # The laws about an atom, and from the start of each tail.
     middle = jnp.where(held > 0, held * values, 0).sum() / held.sum()
@@ -74,7 +75,7 @@ def to_mixture(summary: Summary, choice: Choice) -> Mixture:
     index = jnp.arange(len(held))
     starts = jnp.where(excess > 0, OUTWARDS[:, None] * index, jnp.inf).argmin(axis=1)
     before = jnp.clip(starts - OUTWARDS.astype(starts.dtype), 0, len(held) - 1)
-    modes = jnp.append(summary.sign * summary.ties.values[central], values[before])
+    modes = jnp.append(restore_values(summary, summary.ties.values[central]), values[before])
     modes = jnp.round(modes) if parts.discrete else modes
     counts = jnp.vstack([rest, excess])
     scales = jax.vmap(laplace_scales, (None, 0, 0))(summary, modes, counts)
@@ -87,10 +88,10 @@ def to_mixture(summary: Summary, choice: Choice) -> Mixture:
     shares *= safe_divide(held.sum() - excess.sum(), shares.sum())
     shares = jnp.vstack([shares, is_bare * jnp.ones_like(rest), excess])
     parts = jax.tree.map(lambda *both: jnp.concatenate(both), parts, laws)
-    places = summary.sign * summary.blocks.mean
+    places = restore_values(summary, summary.blocks.mean)
     weights, parts = in_order(parts, shares, places, shares.sum(axis=1) > 0, MAX_COMPONENTS)
 
-    points, chances = in_slots(atoms, summary.ties, held + atoms, summary.sign)
+    points, chances = in_slots(summary, atoms, held + atoms)
     body = jnp.where(held.sum() > 0, held.sum(), UNSEEN_COUNT * parts.discrete)
     n = chances.sum() + body
     dist = WithAtoms(points, chances / n, body / n, LogConcaveMixture(weights, parts))

@@ -1,4 +1,4 @@
-"""The law of a standardised value e, as masses at nodes that thin out towards both ends."""
+"""The law of the error e = (z - m) / s, as masses at nodes that thin out towards both ends."""
 
 from typing import NamedTuple
 
@@ -8,39 +8,42 @@ from jax import Array
 
 from lcjax.steps.short_arrays import pick
 
+# Odd, so that one node lies at e = 0. They are a twentieth of a spread apart there.
 NODES = 129
 # The nodes are evenly spaced in e / (BEND + |e|).
 BEND = 3.0
-# Before any data, the shape is logistic with a normal law's quartiles, and worth so many values.
-LOGISTIC_SCALE, PRIOR_COUNT = 0.6, 40.0
-# Counts are smoothed over this many nodes, times the count to the power -1/5.
+# Before any data, the law is logistic with this scale, which has a normal law's quartiles.
+LOGISTIC_SCALE = 0.6
+# That prior weighs as much as this many values.
+PRIOR_COUNT = 40.0
+# The kernel's standard deviation is SMOOTHING * n^(-1/5) nodes.
 SMOOTHING = 15.0
-# Shares are added as multiples of one over this, since a sum of integers has no order.
+# Shares are added as multiples of 1 / UNITS, since a sum of integers is the same in any order.
 UNITS = 2.0**22
 
 _SPACING = 2 / (NODES - 1)
 
 
-class Shape(NamedTuple):
+class ErrorLaw(NamedTuple):
     masses: Array
 
     @staticmethod
-    def first() -> "Shape":
+    def first() -> "ErrorLaw":
         between = np.linspace(-1, 1, NODES)[:-1] + _SPACING / 2
         logistic = np.tanh(BEND * between / (1 - abs(between)) / (2 * LOGISTIC_SCALE))
-        return Shape(jnp.asarray(np.diff(logistic, prepend=-1, append=1) / 2, float))
+        return ErrorLaw(jnp.asarray(np.diff(logistic, prepend=-1, append=1) / 2, float))
 
     @staticmethod
-    def of(counts: Array) -> "Shape":
-        """From the sum of some `tally`."""
+    def of(counts: Array) -> "ErrorLaw":
+        """A kernel estimate, from counts that were `binned_linearly`."""
         width = SMOOTHING * jnp.maximum(counts.sum(), 1) ** -0.2
         index = np.arange(NODES, dtype=np.float32)
         kernel = jnp.exp(-(((index[:, None] - index) / width) ** 2) / 2)
         kernel /= kernel.sum(axis=1, keepdims=True)
         masses = counts @ kernel
-        masses += PRIOR_COUNT * Shape.first().masses
+        masses += PRIOR_COUNT * ErrorLaw.first().masses
         masses = masses.at[np.array([0, -1])].set(0)  # those nodes lie at infinity
-        return Shape(masses / masses.sum())
+        return ErrorLaw(masses / masses.sum())
 
     def density(self, e: Array) -> Array:
         node, part = _locate(e)
@@ -53,7 +56,7 @@ class Shape(NamedTuple):
         return pick(below, node) * (1 - part) + pick(below, node + 1) * part
 
 
-def tally(e: Array, counts: Array) -> Array:
+def binned_linearly(e: Array, counts: Array) -> Array:
     """Share each count between the nodes on both sides of its `e`."""
     (node, part), total = _locate(e), jnp.maximum(counts.sum(), 1)
     shares = jnp.round(jnp.stack([1 - part, part]) * counts * (UNITS / total)).astype(jnp.int32)

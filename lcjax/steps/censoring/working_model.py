@@ -1,4 +1,4 @@
-"""The *guide*: the concave curve that maximises the penalised likelihood of the rows as seen.
+"""The working model: the concave curve that maximises the rows' penalised likelihood.
 
 A row earns log(mass of its interval / mass of its window); an exact one has a density above the
 line. The curve and its prior are those of `polish.newton`. But an interval ties distant knots
@@ -39,7 +39,7 @@ class _State(NamedTuple):
     step: Array
 
 
-def fit_guide(
+def fit_working_model(
     rows: Clusters, data: Segments, prior: Prior, near: Solution, ends: Array, steps: Array
 ) -> Curve:
     """Start from `near`, a fit to the completed `data`. The outer knots move to the `ends`."""

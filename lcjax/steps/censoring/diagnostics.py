@@ -1,4 +1,4 @@
-"""Judge a fit to intervals by its rows: against their pilot, and against a rival."""
+"""Judge a fit to intervals by its rows: against their pilot, and against another fit."""
 
 import dataclasses
 from typing import Any
@@ -7,17 +7,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lcjax.distributions import WithAtoms
-from lcjax.distributions.arrays import OUTWARDS, Points, safe_divide
+from lcjax.distributions.arrays import OUTWARDS, safe_divide
 from lcjax.results.fit_result import FitResult
 from lcjax.results.joining import choose
 from lcjax.results.status import Status
 from lcjax.steps import assembly
+from lcjax.steps.censoring.life_table import LifeTable, Step, covering, lying_past
 from lcjax.steps.censoring.pilot import Pilot, least_shown, shown_summary, with_left_over
-from lcjax.steps.censoring.product_limit import Step, Table, covering, lying_past
 from lcjax.steps.censoring.results import as_mixture
-from lcjax.steps.choice.criterion import DEPARTURE_PRICE, NOISE_WIDTH, model_price, price_unit
+from lcjax.steps.choice.likelihood import NOISE_WIDTH
+from lcjax.steps.choice.penalties import Complexity, score
 from lcjax.steps.control import select
-from lcjax.steps.mirroring import restore, restore_pair
+from lcjax.steps.mirroring import masses_between, restore, restore_pair, restore_values
 from lcjax.steps.pilot import Pieces
 from lcjax.steps.short_arrays import running_sum
 from lcjax.steps.summary import Summary
@@ -38,20 +39,20 @@ LOG_GAIN = 0.25
 
 def checked(rows: IntervalSummary, pilot: Pilot, shown: Summary, result: FitResult) -> FitResult:
     """The result, with the pilot and with all that is measured against it and is not yet known."""
-    table = Table.of(rows, pilot.is_junk)
+    table = LifeTable.of(rows, pilot.is_junk)
     if table.windows is not None:
         pilot = select(table.has_window_ends, _from_fit(rows, pilot, table, result.dist), pilot)
         shown = shown_summary(rows, pilot).summary
     pieces = _with_hidden_ends(assembly.wide_pilot(shown.blocks), pilot)
-    masses = _masses_between(rows, pieces.edges, result.dist)
+    masses = masses_between(rows, pieces.edges[1:-1], result.dist)
     span = jnp.where(rows.is_open, rows.loc + rows.scale * pilot.span, OUTWARDS * jnp.inf)
     if (strayed := result.departure) is None:
         strayed = departure(rows, pilot, table, result.dist)
     result = dataclasses.replace(
         result,
-        pilot=restore(assembly.to_pilot(shown, pieces, False), rows.sign),
+        pilot=restore(rows, assembly.to_pilot(shown, pieces, False)),
         misfit=jnp.abs(masses - pieces.masses).sum() / 2,
-        shown_range=restore_pair(span, rows.sign),
+        shown_range=restore_pair(rows, span),
     )
     result = assembly.settled(result)
     # Where the rows fix a distribution and the curve found none, it could not be further off.
@@ -64,33 +65,32 @@ def checked(rows: IntervalSummary, pilot: Pilot, shown: Summary, result: FitResu
 def plain_or_log(
     rows: IntervalSummary, pilot: Pilot, plain: FitResult, log: FitResult
 ) -> FitResult:
-    table = Table.of(rows, pilot.is_junk)
+    table = LifeTable.of(rows, pilot.is_junk)
     gain = log_likelihood(rows, pilot, table, log) - log_likelihood(rows, pilot, table, plain)
     return choose(gain > LOG_GAIN, log, plain)
 
 
-def curve_or_rival(
-    rows: IntervalSummary, pilot: Pilot, curve: FitResult, rival: FitResult
+def curve_or_flexible(
+    rows: IntervalSummary, pilot: Pilot, curve: FitResult, flexible: FitResult
 ) -> FitResult:
-    """The curve stands unless the rival earns its price, or stays by the pilot where it strays."""
-    table, curve = Table.of(rows, pilot.is_junk), as_mixture(curve)
+    """The better score wins. But a curve that strays from the pilot yields to a nearer fit."""
+    table, curve = LifeTable.of(rows, pilot.is_junk), as_mixture(curve)
     scores, strays = [], []
-    for result in curve, rival:
+    for result in curve, flexible:
         dist: Any = result.dist
-        sizes = (
-            (dist.weights[: -2 if result is rival else None] > 0).sum(),
-            (dist.atom_weights > 0).sum(),
-        )
-        price = model_price(dist.components.transform.kind[0], *sizes) * price_unit(table.n)
-        scores.append(log_likelihood(rows, pilot, table, result) - price)
+        complexity = Complexity.of(dist)
+        if result is flexible:  # its last two components are the hidden ends, which cost nothing
+            kind, used = dist.components.transform.kind[0], dist.weights[:-2] > 0
+            complexity = complexity._replace(kind=kind, components=used.sum())
+        fit = log_likelihood(rows, pilot, table, result)
+        scores.append(score(fit, table.n, complexity, is_default=result is curve))
         strays.append(departure(rows, pilot, table, dist))
-    gains = scores[1] - scores[0] > DEPARTURE_PRICE * price_unit(table.n)
-    wins = jnp.where(strays[0] > 1, strays[1] < strays[0], gains)
+    wins = jnp.where(strays[0] > 1, strays[1] < strays[0], scores[1] > scores[0])
     strayed = jnp.where(wins, strays[1], strays[0])
-    return dataclasses.replace(choose(wins, rival, curve), departure=strayed)
+    return dataclasses.replace(choose(wins, flexible, curve), departure=strayed)
 
 
-def departure(rows: IntervalSummary, pilot: Pilot, table: Table, dist: Any) -> Array:
+def departure(rows: IntervalSummary, pilot: Pilot, table: LifeTable, dist: Any) -> Array:
     """The greatest distance from the rows' own estimate, in units of what chance allows."""
     fitted = _tile_masses(rows, dist)
     masses, events, survivors, _ = _own_estimate(pilot, table, fitted)
@@ -104,7 +104,7 @@ def departure(rows: IntervalSummary, pilot: Pilot, table: Table, dist: Any) -> A
     return jnp.where(judged, jnp.abs(running_sum(masses - fitted)) / band, 0).max()
 
 
-def _own_estimate(pilot: Pilot, table: Table, fitted: Array) -> Step:
+def _own_estimate(pilot: Pilot, table: LifeTable, fitted: Array) -> Step:
     """It starts from the fit's masses here, so that it differs only where some row says so."""
     beyond = lying_past(table.edges, pilot.span[1])
 
@@ -116,7 +116,7 @@ def _own_estimate(pilot: Pilot, table: Table, fitted: Array) -> Step:
     return Step(*(field[-1] for field in lax.scan(advance, start, length=STEPS)[1]))
 
 
-def _from_fit(rows: IntervalSummary, pilot: Pilot, table: Table, dist: Any) -> Pilot:
+def _from_fit(rows: IntervalSummary, pilot: Pilot, table: LifeTable, dist: Any) -> Pilot:
     """The pilot with the masses of `_own_estimate`, for windows that end on both sides.
 
     Those say little of how far parts compare, so the first pilot stays near its broad start.
@@ -128,7 +128,9 @@ def _from_fit(rows: IntervalSummary, pilot: Pilot, table: Table, dist: Any) -> P
     return pilot._replace(exact=factors * pilot.exact, spread=factors * pilot.spread)
 
 
-def log_likelihood(rows: IntervalSummary, pilot: Pilot, table: Table, result: FitResult) -> Array:
+def log_likelihood(
+    rows: IntervalSummary, pilot: Pilot, table: LifeTable, result: FitResult
+) -> Array:
     """Of the rows that are not junk. What else the fit set aside is noise, flat over their span."""
     kept = table.n / rows.clusters.counts.sum() * (1 - rows.unusable_share)
     aside = jnp.clip(1 - (1 - result.outlier_share) / kept, 0.5 / table.n, 0.5)
@@ -147,20 +149,14 @@ def log_likelihood(rows: IntervalSummary, pilot: Pilot, table: Table, result: Fi
 
 def _tile_masses(rows: IntervalSummary, dist: Any) -> Array:
     if not isinstance(dist, WithAtoms):
-        return _masses_between(rows, rows.edges, dist)
+        return masses_between(rows, rows.edges[1:-1], dist)
     # An atom lies on the edge of its tile, where rounding could put it in the next.
     assert rows.ties is not None
-    holds = (rows.sign * rows.ties.values[:, None] == dist.atoms) & (rows.ties.counts[:, None] > 0)
-    body = dist.body_weight * _masses_between(rows, rows.edges, dist.body)
+    holds = (restore_values(rows, rows.ties.values)[:, None] == dist.atoms) & (
+        rows.ties.counts[:, None] > 0
+    )
+    body = dist.body_weight * masses_between(rows, rows.edges[1:-1], dist.body)
     return body + holds @ dist.atom_weights
-
-
-def _masses_between(rows: IntervalSummary, edges: Array, dist: Any) -> Array:
-    """The outer two reach to infinity. Each is measured from the nearer end."""
-    below, above = dist._split(Points(rows.sign * rows.loc, rows.sign * rows.scale * edges[1:-1]))
-    below, above = jnp.where(rows.sign < 0, above, below), jnp.where(rows.sign < 0, below, above)
-    rising, falling = jnp.diff(below, prepend=0, append=1), -jnp.diff(above, prepend=1, append=0)
-    return jnp.maximum(jnp.where(jnp.append(below, 1) < 0.5, rising, falling), 0)
 
 
 def _with_hidden_ends(shown: Pieces, pilot: Pilot) -> Pieces:

@@ -1,4 +1,4 @@
-"""The one criterion: the likelihood of the counts in cells of the data's own line, less prices.
+"""The likelihood of any model of a dataset: that of its counts in cells of the data's own axis.
 
 The cells are the same whatever the transform, and an atom has a probability in them as a curve
 does. So all explanations of a dataset can be compared, those that call some of it noise included.
@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lcjax.distributions.transform import ASINH, LOG
 from lcjax.steps.choice.frames import Frame, centre_and_scale, to_z
+from lcjax.steps.choice.penalties import NOISE_PENALTY, in_nats
 from lcjax.steps.short_arrays import running_sum
 from lcjax.steps.summary import Blocks, Summary
 from lcjax.steps.summary.blocks import FAR
@@ -19,31 +19,22 @@ from lcjax.steps.summary.ties import Ties
 
 # Zero, a top code and a few heaps. Each slot costs every later call of the distribution.
 MOST_ATOMS = 6
-# Prices are multiples of the log of the sample size, as in BIC: a half for each free number. The
-# logarithm has none, but lets a curve bend in new ways.
-LOG_PRICE, ASINH_PRICE, COMPONENT_PRICE, ATOM_PRICE, NOISE_PRICE = 0.5, 0.7, 0.7, 1.0, 1.0
-# Anything but the plain fit pays this too: the best of so many rivals gains that much by chance.
-DEPARTURE_PRICE = 0.6
-# Against components that overlap, each cut pays this: its place is one more free number.
-CUT_PRICE = 0.5
-# Noise is rare. Its share is judged as if this many clean values had been seen besides, since a few
-# values cannot show that much of the data is noise.
+# A prior on the share of noise, worth this many clean values: a few values cannot show that much
+# of the data is noise.
 PRESUMED_CLEAN = 20.0
-# Prices double at this many values, where a curve's few knots begin to limit its likelihood.
-MANY = 20_000.0
 # Noise is flat over the data's range, or over this many shortest halves if that is more. So a
 # second mode is no likelier as noise than a thin background would be.
 NOISE_WIDTH = 20.0
-# Noise has no reason to keep to one side, as a heavy tail does. So it also covers this share of
-# what the range lacks on its shorter side.
-MIRRORED = 0.5
-# The series that measures a model's room has a term for this many cells...
+# Noise has no reason to keep to one side, as a heavy tail does. So its range is widened by
+# OTHER_SIDE * (the longer side's length - the shorter side's).
+OTHER_SIDE = 0.5
+# The series in `possible_gain` has one term for this many cells, which can resolve it.
 CELLS_A_TERM = 4
-# ...up to this many terms.
+# It has at most this many. Finer misses are not ones that a curve's knots could mend.
 MOST_TERMS = 32
 
 
-class Evidence(NamedTuple):
+class Binned(NamedTuple):
     """A cell is a block with the nearer half of both its gaps."""
 
     edges: Array  # (blocks - 1,): where cells meet; the outer cells are endless
@@ -57,18 +48,18 @@ class Evidence(NamedTuple):
     def log_likelihood(self, expected: Array, held: Array, atoms: Array | int = 0) -> Array:
         """For `atoms`, and curves that `expected` these counts and `held` those. The rest is noise.
 
-        Any noise is priced here, and so is a model that keeps too little: at infinity.
+        Noise pays its penalty here. A model that keeps too little gets -inf.
         """
         aside = jnp.maximum(self.counts - held - atoms, 0).sum()
         expected = self.aim * expected + self.noise_aim * aside * self.noise + atoms
         ratio = jnp.maximum(expected / self.counts, jnp.finfo(expected.dtype).tiny)
         total = jnp.where(self.counts > 0, self.counts * jnp.log(ratio), 0).sum()
         valid = ~jnp.isnan(total) & (self.counts.sum() - aside >= self.least)
-        price = self.priced(NOISE_PRICE) * jnp.minimum(aside, 1)
-        price += aside / self.dispersion * jnp.log1p(PRESUMED_CLEAN / self.counts.sum())
-        return jnp.where(valid, total / self.dispersion - price, -jnp.inf)
+        penalty = in_nats(NOISE_PENALTY, self.n) * jnp.minimum(aside, 1)
+        penalty += aside / self.dispersion * jnp.log1p(PRESUMED_CLEAN / self.counts.sum())
+        return jnp.where(valid, total / self.dispersion - penalty, -jnp.inf)
 
-    def room(self, expected: Array, atoms: Array) -> Array:
+    def possible_gain(self, expected: Array, atoms: Array) -> Array:
         """What curves of a better shape than those that `expected` these counts might gain.
 
         The misses are a cosine series in the ranks, as in Neyman's smooth test. Each term
@@ -86,8 +77,10 @@ class Evidence(NamedTuple):
         z = to_z(summary, frame.transform, self.edges)
         return jnp.clip((z - frame.summary.loc) / frame.summary.scale, -FAR, FAR)
 
-    def priced(self, price: Array | float) -> Array:
-        return price * price_unit(self.counts.sum() / self.dispersion)
+    @property
+    def n(self) -> Array:
+        """The effective sample size."""
+        return self.counts.sum() / self.dispersion
 
 
 def _cos_pi(x: Array) -> Array:
@@ -96,19 +89,17 @@ def _cos_pi(x: Array) -> Array:
     return u - u**3 / 6 + u**5 / 120
 
 
-def price_unit(n: Array) -> Array:
-    return jnp.log(n + 1) * (1 + n / MANY)
-
-
-def gather(summary: Summary, counts: Array, quantiles: Array, dispersion: Array) -> Evidence:
-    """The evidence of these `counts` of the blocks, whose body has these `quantiles`."""
+def to_binned(summary: Summary, counts: Array, quantiles: Array, dispersion: Array) -> Binned:
+    """From these `counts` of the blocks, whose body has these `quantiles`."""
     blocks = summary.blocks
     before = blocks.high[:-1] + blocks.gaps[1:] / 2
     edges = jnp.where(blocks.counts[1:] > 0, before, jnp.inf)
     kept = blocks.holding(counts)
     low, high = kept.ends
     centre, scale = centre_and_scale(quantiles)
-    width = jnp.fmax(high - low + MIRRORED * jnp.abs(high + low - 2 * centre), NOISE_WIDTH * scale)
+    width = jnp.fmax(
+        high - low + OTHER_SIDE * jnp.abs(high + low - 2 * centre), NOISE_WIDTH * scale
+    )
     width = jnp.fmax(width, high - low)  # atoms alone have no centre
     widths = kept.cell_widths
     noise = jnp.nan_to_num(jnp.minimum(widths / width, 1))
@@ -120,7 +111,7 @@ def gather(summary: Summary, counts: Array, quantiles: Array, dispersion: Array)
         usual = lax.top_k(jnp.minimum(ties.counts, counts), MOST_ATOMS + 1)[0][-1]
         aim = _aim(kept, widths, ties, jnp.maximum(dispersion, usual))
         noise_aim = _aim(kept, widths, ties, dispersion)
-    return Evidence(edges, counts, noise, aim, noise_aim, dispersion, summary.least_kept)
+    return Binned(edges, counts, noise, aim, noise_aim, dispersion, summary.least_kept)
 
 
 def _aim(blocks: Blocks, widths: Array, ties: Ties, usual: Array) -> Array:
@@ -129,9 +120,3 @@ def _aim(blocks: Blocks, widths: Array, ties: Ties, usual: Array) -> Array:
     spans = jnp.where(ties.counts < blocks.counts, spans, jnp.minimum(spans, blocks.step))
     room = spans + (widths - spans) / jnp.maximum(ties.counts / usual, 1)
     return jnp.where(widths > 0, room / widths, 1)
-
-
-def model_price(kind: Array | int, components: Array | int, atoms: Array | int = 0) -> Array:
-    """Beyond that of one curve with no transform. `kind` is that of the transform."""
-    price = LOG_PRICE * (kind == LOG) + ASINH_PRICE * (kind == ASINH)
-    return jnp.asarray(price + COMPONENT_PRICE * (components - 1) + ATOM_PRICE * atoms)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize
 
-from lcjax.steps.censoring.guide import fit_guide
+from lcjax.steps.censoring.working_model import fit_working_model
 from lcjax.steps.polish.knots import Segments
 from lcjax.steps.polish.newton import Solution
 from lcjax.steps.polish.shapes import smooth_prior
@@ -44,7 +44,7 @@ def test_it_reaches_the_optimum_of_the_penalised_likelihood(truncated, x64):
     counts = 400 * np.diff(1 / (1 + np.exp(-knots)))
     data = Segments(*map(jax.numpy.asarray, (knots, counts, counts / 8, 0.0)))
     prior, near = smooth_prior(data, 1.0), Solution(data.tent, data.tent_bends, 0.0, 0.0)
-    guide = jax.jit(fit_guide)(rows, data, prior, near, np.array([-4.0, 4.0]), 25)
+    working = jax.jit(fit_working_model)(rows, data, prior, near, np.array([-4.0, 4.0]), 25)
 
     offset, carry, precision = map(np.asarray, prior)
 
@@ -58,6 +58,6 @@ def test_it_reaches_the_optimum_of_the_penalised_likelihood(truncated, x64):
         return precision @ surprise**2 / 2 - by_quadrature(knots, heights(parameters), rows).sum()
 
     best = optimize.minimize(loss, np.r_[4, np.zeros(LARGE.knots - 1)], method="BFGS").x
-    found = by_quadrature(knots, guide.heights, rows)
+    found = by_quadrature(knots, working.heights, rows)
     assert found.sum() == pytest.approx(by_quadrature(knots, heights(best), rows).sum(), abs=0.05)
-    np.testing.assert_allclose(np.ptp((heights(best) - guide.heights)[8:-8]), 0, atol=0.03)
+    np.testing.assert_allclose(np.ptp((heights(best) - working.heights)[8:-8]), 0, atol=0.03)
