@@ -92,4 +92,6 @@ nav:
       - internals/scores.md
       - internals/guarantee.md
 
-not_in_nav: examples/*
+not_in_nav: |
+  examples/*
+  lcjax/

@@ -1,4 +1,4 @@
-"""MkDocs hooks that bring in what lies outside `docs/`: the README, and the examples."""
+"""MkDocs hooks that bring in what lies outside `docs/`: the README, and the source that is linked to."""
 
 import re
 from pathlib import Path
@@ -8,14 +8,21 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[1]
+SOURCE_LINK = re.compile(r"(?<=\]\()lcjax/[\w/]+\.py")
+
+
+def _to_page(link: re.Match[str]) -> str:
+    return link[0].removesuffix(".py") + ".md"
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    pages = {"index.md": readme.replace("](docs/", "](")}
-    for path in sorted(ROOT.glob("examples/*.py")):
+    linked = [ROOT / name for name in SOURCE_LINK.findall(readme)]
+    pages = {"index.md": SOURCE_LINK.sub(_to_page, readme.replace("](docs/", "]("))}
+    for path in [*sorted(ROOT.glob("examples/*.py")), *linked]:
         source = path.read_text(encoding="utf-8")
-        pages[f"examples/{path.stem}.md"] = f"# {path.name}\n\n```python\n{source}```\n"
+        page = path.relative_to(ROOT).with_suffix(".md").as_posix()
+        pages[page] = f"# {path.name}\n\n```python\n{source}```\n"
     for name, content in pages.items():
         files.append(File.generated(config, name, content=content))
 
