@@ -23,6 +23,7 @@ SCENARIOS = {
     "exponential": (stats.expon(), 0.0, None),
     "uniform": (stats.uniform(), 0.0, None),
     "Laplace": (stats.laplace(), 0.0, None),
+    "logistic, 0.5% far junk": (stats.logistic(), 0.005, None),
     "gamma(3), 5% far junk": (stats.gamma(3), 0.05, None),
     "lognormal, `log`": (stats.lognorm(0.5), 0.0, "log"),
 }

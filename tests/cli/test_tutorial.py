@@ -42,9 +42,9 @@ def test_the_tutorial(run):
 
 
 def test_the_readme(run):
-    (example,) = examples(README, "python")
-    assert example.shown
-    run_python([example, examples(TUTORIAL, "python")[0]])  # the second writes the table
+    batch, homes = examples(README, "python")
+    assert batch.shown and homes.shown
+    run_python([batch, homes, examples(TUTORIAL, "python")[0]])  # the last writes the table
     _install, command = examples(README, "sh")
     (note,) = run_shell(command, run).splitlines()
     assert ONE_GROUP_HAS_A_TYPO in note

@@ -57,11 +57,11 @@ def curve_through(knots: Array, heights: Array, count: Array) -> Curve:
     return Curve(knots, heights + jnp.log(count / _masses(widths, heights, slopes).sum()), slopes)
 
 
-def follow_curve(curve: Curve, tally: SegmentSums, end_moves: Array) -> Curve:
-    """`curve` is the log of the expected count per unit of length, for the data in `tally`."""
-    knots = curve.knots + _knot_moves(curve, tally, end_moves)
-    moment = tally.moment - tally.counts * change(knots[:-1])
-    data = Segments(knots, tally.counts, moment, jnp.zeros_like(knots[0]))
+def follow_curve(curve: Curve, sums: SegmentSums, end_moves: Array) -> Curve:
+    """`curve` is the log of the expected count per unit of length, for the data in `sums`."""
+    knots = curve.knots + _knot_moves(curve, sums, end_moves)
+    moment = sums.moment - sums.counts * change(knots[:-1])
+    data = Segments(knots, sums.counts, moment, jnp.zeros_like(knots[0]))
 
     def deviance(parameters: Array, data: Segments) -> Array:
         _, heights, slopes = _bent(curve, data, parameters)
@@ -73,16 +73,16 @@ def follow_curve(curve: Curve, tally: SegmentSums, end_moves: Array) -> Curve:
     return _bent(curve, data, _newton_step(hessian, gradient))
 
 
-def _knot_moves(curve: Curve, tally: SegmentSums, end_moves: Array) -> Array:
+def _knot_moves(curve: Curve, sums: SegmentSums, end_moves: Array) -> Array:
     """A knot goes with the values on either side, and keeps its share of the weight below it."""
-    knots, counts = curve.knots, stop_gradient(tally.counts)
-    means = knots[:-1] + safe_divide(stop_gradient(tally.moment), counts)
+    knots, counts = curve.knots, stop_gradient(sums.counts)
+    means = knots[:-1] + safe_divide(stop_gradient(sums.moment), counts)
     places = jnp.hstack([knots[0], jnp.clip(means, knots[:-1], knots[1:]), knots[-1]])
-    moves = jnp.hstack([end_moves[0], safe_divide(tally.travel, counts), end_moves[1]])
+    moves = jnp.hstack([end_moves[0], safe_divide(sums.travel, counts), end_moves[1]])
     # A segment with no values repeats the point before it.
     filled = lax.cummax(jnp.where(jnp.hstack([True, counts > 0, True]), np.arange(len(places)), 0))
     along = jnp.interp(knots, places[filled], moves[filled])
-    below = jnp.append(0, running_sum(tally.counts))
+    below = jnp.append(0, running_sum(sums.counts))
     gained = change(below / below[-1]) * counts.sum()
     # As in `place_knots`, length counts half as much as rank. So a knot in a void moves little.
     even = counts.sum() / (knots[-1] - knots[0])
