@@ -1,4 +1,4 @@
-"""MkDocs hooks that bring in what lies outside `docs/`: the README, and the source that is linked to."""
+"""MkDocs hooks that bring in the README, and the source that the pages link to."""
 
 import re
 from pathlib import Path

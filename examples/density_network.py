@@ -12,7 +12,10 @@ from jax.scipy import stats
 from lcjax import LogConcave
 from lcjax.training import parameter_count, to_distribution
 
-KNOTS, HIDDEN, ROWS, STEPS = 6, 16, 1000, 600
+KNOTS = 6  # of each predicted density
+HIDDEN = 16  # units in the hidden layer
+ROWS = 1000  # of training data
+STEPS = 600  # of the optimiser
 NOISE_SHAPE = 2.0  # of a gamma law
 
 Network = dict[str, Array]

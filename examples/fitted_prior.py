@@ -12,7 +12,8 @@ from numpyro.infer import MCMC, NUTS
 import lcjax
 from lcjax.numpyro import to_numpyro
 
-SHAPE, SCALE = 6.0, 2.0  # of the gamma law of the shops' rates
+SHAPE = 6.0  # of the gamma law of the shops' rates
+SCALE = 2.0  # of that law
 FIRST_DAYS = np.array([19, 14, 17])
 
 

@@ -15,7 +15,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import lcjax
 
-PER_PROCESS, SIZE = 32, 1000
+PER_PROCESS = 32  # datasets
+SIZE = 1000  # values in each
 
 
 def fit_share(coordinator: str, count: int, index: int) -> None:

@@ -2,11 +2,13 @@
 
 A distribution with K knots has 2K + 3 parameters, along a last axis:
 
-    location, log scale | mean position, K - 1 gaps | mean slope, K - 2 bends | two tails
+    location, log scale | mean position, K - 1 gaps | -mean slope, K - 2 bends | left, right tail
 
-Gaps and bends pass through softplus, so the knots rise and the slopes fall whatever the parameters
-are. Positions and slopes then pass through sinh, so that one far knot or one steep piece does not
-make the rest ill-conditioned. All zeros give a bell near the standard normal.
+A bend is the drop in slope at an inner knot. Gaps and bends pass through softplus, so the knots
+rise and the slopes fall whatever the parameters are. Positions and slopes then pass through sinh,
+so that one far knot or one steep piece does not make the rest ill-conditioned. All zeros give a
+bell, which for many knots is near the standard normal. Location and scale are redundant, but speed
+up training.
 """
 
 import math
@@ -26,11 +28,11 @@ from lcjax.distributions.precision import narrowed
 
 __all__ = ["parameter_count", "to_distribution", "to_parameters", "tune"]
 
-# At zero parameters, positions run over sinh(-1.8) .. sinh(1.8): about three standard deviations.
+# At zero parameters, many positions or slopes run over nearly sinh(-1.8) .. sinh(1.8), or -3 .. 3.
 _SPAN = 3.6
-# Padding and straight joins are limits that no finite parameter reaches. `to_parameters` opens them
-# this far, in units of the standard deviation, which moves a fit by under 1e-3 in total variation.
-_OPENING = 1e-4
+# Repeated knots and equal slopes need a gap of 0, which softplus never gives. `to_parameters` takes
+# this relative gap instead, which moves a fit by under 1e-3 in total variation.
+_LEAST_GAP = 1e-4
 
 
 def parameter_count(knots: int) -> int:
@@ -42,7 +44,7 @@ def parameter_count(knots: int) -> int:
 
 @own_rules()
 def to_distribution(parameters: Any, *, support: tuple[Any, Any] | None = None) -> LogConcave:
-    """The log-concave distribution with these parameters: a smooth map that any values satisfy.
+    """The log-concave distribution with these parameters. Any real values are valid.
 
     Args:
         parameters: Shape `(..., parameter_count(knots))`; the leading axes become the batch.
@@ -65,10 +67,10 @@ def to_distribution(parameters: Any, *, support: tuple[Any, Any] | None = None) 
 
 
 def to_parameters(dist: LogConcave) -> Array:
-    """The inverse of `to_distribution`: parameters that give `dist` back.
+    """Parameters from which `to_distribution` gives `dist` back, to 1e-3 in total variation.
 
-    Repeated knots, straight joins and hard edges are limits of that map. They come back slightly
-    opened, and a hard edge as a very steep tail: within 1e-3 in total variation.
+    Repeated knots and equal slopes come back slightly apart, and a hard edge as a very steep tail.
+    Other parameters may give the same distribution.
     """
     require_distribution(dist, "to_parameters", LogConcave)
     return _to_parameters(dist)
@@ -83,8 +85,9 @@ def tune(
     """Lower `loss` from `dist` with an Optax optimiser, staying log-concave at every step.
 
     Steps are in units of each distribution's own spread, so one learning rate suits any data. A
-    side with no tail keeps its bound. A member of the batch that is NaN stays NaN, and a gradient
-    that is not finite counts as zero; neither disturbs the others.
+    hard edge stays where it is. A member of the batch that is NaN stays NaN, and a gradient that is
+    not finite counts as zero, so neither disturbs the others. But a line search sees the total
+    loss, and needs it to be finite. Each call compiles its loop anew.
 
     Args:
         dist: Where to start, such as `fit(...).dist`.
@@ -106,7 +109,7 @@ def tune(
     def run(dist: LogConcave) -> tuple[LogConcave, Array]:
         failed = jnp.isnan(dist.loc)
         bell = to_distribution(jnp.zeros(parameter_count(dist.offsets.shape[-1]), dist.loc.dtype))
-        start, build = _chart(_select(failed, bell, dist))
+        start, build = _local_parameters(_select(failed, bell, dist))
 
         def total(parameters: Array) -> tuple[Array, Array]:
             losses = jnp.asarray(loss(build(parameters)))
@@ -138,9 +141,10 @@ def tune(
         tuned = build(end)
         return _select(failed, jax.tree.map(lambda leaf: leaf * jnp.nan, tuned), tuned), losses
 
-    # Optax needs the default promotion. The products in the caller's loss keep their precision.
-    callers = jax.default_matmul_precision(jax.default_matmul_precision.value)
-    with own_rules(), callers:
+    # `own_rules` sets the default promotion, which Optax needs. It also sets the precision of
+    # products, so the caller's is put back for their loss.
+    callers_precision = jax.default_matmul_precision(jax.default_matmul_precision.value)
+    with own_rules(), callers_precision:
         return run(narrowed(dist))
 
 
@@ -158,14 +162,15 @@ def _to_distribution(parameters: Array, support: tuple[Array, Array] | None) -> 
 
 @compiled()
 def _to_parameters(dist: LogConcave) -> Array:
-    center, spread, shape = _pack(dist, edge_rate=1 / _OPENING)
+    center, spread, shape = _pack(dist, edge_rate=1 / _LEAST_GAP)
     loc, scale = dist.loc[..., None], dist.scale[..., None]
     return join(loc + scale * center, jnp.log(scale * spread), shape)
 
 
-def _chart(dist: LogConcave) -> tuple[Array, Callable[[Array], LogConcave]]:
+def _local_parameters(dist: LogConcave) -> tuple[Array, Callable[[Array], LogConcave]]:
     """Parameters for `dist` in units of its spread, and the map back that keeps its bounds."""
-    # A gentle tail hides behind each bound, so that a knot moving inwards uncovers no cliff.
+    # A bounded side gets a gentle tail, which `_cut` truncates at the bound. If the outer knot
+    # moves inwards, the density between it and the bound then falls gently, and not almost to 0.
     center, spread, shape = _pack(dist, edge_rate=1.0)
     bounds = join(dist.offsets[..., :1], dist.offsets[..., -1:])
     bounded = jnp.isinf(jnp.stack([dist.left_rate, dist.right_rate], axis=-1))
@@ -177,7 +182,8 @@ def _chart(dist: LogConcave) -> tuple[Array, Callable[[Array], LogConcave]]:
         pieces = _cut(offsets, slopes / stretch, bounds, bounded)
         return _assemble(dist.loc, dist.scale, *pieces, bounded)
 
-    return join(jnp.zeros_like(bounds), shape), build
+    loc_and_log_scale = jnp.zeros_like(bounds)
+    return join(loc_and_log_scale, shape), build
 
 
 def _unpack(parameters: Array) -> tuple[Array, Array]:
@@ -191,7 +197,10 @@ def _unpack(parameters: Array) -> tuple[Array, Array]:
 
 
 def _pack(dist: LogConcave, edge_rate: float) -> tuple[Array, Array, Array]:
-    """The mean and deviation of z, and the parameters of the shape in those units."""
+    """The mean and standard deviation of z = (x - loc) / scale; and in those units, all the
+    parameters after the first two. A hard edge becomes a tail that is `edge_rate` steeper than
+    flat.
+    """
     zero = jnp.zeros_like(dist.loc)
     z = LogConcave(zero, zero + 1, dist.offsets, dist.log_heights, dist.left_rate, dist.right_rate)
     center, spread = z.mean[..., None], jnp.sqrt(z.variance)[..., None]
@@ -199,15 +208,18 @@ def _pack(dist: LogConcave, edge_rate: float) -> tuple[Array, Array, Array]:
     slopes = safe_divide(jnp.diff(dist.log_heights), widths) * spread
     left, right = dist.left_rate[..., None] * spread, dist.right_rate[..., None] * spread
 
-    # Padding, and a sliver whose slope is mostly rounding, takes the slope of the piece before.
-    real = (widths > _OPENING * spread) | (jnp.abs(jnp.diff(dist.log_heights)) > _OPENING)
-    first = jnp.max(jnp.where(real, slopes, -jnp.inf), axis=-1, keepdims=True)
+    # A piece of next to no width has no slope of its own. Slopes fall, so the running minimum gives
+    # it that of the piece before; or, at the start, the first one.
+    is_distinct = (widths > _LEAST_GAP * spread) | (
+        jnp.abs(jnp.diff(dist.log_heights)) > _LEAST_GAP
+    )
+    first = jnp.max(jnp.where(is_distinct, slopes, -jnp.inf), axis=-1, keepdims=True)
     first = jnp.where(jnp.isinf(first), 0.0, first)
-    slopes = jax.lax.cummin(jnp.where(real, slopes, first), slopes.ndim - 1)
+    slopes = jax.lax.cummin(jnp.where(is_distinct, slopes, first), slopes.ndim - 1)
 
     def tail(slope: Array, rate: Array) -> Array:
         rate = jnp.where(jnp.isinf(rate), jnp.maximum(slope, 0) + edge_rate, rate)
-        return jnp.log(rate * jnp.maximum(rate - slope, _OPENING * rate)) / 2
+        return jnp.log(rate * jnp.maximum(rate - slope, _LEAST_GAP * rate)) / 2
 
     positions = _from_increasing((dist.offsets - center) / spread)
     tails = tail(slopes[..., :1], left), tail(-slopes[..., -1:], right)
@@ -226,17 +238,21 @@ def _increasing(parameters: Array) -> Array:
 
 def _from_increasing(values: Array) -> Array:
     steps = jnp.arcsinh(values)
-    gaps = jnp.maximum(jnp.diff(steps) / _gap_unit(values), _OPENING)
-    return join(jnp.mean(steps, axis=-1, keepdims=True), gaps + jnp.log(-jnp.expm1(-gaps)))
+    gaps = jnp.maximum(jnp.diff(steps) / _gap_unit(values), _LEAST_GAP)
+    before_softplus = gaps + jnp.log(-jnp.expm1(-gaps))
+    return join(jnp.mean(steps, axis=-1, keepdims=True), before_softplus)
 
 
 def _gap_unit(sequence: Array) -> float:
+    """The factor that makes each gap _SPAN / length at zero parameters: softplus(0) is log 2."""
     return _SPAN / (sequence.shape[-1] * math.log(2))
 
 
 def _tail_rate(slope: Array, parameter: Array) -> Array:
     """A rate above both zero and `slope`: the root of rate * (rate - slope) = exp(2 parameter)."""
     size = jnp.exp(parameter)
+    # The roots' sizes multiply to size^2, so the smaller needs no subtraction. Unlike `abs`, this
+    # `where` gives the right gradient at a slope of 0.
     larger = jnp.hypot(slope / 2, size) + jnp.where(slope > 0, slope, -slope) / 2
     return jnp.where(slope > 0, larger, size * (size / larger))
 

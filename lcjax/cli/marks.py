@@ -14,13 +14,15 @@ from lcjax.cli.tables.spelling import MISSING, NON_DETECTS
 
 _YES = ("1", "true", "t", "yes", "y")
 _NO = ("0", "false", "f", "no", "n")
-_WHOLE = r"^(-?[0-9]+)(?:[.,]0*)?(?:e[+-]?0+)?$"  # as in 1,00 and 1E+00
+_INTEGER = r"^(-?[0-9]+)(?:[.,]0*)?(?:e[+-]?0+)?$"  # as in 1,00 and 1E+00
 # More codes than this would drown a message.
 _SHOWN_CODES = 6
 
 
 class _Kind(NamedTuple):
-    meaning: str
+    """What a flag's yes and no are called in a message, and the codes that mean each."""
+
+    phrase: str
     opposite: str
     yes: Sequence[str]
     no: Sequence[str]
@@ -34,7 +36,7 @@ _KINDS = {
         (*_YES, "uncensored", "event", "dead", "died", "death", "deceased", "failed", "failure"),
         (*_NO, "censored", "alive", "living", "survived", "running", "suspended"),
     ),
-    # Laboratories flag the non-detects, and leave the other cells empty.
+    # Laboratories flag the non-detects, as with U for undetected, and leave the other cells empty.
     "--below": _Kind(
         "a detection limit",
         "measured",
@@ -43,11 +45,14 @@ _KINDS = {
     ),
 }
 
+# Usual names of columns. In R's survival tables, fustat and delta mark events.
 _EVENT = r"\w*(status|events?)|fustat|delta|dead|deaths?|died|fail(ed|ures?)?|observed|outcome"
 _EVENT += "|relapsed?|churn(ed)?|arrest(ed)?"
+# Not detected; below the limit of detection or of quantification, as in BDL, LOD and BLQ.
 _NON_DETECT = r"nd|b?(dl|lod|loq|mdl)|b[lq][lq]|lloq|below|left|(non|not|un) ?detect\w*"
 _CENSORED = "censored|censor|cnsr"  # clinical trials write CNSR = 1 for a censored row
-# The words in a column's name that belie a flag, unless its codes are spelled out.
+# Names that suggest the wrong flag: (pattern, the clash, the flag to use). They are checked only
+# when no =CODE is given.
 _SUSPECT_NAMES = {
     "--censored": [
         (_NON_DETECT, "non-detects, but --censored reads 1 as above the value", "--below {}"),
@@ -61,27 +66,32 @@ _SUSPECT_NAMES = {
 
 
 class Marks:
-    """Reads the column that `flag` names as COL, or as COL=CODE with the codes that mean yes."""
+    """Reads the column that `flag` names as COL, or as COL=CODE,CODE with the codes for yes."""
 
     def __init__(self, table: Table, flag: str, argument: str, missing: Sequence[str]) -> None:
         name, codes = _split_argument(table, argument)
         self.flag, self.kind, self.index = flag, _KINDS[flag], table.find(name, flag)
-        self.name, self.missing = table.names[self.index], _as_codes(missing)
+        self.name, self.user_missing = table.names[self.index], _as_codes(missing)
+        # A comma may separate codes or be part of one, as in 1,5. So the whole text is a code too.
         self.codes = None if codes is None else _as_codes([codes, *codes.split(",")])
         self.asked = [] if codes is None else codes.split(",")
+        # How many rows with a value there are, for each cell as written and its meaning.
         self.seen: collections.Counter[tuple[str, bool | None]] = collections.Counter()
         if codes is None:
             self._warn_of_name()
 
     def read(self, batch: pl.DataFrame, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which rows are marked, and which of those `present` have a mark that is `--missing`."""
+        """Which rows say yes; and which have a code that `--missing` lists, to be left out.
+
+        `present` says which rows have a value. Any other code in such a row is an error.
+        """
         cells = as_text(batch[str(self.index)]).str.strip_chars()
         distinct = cells.unique(maintain_order=True)
         codes = dict(zip(distinct, _as_codes(distinct), strict=True))
         meanings = {cell: self._meaning(code) for cell, code in codes.items()}
         counts = dict(cells.filter(present).value_counts().rows())
         for cell in filter(counts.__contains__, codes):
-            if meanings[cell] is None and codes[cell] not in self.missing:
+            if meanings[cell] is None and codes[cell] not in self.user_missing:
                 row = batch[ROW].filter((cells == cell).to_numpy() & present)[0]
                 held = sorted({*counts, *(earlier for earlier, _ in self.seen)})
                 raise InputError(self._complaint(row, cell, held))
@@ -112,7 +122,7 @@ class Marks:
             )
 
     def report(self) -> None:
-        """Once all rows are read: say what the codes were taken for, unless they say so."""
+        """Once all rows are read: count those left out, and say how unclear codes were read."""
         if count := sum(n for (_, meaning), n in self.seen.items() if meaning is None):
             say("note", f"left out {counted(count, 'row')} whose {quoted(self.name)} is missing")
         blank = any(cell.lower() in MISSING and meaning is False for cell, meaning in self.seen)
@@ -120,14 +130,18 @@ class Marks:
             yes, no = (self._tally(meaning) for meaning in (True, False))
             say(
                 "note",
-                f"by column {quoted(self.name)}, the value is {self.kind.meaning} at {yes}, "
+                f"by column {quoted(self.name)}, the value is {self.kind.phrase} at {yes}, "
                 f"and not at {no}",
             )
 
     def _meaning(self, code: str) -> bool | None:
+        """True for yes, False for no, and None for a code that is missing or not known.
+
+        A flag's own words for no outrank `--missing`, which may be meant for the values' column.
+        """
         if code in (self.codes or self.kind.yes):
             return True
-        is_other = self.codes and code not in MISSING and code not in self.missing
+        is_other = self.codes and code not in MISSING and code not in self.user_missing
         return False if is_other or code in self.kind.no else None
 
     def _tally(self, wanted: bool) -> str:
@@ -135,7 +149,9 @@ class Marks:
         shown = ", ".join(
             f"{quoted(cell)} ({counted(n, 'row')})" for cell, n in found[:_SHOWN_CODES]
         )
-        return shown + " and more" * (len(found) > _SHOWN_CODES) or "no row"
+        if len(found) > _SHOWN_CODES:
+            return f"{shown} and more"
+        return shown or "no row"
 
     def _complaint(self, row: int, cell: str, cells: Sequence[str]) -> str:
         where = f"row {row} of column {quoted(self.name)} holds {quoted(cell)}"
@@ -145,7 +161,7 @@ class Marks:
                 f"mend the cell, or pass --missing {quoted(cell)} to leave such rows out"
             )
         return (
-            f"{where}; {self.flag} needs 1, true or yes where the value is {self.kind.meaning}, "
+            f"{where}; {self.flag} needs 1, true or yes where the value is {self.kind.phrase}, "
             f"and 0, false or no where it is {self.kind.opposite}; or say which of "
             f"{listed(cells[:_SHOWN_CODES])} means the former, as in {self.flag} {self.name}=CODE"
         )
@@ -154,7 +170,7 @@ class Marks:
         spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name).lower()
         words = " ".join(re.findall("[a-z]+", spaced))
         for pattern, clash, remedy in _SUSPECT_NAMES[self.flag]:
-            # A name such as censoring_status says what --censored takes it to.
+            # The name censoring_status matches "status", but it does speak of censoring.
             agrees = pattern == _EVENT and "censor" in words
             if re.search(rf"\b(?:{pattern})\b", words) and not agrees:
                 advice = f"if so, pass {remedy.format(self.name)}"
@@ -174,6 +190,6 @@ def _split_argument(table: Table, argument: str) -> tuple[str, str | None]:
 
 
 def _as_codes(cells: Sequence[str] | pl.Series) -> list[str]:
-    """Spellings that differ in case or in idle zeros are one code."""
+    """Ignore case, outer spaces, and an integer's zero fraction or exponent."""
     text = pl.Series(cells, dtype=pl.String).str.strip_chars().str.to_lowercase()
-    return text.str.replace(_WHOLE, "$1").to_list()
+    return text.str.replace(_INTEGER, "$1").to_list()

@@ -1,4 +1,4 @@
-"""`jax.jit`, but on a CPU each program is kept for later processes.
+"""Like `jax.jit`, but on a CPU each compiled program is stored on disk for later processes.
 
 A program is looked up by its source, which saves seconds of tracing. Once the source has changed,
 it is traced and looked up by its lowered form, so only what really differs is compiled.
@@ -34,13 +34,16 @@ _COMPILERS = Pool(4)
 
 
 def _pickle_layout_by_name() -> tuple[str, ...]:
-    """JAX 0.12 knows its default layout by identity, but would unpickle a copy. The outputs of a
-    stored program would then match no other array's type. Returns a mark for the store's keys."""
+    """Make pickle refer to JAX's default layout by name. Returns a tag for the store's keys.
+
+    JAX 0.12 compares that layout with `is`, but would unpickle a copy. The outputs of a stored
+    program would then match no other array's type.
+    """
     layout = getattr(jax.typeof(0.0), "layout", None)
-    home = sys.modules[type(layout).__module__]
-    if layout is None or getattr(home, repr(layout), None) is not layout:
+    module = sys.modules[type(layout).__module__]
+    if layout is None or getattr(module, repr(layout), None) is not layout:
         return ()
-    copyreg.pickle(type(layout), repr)
+    copyreg.pickle(type(layout), repr)  # a reducer that returns a string names a global
     return (repr(layout),)
 
 
@@ -51,20 +54,23 @@ class Prepared(NamedTuple):
     outputs: Any  # their shapes
     structure: Any  # of the outputs
     executable: Future[Any]  # from the flattened arguments to the flattened outputs
-    was_stored: bool
+    was_stored: bool  # whether it was found on disk
 
     def has_failed(self) -> bool:
         return self.executable.done() and self.executable.exception() is not None
 
 
+# The programs in memory. One that failed to compile is tried again.
 _HELD: Held[Prepared] = Held(is_spoilt=Prepared.has_failed)
 register_backend_cache(_HELD, "lcjax's programs")  # so that `jax.clear_caches` frees them
 
 
 class Program:
-    """A function whose arguments named `static` are not traced.
+    """Compiles `wrap(f, *traced arguments)`, where f is `function` with its `static` ones fixed.
 
-    `wrap` is applied to it once those are bound. With no `effort`, that follows the outputs' size.
+    A `wrap` may, for one, map f over a batch. It is no part of the store's keys, so a function must
+    have one `Program` only. `effort` is how hard XLA optimises; by default the size of the outputs
+    decides. All arguments are passed by position.
     """
 
     def __init__(
@@ -123,7 +129,7 @@ class _Request(NamedTuple):
     structure: Any  # of the other arguments
     types: Any
     effort: Effort | None
-    settings: Settings
+    settings: Settings  # JAX's, in the calling thread; the thread that compiles takes them over
 
 
 def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any, bool]:
@@ -134,7 +140,10 @@ def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any, bool]:
 
 
 def runs_on_default_cpu(leaves: list[Any]) -> bool:
-    """Only such calls are stored. Traces, meshes and other devices are left to `jit`."""
+    """Whether a stored program can serve the call.
+
+    Traces, arrays committed to a device, meshes, accelerators and `debug_nans` all need `jit`.
+    """
     for leaf in leaves:
         if isinstance(leaf, Tracer) or (isinstance(leaf, jax.Array) and leaf.committed):
             return False
@@ -143,44 +152,53 @@ def runs_on_default_cpu(leaves: list[Any]) -> bool:
 
 
 def _prepare(request: _Request) -> Prepared:
-    """The store has two kinds of entry: a source's key names a lowered form, which has the code."""
+    """Find the program in the store, or start to compile it. The store holds two kinds of entry:
+
+    source key -> (the outputs' shapes, their structure, lowered key)
+    lowered key -> the executable
+
+    Both keys cover JAX's current settings.
+    """
+    function = request.program.function
     try:
-        key, home = source_key(request.program.function, *request[1:-1]), store.folder()
-    except Foreign:
-        key, home = "", None
-    writable = home if home is not None and os.access(home, os.W_OK) else None
-    name = request.program.function.__name__
-    # A program from JAX's own cache loses its code when it is stored. A fresh name misses that.
+        key = source_key(function, request.fixed, request.structure, request.types, request.effort)
+        folder = store.folder()
+    except Foreign:  # an edit to code outside lcjax would go unnoticed, so nothing is stored
+        key, folder = "", None
+    writable = folder if folder is not None and os.access(folder, os.W_OK) else None
+    # An executable from JAX's own cache serialises without its machine code. A random name forces
+    # a miss in that cache.
+    name = function.__name__
     lower = functools.cache(lambda: _lower(request, name if writable is None else _fresh(name)))
 
-    if home is not None and (entry := store.read(home, key)):
-        shapes, structure, form = pickle.loads(entry)
+    if folder is not None and (entry := store.read(folder, key)):
+        shapes, structure, executable_key = pickle.loads(entry)
     else:
-        lowered, structure, called = lower()
+        lowered, structure, lowered_name = lower()
         shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in lowered.out_info]
-        form = ""
-        if home is not None:
-            text = lowered.as_text().replace(called, "")
+        executable_key = ""
+        if folder is not None:
+            text = lowered.as_text().replace(lowered_name, "")  # equal programs get equal keys
             details = request.types, lowered.out_info, request.effort, *_PICKLED_BY_NAME
-            form = lowered_key(text, *details)
+            executable_key = lowered_key(text, *details)
         if writable is not None:
-            store.write(writable, key, pickle.dumps((shapes, structure, form)))
-    code = None if home is None else store.read(home, form)
+            store.write(writable, key, pickle.dumps((shapes, structure, executable_key)))
+    stored = None if folder is None else store.read(folder, executable_key)
 
     def load_or_compile() -> Any:
-        if code is not None:
+        if stored is not None:
             with contextlib.suppress(Exception):
                 devices = jax.local_devices()[:1]
-                return deserialize_and_load(*pickle.loads(code), execution_devices=devices)
+                return deserialize_and_load(*pickle.loads(stored), execution_devices=devices)
         with request.settings.applied():
             executable = lower()[0].compile(compiler_options(request.effort, shapes))
         if writable is not None:
             with contextlib.suppress(Exception):  # some programs cannot be serialised
-                store.write(writable, form, pickle.dumps(serialize(executable)))
+                store.write(writable, executable_key, pickle.dumps(serialize(executable)))
         return executable
 
     executable = _COMPILERS.submit(load_or_compile)
-    return Prepared(structure.unflatten(shapes), structure, executable, code is not None)
+    return Prepared(structure.unflatten(shapes), structure, executable, stored is not None)
 
 
 def _fresh(name: str) -> str:
@@ -198,6 +216,6 @@ def _lower(request: _Request, name: str) -> tuple[Any, Any, str]:
 
     flat.__name__ = name
     shapes = (jax.ShapeDtypeStruct(s, dtype, weak_type=weak) for s, dtype, weak in request.types)
-    # Or the lowered form would not say which of the arguments it takes.
+    # If jit dropped unused arguments, programs that use different ones could lower to one text.
     lowered = jax.jit(flat, keep_unused=True).lower(*shapes)
     return lowered, structures[0], f"jit_{name}"

@@ -1,4 +1,8 @@
-"""What a regression predicts for each row: a level and a spread, under one error law."""
+"""What a regression predicts for each row of a table: a location and a scale, after a transform.
+
+For precision, x is handled as its *offset* from the origin `warp.center`, which on the integers is
+an integer. The warp, `_moments` and `_landmarks` work in offsets.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -20,11 +24,11 @@ from lcjax.distributions.transformed import SUMMED_REACH
 from lcjax.distributions.warp import Warp
 
 # Expectations use the tanh-sinh rule on each component's quantiles, with this step. It leaves a
-# relative error of about 1e-4.
+# relative error of about 1e-4, unless the moment is nearly infinite.
 _STEP = 1 / 16
 # The rule's last node. It leaves out a tail of 2e-14.
 _LAST_NODE = 3.0
-# The mode is the best of the knots, and of the quantiles around these tails.
+# The mode is the densest of the knots and of the lower and upper quantiles at these probabilities.
 _MODE_TAILS = tuple(np.linspace(0.002, 0.5, 24))
 
 
@@ -33,8 +37,9 @@ _MODE_TAILS = tuple(np.linspace(0.002, 0.5, 24))
 class Warped(Distribution):
     """The law of x, where `warp`(x) = `level` + `spread` * e, and e has the law `errors`.
 
-    `errors` is a mixture of `Transformed` on the reals. If `discrete`, x is rounded to the nearest
-    integer. The batch usually shares `errors` and `warp`, so a row takes two numbers.
+    `warp` is increasing. `errors` is a mixture on the reals, whose components are log-concave after
+    a transform and so may have heavy tails. If `discrete`, x is rounded to the nearest integer.
+    The batch usually shares `errors` and `warp`, so each member stores only its level and spread.
     """
 
     level: Array
@@ -60,6 +65,7 @@ class Warped(Distribution):
 
     @property
     def _origin(self) -> Array:
+        # A failed member has a NaN origin, which makes all that is computed from it NaN.
         return jnp.where(jnp.isnan(self.level), jnp.nan, self._warp.center)
 
     def _describe(self) -> str:
@@ -82,6 +88,7 @@ class Warped(Distribution):
         return jnp.clip(jnp.ceil(offset - 0.5), bounds[..., 0] + 0.5, bounds[..., 1] - 0.5)
 
     def _cut_after(self, x: Points) -> Points:
+        """The error e at which X <= x exactly if the error is at most e."""
         offset = x.minus(self._origin)
         return self._to_error(jnp.floor(offset) + 0.5 if self.discrete else offset)[0]
 
@@ -93,9 +100,11 @@ class Warped(Distribution):
             return log_density
         # A difference of the cdf; or, where that would cancel, the density.
         edges = self._to_error(jnp.stack([offset - 0.5, offset + 0.5]))[0]
-        (below, to_high), (from_low, above) = self._errors._split(edges)
-        mass = jnp.where(to_high < from_low, to_high - below, from_low - above)
-        resolved = mass > float(jnp.finfo(mass.dtype).eps) ** 0.5 * jnp.minimum(to_high, from_low)
+        (cdf_low, cdf_high), (sf_low, sf_high) = self._errors._split(edges)
+        mass = jnp.where(
+            cdf_high < sf_low, cdf_high - cdf_low, sf_low - sf_high
+        )  # the smaller tail
+        resolved = mass > float(jnp.finfo(mass.dtype).eps) ** 0.5 * jnp.minimum(cdf_high, sf_low)
         log_mass = jnp.where(resolved, safe_log(mass), log_density)
         return jnp.where(offset == jnp.floor(offset), log_mass, -jnp.inf)
 
@@ -107,7 +116,7 @@ class Warped(Distribution):
 
     def _hazard(self, x: Points) -> Array:
         if self.discrete:
-            rest = self._log_sf(Points(x.coarse, x.fine - 1))
+            rest = self._log_sf(Points(x.coarse, x.fine - 1))  # P(X >= x) = P(X > x - 1)
             ended = rest == -jnp.inf
             hazard = jnp.exp(self._log_prob(x) - jnp.where(ended, 0.0, rest))
             return jnp.where(ended | (hazard > 1), 1.0, hazard)
@@ -151,7 +160,10 @@ class Warped(Distribution):
         return mean, jnp.where(jnp.logical_or(*self._lacks_moment(2)), jnp.inf, variance)
 
     def _lacks_moment(self, order: int) -> tuple[Array, Array]:
-        """For the lower and the upper tail. With no bound, the warp ends in a line."""
+        """Whether the moment is infinite in the lower tail, and in the upper.
+
+        On a side with no bound the warp is linear far out, so x has the tail index of the errors.
+        """
         errors = self._errors
         heavy = (errors.components._tail_indices() <= order) & (errors.weights > 0)[..., None]
         lacks = heavy.any(axis=-2) & jnp.isinf(self._warp.bounds)
@@ -167,7 +179,8 @@ class Warped(Distribution):
         end = jnp.full_like(low, jnp.inf)
         if not self.discrete:
             return between(low, end)
-        # Term by term near the level. Further out, a probability differs little from the next.
+        # An exact sum over the integers near the centre. On both sides of those, neighbouring
+        # probabilities differ little, and an integral stands in for the sum.
         first, count = jnp.floor(low) + 1, 2 * SUMMED_REACH
         middle = jnp.round(self._to_offset(jnp.zeros_like(low)))
         start = jax.lax.stop_gradient(jnp.maximum(first, middle - SUMMED_REACH))
@@ -175,26 +188,27 @@ class Warped(Distribution):
         def add(i: Array, total: Array) -> Array:
             return total + self._prob(Points(self._origin, start + i)) * function(start + i)
 
-        far = between(jnp.stack([first, start + count]) - 0.5, jnp.stack([start - 0.5, end]))
+        starts, stops = jnp.stack([first, start + count]) - 0.5, jnp.stack([start - 0.5, end])
+        far = between(starts, stops)
         return jax.lax.fori_loop(0, count, add, far.sum(axis=0))
 
     def _integral(self, function: Callable[[Array], Array], low: Points, high: Points) -> Array:
         """E[function(e); low < e < high], as an integral over each component's quantiles."""
         parts = self._errors.components
-        (before, from_low), (to_high, after) = (
+        (cdf_low, sf_low), (cdf_high, sf_high) = (
             parts._split(end.with_last_axis()) for end in (low, high)
         )
-        mass = jnp.where(to_high < from_low, to_high - before, from_low - after)
+        mass = jnp.where(cdf_high < sf_low, cdf_high - cdf_low, sf_low - sf_high)
         # Where a component has next to no mass, its quantiles would be infinite.
         used = (mass > float(jnp.finfo(mass.dtype).tiny) ** 0.5) & (self._errors.weights > 0)
 
         def add(total: Array, t: Array) -> tuple[Array, None]:
-            gone, left = (jax.nn.sigmoid(sign * np.pi * jnp.sinh(t)) for sign in (1, -1))
-            below, above = before + mass * gone, after + mass * left
+            u, one_less_u = (jax.nn.sigmoid(sign * np.pi * jnp.sinh(t)) for sign in (1, -1))
+            below, above = cdf_low + mass * u, sf_high + mass * one_less_u
             tail = jnp.where(used, jnp.minimum(below, above), 0.5)
             errors = jnp.where(used, parts._quantile(tail, above < below), 0.0)
             values = jnp.moveaxis(function(jnp.moveaxis(errors, -1, 0)), 0, -1)
-            return total + _STEP * np.pi * jnp.cosh(t) * gone * left * values, None
+            return total + _STEP * np.pi * jnp.cosh(t) * u * one_less_u * values, None
 
         nodes = jnp.arange(-_LAST_NODE, _LAST_NODE + _STEP / 2, _STEP, dtype=mass.dtype)
         means, _ = jax.lax.scan(add, jnp.zeros_like(mass), nodes)
@@ -224,6 +238,6 @@ class Warped(Distribution):
         return jnp.concatenate([marks, marks + 1]) if self.discrete else marks
 
     def _offsets_of(self, errors: Array) -> Array:
-        """For errors along a first axis, which lack the batch's axes if their law does."""
+        """From errors of shape (k,) or (k, *batch) to offsets of shape (k, *batch)."""
         lacking = tuple(range(1, 2 + len(self.batch_shape) - errors.ndim))
         return self._rounded(self._to_offset(jnp.expand_dims(errors, lacking)))

@@ -87,7 +87,7 @@ def choose_model(
         model = only_where(
             state.has_modes, partial(_overlapped, discrete=discrete), model, explored
         )
-    shared = frames, model.is_curved, explored.binned.dispersion
+    shared = frames, model.is_transformed, explored.binned.dispersion
     parts = for_each_used(model.used, partial(_finish, discrete=discrete), model.curves, *shared)
     return chosen.Choice(model, parts, explored.binned)
 

@@ -57,7 +57,7 @@ def fit_pooled(
         (70, True)
     """
     data, discrete = read_datasets(samples, weights, support), bool(discrete)
-    if not (data.is_unseen or isinstance(data.values, list)):
+    if not (data.is_off_host or isinstance(data.values, list)):
         data = Datasets.of(*on_host(data.tables, "fit_pooled"))
     pseudo = _pseudo_observations(data, discrete) if math.prod(data.batch_shape) > 1 else None
     if pseudo is None:
@@ -73,7 +73,7 @@ def fit_pooled(
 @own_rules()
 def _pseudo_observations(data: Datasets, discrete: bool) -> PseudoObservations | None:
     """None if it is known that there is too little to learn from."""
-    here = (lambda tree: tree) if data.is_unseen else jax.device_get
+    here = (lambda tree: tree) if data.is_off_host else jax.device_get
     summariser = OnDomain(sketch, discrete)
     sketches = here(run(Pipeline(summariser, _unchanged), data))
     flat = Sketch(*(field.reshape(-1, field.shape[-1]) for field in sketches))

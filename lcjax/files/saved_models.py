@@ -1,4 +1,8 @@
-"""The entries that a `TableModel` adds to those of its error law. See docs/file-format.md."""
+"""Turn a `TableModel` into the named arrays of a saved file, and back.
+
+Its `errors` are a fit, which `saved_fits.py` saves. docs/file-format.md lists the entries, and the
+classes in `regression/` say what each field means.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -18,7 +22,7 @@ from lcjax.results.fit_result import FitResult
 
 # The start of each entry's name.
 PREFIX = "model."
-# The fields that are one Python value, with the kinds of dtype that may hold each.
+# The fields of `TableModel` that are one Python value, with NumPy's kinds of dtype for each.
 _SCALARS = {
     "value": "U",
     "discrete": "b",
@@ -30,6 +34,7 @@ _SCALARS = {
 
 
 def model_entries(model: TableModel) -> dict[str, Any]:
+    """The arrays to save, by name."""
     entries = {name: getattr(model, name) for name in (*_SCALARS, "atoms", "residuals")}
     entries |= {"by": np.array(model.by, str), "given": np.array(model.given, str)}
     entries |= _within("warp", vars(model.warp))
@@ -38,23 +43,25 @@ def model_entries(model: TableModel) -> dict[str, Any]:
     for i, covariate in enumerate(model.covariates):
         fields = {name: field for name, field in covariate._asdict().items() if name != "name"}
         entries |= _within(f"covariate.{i}", fields)
-    level, log_spread, entries["scale"], entries["limits"] = model.regression
+    level, log_spread, scale, limits = model.regression
+    entries |= {"scale": scale, "limits": limits}
     odds = {f"odds.{i}": additive for i, additive in enumerate(model.atom_odds)}
     for name, additive in {"level": level, "log_spread": log_spread, **odds}.items():
         fields = additive._asdict() | additive.posterior._asdict()
         del fields["posterior"]
+        # A sparse matrix is stored as its values, and their rows and columns.
         means = fields["other_means"].tocoo()
         fields |= {"other_means": means.data, "other_cells": np.array(means.coords)}
         entries |= _within(name, fields)
     return {PREFIX + name: entry for name, entry in entries.items()}
 
 
-def _within(group: str, fields: Mapping[str, Any]) -> dict[str, Any]:
-    return {f"{group}.{name}": field for name, field in fields.items()}
+def _within(prefix: str, fields: Mapping[str, Any]) -> dict[str, Any]:
+    return {f"{prefix}.{name}": field for name, field in fields.items()}
 
 
 def model_from(entries: Mapping[str, np.ndarray], errors: FitResult) -> TableModel:
-    """Raises `KeyError` or `ValueError` unless every entry has its type and shape."""
+    """The model of these arrays. A missing one is a `KeyError`, and a wrong one a `ValueError`."""
     if errors.batch_shape or errors.dist.discrete or not isinstance(errors.dist, WithAtoms):
         raise ValueError("its error law is not one fit on the reals")
     read = _Reader(entries)
@@ -65,10 +72,9 @@ def model_from(entries: Mapping[str, np.ndarray], errors: FitResult) -> TableMod
     given = read("given", None, kinds="U")
     covariates = [read.covariate(f"covariate.{i}", str(name)) for i, name in enumerate(given)]
     # With no rows, a design says only how many coefficients there are.
-    layout = design_of(
-        keys, [np.zeros(0, int)] * len(keys), covariates, np.zeros((len(given), 0)), 0
-    )
-    additives = (read.additive(name, layout) for name in ("level", "log_spread"))
+    no_codes, no_numbers = [np.zeros(0, int)] * len(keys), np.zeros((len(given), 0))
+    layout = design_of(keys, no_codes, covariates, no_numbers, rows=0)
+    level, log_spread = (read.additive(name, layout) for name in ("level", "log_spread"))
     atoms = read("atoms", None)
     return TableModel(
         **{name: read(name, kinds=kinds).item() for name, kinds in _SCALARS.items()},
@@ -77,9 +83,7 @@ def model_from(entries: Mapping[str, np.ndarray], errors: FitResult) -> TableMod
         atoms=atoms,
         atom_odds=tuple(read.additive(f"odds.{i}", layout) for i in range(len(atoms))),
         warp=read.warp(),
-        regression=LevelSpread(
-            next(additives), next(additives), float(read("scale")), read("limits", 2)
-        ),
+        regression=LevelSpread(level, log_spread, float(read("scale")), read("limits", 2)),
         residuals=read("residuals", None),
         errors=errors,
     )
@@ -106,25 +110,26 @@ class _Reader:
             raise ValueError("its transform does not increase")
         return Warp(self("warp.center"), x, z, slopes, self("warp.bounds", 2))
 
-    def covariate(self, group: str, name: str) -> Covariate:
-        knots = self(f"{group}.knots", None)
-        means, factors = (self(f"{group}.{field}", BASIS_SIZE) for field in ("means", "factors"))
-        ranks, missing = self(f"{group}.ranks", max(len(knots), 1)), self(f"{group}.missing")
+    def covariate(self, prefix: str, name: str) -> Covariate:
+        knots = self(f"{prefix}.knots", None)
+        means, factors = (self(f"{prefix}.{field}", BASIS_SIZE) for field in ("means", "factors"))
+        ranks, missing = self(f"{prefix}.ranks", max(len(knots), 1)), self(f"{prefix}.missing")
         return Covariate(name, knots, ranks, means, factors, float(missing))
 
-    def additive(self, group: str, layout: Design) -> Additive:
-        groups, others, dense, terms = (
-            part.shape[1] for part in (layout.absorbed, layout.others, layout.dense, layout.unknown)
-        )
-        means = self(f"{group}.other_means", None)
-        cells = self(f"{group}.other_cells", 2, len(means), kinds="iu")
+    def additive(self, prefix: str, layout: Design) -> Additive:
+        # A design has a column for each label of the key with the most labels (the absorbed one),
+        # for each label of the other keys, and dense ones for the intercept and the covariates.
+        n_absorbed, n_others = layout.absorbed.shape[1], layout.others.shape[1]
+        n_dense, n_terms = layout.dense.shape[1], layout.n_terms
+        means = self(f"{prefix}.other_means", None)
+        cells = self(f"{prefix}.other_cells", 2, len(means), kinds="iu")
         posterior = Posterior(
-            coefficients=self(f"{group}.coefficients", groups + others + dense),
-            absorbed_variances=self(f"{group}.absorbed_variances", groups),
-            other_means=scipy.sparse.csr_array((means, tuple(cells)), (groups, others)),
-            dense_means=self(f"{group}.dense_means", groups, dense),
-            other_variances=self(f"{group}.other_variances", others),
-            dense_covariance=self(f"{group}.dense_covariance", dense, dense),
+            coefficients=self(f"{prefix}.coefficients", n_absorbed + n_others + n_dense),
+            absorbed_variances=self(f"{prefix}.absorbed_variances", n_absorbed),
+            other_means=scipy.sparse.csr_array((means, tuple(cells)), (n_absorbed, n_others)),
+            dense_means=self(f"{prefix}.dense_means", n_absorbed, n_dense),
+            other_variances=self(f"{prefix}.other_variances", n_others),
+            dense_covariance=self(f"{prefix}.dense_covariance", n_dense, n_dense),
         )
-        sizes = self(f"{group}.term_sizes", terms)
-        return Additive(posterior, self(f"{group}.term_variances", terms), sizes)
+        sizes = self(f"{prefix}.term_sizes", n_terms)
+        return Additive(posterior, self(f"{prefix}.term_variances", n_terms), sizes)

@@ -17,38 +17,41 @@ from lcjax.distributions.padding import padded
 from lcjax.distributions.reading import is_traced
 from lcjax.numpyro.callers import support_seen_by_guide
 
-# A point with less than this share left of the way from the median to an end is near that end.
+# A point y is near an end if |end - y| / |end - median| is under this.
 _NEAR = 0.5
 
 
 @own_rules()
 def support_of(dists: Sequence[Distribution]) -> constraints.Constraint:
     """The least range that holds all of `dists`. Samplers start in the bulk of the first."""
-    lower, upper, low, median, high = zip(*map(_extent, dists), strict=True)
+    lower, upper, q16, median, q84 = zip(*map(_extent, dists), strict=True)
     with jax.ensure_compile_time_eval():  # so that concrete bounds stay so inside a sampler
         bounds = reduce(jnp.minimum, lower), reduce(jnp.maximum, upper)
     has_atoms = reduce(lambda a, b: a | b, map(_has_atoms, dists))
-    spread = _spread(*bounds, low[0], median[0], high[0])
+    spread = _spread(*bounds, q16[0], median[0], q84[0])
     return _kind(*bounds)(*bounds, median[0], spread, dists[0].discrete, has_atoms)
 
 
 @padded()
 def _extent(dist: Distribution) -> tuple[Array, ...]:
-    """The ends of the support; then the median, and a normal law's deviation to each side."""
+    """The quantiles at 0 and 1, and at 0.16, 0.5 and 0.84: a normal law's -1, 0 and 1."""
     return tuple(dist.icdf(leading([0, 1, 0.16, 0.5, 0.84], dist.batch_shape)))
 
 
 @compiled()
-def _spread(lower: Array, upper: Array, low: Array, median: Array, high: Array) -> Array:
-    """The slope at the median of the map that puts `low` and `high` two apart."""
-    plain = (high - low) / 2
+def _spread(lower: Array, upper: Array, q16: Array, median: Array, q84: Array) -> Array:
+    """The slope at the median of the map that puts `q16` and `q84` two apart on the real line.
+
+    The inverse map is proportional to 1 / slope, so one trial gives it exactly.
+    """
+    plain = (q84 - q16) / 2
     onto = _OntoRange(_Range(lower, upper, median, plain, False, False))
-    stretch = (onto._inverse(high) - onto._inverse(low)) / 2
+    stretch = (onto._inverse(q84) - onto._inverse(q16)) / 2
     return plain * jnp.where(jnp.isfinite(stretch), stretch, 1.0)
 
 
 def _kind(lower: Array, upper: Array) -> type["_Range"]:
-    """NumPyro's transforms work out the image of a domain from its class."""
+    """The class for these bounds. NumPyro's transforms work out a domain's image from its class."""
     if is_traced((lower, upper)):
         return _Range
     has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
@@ -67,8 +70,9 @@ def _has_atoms(dist: Distribution) -> Any:
 class _Range(constraints.interval):  # pyright: ignore[reportGeneralTypeIssues]
     """An interval whose ends may be infinite, and where the bulk lies in it.
 
-    NumPyro's own constraints fix which ends are finite for a whole batch, and before tracing. But
-    only for its own interval does it allow that the bounds depend on a latent or an argument.
+    NumPyro's own constraints would fix which ends are finite for a whole batch, before tracing.
+    This is a subclass of `interval`, since NumPyro lets only its bounds depend on a latent variable
+    or on an argument of the model.
     """
 
     def __init__(
@@ -115,6 +119,7 @@ class _OntoRange(transforms.Transform):
     """The real line onto a `_Range`, with zero at the median: samplers start in the bulk.
 
     With both ends finite it is a sigmoid, with one an exponential, and with none it is linear.
+    The inner `where`s keep NaN out of the gradients of the branches that are not taken.
     """
 
     def __init__(self, target: _Range) -> None:
@@ -130,29 +135,32 @@ class _OntoRange(transforms.Transform):
 
     @own_rules()
     def __call__(self, x: Any) -> Array:
-        target, (z, left, _) = self.target, self._standard(x)
-        # Near an end, only the distance from that end has the digits.
+        target, (z, remaining, _) = self.target, self._standard(x)
+        # Near an end, center + spread * z would lose precision, so measure from that end.
         end = jnp.where(x > 0, target.upper_bound, target.lower_bound)
-        near = jnp.isfinite(end) & (left < _NEAR)
+        near = jnp.isfinite(end) & (remaining < _NEAR)
         end = jnp.where(near, end, 0.0)
-        y = jnp.where(near, end + (target.center - end) * left, target.center + target.spread * z)
+        from_end = end + (target.center - end) * remaining
+        y = jnp.where(near, from_end, target.center + target.spread * z)
+        # Atoms are refused below, but under tracing that cannot raise.
         y = jnp.where(target.has_atoms, jnp.nan, y)
         return clamp(y, target.lower_bound, target.upper_bound)
 
     @own_rules()
     def _inverse(self, y: Any) -> Array:
-        target, (below, above, pace) = self.target, self._shape()
+        target, (below, above, rate) = self.target, self._nearness()
         z = (y - target.center) / target.spread
 
-        def log_left(change: Array, end: Array) -> Array:
+        def log_remaining(change: Array, end: Array) -> Array:
+            """log(1 + change), which is log((y - end) / (center - end))."""
             near = 1 + change < _NEAR
             end = jnp.where(near, end, 0.0)
-            left = jnp.where(near, y - end, 1.0) / jnp.where(near, target.center - end, 1.0)
-            return jnp.log(left) + jnp.log1p(jnp.where(near, 0.0, change))
+            ratio = jnp.where(near, y - end, 1.0) / jnp.where(near, target.center - end, 1.0)
+            return jnp.log(ratio) + jnp.log1p(jnp.where(near, 0.0, change))
 
-        log_odds = log_left(z * below, target.lower_bound)
-        log_odds -= log_left(-z * above, target.upper_bound)
-        return jnp.where(pace > 0, log_odds / jnp.where(pace > 0, pace, 1.0), z)
+        log_odds = log_remaining(z * below, target.lower_bound)
+        log_odds -= log_remaining(-z * above, target.upper_bound)
+        return jnp.where(rate > 0, log_odds / jnp.where(rate > 0, rate, 1.0), z)
 
     @own_rules()
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
@@ -167,29 +175,30 @@ class _OntoRange(transforms.Transform):
         return (self.target,), (("target",), {})
 
     def _standard(self, x: Any) -> tuple[Array, Array, Array]:
-        """The image of `x` in spreads from the center; the share that it has left of the way to the
-        end on its side; and the log of its derivative.
+        """z = (y - center) / spread at `x`; |end - y| / |end - center| for the end on that side;
+        and log dz/dx.
 
-        The odds (y - lower) / (upper - y) grow as exp(pace * x); this solves for y.
+        z solves (1 + below * z) / (1 - above * z) = exp(rate * x). It is written with
+        exp(-rate * |x|), which cannot overflow.
         """
-        below, above, pace = self._shape()
-        rising, bounded = x > 0, pace > 0
-        fall = jnp.where(rising, -pace * x, pace * x)
-        rest = jnp.exp(fall) * jnp.where(rising, below, above) + jnp.where(rising, above, below)
-        rest, pace = jnp.where(bounded, rest, 1.0), jnp.where(bounded, pace, 1.0)
-        curved = jnp.where(rising, -1, 1) * jnp.expm1(fall) / rest
-        log_left = fall - jnp.log(rest / pace)
-        return jnp.where(bounded, curved, x), jnp.exp(log_left), 2 * log_left - fall
+        below, above, rate = self._nearness()
+        rising, bounded = x > 0, rate > 0
+        exponent = jnp.where(rising, -rate * x, rate * x)
+        behind, ahead = jnp.where(rising, below, above), jnp.where(rising, above, below)
+        divisor = jnp.where(bounded, jnp.exp(exponent) * behind + ahead, 1.0)
+        z = jnp.where(rising, -1, 1) * jnp.expm1(exponent) / divisor
+        log_remaining = exponent - jnp.log(divisor / jnp.where(bounded, rate, 1.0))
+        return jnp.where(bounded, z, x), jnp.exp(log_remaining), 2 * log_remaining - exponent
 
-    def _shape(self) -> tuple[Array, Array, Array]:
-        """How near each end is, as spreads over its distance (0 if infinite), and their sum."""
+    def _nearness(self) -> tuple[Array, Array, Array]:
+        """spread / (center - lower), spread / (upper - center), and their sum."""
         target = self.target
 
-        def nearness(gap: Array) -> Array:
+        def ratio(gap: Array) -> Array:
             return jnp.where(jnp.isinf(gap), 0.0, target.spread / jnp.where(jnp.isinf(gap), 1, gap))
 
-        below = nearness(target.center - target.lower_bound)
-        above = nearness(target.upper_bound - target.center)
+        below = ratio(target.center - target.lower_bound)
+        above = ratio(target.upper_bound - target.center)
         return below, above, below + above
 
 
@@ -202,7 +211,8 @@ def _(target: _Range) -> transforms.Transform:
     if not is_traced(target.has_atoms) and target.has_atoms:
         raise NotImplementedError(
             "this fit has atoms, which a gradient-based sampler would never visit; use dist.body "
-            "for the latent, and model the atoms apart"
+            "for the latent, and model the atoms separately"
         )
+    # An autoguide must map its draws as it did in training, even if this run's support differs.
     seen = support_seen_by_guide()
     return _OntoRange(seen if isinstance(seen, _Range) else target)

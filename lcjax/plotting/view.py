@@ -13,63 +13,70 @@ from lcjax.distributions.transform import ASINH, IDENTITY, LOG, Transform
 from lcjax.plotting.axis import Axis
 from lcjax.results.fit_result import FitResult
 
-# A view holds all but this much of the fit on each side, if there is room.
+# A full view leaves out this much of the fit on each side. Atoms do not count in it.
 VIEW_TAIL = 1e-3
-# It never leaves out more than this on a side. What lies between is the bulk.
+# A trimmed view leaves out this much on a side at most.
 _BULK_TAIL = 0.025
-# A linear axis is hard to read if it spans this many times the fit's narrowest quarter. An
-# exponential density, the most skewed log-concave one, spans 24 with its tails.
+# The quartiles cut a full view into four parts. A linear axis is hard to read if it spans this many
+# times the shortest. For an exponential density, the most skewed log-concave one, that ratio is 24.
 _MOST_SPAN = 30.0
 
 
 class View(NamedTuple):
-    """A bent axis changes the shape that the eye sees, so long tails are sooner cut short."""
+    """A panel's kind of axis, and its range in the data's units. The data may widen that later.
+
+    A log or asinh axis distorts the density, so a linear one with trimmed tails is preferred.
+    """
 
     axis: Axis
     low: float
     high: float
-    is_cut: bool = False
+    is_cut: bool = False  # whether the tails were trimmed
 
     @classmethod
     def of(cls, result: FitResult) -> "View":
         quantiles, bulk = (np.asarray(part, float) for part in _landmarks(result))
         ends, atoms = quantiles[[0, -1]], atoms_of(result)[0]
         bulk = np.array([atoms.min(initial=bulk[0]), atoms.max(initial=bulk[1])])
-        room, transform = _MOST_SPAN * np.diff(quantiles).min(), result.dist._transform
-        if transform is None or not np.ptp(ends) > room > 0:
+        most_span, transform = _MOST_SPAN * np.diff(quantiles).min(), result.dist._transform
+        # A plain fit has no `_transform`, and its tails are short.
+        if transform is None or not np.ptp(ends) > most_span > 0:
             return cls(Axis(), *ends)
-        if np.ptp(bulk) >= room:
-            return cls(_bent_axis(transform, quantiles, atoms), *ends)
+        if np.ptp(bulk) >= most_span:
+            return cls(_nonlinear_axis(transform, quantiles, atoms), *ends)
+        # The two tails share the span that is left, in proportion to their lengths.
         tails = np.array([min(ends[0], bulk[0]), max(ends[1], bulk[1])]) - bulk
-        low, high = bulk + tails * (room - np.ptp(bulk)) / np.ptp(tails)
+        low, high = bulk + tails * (most_span - np.ptp(bulk)) / np.ptp(tails)
         return cls(Axis(), low, high, is_cut=True)
 
 
 def atoms_of(result: FitResult) -> tuple[np.ndarray, np.ndarray]:
-    """The atoms in use, and their chances."""
+    """The atoms that have a positive probability, and those probabilities."""
     if not isinstance(result.dist, WithAtoms):
         return np.empty(0), np.empty(0)
     atoms, chances = np.asarray(result.dist.atoms), np.asarray(result.dist.atom_weights)
     return atoms[chances > 0], chances[chances > 0]
 
 
-def _bent_axis(transform: Transform, quantiles: np.ndarray, atoms: np.ndarray) -> Axis:
+def _nonlinear_axis(transform: Transform, quantiles: np.ndarray, atoms: np.ndarray) -> Axis:
     if transform.kind == ASINH:
         return Axis(ASINH, float(transform.center), float(transform.scale))
-    if transform.kind == IDENTITY:
+    if transform.kind == IDENTITY:  # the axis is about linear over the densest quarter
         quarters = np.diff(quantiles)
-        return Axis(ASINH, float(quantiles[quarters.argmin()]), 2 * float(quarters.min()))
-    # An atom at zero needs an axis that turns linear below the body.
+        start = float(quantiles[quarters.argmin()])
+        return Axis(ASINH, center=start, scale=2 * float(quarters.min()))
+    # The transform is the logarithm. An atom at zero needs an axis that turns linear near it.
     return Axis(LOG) if (atoms > 0).all() else Axis(ASINH, 0.0, float(quantiles[0]))
 
 
 @compiled()
 def _landmarks(result: FitResult) -> tuple[jax.Array, jax.Array]:
-    """Of the body: the quartiles between the two ends of a full view, and the ends of the bulk."""
+    """The five quantiles that are a full view's ends and the quartiles; and the ends of the bulk,
+    which no trimming may leave out. Both ignore atoms."""
     body = body_of(result.dist)
     levels = [VIEW_TAIL, 0.25, 0.5, 0.75, 1 - VIEW_TAIL, _BULK_TAIL, 1 - _BULK_TAIL]
     quantiles, bulk = jnp.split(body.icdf(jnp.array(levels)), [len(levels) - 2])
     if isinstance(body, LogConcaveMixture):  # each component is worth seeing, however light
-        middles = body.components.icdf(jnp.array([[0.25], [0.75]]))
-        bulk = jnp.append(bulk, jnp.where(body.weights > 0, middles, bulk[0]))
+        quartiles = body.components.icdf(jnp.array([[0.25], [0.75]]))
+        bulk = jnp.append(bulk, jnp.where(body.weights > 0, quartiles, bulk[0]))
     return quantiles, jnp.stack([bulk.min(), bulk.max()])

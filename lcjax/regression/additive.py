@@ -1,6 +1,8 @@
-"""Additive models, by reweighted ridge regression: for Student's t errors, and for a chance.
+"""Additive models, by iteratively reweighted ridge regression: with t errors, and logistic.
 
-Each block of coefficients has a prior variance of its own, found by MacKay's update.
+A *term* is the effect of one key (a factor, whose levels are its labels) or of one covariate. Its
+coefficients form one or more *blocks*. Each block has a normal prior with a variance of its own,
+which MacKay's update estimates. Targets are standardised, so the constants here have no unit.
 """
 
 from typing import NamedTuple, Self
@@ -11,11 +13,12 @@ import scipy
 from lcjax.regression.ridge import Design, NormalEquations, Posterior
 from lcjax.regression.samples import Frequencies
 
-# The degrees of freedom of the errors that the weights assume. With 4, a small group's fit
-# clings to some of its rows and calls the others outliers, and its range is too narrow.
-_FREEDOM = 10.0
-# The weights are renewed until the fit moves by this share of the errors' scale, or so many times.
+# The degrees of freedom of the t errors. With the usual 4, a label with few rows would fit some of
+# them closely and treat the rest as outliers, and its prediction interval would be too narrow.
+_ERROR_DF = 10.0
+# The weights are renewed until the fit moves by less than this share of the errors' scale.
 _SETTLED = 0.02
+# They are renewed this many times at most.
 _MOST_STEPS = 15
 # Updates of the prior variances in each step. They take no pass over the rows.
 _UPDATES = 2
@@ -27,7 +30,7 @@ _PRIOR_COUNT = 0.1
 _PRIOR_SIZE = 0.1
 # The least scale of the errors. Below it, float32 could not tell a row's quantiles apart.
 LEAST_SCALE = 1e-4
-# The greatest prior variance of log odds, which would grow without end where a term separates.
+# The greatest prior variance of log odds after each step. Where a term separates, it has no end.
 _MOST_ODDS_VARIANCE = 25.0
 # The least weight of a row in Newton's method for log odds. It damps the steps.
 _LEAST_CURVATURE = 1e-3
@@ -39,41 +42,45 @@ class Additive(NamedTuple):
     """A sum of an intercept, and a term for each key and each covariate."""
 
     posterior: Posterior
-    term_variances: np.ndarray  # of each term, for a row of which it knows nothing
+    # For each term, the variance to add where a row's label is new or its covariate is unknown.
+    term_variances: np.ndarray
     term_sizes: np.ndarray  # the standard deviation of each term over the rows that were fitted
 
     @classmethod
     def of(cls, design: Design, posterior: Posterior, counts: np.ndarray) -> Self:
-        shares, labels = counts / counts.sum(), len(design.terms) - design.dense.shape[1]
+        """The coefficients of the labels come first, and then those of the dense columns."""
+        shares, n_labels = counts / counts.sum(), len(design.terms) - design.dense.shape[1]
         variances, coefficients = posterior.coefficient_variances(), posterior.coefficients
         label_shares = np.append(design.absorbed.T @ shares, design.others.T @ shares)
-        found = np.zeros((2, design.unknown.shape[1]))
-        for term in range(found.shape[1]):
+        term_variances, over_rows = np.zeros((2, design.n_terms))
+        for term in range(design.n_terms):
             own = np.flatnonzero(design.terms == term)
-            if own[0] < labels:
-                size = np.cov(coefficients[own], aweights=label_shares[own], ddof=0)
-                found[:, term] = np.mean(coefficients[own] ** 2 + variances[own]), size
+            if own[0] < n_labels:
+                # A new label is one more draw from the labels, so each counts once: mean E[b^2].
+                over_rows[term] = np.cov(coefficients[own], aweights=label_shares[own], ddof=0)
+                term_variances[term] = np.mean(coefficients[own] ** 2 + variances[own])
             else:
-                columns = slice(own[0] - labels, own[-1] + 1 - labels)
+                # An unknown covariate is like that of any row. Its columns have unit variance.
+                columns = slice(own[0] - n_labels, own[-1] + 1 - n_labels)
                 effects = design.dense[:, columns] @ coefficients[own]
-                size = shares @ (effects - shares @ effects) ** 2
-                found[:, term] = size + variances[own].mean(), size
-        return cls(posterior, found[0], np.sqrt(found[1]))
+                over_rows[term] = shares @ (effects - shares @ effects) ** 2
+                term_variances[term] = over_rows[term] + variances[own].mean()
+        return cls(posterior, term_variances, np.sqrt(over_rows))
 
     def mean(self, design: Design) -> np.ndarray:
         return design.times(self.posterior.coefficients)
 
     def unknown_variance(self, design: Design) -> np.ndarray:
-        """What new labels, and covariates that are missing or out of range, leave open."""
+        """The variance from new labels, and from covariates that are missing or out of range."""
         return design.unknown @ self.term_variances
 
     def variance(self, design: Design) -> np.ndarray:
-        """The doubt in `mean`."""
+        """The posterior variance of `mean`, plus `unknown_variance`."""
         return self.posterior.row_variances(design) + self.unknown_variance(design)
 
 
 class RobustFit(NamedTuple):
-    """With each row's `mean` and `variance` as they would be had the row been left out."""
+    """A fit with t errors. `mean` is each row's leave-one-out fit, and `variance` is that fit's."""
 
     additive: Additive
     prior_variances: np.ndarray
@@ -90,78 +97,89 @@ def fit_robust(
     spreads: np.ndarray | float = 1.0,
     start: RobustFit | None = None,
 ) -> RobustFit:
-    """For target = sum of terms + scale * spreads * t. `rounding` is a variance in the target."""
+    """Fit target = the sum of the terms + scale * spreads * e, where e follows Student's t.
+
+    Args:
+        counts: Each row's frequency weight, which may be fractional.
+        rounding: The variance from rounding the target. It is added to each squared residual.
+        spreads: Each row's known relative scale.
+        start: An earlier fit to the same rows.
+    """
     if start is None:
-        fitted, priors, coefficients = (
-            Frequencies.of(target, counts).quantiles([0.5]),
-            _first(design),
-            None,
-        )
+        fitted = Frequencies.of(target, counts).quantiles([0.5])
+        prior_variances, coefficients = _first_variances(design), None
         scale = max(np.average(np.abs(target - fitted), weights=counts), LEAST_SCALE)
     else:
-        fitted, priors, scale = start.mean, start.prior_variances, start.scale
+        fitted, prior_variances, scale = start.mean, start.prior_variances, start.scale
         coefficients = start.additive.posterior.coefficients
     squares, step = ((target - fitted) ** 2 + rounding) / spreads**2, 0
     while True:
-        trust = (_FREEDOM + 1) / (_FREEDOM + squares / scale**2)
-        precisions = trust / (scale * spreads) ** 2
+        t_weights = (_ERROR_DF + 1) / (_ERROR_DF + squares / scale**2)
+        precisions = t_weights / (scale * spreads) ** 2
         equations = NormalEquations(design, target, counts * precisions)
-        posterior, priors, used = _solve(equations, priors, coefficients, scale)
+        posterior, prior_variances, effective_df = _solve(
+            equations, prior_variances, coefficients, scale
+        )
         coefficients, before, step = posterior.coefficients, fitted, step + 1
         fitted = design.times(coefficients)
         squares = ((target - fitted) ** 2 + rounding) / spreads**2
         moved = np.average((fitted - before) ** 2 * precisions, weights=counts)
-        # Dividing by the total weight has the same fixed point as by n, and gets there sooner.
-        left = (counts @ trust) * max(1 - used / counts.sum(), 1 / counts.sum())
-        scale = max(np.sqrt((counts * trust) @ squares / left), LEAST_SCALE)
+        # The total weight is about n at the fixed point, and dividing by it gets there sooner.
+        residual_share = max(1 - effective_df / counts.sum(), 1 / counts.sum())
+        residual_df = (counts @ t_weights) * residual_share
+        scale = max(np.sqrt((counts * t_weights) @ squares / residual_df), LEAST_SCALE)
         if moved < _SETTLED**2 or step == _MOST_STEPS:
             break
 
-    # A row that counts several times is left out once.
     additive, variance = Additive.of(design, posterior, counts), posterior.row_variances(design)
-    kept = 1 - np.minimum(np.minimum(counts, 1) * precisions * variance, _MOST_LEVERAGE)
-    variance = variance / kept + additive.unknown_variance(design)
-    return RobustFit(additive, priors, scale, target - (target - fitted) / kept, variance)
+    # Of a row that counts several times, only one copy is left out.
+    leverage = np.minimum(np.minimum(counts, 1) * precisions * variance, _MOST_LEVERAGE)
+    mean = target - (target - fitted) / (1 - leverage)
+    variance = variance / (1 - leverage) + additive.unknown_variance(design)
+    return RobustFit(additive, prior_variances, scale, mean, variance)
 
 
 def fit_log_odds(design: Design, happened: np.ndarray, counts: np.ndarray) -> Additive:
-    """A logistic regression, by penalised quasi-likelihood."""
+    """A logistic regression of the Boolean `happened`, by penalised quasi-likelihood."""
     share = (counts @ happened + 0.5) / (counts.sum() + 1)
-    odds = np.full(len(counts), scipy.special.logit(share))
-    priors, coefficients, step = _first(design), None, 0
+    log_odds = np.full(len(counts), scipy.special.logit(share))
+    prior_variances, coefficients, step = _first_variances(design), None, 0
     while True:
-        chances = scipy.special.expit(odds)
+        chances = scipy.special.expit(log_odds)
         curvature = np.maximum(chances * (1 - chances), _LEAST_CURVATURE)
-        working = odds + (happened - chances) / curvature
+        working = log_odds + (happened - chances) / curvature
         equations = NormalEquations(design, working, counts * curvature)
-        posterior, priors, _ = _solve(equations, priors, coefficients, 1.0)
-        priors = np.minimum(priors, _MOST_ODDS_VARIANCE)
-        coefficients, before, step = posterior.coefficients, odds, step + 1
-        odds = design.times(coefficients)
-        moved = np.average((odds - before) ** 2 * curvature, weights=counts)
+        posterior, prior_variances, _ = _solve(equations, prior_variances, coefficients, 1.0)
+        prior_variances = np.minimum(prior_variances, _MOST_ODDS_VARIANCE)
+        coefficients, before, step = posterior.coefficients, log_odds, step + 1
+        log_odds = design.times(coefficients)
+        moved = np.average((log_odds - before) ** 2 * curvature, weights=counts)
+        # The curvature is about share * (1 - share), so this asks that the log odds hardly moved.
         if moved < _SETTLED**2 * share * (1 - share) or step == _MOST_STEPS:
             return Additive.of(design, posterior, counts)
 
 
-def _first(design: Design) -> np.ndarray:
+def _first_variances(design: Design) -> np.ndarray:
     return np.full(design.blocks.max() + 1, _FIRST_VARIANCE)
 
 
 def _solve(
-    equations: NormalEquations, priors: np.ndarray, guess: np.ndarray | None, scale: float
+    equations: NormalEquations, prior_variances: np.ndarray, guess: np.ndarray | None, scale: float
 ) -> tuple[Posterior, np.ndarray, float]:
     """The posterior, better prior variances, and the effective number of coefficients.
 
-    A block's new variance is sum(b^2) / sum(1 - posterior variance / prior variance).
+    A block's new variance is sum(b^2) / sum(1 - posterior variance / prior variance). Both sums
+    also get `_PRIOR_COUNT` small coefficients.
     """
-    penalised = equations.design.blocks >= 0
-    blocks, posterior, used = equations.design.blocks[penalised], None, np.zeros(0)
+    penalised = equations.design.blocks >= 0  # all but the intercept
+    blocks, posterior, effective = equations.design.blocks[penalised], None, np.zeros(0)
     for _ in range(_UPDATES):
-        posterior = equations.solve(priors, guess)
+        posterior = equations.solve(prior_variances, guess)
         guess = posterior.coefficients
-        shares = 1 - posterior.coefficient_variances()[penalised] / priors[blocks]
-        used = np.bincount(blocks, np.maximum(shares, 0))
+        shares = 1 - posterior.coefficient_variances()[penalised] / prior_variances[blocks]
+        effective = np.bincount(blocks, np.maximum(shares, 0))
         squares = np.bincount(blocks, guess[penalised] ** 2)
-        priors = (squares + _PRIOR_COUNT * (_PRIOR_SIZE * scale) ** 2) / (used + _PRIOR_COUNT)
+        squares += _PRIOR_COUNT * (_PRIOR_SIZE * scale) ** 2
+        prior_variances = squares / (effective + _PRIOR_COUNT)
     assert posterior is not None
-    return posterior, priors, 1 + float(used.sum())
+    return posterior, prior_variances, 1 + float(effective.sum())

@@ -66,6 +66,10 @@ class Design:
         indicators = (scipy.sparse.hstack(parts, format="csr") for parts in (absorbed, others))
         return cls(*indicators, dense, terms, blocks, unknown)  # pyright: ignore[reportCallIssue]
 
+    @property
+    def n_terms(self) -> int:
+        return self.unknown.shape[1]
+
     @staticmethod
     def chunks(rows: int) -> Iterator[slice]:
         return (slice(start, start + _CHUNK_ROWS) for start in range(0, rows, _CHUNK_ROWS))

@@ -7,11 +7,16 @@ Three facts, which docs/internals/scores.md explains:
    the last value to the third last. That is exact at a flat edge. An exponential tail, the other
    extreme of log-concavity, nearly obeys it with w stretched by the root of 2.
 3. No log-concave tail is heavier than an exponential, and if k values exceed u by S in all, an
-   exponential one passes u + y with chance (1 + y / S)^-k. Far out, this is the smaller figure.
+   exponential one passes u + y with chance (k + 1) / (n + 1) * (1 + y / S)^-k. Far out, this is
+   the smaller figure. u and S are taken from the fit's quantiles, but for the last value.
 
-Under a transform, distances are measured after it, but no tail is heavier than a Cauchy law's whose
-scale is the kept range. Atoms add their own mass, and no tail. But a fresh value is none of
-them with a chance of at least 1 / (n + 1), even if all n were.
+If the fit is of log x or asinh x, distances are measured on that scale. That could give a very
+heavy tail in x, so none may be heavier than a Cauchy law's, whose scale is the range of the values
+that were kept. Point masses (atoms) add their probability to that of the rest (the body), but have
+no tail. A fresh value misses them all with a chance of at least 1 / (n + 1), even if no value did.
+
+A rounded value stands for its bin. On the integers, ends lie on the edges of bins, and the
+distribution's functions are called at the integer beyond.
 """
 
 from __future__ import annotations
@@ -28,39 +33,42 @@ from lcjax.distributions.atoms import body_of
 from lcjax.distributions.base import Distribution
 from lcjax.results.noise_record import Screening
 
-# The gaps between values that w spans, which is also the power in fact 2. With more, edges and
-# tails part ways, and so few values cannot tell which is at hand.
+# The gaps between values that w spans, which is also the power in fact 2. With more, the formulas
+# for a hard edge and an exponential tail differ too much, and few values cannot show which applies.
 SPACINGS = 2
-# The most that w is stretched: above the root of 2, since a tail often looks shorter than it is.
-# Chosen by simulation; see `benchmarks/tails.py`.
+# The most that w is stretched for 10 values or more: above the root of 2, since a tail often looks
+# shorter than it is. This and the next two were chosen by simulation; see `benchmarks/tails.py`.
 _MOST_STRETCH = 2.5
-# Fits to a few values all fall at their ends by chance, which gives about this stretch. For those,
-# it is multiplied by (stretch / _USUAL_STRETCH)^k, with k = clip(2 - n / _FEWEST, 0, 1).
+# With few values, the fitted density drops towards its ends even for uniform data, which gives a
+# stretch of about this. So there the stretch is multiplied by stretch / _USUAL_STRETCH.
 _USUAL_STRETCH = 2.0
-# In values. Both were chosen by the same simulation.
-_FEWEST = 5
+# That factor counts in full up to this many values, and fades out by twice as many.
+_FEW_VALUES = 5
 # The k of fact 3: enough for a steep power, and few enough to lie in one tail of 20 values.
 _TAIL_VALUES = 10
-# Fact 3 is taken this many times over, so that heeding it too adds about a tenth to false alarms.
+# The chance is min(fact 2's, _BOUND_MARGIN * fact 3's). By the union bound, fact 3 then adds about
+# a tenth to the false alarms.
 _BOUND_MARGIN = 10.0
 # A value this many float64 rounding errors past a bound is on it, as it is for the fit.
 _BOUND_ULPS = 2
 
 
 class Tails(NamedTuple):
-    """Both ends of each fit. A pair lies along a last axis, the lower end first.
+    """Both ends of each fit. A field's pair lies along a last axis, the lower end first.
 
-    Positions are measured outwards from the distribution's origin, so both ends share formulas.
+    An outward position is (-1, 1) * (x - the distribution's origin), so both ends share formulas.
     """
 
     dist: Distribution  # with its atoms; all the rest describes its body
     n: Array  # the effective count
     body_share: Array  # the chance that a fresh value is no atom
-    step: Array
+    step: Array  # the unit to which the data was rounded, or 0
     tail_values: Array  # k
-    kept_range: Array  # a pair, like all below; this one and the next are in the data's units
+    # Pairs of plain values, in the data's units:
+    kept_range: Array  # of the values that were kept, atoms apart
     support: Array
-    end: Array  # the last value kept, or the outer edge of its bin; from here on, after a transform
+    # Pairs whose lengths are outward, and after any transform:
+    end: Array  # the last value kept, or the outer edge of its bin
     end_mass: Array  # what the fit puts past it
     fresh_mass: Array  # the chance that a fresh value lies past it
     end_density: Array
@@ -76,14 +84,17 @@ class Tails(NamedTuple):
         screening: Screening | None,
         borrowed: Array | None,
     ) -> Tails:
-        """Without a `screening`, `n` and the fit stand in for what it holds."""
+        """`screening` is what the fit remembers of its data; without it, `n` and the fit stand in.
+
+        `borrowed` is the share of a pooled fit's weight that came from pseudo-observations.
+        """
         whole, dist, origin = dist, body_of(dist), dist._origin
         if screening is None:
             count, step = n.astype(origin.dtype), jnp.full_like(origin, dist.discrete)
-            support, seen = _own_support(dist, kept_range), jnp.zeros_like(kept_range)
+            support, observed_w = _own_support(dist, kept_range), jnp.zeros_like(kept_range)
         else:
             count, step = screening.count.astype(origin.dtype), screening.step
-            support, seen = screening.support, screening.spacings
+            support, observed_w = screening.support, screening.spacings
             kept_range = kept_range if screening.body_range is None else screening.body_range
         end = OUTWARDS * (kept_range - origin[..., None]) + dist.discrete / 2
         end_density = _densities(dist, kept_range)
@@ -96,18 +107,19 @@ class Tails(NamedTuple):
         k = jnp.clip(jnp.floor((jnp.round(count) - 1) / 2), 1, _TAIL_VALUES)
         threshold = jnp.where(ranks <= k[..., None], last, jnp.inf).min(axis=0)
 
-        # Edges are believed only if the fit is flat at both ends: one often looks so by chance.
+        # The stretch is sqrt(density at u / density at the end): 1 at a flat edge, and more in a
+        # tail. Both ends take the greater, since one alone often looks flat by chance.
         inner = _densities(dist, origin[..., None] + OUTWARDS * threshold)
         stretch = jnp.fmin(jnp.sqrt((inner / end_density).max(axis=-1)), _MOST_STRETCH)
         stretch = jnp.maximum(stretch, 1)
-        stretch *= (stretch / _USUAL_STRETCH) ** jnp.clip(2 - count / _FEWEST, 0, 1)
+        stretch *= (stretch / _USUAL_STRETCH) ** jnp.clip(2 - count / _FEW_VALUES, 0, 1)
         end_mass = _masses_beyond(dist, end + dist.discrete / 2)
-        # What a pooled fit has borrowed is a prediction, and allows for its own error already.
+        # The pseudo-observations of a pooled fit allow for sampling error already.
         unsure = 1 if borrowed is None else 1 - borrowed[..., None]
         fresh_mass = end_mass + unsure * jnp.maximum(1 / (count[..., None] + 1) - end_mass, 0)
-        near_end = jnp.where(seen > 0, end - seen, last[SPACINGS])
+        near_end = jnp.where(observed_w > 0, end - observed_w, last[SPACINGS])
         end, near_end, last, threshold = (
-            _straightened(dist, z) for z in (end, near_end, last, threshold - step[..., None] / 2)
+            _transformed(dist, z) for z in (end, near_end, last, threshold - step[..., None] / 2)
         )
         spacing = stretch[..., None] * (end - near_end)
         excess = jnp.where(ranks < k[..., None], last - threshold, 0).sum(axis=0)
@@ -130,7 +142,7 @@ class Tails(NamedTuple):
         fitted = _masses_beyond(self.body, z + self.dist.discrete / 2)
         within = at_end + jnp.maximum(slope, 0) * jnp.maximum(fitted - self.end_mass, 0)
 
-        past = jnp.maximum(_straightened(self.body, z) - self.end, 0)
+        past = jnp.maximum(_transformed(self.body, z) - self.end, 0)
         near = at_end * _power_tail(past, self.spacing, SPACINGS)
         far = (k + 1) / (count + 1) * _power_tail(past + self.end - self.threshold, self.excess, k)
         each = jnp.where(past > 0, jnp.minimum(near, _BOUND_MARGIN * far), within)
@@ -146,7 +158,7 @@ class Tails(NamedTuple):
         return jnp.where(self.excludes(x), 0, jnp.minimum(2 * each.min(axis=-1), 1))
 
     def interval(self, chance: Array) -> Array:
-        """The least and the greatest value whose `probability` is `chance` or more."""
+        """Along a first axis, the ends of the range in which `probability` is `chance` or more."""
         half = jnp.full_like(self.n, 0.5)
         outwards = leading(OUTWARDS, chance.shape)
         # Both searches run from far outside up to the median, the upper one as in a mirror.
@@ -157,18 +169,19 @@ class Tails(NamedTuple):
         )
         if self.dist.discrete:
             return 0 - outwards * jnp.ceil(found)
-        # An end on an atom must hold the user's own value, which may have had more digits.
+        # An end on an atom must include the user's float64 value, which float32 may have rounded.
+        # Integers are exact. Subtracting from 0 avoids -0.0.
         blur = jnp.finfo(found.dtype).eps * jnp.abs(found) * (found != jnp.round(found))
         return 0 - outwards * jnp.where(jnp.isfinite(found), found - blur, found)
 
     def fall_past_ends(self, x: Points) -> Array:
-        """By how many nats an exponential that goes on from the nearer end has fallen at `x`.
+        """The drop in log density from the nearer end to `x`, under an exponential tail; 0 within.
 
-        Like a fit's own tail, it expects one value at most, and is as steep as the last few show.
+        Its rate is k / S, or if that is more, the rate that expects one of n values past the end.
         """
         rate = safe_divide(self.tail_values[..., None], self.excess, jnp.inf)
         rate = jnp.maximum(rate, self.n[..., None] * self.end_density)
-        past = _straightened(self.body, self._outwards(x)) - self.end
+        past = _transformed(self.body, self._outwards(x)) - self.end
         return jnp.where(past > 0, rate * past, 0).max(axis=-1)
 
     def side(self, x: Points) -> Array:
@@ -194,7 +207,7 @@ def _power_tail(distance: Array, scale: Array, power: Array | int) -> Array:
     return jnp.exp(-power * jnp.log1p(safe_divide(distance, scale, jnp.inf)))
 
 
-def _straightened(dist: Distribution, z: Array) -> Array:
+def _transformed(dist: Distribution, z: Array) -> Array:
     """A pair of outward positions, after the transform if there is one."""
     if (transform := dist._transform) is None:
         return z
@@ -207,6 +220,7 @@ def log_density(dist: Distribution, x: Points) -> Array:
     """The log density at `x`, after the transform if there is one."""
     if (transform := dist._transform) is None:
         return dist._log_prob(x)
+    # `log_slope` is log dx/dy at y. Outside the transform's domain the density is 0 in any case.
     return dist._log_prob(x) + transform.log_slope(jnp.nan_to_num(transform.forward(x), neginf=0))
 
 

@@ -1,4 +1,8 @@
-"""Run one dataset's pipeline over a batch: in chunks, on every core, where the data lies."""
+"""Run one dataset's pipeline over a batch: in chunks, on every core, on the data's own device.
+
+A pipeline first reduces a dataset to a *summary* of fixed shape, so that one compiled program fits
+any length. A *chunk* is a fixed number of summaries, which that program fits side by side.
+"""
 
 import functools
 import os
@@ -21,7 +25,7 @@ from lcjax.runtime.on_device import run_in_few_shapes, run_traced
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.steps.summary.rows import has_at_most
 
-# Values summarised at once. This bounds the memory of the step that sees all the data.
+# Values that a thread summarises at once, unless one dataset has more. In float64 they take 1 MB.
 MAX_VALUES = 2**17
 # Threads beyond one a core. They keep the cores busy while others wait for Python's lock. A
 # lone core is never idle for that, and its threads would only spoil each other's cache.
@@ -42,9 +46,10 @@ def run(
 ) -> Any:
     """The pipeline's pytree for each dataset, stacked to the batch's shape.
 
-    The `shared` arrays are the last arguments of the steps, the same for all datasets.
+    The `shared` arrays are the last arguments of the steps, the same for all datasets. Only
+    data on the host, or on several devices, can show its `progress`.
     """
-    if is_traced(shared) and isinstance(data.values, list):
+    if is_traced(shared) and isinstance(data.values, list):  # pad ragged data into one array
         data = Datasets.of(*data.rows(np.arange(len(data.values))))
     if data.traced or is_traced(shared):
         return run_traced(pipeline, data.tables, shared)
@@ -62,53 +67,64 @@ def run(
 def _run_from_host(
     pipeline: Pipeline, data: Datasets, target: Any, progress: bool, shared: tuple[Any, ...]
 ) -> Any:
-    """Summarise with NumPy, whose sort is far quicker on a CPU, then run chunks of one shape."""
+    """Summarise with NumPy, whose sort is far quicker on a CPU, then run chunks of one shape.
+
+    The result goes to the device `target`, or with None is left uncommitted.
+    """
     if not isinstance(data.values, list):
         data = Datasets.of(*jax.device_get(data.tables))
     device = target or jax.default_device.value
+    # JAX's default device may be a device, the name of a platform, or None.
     platform = getattr(device, "platform", device) or jax.default_backend()
-    # All CPU devices share the first one's programs.
+    # All CPU devices compute on the first, so that none compiles again.
     device = None if platform == jax.default_backend() == "cpu" else device
     lengths, shared = data.lengths(), jax.device_get(shared)
     inputs = len(data.columns), jax.tree.map(_shape_of, shared)
 
     def jobs_for(pipeline: Pipeline, which: np.ndarray) -> list[_Job]:
         size = pipeline.chunk_size(platform, len(which))
-        blank = _prepare(pipeline, size, *inputs, Settings.current())
-        starts = range(0, max(len(which), 1), size)
+        blank = _start_compiling(pipeline, size, *inputs, Settings.current())
+        starts = range(0, max(len(which), 1), size)  # an empty batch needs a chunk for its shapes
         return [_Job(pipeline, size, which[i : i + size], blank) for i in starts]
 
     def run_job(job: _Job) -> Any:
-        parts = [job.pipeline.summarise(*data.rows(part)) for part in _similar(job.which, lengths)]
+        parts = [
+            job.pipeline.summarise(*data.rows(part)) for part in _within_memory(job.which, lengths)
+        ]
         if spare := job.size - len(job.which):
+            # Repeat the blank's one row.
             parts.append(rows_of(job.blank, np.zeros(spare, int), 1))
         if len(parts) > 1:
             parts = [jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)]
         return job.pipeline.run(parts[0], *shared)
 
     with jax.default_device(device), jax.transfer_guard("allow"):
-        jobs = [job for part in _by_size(pipeline, data, lengths) for job in jobs_for(*part)]
+        jobs = [job for part in _by_length(pipeline, data, lengths) for job in jobs_for(*part)]
         is_one_call = len(lengths) == 1 and jobs[0].size == 1
         if is_one_call and not (progress or target) and runs_on_default_cpu([]):
-            # Nothing is left to join, so it needs no thread, and no trip by the host.
+            # One dataset with no padding needs no thread, and its result no copy to NumPy.
             return _reshaped(run_job(jobs[0]), data.batch_shape)
         results = _on_every_core(run_job, jobs, len(lengths), progress)
     return jax.device_put(_in_shape(results, data.batch_shape), target)
 
 
-def _by_size(
+def _by_length(
     pipeline: Pipeline, data: Datasets, lengths: np.ndarray
 ) -> list[tuple[Pipeline, np.ndarray]]:
-    """The pipeline at each size that is needed, with its datasets in order of length."""
+    """Send datasets of few values to the pipeline's cheaper form, if it has one.
+
+    Returns each form that is needed, with its datasets in order of length.
+    """
     order = np.argsort(lengths, kind="stable")
     small, most = pipeline.small() or (None, 0)
     if small is None or not len(order):
         return [(pipeline, order)]
     is_small = lengths <= most
     is_small[~is_small] = data.count_present(np.flatnonzero(~is_small)) <= most
-    if data.weights is not None:
-        for part in _similar(order[is_small[order]], lengths):
-            is_small[part] = has_at_most(most, *data.rows(part)[:3])
+    if data.weights is not None:  # a few rows with large weights stand for many values
+        for part in _within_memory(order[is_small[order]], lengths):
+            values, weights, bounds, *_ = data.rows(part)
+            is_small[part] = has_at_most(most, values, weights, bounds)
     parts = (pipeline, order[~is_small[order]]), (small, order[is_small[order]])
     return [part for part in parts if len(part[1])]
 
@@ -150,7 +166,7 @@ _reshaped = compiled("shape")(_in_shape)
 def _run_sharded(
     pipeline: Pipeline, data: Datasets, progress: bool, shared: tuple[Any, ...]
 ) -> Any:
-    """Fit each shard on its own device. A process touches only the shards that it holds."""
+    """Fit each shard, and leave its result on its device. A process touches only its own shards."""
     values: Any = data.values
     sharding, axes = values.sharding, len(data.batch_shape)
     if not isinstance(sharding, NamedSharding) or any(sharding.spec[axes:]):
@@ -178,19 +194,25 @@ def _run_sharded(
 
 
 @functools.lru_cache
-def _prepare(pipeline: Pipeline, size: int, columns: int, shared: Any, _settings: Settings) -> Any:
-    """Start to compile all the stages at once. Returns the summary of no values, to pad a chunk."""
-    values = np.full((1, 1), np.nan)
-    blank = pipeline.summarise(values, None, np.zeros((1, 2)), *[values] * columns)
+def _start_compiling(
+    pipeline: Pipeline, size: int, n_columns: int, shared_shapes: Any, _settings: Settings
+) -> Any:
+    """Run the pipeline on mere shapes, which starts to compile each stage in the background.
+
+    Returns the summary of no values, to pad a chunk. `n_columns` counts the arrays that go with the
+    values, such as the upper ends of intervals. `_settings` is only a part of the cache's key.
+    """
+    values, bounds = np.full((1, 1), np.nan), np.zeros((1, 2))
+    blank = pipeline.summarise(values, None, bounds, *[values] * n_columns)
     if runs_on_default_cpu([]):
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype), blank)
         # Not on this thread: while JAX traces, it can swallow a Ctrl-C.
         with workers(1) as start:
-            result_of(start(pipeline.run, shapes, *shared))
+            result_of(start(pipeline.run, shapes, *shared_shapes))
     return blank
 
 
-def _similar(which: np.ndarray, lengths: np.ndarray) -> Iterator[np.ndarray]:
+def _within_memory(which: np.ndarray, lengths: np.ndarray) -> Iterator[np.ndarray]:
     """Split datasets, sorted by length, so that padding them to the longest takes little memory."""
     while len(which):
         padded = lengths[which] * np.arange(1, len(which) + 1)

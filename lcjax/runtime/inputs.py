@@ -49,7 +49,7 @@ class Datasets:
         return None if others or first.platform == "cpu" else first
 
     @property
-    def is_unseen(self) -> bool:
+    def is_off_host(self) -> bool:
         """Whether the host must not read the values."""
         return self.traced or self.accelerator is not None
 

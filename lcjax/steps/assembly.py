@@ -134,9 +134,9 @@ def within_support(summary: Summary, dist: Single) -> tuple[Single, Blocks]:
     blocks = summary.blocks
     ends += dist.discrete * blocks.step * jnp.array([-0.5, 0.5])
     bins = jnp.maximum(blocks.bin_widths, blocks.step)
-    inset = jnp.where(blocks.guessed > 0, blocks.high - blocks.low, bins) / 2
+    inset = jnp.where(blocks.in_lumps > 0, blocks.high - blocks.low, bins) / 2
     covered = (blocks.low + inset >= ends[0]) & (blocks.high - inset <= ends[1])
-    return dist, blocks.holding(covered * blocks.counts)
+    return dist, blocks.with_counts(covered * blocks.counts)
 
 
 def to_transformed(summary: AnySummary, base: Any, transform: Transform) -> Any:
@@ -182,10 +182,10 @@ def to_wide_result(
     held, atoms = jax.tree.map(lambda counts: restore_by_block(summary, counts), (held, atoms))
     summary = restore_summary(summary)
     blocks, discrete = summary.blocks, dist.discrete
-    body = blocks.holding(held)
+    body = blocks.with_counts(held)
     if atoms is None:
         return _result(summary, dist, pilot, misfit, body, _to_screening(summary, body, discrete))
-    kept = blocks.holding(held + atoms)
+    kept = blocks.with_counts(held + atoms)
     screening = dataclasses.replace(
         _to_screening(summary, kept, discrete),
         count=held.sum(),

@@ -88,7 +88,7 @@ def restore_blocks(summary: Summary, blocks: Blocks) -> Blocks:
 def restore_summary(summary: Summary) -> Summary:
     return summary._replace(
         blocks=restore_blocks(summary, summary.blocks),
-        loc=summary.true_loc,
+        loc=summary.unmirrored_loc,
         support=restore_pair(summary, summary.support),
         sign=jnp.ones_like(summary.sign),
         ties=None,

@@ -11,7 +11,8 @@ class Size(NamedTuple):
     intervals: int  # of the shortest path
     knots: int  # of a curve; enough to hold a path
     levels: int  # of density that noise may have
-    rounds: tuple[int, int]  # of finding the noise: at a time, and at most
+    rounds_at_once: int  # of finding the noise
+    most_rounds: int  # a multiple of that
 
 
 # These knots give an error of 0.002, on smooth and on kinked shapes. The pilot needs these pairs
@@ -25,7 +26,8 @@ LARGE = Size(
     intervals=24,
     knots=33,
     levels=16,
-    rounds=(2, 4),
+    rounds_at_once=2,
+    most_rounds=4,
 )
 SMALL = Size(
     blocks=32,
@@ -35,7 +37,8 @@ SMALL = Size(
     intervals=12,
     knots=17,
     levels=8,
-    rounds=(3, 3),
+    rounds_at_once=3,
+    most_rounds=3,
 )
 # Up to this many values, the small size is as accurate, but for noise against a hard edge.
 MOST_SMALL = 128

@@ -17,7 +17,7 @@ _ROWS_TO_COMPARE = 5
 
 
 class Layout(NamedTuple):
-    """The column names (empty where there is none), and how many rows precede the data."""
+    """The column names ("" for an unnamed column), and how many rows precede the data."""
 
     header: list[str]
     skip: int
@@ -25,18 +25,18 @@ class Layout(NamedTuple):
 
 def find_layout(rows: Rows, options: ReadOptions) -> Layout:
     """Work out the layout from the first rows, and say what was passed over."""
-    filled = [i for i, row in enumerate(rows) if _count_filled(row)]
-    if not filled:
+    nonblank = [i for i, row in enumerate(rows) if _count_filled(row)]
+    if not nonblank:
         raise InputError("the table is empty")
     limits.check(max(map(len, rows)), limits.MAX_COLUMNS, "columns")
-    if options.header_row is not None:
+    if options.header_row is not None:  # it counts from 1, and 0 means no header
         first, named = max(options.header_row - 1, 0), options.header_row > 0
-        if named and first not in filled:
+        if named and first not in nonblank:
             raise InputError(f"--header-row {options.header_row} is empty or past the end")
     else:
         first = row_with_names(rows, options.wanted)
-        first, named = (first, True) if first is not None else _guess_start(rows, filled)
-        if above := [i for i in filled if i < first]:
+        first, named = (first, True) if first is not None else _guess_start(rows, nonblank)
+        if above := [i for i in nonblank if i < first]:
             title = next(cell for cell in rows[above[0]] if cell.strip())
             passed = counted(len(above), "row")
             say("note", f"passed over {passed} above the table, from {quoted(title)}")
@@ -44,7 +44,8 @@ def find_layout(rows: Rows, options: ReadOptions) -> Layout:
             say("note", f"row {first + 1} is read as data; if not, pass --header-row {first + 1}")
     if not named:
         return Layout([""] * max(map(_extent, rows[first:])), first)
-    # Cells past the header may be the halves of a number split at its comma: no new column.
+    # Drop the last columns if they have no name and no data. A longer row adds no column, since its
+    # extra cell may be half of a number such as 1,5.
     header = list(rows[first])
     while not header[-1].strip() and not any(_cell(r, len(header) - 1) for r in rows[first:]):
         header.pop()
@@ -52,19 +53,18 @@ def find_layout(rows: Rows, options: ReadOptions) -> Layout:
 
 
 def row_with_names(rows: Rows, wanted: Sequence[str]) -> int | None:
-    """The fullest row that holds every column name asked for."""
+    """The fullest row that holds every column name asked for, or None."""
     width = max(map(len, rows), default=0)
+    # A number up to the width is a column's position, and not a name.
     keys = {name_key(name) for name in wanted if not (name.isdecimal() and int(name) <= width)}
     found = [i for i, row in enumerate(rows) if keys and keys <= set(map(name_key, row))]
     best = max(found, key=lambda i: _count_filled(rows[i]), default=None)
-    if best is not None and any(map(is_number, rows[best])):
-        # Below a row as full, this is data in which a cell happens to match, as with --by Oslo.
-        return (
-            None
-            if any(_count_filled(r) >= _count_filled(rows[best]) for r in rows[:best])
-            else best
-        )
-    return best
+    if best is None or not any(map(is_number, rows[best])):
+        return best
+    # A row with numbers, below one that is as full, is data: the user gave a cell's value, such as
+    # Oslo, for a column's name.
+    is_data = any(_count_filled(row) >= _count_filled(rows[best]) for row in rows[:best])
+    return None if is_data else best
 
 
 def numeric_columns(rows: Rows) -> list[int]:
@@ -75,20 +75,27 @@ def numeric_columns(rows: Rows) -> list[int]:
     return [c for c in columns if mostly_numbers([_cell(row, c) for row in body])]
 
 
-def _guess_start(rows: Rows, filled: list[int]) -> tuple[int, bool]:
-    """The table's first row, and whether it is a header."""
+def _guess_start(rows: Rows, nonblank: list[int]) -> tuple[int, bool]:
+    """The table's first row, and whether it is a header.
+
+    A header lies above the first row of data, and has words in columns that hold numbers further
+    down. Rows of the table's full width are preferred, and the first of them is taken, since a row
+    of units may follow it. With no such row, the table starts at the first row with a number.
+    """
     numeric = numeric_columns(rows)
-    usual = statistics.median_high(_count_filled(rows[i]) for i in filled[len(filled) // 2 :])
+    usual = statistics.median_high(_count_filled(rows[i]) for i in nonblank[len(nonblank) // 2 :])
     # pandas and R leave the name of their index column blank.
-    full = [i for i in filled if _count_filled(rows[i]) + (not _cell(rows[i], 0)) >= usual]
-    with_numbers = [i for i in filled if any(is_number(_cell(rows[i], c)) for c in numeric)]
+    full_width = [i for i in nonblank if _count_filled(rows[i]) + (not _cell(rows[i], 0)) >= usual]
+    with_numbers = [i for i in nonblank if any(is_number(_cell(rows[i], c)) for c in numeric)]
     if not with_numbers:
-        return full[0], True
-    data = next((i for i in with_numbers if i in full), with_numbers[0])
-    worded = [i for i in filled if i < data and any(is_word(_cell(rows[i], c)) for c in numeric)]
-    if headers := [i for i in worded if i in full] or [i for i in worded if _extent(rows[i]) > 1]:
+        return full_width[0], True
+    first_data = next((i for i in with_numbers if i in full_width), with_numbers[0])
+    above = [i for i in nonblank if i < first_data]
+    worded = [i for i in above if any(is_word(_cell(rows[i], c)) for c in numeric)]
+    headers = [i for i in worded if i in full_width] or [i for i in worded if _extent(rows[i]) > 1]
+    if headers:
         # A blank row parts the table from a title that is as wide.
-        gap = max((i for i in range(headers[-1]) if i not in filled), default=-1)
+        gap = max((i for i in range(headers[-1]) if i not in nonblank), default=-1)
         uncommented = (i for i in headers if i > gap and not _cell(rows[i], 0).startswith("#"))
         return next(uncommented, headers[-1]), True
     first = with_numbers[0]
@@ -102,6 +109,7 @@ def _guess_start(rows: Rows, filled: list[int]) -> tuple[int, bool]:
 
 def _may_be_names(row: Sequence[str], below: Rows, numeric: list[int]) -> bool:
     """Whether a row with numbers in it stands out: by words, or by years or 0, 1, 2 as names."""
+    numeric = [c for c in numeric if _cell(row, c)]  # pandas gives its index column no name
     cells = [_cell(row, c) for c in numeric]
     if any(map(is_word, cells)):
         return True
@@ -127,4 +135,5 @@ def _count_filled(row: Sequence[str]) -> int:
 
 
 def _extent(row: Sequence[str]) -> int:
+    """The position of the last cell that is not blank, counted from 1."""
     return max((i + 1 for i, cell in enumerate(row) if cell.strip()), default=0)

@@ -17,7 +17,9 @@ from lcjax.distributions.pieces.segment import decay_mass, decay_moments, log_me
 class ExponentialPieces(Pieces):
     """Each piece falls from `log_peaks` at the rate `decays`: leftwards if `rising`.
 
-    Measuring from the high end keeps a long, steep piece accurate where its mass is.
+    Measuring from the high end keeps a long, steep piece accurate where its mass is. K knots give
+    K + 1 pieces along a last axis, and one more on the integers. `log_height`, `split_mass`,
+    `starting_at` and `cut_off` are elementwise, for the pieces that `pick` chose.
     """
 
     log_peaks: Array
@@ -28,7 +30,10 @@ class ExponentialPieces(Pieces):
     def through(
         cls, knots: Array, log_heights: Array, left_rate: Array, right_rate: Array, discrete: bool
     ) -> tuple[Self, Array]:
-        """The normalised pieces through these knots, and the log of the mass they had before."""
+        """The normalised pieces through these knots, and the log of the mass they had before.
+
+        The tails decay at the two positive rates. An infinite rate means no tail.
+        """
         if discrete:  # the last knot needs a cell of its own
             knots = join(knots, knots[..., -1:] + 1)
             log_heights = join(log_heights, log_heights[..., -1:])
@@ -36,7 +41,7 @@ class ExponentialPieces(Pieces):
         heights = log_heights - top
         rates = jnp.stack([left_rate, right_rate], axis=-1)
         bounded = rates == jnp.inf
-        rates = jnp.where(bounded, 1.0, rates)
+        rates = jnp.where(bounded, 1.0, rates)  # any finite rate will do for an empty tail
         starts = join(jnp.where(bounded[..., :1], knots[..., :1], -jnp.inf), knots)
         stops = join(knots, jnp.where(bounded[..., 1:], knots[..., -1:], jnp.inf))
 
@@ -45,7 +50,9 @@ class ExponentialPieces(Pieces):
         rising = slopes > 0
         decays = jnp.where(rising, slopes, -slopes)
         at_start, at_stop = join(heights[..., :1], heights), join(heights, heights[..., -1:])
-        if discrete:  # these pieces begin one step away from their knot
+        if discrete:
+            # A rising piece peaks at stop - 1, and the right tail at one past the last knot. Both
+            # are one decay lower than that knot.
             at_stop = at_stop - decays
             at_start = join(at_start[..., :-1], at_stop[..., -1:])
         log_peaks = jnp.where(rising, at_stop, at_start)
@@ -57,6 +64,8 @@ class ExponentialPieces(Pieces):
         return pieces, (top + log_total)[..., 0]
 
     def moved(self, shift: Array, stretch: Array) -> Self:
+        """The pieces of shift + stretch * z. The stretch is positive, and on the integers 1."""
+
         def move(z: Array) -> Array:
             return jnp.where(jnp.isinf(z), z, shift + stretch * jnp.where(jnp.isinf(z), 0.0, z))
 
@@ -70,13 +79,14 @@ class ExponentialPieces(Pieces):
 
     @property
     def peaks(self) -> Array:
-        """The highest point of each piece."""
+        """Where each piece is highest. On the integers, its last point is stop - 1."""
         return jnp.where(self.rising, self.stops - self.discrete, self.starts)
 
     def log_height(self, z: Array) -> Array:
         return self.log_peaks - self.decays * self._depth(z)
 
     def split_mass(self, z: Array) -> tuple[Array, Array]:
+        """The piece's mass below `z`, and from `z` on."""
         # The part with the peak falls from the peak; the other part falls from the cut.
         near = jnp.where(self.rising, self.stops - z, z - self.starts)
         far = jnp.where(self.rising, z - self.starts, self.stops - z)
@@ -90,46 +100,54 @@ class ExponentialPieces(Pieces):
         return dataclasses.replace(self, starts=z, masses=masses, log_peaks=log_peaks)
 
     def cut_off(self, mass: Array, upper: Array) -> Array:
-        # On the integers, invert the exponential that gives each cell its probability.
+        """The point with `mass` of the piece below it, or above it if `upper`. It is not rounded.
+
+        With the density h at that end and the log slope s inwards from it, the distance d solves
+        mass = h * (exp(s * d) - 1) / s.
+        """
+        # On the integers, take the exponential whose integral over [k, k + 1) is P(k).
         log_peak = self.log_peaks - log_mean_exp(-self.decays) if self.discrete else self.log_peaks
         finfo = jnp.finfo(log_peak.dtype)
-        share = mass * jnp.exp(-jnp.maximum(log_peak, math.log(finfo.tiny)))
+        mass_over_peak = mass * jnp.exp(-jnp.maximum(log_peak, math.log(finfo.tiny)))
         length = self.stops - self.starts
         endless = jnp.isinf(length)
         fall = jnp.where(endless, jnp.inf, self.decays * jnp.where(endless, 0.0, length))
-        climbing = self.rising != upper
+        climbing = self.rising != upper  # whether the density grows inwards from that end
         steep = climbing & (fall > 1)
 
-        # Up a steep piece, the mass lies by the peak: measure back from there.
-        level = jnp.where(steep, jnp.exp(-fall) + self.decays * share, 1.0)
-        back = -jnp.log(jnp.maximum(level, finfo.tiny)) / jnp.where(steep, self.decays, 1.0)
+        # Up a steep piece, h may underflow and the mass lies by the peak: measure back from there.
+        height_ratio = jnp.where(steep, jnp.exp(-fall) + self.decays * mass_over_peak, 1.0)
+        back = -jnp.log(jnp.maximum(height_ratio, finfo.tiny)) / jnp.where(steep, self.decays, 1.0)
         from_peak = jnp.where(upper, self.starts + back, self.stops - back)
 
-        level_reach = jnp.where(steep, 0.0, share) * jnp.exp(jnp.where(climbing & ~steep, fall, 0))
-        growth = jnp.where(climbing, self.decays, -self.decays) * level_reach
-        reach = level_reach * _log1p_ratio(jnp.maximum(growth, finfo.eps - 1))
-        return jnp.where(
-            steep, from_peak, jnp.where(upper, self.stops - reach, self.starts + reach)
-        )
+        peak_over_h = jnp.exp(jnp.where(climbing & ~steep, fall, 0))
+        flat_distance = jnp.where(steep, 0.0, mass_over_peak) * peak_over_h  # d, if s were 0
+        growth = jnp.where(climbing, self.decays, -self.decays) * flat_distance
+        distance = flat_distance * _log1p_ratio(jnp.maximum(growth, finfo.eps - 1))
+        from_end = jnp.where(upper, self.stops - distance, self.starts + distance)
+        return jnp.where(steep, from_peak, from_end)
 
     def piece_moments(self) -> tuple[Array, Array]:
         depth, variance = self._depth_moments()
         return self.peaks + jnp.where(self.rising, -depth, depth), variance
 
     def survival(self, z: Array) -> tuple[Array, Array]:
-        # Masses are in units of the density at z, so nothing underflows however far out it lies.
+        """log P(Z >= z), and the hazard at `z`.
+
+        Masses are in units of exp(log_unit) * the density at z, so nothing underflows far out.
+        """
         index = self.locate(z)
         piece = self.pick(index)
         z = clamp(z, piece.starts, piece.stops)
         log_height = piece.log_height(z)
-        later_level, later_mass = (take(table, index) for table in self._later_masses())
-        later_level = jnp.where(later_mass > 0, later_level - log_height, 0.0)
-        own_level = jnp.where(piece.rising, piece.decays * piece._depth(z), 0.0)
-        level = jax.lax.stop_gradient(jnp.maximum(own_level, later_level))
-        mass = piece._mass(piece.stops - z) * jnp.exp(own_level - level)
-        mass += later_mass * jnp.exp(later_level - level)
-        hazard = safe_divide(jnp.exp(-level), mass, jnp.inf)
-        return log_height + level + safe_log(mass), hazard
+        later_log_unit, later_mass = (take(table, index) for table in self._later_masses())
+        later_log_unit = jnp.where(later_mass > 0, later_log_unit - log_height, 0.0)
+        own_log_unit = jnp.where(piece.rising, piece.decays * piece._depth(z), 0.0)
+        log_unit = jax.lax.stop_gradient(jnp.maximum(own_log_unit, later_log_unit))
+        mass = piece._mass(piece.stops - z) * jnp.exp(own_log_unit - log_unit)
+        mass += later_mass * jnp.exp(later_log_unit - log_unit)
+        hazard = safe_divide(jnp.exp(-log_unit), mass, jnp.inf)
+        return log_height + log_unit + safe_log(mass), hazard
 
     def entropy(self) -> Array:
         depth, _ = self._depth_moments()
@@ -140,6 +158,7 @@ class ExponentialPieces(Pieces):
         return take(self.peaks, jnp.argmax(jnp.where(usable, self.log_peaks, -jnp.inf), axis=-1))
 
     def _depth(self, z: Array) -> Array:
+        """The distance from the peak."""
         return jnp.where(self.rising, self.peaks - z, z - self.peaks)
 
     def _mass(self, length: Array) -> Array:
@@ -149,20 +168,20 @@ class ExponentialPieces(Pieces):
         return decay_moments(self.decays, self.stops - self.starts, discrete=self.discrete)
 
     def _later_masses(self) -> tuple[Array, Array]:
-        """The mass after each piece, as a log level and a multiple of that level."""
+        """The mass after each piece, as (a, m), which stands for m * exp(a)."""
 
         def add(
             later: tuple[Array, Array], piece: tuple[Array, Array]
         ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-            level = jax.lax.stop_gradient(jnp.maximum(later[0], piece[0]))
-            mass = later[1] * jnp.exp(later[0] - level) + piece[1] * jnp.exp(piece[0] - level)
-            return (level, mass), later
+            log_unit = jax.lax.stop_gradient(jnp.maximum(later[0], piece[0]))
+            mass = later[1] * jnp.exp(later[0] - log_unit) + piece[1] * jnp.exp(piece[0] - log_unit)
+            return (log_unit, mass), later
 
-        levels = jnp.moveaxis(self.log_peaks, -1, 0)
+        log_units = jnp.moveaxis(self.log_peaks, -1, 0)
         masses = jnp.moveaxis(self._mass(self.stops - self.starts), -1, 0)
-        nothing = jax.lax.stop_gradient(levels[-1]), jnp.zeros_like(masses[-1])
-        _, (levels, masses) = jax.lax.scan(add, nothing, (levels, masses), reverse=True)
-        return jnp.moveaxis(levels, 0, -1), jnp.moveaxis(masses, 0, -1)
+        nothing = jax.lax.stop_gradient(log_units[-1]), jnp.zeros_like(masses[-1])
+        _, (log_units, masses) = jax.lax.scan(add, nothing, (log_units, masses), reverse=True)
+        return jnp.moveaxis(log_units, 0, -1), jnp.moveaxis(masses, 0, -1)
 
 
 def _log1p_ratio(x: Array) -> Array:

@@ -42,7 +42,7 @@ class Packing(NamedTuple):
         last = jnp.where(self.block_of < len(counts), high, -jnp.inf).max()
         low, high, mean = (self.pack(field, last) for field in (low, high, mean))
         zero = jnp.zeros_like(last)
-        return Blocks(low, high, mean, self.pack(counts, 0), zero, bounds, guessed=zero)
+        return Blocks(low, high, mean, self.pack(counts, 0), zero, bounds, in_lumps=zero)
 
 
 class Completion(NamedTuple):

@@ -1,4 +1,9 @@
-"""Judge a fit to intervals by its rows: against their pilot, and against another fit."""
+"""Check a fit to censored rows against their nonparametric estimate, and compare two fits.
+
+That estimate is the *pilot*. Its *shown* part is the range that enough rows reach, and its *hidden
+ends* are the mass beyond. All masses are those of the *tiles*, the fixed cells of the axis over
+which the rows were counted. *Junk* is the rows that lay too far out to enter the pilot.
+"""
 
 import dataclasses
 from typing import Any
@@ -25,46 +30,52 @@ from lcjax.steps.summary import Summary
 from lcjax.steps.summary.clusters import Span
 from lcjax.steps.summary.intervals import IntervalSummary
 
-# The 95% band of Hall and Wellner has 1.36 here. A curve that was fitted to the same rows strays
-# less than the truth does: log-concave data passes this about twice in a hundred.
+# The 95% band of Hall and Wellner has 1.36 here. A curve that was fitted to the same rows lies
+# nearer than the truth does: on log-concave data about 2% of fits leave the band of `departure`.
 BAND = 1.1
-# However many rows there are, a curve's few knots cost it this share of the mass that is shown.
+# The band is never narrower than this share of the shown mass: the error of a curve's few knots.
 KNOT_ERROR = 0.003
-# Steps from the fit towards the rows' own estimate. Further ones amplify the noise of wide
+# EM steps from the fit towards the nonparametric estimate. Further ones amplify the noise of wide
 # intervals beyond what the band allows for.
 STEPS = 3
-# The logarithm must gain this much likelihood, so that rounding never decides between like frames.
+# The fit to log x must beat the fit to x by this many nats, so that rounding decides no near tie.
 LOG_GAIN = 0.25
 
 
-def checked(rows: IntervalSummary, pilot: Pilot, shown: Summary, result: FitResult) -> FitResult:
-    """The result, with the pilot and with all that is measured against it and is not yet known."""
+def with_diagnostics(
+    rows: IntervalSummary, pilot: Pilot, summary: Summary, result: FitResult
+) -> FitResult:
+    """Fill in `pilot`, `misfit`, `shown_range` and, unless it is set already, `departure`.
+
+    `summary` is that of the pilot's shown part.
+    """
     table = LifeTable.of(rows, pilot.is_junk)
     if table.windows is not None:
         pilot = select(table.has_window_ends, _from_fit(rows, pilot, table, result.dist), pilot)
-        shown = shown_summary(rows, pilot).summary
-    pieces = _with_hidden_ends(assembly.wide_pilot(shown.blocks), pilot)
+        summary = shown_summary(rows, pilot).summary
+    pieces = _with_hidden_ends(assembly.wide_pilot(summary.blocks), pilot)
     masses = masses_between(rows, pieces.edges[1:-1], result.dist)
     span = jnp.where(rows.is_open, rows.loc + rows.scale * pilot.span, OUTWARDS * jnp.inf)
-    if (strayed := result.departure) is None:
-        strayed = departure(rows, pilot, table, result.dist)
+    if (distance := result.departure) is None:
+        distance = departure(rows, pilot, table, result.dist)
     result = dataclasses.replace(
         result,
-        pilot=restore(rows, assembly.to_pilot(shown, pieces, False)),
+        pilot=restore(rows, assembly.to_pilot(summary, pieces, False)),
         misfit=jnp.abs(masses - pieces.masses).sum() / 2,
         shown_range=restore_pair(rows, span),
     )
     result = assembly.settled(result)
-    # Where the rows fix a distribution and the curve found none, it could not be further off.
+    # The departure is inf if the rows were usable but the fit failed, and NaN if they were not.
     failed = result.status != Status.OK
     lost = failed & (rows.status == Status.OK)
-    strayed = jnp.where(lost, jnp.inf, jnp.where(failed, jnp.nan, strayed))
-    return dataclasses.replace(result, departure=strayed)
+    distance = jnp.where(lost, jnp.inf, jnp.where(failed, jnp.nan, distance))
+    return dataclasses.replace(result, departure=distance)
 
 
 def plain_or_log(
     rows: IntervalSummary, pilot: Pilot, plain: FitResult, log: FitResult
 ) -> FitResult:
+    """For each dataset, the fit to x or the fit to log x: whichever makes the rows likelier."""
     table = LifeTable.of(rows, pilot.is_junk)
     gain = log_likelihood(rows, pilot, table, log) - log_likelihood(rows, pilot, table, plain)
     return choose(gain > LOG_GAIN, log, plain)
@@ -73,9 +84,9 @@ def plain_or_log(
 def curve_or_flexible(
     rows: IntervalSummary, pilot: Pilot, curve: FitResult, flexible: FitResult
 ) -> FitResult:
-    """The better score wins. But a curve that strays from the pilot yields to a nearer fit."""
+    """The better score wins. But if the curve leaves the band, the smaller `departure` does."""
     table, curve = LifeTable.of(rows, pilot.is_junk), as_mixture(curve)
-    scores, strays = [], []
+    scores, distances = [], []
     for result in curve, flexible:
         dist: Any = result.dist
         complexity = Complexity.of(dist)
@@ -84,46 +95,55 @@ def curve_or_flexible(
             complexity = complexity._replace(kind=kind, components=used.sum())
         fit = log_likelihood(rows, pilot, table, result)
         scores.append(score(fit, table.n, complexity, is_default=result is curve))
-        strays.append(departure(rows, pilot, table, dist))
-    wins = jnp.where(strays[0] > 1, strays[1] < strays[0], scores[1] > scores[0])
-    strayed = jnp.where(wins, strays[1], strays[0])
-    return dataclasses.replace(choose(wins, flexible, curve), departure=strayed)
+        distances.append(departure(rows, pilot, table, dist))
+    wins = jnp.where(distances[0] > 1, distances[1] < distances[0], scores[1] > scores[0])
+    distance = jnp.where(wins, distances[1], distances[0])
+    return dataclasses.replace(choose(wins, flexible, curve), departure=distance)
 
 
 def departure(rows: IntervalSummary, pilot: Pilot, table: LifeTable, dist: Any) -> Array:
-    """The greatest distance from the rows' own estimate, in units of what chance allows."""
+    """The greatest gap in cdf from the nonparametric estimate, over the band's half-width there."""
     fitted = _tile_masses(rows, dist)
-    masses, events, survivors, _ = _own_estimate(pilot, table, fitted)
+    masses, events, survivors, _ = _self_consistent(pilot, table, fitted)
+    # Only tiles with enough rows at risk are judged, and with a survivor, or the variance is inf.
     judged = (events + survivors >= least_shown(table) / 2) & (survivors > 0.5)
     terms = jnp.where(judged, events / ((events + survivors) * survivors), 0)
-    variance, fallen = running_sum(terms), running_sum(masses)  # Greenwood's, of the log
-    # Any count gives a valid band. That of the rows suits light censoring, and the other heavy.
+    variance = running_sum(terms)  # Greenwood's, of the log of the survival function S
+    cdf = running_sum(masses)
+    # The half-width is BAND * S * (1 + c * variance) / sqrt(c). Light censoring is best served by
+    # c = n, and heavy by c = 1 / the last variance. The narrower counts; `fmin` ignores a NaN.
     counts = jnp.stack([table.n, 1 / variance[-1]])[:, None]
-    band = BAND * (1 - fallen) * jnp.fmin(*((1 + counts * variance) / jnp.sqrt(counts)))
-    band = jnp.maximum(band, KNOT_ERROR * fallen[-1])
+    band = BAND * (1 - cdf) * jnp.fmin(*((1 + counts * variance) / jnp.sqrt(counts)))
+    band = jnp.maximum(band, KNOT_ERROR * cdf[-1])
     return jnp.where(judged, jnp.abs(running_sum(masses - fitted)) / band, 0).max()
 
 
-def _own_estimate(pilot: Pilot, table: LifeTable, fitted: Array) -> Step:
-    """It starts from the fit's masses here, so that it differs only where some row says so."""
+def _self_consistent(pilot: Pilot, table: LifeTable, fitted: Array) -> Step:
+    """Steps of Turnbull's EM from the `fitted` masses, towards the nonparametric estimate.
+
+    With that start, the two differ only where some row says so.
+    """
     beyond = lying_past(table.edges, pilot.span[1])
 
     def advance(guess: Array, _: None) -> tuple[Array, Step]:
         found = table.step(guess)
         return with_left_over(found, guess, beyond), found
 
+    # EM cannot raise a mass from 0, so each tile gets a trace of the pilot's.
     start = fitted + jnp.finfo(fitted.dtype).eps * pilot.masses(table.edges)
     return Step(*(field[-1] for field in lax.scan(advance, start, length=STEPS)[1]))
 
 
 def _from_fit(rows: IntervalSummary, pilot: Pilot, table: LifeTable, dist: Any) -> Pilot:
-    """The pilot with the masses of `_own_estimate`, for windows that end on both sides.
+    """The pilot, with its masses estimated again from the fit as a start.
 
-    Those say little of how far parts compare, so the first pilot stays near its broad start.
+    Under double truncation the rows hardly fix the masses of distant regions relative to each
+    other, so the first estimate stays near its initial guess.
     """
-    shown = pilot.exact + pilot.spread
-    masses = jnp.where(shown > 0, _own_estimate(pilot, table, _tile_masses(rows, dist)).masses, 0)
-    factors = safe_divide(masses, shown) * (shown.sum() / masses.sum())
+    before = pilot.exact + pilot.spread
+    masses = _self_consistent(pilot, table, _tile_masses(rows, dist)).masses
+    masses = jnp.where(before > 0, masses, 0)
+    factors = safe_divide(masses, before) * (before.sum() / masses.sum())
     factors = jnp.where(jnp.isfinite(factors).all(), factors, 1)  # the fit may have failed
     return pilot._replace(exact=factors * pilot.exact, spread=factors * pilot.spread)
 
@@ -131,26 +151,32 @@ def _from_fit(rows: IntervalSummary, pilot: Pilot, table: LifeTable, dist: Any) 
 def log_likelihood(
     rows: IntervalSummary, pilot: Pilot, table: LifeTable, result: FitResult
 ) -> Array:
-    """Of the rows that are not junk. What else the fit set aside is noise, flat over their span."""
-    kept = table.n / rows.clusters.counts.sum() * (1 - rows.unusable_share)
-    aside = jnp.clip(1 - (1 - result.outlier_share) / kept, 0.5 / table.n, 0.5)
+    """Of the rows that are not junk, under (1 - a) * the fit + a * a uniform law over their span.
+
+    a is the share of those rows that the fit set aside.
+    """
+    # `outlier_share` is of all rows, so it includes the junk and those outside the support.
+    judged_share = table.n / rows.clusters.counts.sum() * (1 - rows.unusable_share)
+    # Half a row at least, so that no row is impossible.
+    aside = jnp.clip(1 - (1 - result.outlier_share) / judged_share, 0.5 / table.n, 0.5)
     noise = covering(table.edges, Span(*pilot.span)) * jnp.diff(table.edges)
     noise /= jnp.maximum(noise.sum(), NOISE_WIDTH)
     chances = (1 - aside) * _tile_masses(rows, result.dist) + aside * noise
 
-    def earned(counts: Array, chances: Array) -> Array:
+    def sum_of_logs(counts: Array, chances: Array) -> Array:
         return counts @ jnp.log(jnp.maximum(chances, jnp.finfo(chances.dtype).tiny))
 
-    total = earned(table.exact, chances) + earned(table.counts, table.covers @ chances)
+    total = sum_of_logs(table.exact, chances) + sum_of_logs(table.counts, table.covers @ chances)
     if table.windows is not None:
-        total -= earned(table.windows.counts, table.windows.covers @ chances)
+        total -= sum_of_logs(table.windows.counts, table.windows.covers @ chances)
     return jnp.where((result.status == Status.OK) & ~jnp.isnan(total), total, -jnp.inf)
 
 
 def _tile_masses(rows: IntervalSummary, dist: Any) -> Array:
     if not isinstance(dist, WithAtoms):
         return masses_between(rows, rows.edges[1:-1], dist)
-    # An atom lies on the edge of its tile, where rounding could put it in the next.
+    # An atom lies on the edge of its tile, where rounding could put it in the next. So it is found
+    # among the tiles' tied values, from which it was copied exactly.
     assert rows.ties is not None
     holds = (restore_values(rows, rows.ties.values)[:, None] == dist.atoms) & (
         rows.ties.counts[:, None] > 0
@@ -160,7 +186,11 @@ def _tile_masses(rows: IntervalSummary, dist: Any) -> Array:
 
 
 def _with_hidden_ends(shown: Pieces, pilot: Pilot) -> Pieces:
-    """Each hidden end is one more line, which starts as high as it does."""
+    """Append the hidden ends as a piece on each side, with pieces of no mass across any gap.
+
+    An end's log density drops by `fall` over `length`. It becomes a linear density with the same
+    mass and about the same first height: a triangle, if `fall` is 2 or more.
+    """
     mass, start, length, fall = pilot.hidden
     ends = shown.edges[jnp.array([0, -1])]
     start = jnp.where(mass > 0, OUTWARDS * jnp.maximum(OUTWARDS * start, OUTWARDS * ends), ends)

@@ -142,8 +142,8 @@ def _with_lumps(blocks: Blocks, ties: Ties, rows: IntervalSummary) -> Blocks:
     step, centre = rows.step[None, None], rows.centre[None, None]
     widened = widen_lumps(blocks.low[None], blocks.high[None], tied[None], step, centre, False)
     low, high = (jnp.clip(x[0], *blocks.bounds) for x in widened)
-    guessed = blocks.counts @ (high - low > blocks.high - blocks.low)
-    return blocks._replace(low=low, high=high, guessed=guessed)
+    in_lumps = blocks.counts @ (high - low > blocks.high - blocks.low)
+    return blocks._replace(low=low, high=high, in_lumps=in_lumps)
 
 
 def _junk(rows: IntervalSummary) -> tuple[Array, Array]:

@@ -45,8 +45,13 @@ def in_data_units(
     """The result from a fit to the `centred` summary, which may be of logarithms."""
     is_log, one = rows.is_log, jnp.ones_like(rows.loc)
     turned = partial(restore_values, summary)
-    kind, centre = jnp.where(is_log, LOG, IDENTITY) * one, jnp.where(is_log, 0, summary.true_loc)
-    transform = Transform(kind, centre, jnp.where(is_log, jnp.exp(summary.true_loc), one), one)
+    kind, centre = (
+        jnp.where(is_log, LOG, IDENTITY) * one,
+        jnp.where(is_log, 0, summary.unmirrored_loc),
+    )
+    transform = Transform(
+        kind, centre, jnp.where(is_log, jnp.exp(summary.unmirrored_loc), one), one
+    )
     scale = transform.scale * summary.scale
 
     def place(z: Array) -> Array:

@@ -29,10 +29,10 @@ UNSEEN_COUNT = 0.5
 
 
 def finish(
-    curve: Curves, frames: Frame, is_curved: Array, dispersion: Array, discrete: bool
+    curve: Curves, frames: Frame, is_transformed: Array, dispersion: Array, discrete: bool
 ) -> Transformed:
     """A rough curve, smoothed and in the data's units. `explore` gives the `frames`."""
-    transform, summary = select(is_curved, rows_of(frames, 1, 1), rows_of(frames, 0, 1))
+    transform, summary = select(is_transformed, rows_of(frames, 1, 1), rows_of(frames, 0, 1))
     base = assembly.finished(summary, curve.unpack(summary.blocks), dispersion, discrete)
     return assembly.to_transformed(summary, base, transform)
 

@@ -108,7 +108,7 @@ def explore(
     share = MODE_SHARE if exact is None else FENCED_SHARE
     least_mode = least_for_mode(binned.counts.sum(), share)
     summary = summary if discrete else _bounded_by_zeros(summary, atoms, body)
-    transform = likeliest_transform(summary, blocks.holding(body), quantiles, binned, discrete)
+    transform = likeliest_transform(summary, blocks.with_counts(body), quantiles, binned, discrete)
     choices = stacked([(frames.identity(summary), of_all), (transform, quantiles)])
     both = jax.vmap(lambda choice: frames.reframe(summary, choice[0], choice[1], discrete))(choices)
     samples = jax.vmap(lambda frame: sample_in(frame, summary, binned, body))(both)
@@ -134,4 +134,4 @@ def _bounded_by_zeros(summary: Summary, atoms: Array, body: Array) -> Summary:
 def sample_in(
     frame: frames.Frame, summary: Summary, binned: likelihood.Binned, counts: Array
 ) -> Sample:
-    return Sample(frame.holding(counts), binned.edges_in(frame, summary), binned.noise)
+    return Sample(frame.with_counts(counts), binned.edges_in(frame, summary), binned.noise)

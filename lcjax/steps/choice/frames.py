@@ -42,7 +42,7 @@ class Frame(NamedTuple):
         """The blocks with these counts, but for those that the transform cannot take."""
         blocks = self.summary.blocks
         least, _ = times_sign(blocks.low, blocks.high, self.summary.sign)
-        return blocks.holding(jnp.where(least > -FAR, counts, 0))
+        return blocks.with_counts(jnp.where(least > -FAR, counts, 0))
 
 
 def quantiles_of(blocks: Blocks) -> Array:
@@ -59,7 +59,7 @@ def centre_and_scale(quantiles: Array) -> tuple[Array, Array]:
 
 def identity(summary: Summary) -> Transform:
     one = jnp.ones_like(summary.loc)
-    return Transform(IDENTITY * one, summary.true_loc, one, one)
+    return Transform(IDENTITY * one, summary.unmirrored_loc, one, one)
 
 
 def logarithm(summary: Summary, quantiles: Array) -> Transform:
@@ -142,7 +142,7 @@ def pieces_in(frame: Frame, summary: Summary, pieces: Pieces) -> Pieces:
 
 def for_logarithm(summary: Summary) -> tuple[Array, Array]:
     """The blocks' edges, kept off 0; and which blocks hold values of 0 or less."""
-    blocks, sign, zero = summary.blocks, summary.sign, -summary.true_loc / summary.scale
+    blocks, sign, zero = summary.blocks, summary.sign, -summary.unmirrored_loc / summary.scale
     (low, high), mean = times_sign(blocks.low, blocks.high, sign), sign * blocks.mean
     info = jnp.finfo(zero.dtype)
     blur = 4 * (info.eps * jnp.abs(zero) + info.tiny / jnp.minimum(summary.scale, 1))

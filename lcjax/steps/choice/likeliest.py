@@ -48,7 +48,7 @@ def likeliest_transform(
 
 def _lacks_possible_zero(summary: Summary, counts: Array) -> Array:
     """Whether the least of these integers is 1, and the support goes on below it."""
-    low, high = summary.loc + summary.scale * summary.blocks.holding(counts).ends
+    low, high = summary.loc + summary.scale * summary.blocks.with_counts(counts).ends
     least = restore_pair(summary, jnp.stack([low, high]))[0]  # the lower edge of its bin
     return (least > 0) & (least < 1) & (restore_pair(summary, summary.support)[0] <= 0)
 

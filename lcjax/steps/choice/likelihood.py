@@ -94,7 +94,7 @@ def to_binned(summary: Summary, counts: Array, quantiles: Array, dispersion: Arr
     blocks = summary.blocks
     before = blocks.high[:-1] + blocks.gaps[1:] / 2
     edges = jnp.where(blocks.counts[1:] > 0, before, jnp.inf)
-    kept = blocks.holding(counts)
+    kept = blocks.with_counts(counts)
     low, high = kept.ends
     centre, scale = centre_and_scale(quantiles)
     width = jnp.fmax(

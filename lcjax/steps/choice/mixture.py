@@ -54,7 +54,7 @@ def learn_mixture(
         restore_values(summary, summary.blocks.mean),
     )
     weights, parts = in_order(jax.vmap(finish)(curves), held, places, used, most)
-    return LogConcaveMixture(weights, parts), summary.blocks.holding(held.sum(axis=0))
+    return LogConcaveMixture(weights, parts), summary.blocks.with_counts(held.sum(axis=0))
 
 
 def _by_cuts(
@@ -83,7 +83,7 @@ def _by_normals(
 
         return run_em(sample, sample.blocks.counts, starts, EM_STEPS, score, discrete)
 
-    starts = normal_starts(sample.blocks.holding(start), sample.noise, most)
+    starts = normal_starts(sample.blocks.with_counts(start), sample.noise, most)
     return jax.vmap(fit)(starts, jnp.tri(most, dtype=bool))
 
 

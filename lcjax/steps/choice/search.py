@@ -1,7 +1,11 @@
-"""Forward selection of a model. The plain fit is the best at first, and candidates may beat it.
+"""Forward selection of a model, by penalised likelihood on a dataset's blocks of sorted values.
 
-The candidates are two mixtures, one with no transform and one with the likeliest. Each turn gives
-both one more component. All are rough fits, so only the one that is chosen needs to be finished.
+A model is point masses (atoms) and log-concave components (curves). Values that it gives to neither
+are scored as uniform noise. The plain fit, one curve with no transform, is the best at first.
+
+The candidates are two mixtures: one on the data's own scale, and one after the likeliest transform.
+The caller repeats `advance`, which gives both one more component, while `goes_on` holds. It then
+calls `overlapped` if the best `has_modes`. All fits here are quick ones; `chosen.py` does the last.
 """
 
 from typing import NamedTuple
@@ -25,10 +29,10 @@ from lcjax.steps.mixture.em import EM_STEPS, Sample, run_em, run_normal_em
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.summary import Summary
 
-# The first candidates are fitted if a better shape could gain this penalty, or the plain fit sets
-# any value aside. It is low, since a transform gains more than the estimate shows.
+# The search starts if the plain fit's `possible_gain` in log likelihood is over this times log n,
+# or if it sets any value aside. This is low, since a transform gains more than that estimate shows.
 FIRST_GAIN = 0.1
-# A further component is tried if it could gain its penalty, or this share of the data is set aside.
+# A further component is tried if it could gain more than its penalty, or this share is set aside.
 MIXTURE_ASIDE = 0.01
 # A score loses TAIL_WEIGHT * `tail_misfit`: high quantiles matter more than their few values show.
 TAIL_WEIGHT = 3.0
@@ -37,19 +41,19 @@ OVERLAP_STEPS = 48
 
 
 class Candidate(NamedTuple):
-    """Atoms, and curves in one frame. The rest is noise, unless `chosen.py` keeps it."""
+    """A model. Its curves are all on one scale."""
 
-    is_curved: Array  # whether that is the frame of the likeliest transform
+    is_transformed: Array
     curves: Curves  # (MAX_COMPONENTS,)
     used: Array  # which of them
-    atoms: Array  # what they take from each block
+    atoms: Array  # (blocks,): the counts that belong to atoms
     score: Array  # the log likelihood, less the penalty
 
 
 class Search(NamedTuple):
     best: Candidate
-    candidates: Curves  # (2, MAX_COMPONENTS): one in each of the two frames
-    core: Array  # what the plain fit kept of each block
+    candidates: Curves  # (2, MAX_COMPONENTS): with no transform, and with the likeliest
+    core: Array  # (blocks,): the counts that the plain fit kept
     size: Array  # the components that each candidate has so far
     goes_on: Array
     has_modes: Array  # whether the best model has several components
@@ -62,16 +66,18 @@ def begin(summary: Summary, explored: Explored, plain: Refit) -> Search:
     curves = one.repeated(MAX_COMPONENTS)
     fit = binned.log_likelihood(one.expected, one.counts)
     fit -= TAIL_WEIGHT * tail_misfit(binned, one.expected, one.counts, 0)
-    # A curve through an atom and a few other values is shaped by the atom, and cannot judge those.
+    # With an atom and too few other values, the plain fit collapses onto the atom and sets the
+    # others aside. It is then disqualified.
     others = (binned.counts - explored.atoms).sum()
-    is_all_atoms = (explored.atoms > 0).any() & (others < FEWEST_FOR_CURVE)
+    is_mostly_atoms = (explored.atoms > 0).any() & (others < FEWEST_FOR_CURVE)
     sets_aside = (binned.counts - one.counts).sum() > 0.5
-    fit = jnp.where(explored.needs_atom | (is_all_atoms & sets_aside), -jnp.inf, fit)
+    fit = jnp.where(explored.needs_atom | (is_mostly_atoms & sets_aside), -jnp.inf, fit)
     nothing, first = 0 * explored.atoms, jnp.arange(MAX_COMPONENTS) == 0
     best = Candidate(jnp.asarray(False), curves, first, nothing, fit)
 
     ties = heaviest_ties(binned.counts, summary.ties)
-    # What they leave is kept, but scored as noise, so that a curve wins if one suits it.
+    # A model of atoms alone, at the commonest values. Any other values are scored as noise, so that
+    # a curve wins if one suits them.
     fit = binned.log_likelihood(nothing, nothing, ties)
     fit = score(fit, binned.n, Complexity(IDENTITY, components=0, atoms=(ties > 0).sum()))
     only_atoms = best._replace(used=jnp.zeros_like(first), atoms=ties, score=fit)
@@ -87,28 +93,29 @@ def begin(summary: Summary, explored: Explored, plain: Refit) -> Search:
 def advance(state: Search, explored: Explored, discrete: bool) -> Search:
     """Give each candidate one more component, and keep the best model."""
     binned, size = explored.binned, state.size + 1
-    used, atoms = jnp.arange(MAX_COMPONENTS) < size, (explored.atoms > 0).sum()
+    used, n_atoms = jnp.arange(MAX_COMPONENTS) < size, (explored.atoms > 0).sum()
 
     def log_likelihood(expected: Array, held: Array) -> Array:
         return binned.log_likelihood(expected, held, explored.atoms)
 
-    def grown(sample: Sample, kind: Array, mixture: Curves, is_curved: Array) -> Candidate:
-        split = _next_split(state, explored, sample, mixture, is_curved)
+    def grown(sample: Sample, kind: Array, mixture: Curves, is_transformed: Array) -> Candidate:
+        split = _next_split(state, explored, sample, mixture, is_transformed)
         curves, fit = grow(sample, mixture, state.size, split, log_likelihood, discrete)
         fit -= TAIL_WEIGHT * tail_misfit(binned, *curves.total(used), explored.atoms)
-        # A transform that other data has shown to be needed is the default, and is free.
-        is_default = explored.expects_transform & is_curved
-        complexity = Complexity(jnp.where(is_default, IDENTITY, kind), size, atoms)
+        # If pooling found that the table needs a transform, that is the default and has no penalty.
+        is_default = explored.expects_transform & is_transformed
+        complexity = Complexity(jnp.where(is_default, IDENTITY, kind), size, n_atoms)
         fit = score(fit, binned.n, complexity, is_default)
         fit = jnp.where(explored.admits(curves, used), fit, -jnp.inf)
-        return Candidate(is_curved, curves, used, explored.atoms, fit)
+        return Candidate(is_transformed, curves, used, explored.atoms, fit)
 
-    is_curved = jnp.array([False, True])
-    candidates = jax.vmap(grown)(explored.samples, explored.kinds, state.candidates, is_curved)
+    is_transformed = jnp.array([False, True])
+    candidates = jax.vmap(grown)(explored.samples, explored.kinds, state.candidates, is_transformed)
     candidate = rows_of(candidates, jnp.argmax(candidates.score), 1)
     best = select(candidate.score > state.best.score, candidate, state.best)
     aside = MIXTURE_ASIDE * binned.counts.sum()
     goes_on = (size < MAX_COMPONENTS) & _falls_short(best, binned, COMPONENT_PENALTY, aside)
+    # Each component must have enough values to be a mode.
     goes_on &= explored.samples.blocks.counts[0].sum() >= (size + 1) * explored.least_mode
     return Search(best, candidates.curves, state.core, size, goes_on, best.used.sum() > 1)
 
@@ -116,9 +123,10 @@ def advance(state: Search, explored: Explored, discrete: bool) -> Search:
 def overlapped(model: Candidate, explored: Explored, discrete: bool) -> Candidate:
     """The same number of components, started from normal densities, if that fits about as well.
 
-    Parts that were cut apart give a good density, but each lacks its tail under the other.
+    Parts that were cut apart sum to a good density, but each stops at the cut, where it should
+    overlap its neighbour.
     """
-    sample = rows_of(explored.samples, model.is_curved.astype(int), 1)
+    sample = rows_of(explored.samples, model.is_transformed.astype(int), 1)
 
     def log_likelihood(curves: Curves) -> Array:
         fit = explored.binned.log_likelihood(*curves.total(model.used), model.atoms)
@@ -127,28 +135,33 @@ def overlapped(model: Candidate, explored: Explored, discrete: bool) -> Candidat
     held = jnp.where(model.used[:, None], model.curves.counts, 0)
     starts = run_normal_em(sample.blocks, sample.noise, held, OVERLAP_STEPS)
     curves, fit = run_em(sample, sample.blocks.counts, starts, EM_STEPS, log_likelihood, discrete)
+    # The place of each cut was a free parameter of the old fit, which pays for it here.
     cuts = in_nats(CUT_PENALTY * (model.used.sum() - 1), explored.binned.n)
     wins = fit > log_likelihood(model.curves) - cuts
     return model._replace(curves=select(wins, curves, model.curves))
 
 
 def _next_split(
-    state: Search, explored: Explored, sample: Sample, mixture: Curves, is_curved: Array
+    state: Search, explored: Explored, sample: Sample, mixture: Curves, is_transformed: Array
 ) -> Split:
-    """Values far out on both sides are flat noise to the candidate with no transform.
+    """The counts from which each candidate's new component starts.
 
-    To the other they are a heavy tail, and then a broad component under the plain fit's core.
+    The first component gets all the data if it is transformed, since far values may be a heavy
+    tail; and otherwise the data without flat noise. A transformed one is next split, if it can be,
+    into what the plain fit kept and a broad component under it. Any other split is at a valley.
     """
     counts, least = sample.blocks.counts, explored.least_mode
-    first = Split.whole(jnp.where(is_curved, counts, explored.clean))
+    first = Split.whole(jnp.where(is_transformed, counts, explored.clean))
     layers, has_base = core_and_base(state.core, counts, least)
     cut = cut_at_valley(sample.blocks, mixture, state.size, least)
-    split = select(is_curved & has_base & (state.size == 1), layers, cut)
+    split = select(is_transformed & has_base & (state.size == 1), layers, cut)
     return select(state.size == 0, first, split)
 
 
 def _falls_short(model: Candidate, binned: Binned, gain: float, aside: Array | float) -> Array:
-    """Whether a better shape could gain `gain`, or over `aside` values are noise."""
+    """Whether the search should go on: a better shape could `gain` this times log n, the tails fit
+    badly, more than `aside` values are set aside, or the model is disqualified.
+    """
     expected, held = model.curves.total(model.used)
     fits = binned.possible_gain(expected, model.atoms) <= in_nats(gain, binned.n)
     tails = TAIL_WEIGHT * tail_misfit(binned, expected, held, model.atoms)

@@ -43,7 +43,7 @@ def measure_cells(blocks: Blocks) -> Cells:
     density = jnp.where(used, counts / jnp.maximum(room, width), 0)
     attached = jnp.maximum(blocks.gaps, shift(blocks.gaps, -1)) < 1  # so not a sentinel
     lumpiness = _lumpiness(jnp.where(attached, counts, 0), width, density)
-    lumpiness = jnp.maximum(lumpiness, blocks.guessed / GUESSED_BIN_COUNT)
+    lumpiness = jnp.maximum(lumpiness, blocks.in_lumps / GUESSED_BIN_COUNT)
     # A lone value far out is one value, however lumpy the body is.
     unit = jnp.where(near, lumpiness, jnp.minimum(jnp.maximum(counts, density), lumpiness))
     unit = jnp.where(used, unit, 0)

@@ -16,7 +16,7 @@ from lcjax.steps.curve import Curve
 from lcjax.steps.noise.background import background
 from lcjax.steps.noise.cells import Cells
 from lcjax.steps.noise.expected import Expected, expect
-from lcjax.steps.noise.scan import Gaps, Values, cheapest_states
+from lcjax.steps.noise.scan import BlockCosts, Gaps, cheapest_states
 from lcjax.steps.short_arrays import pick, shift
 from lcjax.steps.sizes import size_of
 from lcjax.steps.summary import Blocks
@@ -38,7 +38,7 @@ class Noise(NamedTuple):
     shares: Array  # of each block, the share that belongs to the curve
     rough_shares: Array  # the same, if a slab that is thinner than the curve takes nothing from it
     cost: Array  # the penalised negative log likelihood of all the data, up to a constant
-    missing: Array  # the count that the curve expects in the gap before each block
+    gap_counts: Array  # the count that the curve expects in the gap before each block
 
 
 def find_noise(
@@ -76,7 +76,7 @@ def find_noise(
     return Noise(shares(spread), shares(0), cost, fit.before)
 
 
-def _costs(blocks: Blocks, cells: Cells, fit: Expected, centre: Array) -> tuple[Values, Gaps]:
+def _costs(blocks: Blocks, cells: Cells, fit: Expected, centre: Array) -> tuple[BlockCosts, Gaps]:
     counts, index = blocks.counts, jnp.arange(len(blocks.counts) + 1)
     # A value far from all others is a slab of its own, which need not cover all the room it has.
     width = jnp.minimum(cells.width, counts / THINNEST)
@@ -91,7 +91,7 @@ def _costs(blocks: Blocks, cells: Cells, fit: Expected, centre: Array) -> tuple[
         1 + FEW * cells.dispersion / counts.sum()
     )
     end = PLACED_PENALTY * jnp.minimum(unit, shift(unit, 1))
-    values = Values(
+    values = BlockCosts(
         counts=padded(counts),
         spacing=padded(width / counts, 1),
         log_density=padded(log_density),

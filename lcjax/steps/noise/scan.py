@@ -1,9 +1,14 @@
-"""The cheapest slabs for a given curve: a min-plus scan over the blocks.
+"""The Viterbi algorithm for the noise model: which blocks of sorted values are noise, and how much.
 
-A state is (inside or outside the curve's support) x (a level of the ladder), where level 0 is no
-slab. Costs are negative Poisson log likelihoods, counted from each block's own best density so
-that float32 resolves them. A slab either runs on through a gap, or all start afresh from the one
-cheapest state: so the way back needs a bit for each level, and that state.
+The data is a given curve f and piecewise constant noise. A *slab* is one constant piece, and its
+density is a level of a fixed grid, the `ladder`; level 0 is no slab. A block's state is its level,
+and whether it is inside f's support. Of L levels, states 0 to L - 1 are inside and the rest
+outside.
+
+Costs are negative Poisson log likelihoods, less that of each block's own density count / width, so
+that float32 resolves them. At a gap, a slab either runs on or starts from the cheapest state
+before. So the way back needs one flag for each level, and that state. Both fit in an int32 for L <=
+25.
 """
 
 from functools import reduce
@@ -20,23 +25,24 @@ NEVER = 1e25
 
 Costs = tuple[Array, Array]  # with no slab, and with one at each level
 Best = tuple[Array, Any]  # a cost, and the state that has it
-Side = tuple[Costs, Best]  # inside or outside the support: so far, and for a fresh start
+# Inside or outside the support: the least cost of each state, and the best one to start from.
+Side = tuple[Costs, Best]
 
 
-class Values(NamedTuple):
-    """One entry a block, the last being empty. Densities are relative to the block's own."""
+class BlockCosts(NamedTuple):
+    """One entry a block, and then an empty one that ends any slab. Padding is empty too."""
 
     counts: Array
-    spacing: Array  # the block's width over its count
-    log_density: Array  # the curve's
-    inside: Array  # the cost of the block's lying inside the support, apart from its values
-    outside: Array  # the same for outside it
+    spacing: Array  # the block's width over its count; 1 if it is empty
+    log_density: Array  # the curve's, relative to the block's own
+    inside: Array  # the count that the curve expects in the block, less the block's count
+    outside: Array  # the same with no curve; infinite for the block that must be inside
 
 
 class Gaps(NamedTuple):
     """One entry for the gap before each block."""
 
-    curve: Array  # the cost of the curve's running through it
+    curve: Array  # the count that the curve expects in it
     length: Array  # what a slab covers if it runs through
     edge: Array  # the penalty of a slab's starting or stopping there
     enter: Array  # the penalty of the support's starting there
@@ -45,67 +51,90 @@ class Gaps(NamedTuple):
 
 @batch_last
 def cheapest_states(
-    values: Values, gaps: Gaps, ladder: Array, trust: Array
+    blocks: BlockCosts, gaps: Gaps, ladder: Array, trust: Array
 ) -> tuple[Array, Array, Array]:
     """For each block but the last, whether it is inside, and its level; then the least total cost.
 
-    A value earns log(f + `trust` * level). The top of the `ladder` stands for all higher levels.
+    A value adds log(f + trust * its slab's density) to the log likelihood. With `trust` below 1, a
+    small excess over f cannot pay for a slab. The `ladder` is in values per unit of length; it
+    starts at 0, and its top stands for all higher densities. `batch_last` adds a last axis to every
+    array.
     """
-    size, ladder = len(ladder), ladder[1:]
-    rungs = np.arange(1, size).reshape(-1, *(1,) * trust.ndim)
-    top, powers = (rungs == size - 1).astype(np.float32), np.exp2(rungs, dtype=np.float32)
+    n_levels, ladder = len(ladder), ladder[1:]
+    levels = np.arange(1, n_levels).reshape(-1, *(1,) * trust.ndim)
+    top, powers = (levels == n_levels - 1).astype(np.float32), np.exp2(levels, dtype=np.float32)
     log_trust = jnp.log(trust)
     log_ladder = jnp.log(ladder) + log_trust
 
-    def arrive(side: Side, gap: Gaps, toll: Array | float, block: Costs) -> tuple[Costs, Array]:
-        """The least costs after a block, and its choices: a bit for each slab that ran on."""
+    def arrive(
+        side: Side, gap: Gaps, curve_cost: Array | float, block: Costs
+    ) -> tuple[Costs, Array]:
+        """The least costs after a block, and its choices.
+
+        Bit k is set if the slab at level k ran on. The bits from L up hold the state to start from.
+        """
         (_, slabs), (fresh, state) = side
-        running, started = slabs + toll + ladder * gap.length, fresh + gap.edge
+        running, started = slabs + curve_cost + ladder * gap.length, fresh + gap.edge
         bits = jnp.where(running < started, powers, 0).sum(axis=0).astype(jnp.int32)
-        return (fresh + block[0], jnp.minimum(running, started) + block[1]), bits | state << size
+        return (
+            fresh + block[0],
+            jnp.minimum(running, started) + block[1],
+        ), bits | state << n_levels
 
-    def costs_inside(block: Values, density: Array, empty: Array) -> Costs:
-        share = jnp.maximum(ladder * block.spacing, top * (1 - density))
-        slabs = block.counts * (share - jnp.log(density + trust * share))
-        return block.inside - block.counts * block.log_density, slabs + (block.inside + empty)
+    # `ratio` is a slab's density over the block's own. At the top level it may rise until the slab
+    # takes all that the curve leaves.
+    def costs_inside(block: BlockCosts, density: Array, empty_cost: Array) -> Costs:
+        ratio = jnp.maximum(ladder * block.spacing, top * (1 - density))
+        slabs = block.counts * (ratio - jnp.log(density + trust * ratio))
+        return block.inside - block.counts * block.log_density, slabs + (block.inside + empty_cost)
 
-    def costs_outside(block: Values, log_spacing: Array, empty: Array) -> Costs:
-        share = jnp.maximum(ladder * block.spacing, top)
-        log_share = jnp.maximum(log_ladder + log_spacing, log_trust + (top - 1) * NEVER)
-        slabs = block.counts * (share - log_share)
-        return block.outside + block.counts * NEVER, slabs + (block.outside + empty)
+    def costs_outside(block: BlockCosts, log_spacing: Array, empty_cost: Array) -> Costs:
+        ratio = jnp.maximum(ladder * block.spacing, top)
+        # log(trust * ratio), from logs that were taken beforehand.
+        log_ratio = jnp.maximum(log_ladder + log_spacing, log_trust + (top - 1) * NEVER)
+        slabs = block.counts * (ratio - log_ratio)
+        return block.outside + block.counts * NEVER, slabs + (block.outside + empty_cost)
 
     # The fresh starts are found a step ahead, or XLA would find them again for each level.
-    # The choices, too, wait a step in the carry: written out at once, they are not vectorised.
+    # The choices wait a step in the carry, since XLA does not vectorise them otherwise. So
+    # `choices[i]` are those of block i - 1, and the path has a first entry to drop.
     def advance(carry: tuple, step: tuple) -> tuple[tuple, tuple]:
         inside, outside, earlier = carry
-        block, density, log_spacing, empty, gap, next_gap = step
-        inside, choices_in = arrive(inside, gap, gap.curve, costs_inside(block, density, empty))
-        outside, choices_out = arrive(outside, gap, 0, costs_outside(block, log_spacing, empty))
+        block, density, log_spacing, empty_cost, gap, next_gap = step
+        inside, choices_in = arrive(
+            inside, gap, gap.curve, costs_inside(block, density, empty_cost)
+        )
+        outside, choices_out = arrive(
+            outside, gap, 0, costs_outside(block, log_spacing, empty_cost)
+        )
         return (*_before_gap(inside, outside, next_gap), (choices_in, choices_out)), earlier
 
     def retreat(state: Array, choices: tuple[Array, ...]) -> tuple[Array, Array]:
-        is_inside = state < size
-        choice, level = jnp.where(is_inside, *choices), jnp.where(is_inside, state, state - size)
-        return jnp.where((choice >> level) & 1, state, choice >> size), state
+        is_inside = state < n_levels
+        choice, level = (
+            jnp.where(is_inside, *choices),
+            jnp.where(is_inside, state, state - n_levels),
+        )
+        return jnp.where((choice >> level) & 1, state, choice >> n_levels), state
 
-    zero = 0 * values.counts[0]
+    zero = 0 * blocks.counts[0]
     start, blank = (zero, NEVER + zero * ladder), zero.astype(jnp.int32)
     first = (*_before_gap(start, start, Gaps(*(field[0] for field in gaps))), (blank, blank))
     ahead = Gaps(*(jnp.roll(field, -1, axis=0) for field in gaps))
-    empty = jnp.where(values.counts > 0, 0, NEVER)  # an empty block takes no slab
-    steps = (values, jnp.exp(values.log_density), jnp.log(values.spacing), empty, gaps, ahead)
+    empty_cost = jnp.where(blocks.counts > 0, 0, NEVER)  # an empty block takes no slab
+    steps = (blocks, jnp.exp(blocks.log_density), jnp.log(blocks.spacing), empty_cost, gaps, ahead)
     (((inside, _), _), ((outside, _), _), last), choices = short_scan(advance, first, steps)
-    final = jnp.where(inside <= outside, 0, size).astype(jnp.int32)
+    final = jnp.where(inside <= outside, 0, n_levels).astype(jnp.int32)
     _, path = short_scan(retreat, retreat(final, last)[0], choices, reverse=True)
     path = path[1:]
-    return path < size, path % size, jnp.minimum(inside, outside)
+    return path < n_levels, path % n_levels, jnp.minimum(inside, outside)
 
 
 def _before_gap(inside: Costs, outside: Costs, gap: Gaps) -> tuple[Side, Side]:
     """Add the cheapest ways across a gap with no slab: to the support's inside, and its outside.
 
-    A slab stops where the support does, or a shelf beside an edge would run on for free.
+    No slab may cross an end of the support. Noise that lies just past that end could otherwise
+    reach in under the curve, and pay for no edge of its own.
     """
     cost_in, state_in = _stopped(inside, gap.edge, 0)
     cost_out, state_out = _stopped(outside, gap.edge, 1 + len(inside[1]))

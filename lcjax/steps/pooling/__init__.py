@@ -9,7 +9,8 @@
    total weight, the prior weight, is chosen by leave-one-out cross-validation.
 """
 
-from lcjax.steps.pooling.learning import FEWEST_GROUPS, learn, training_groups
+from lcjax.steps.pooling.learning import FEWEST_GROUPS, learn
 from lcjax.steps.pooling.pseudo_observations import PseudoObservations, predict
+from lcjax.steps.pooling.training import training_groups
 
 __all__ = ["FEWEST_GROUPS", "PseudoObservations", "learn", "predict", "training_groups"]

@@ -13,28 +13,36 @@ from lcjax.steps.quantiles import quantiles, sorted_quantiles
 from lcjax.steps.summary.sketch import Sketch
 
 # Both priors are Student's t with these degrees of freedom, so that an odd group goes its own way.
-FREEDOM = 4.0
-# The grid's places along the level and along the log spread, in posterior standard deviations.
+PRIOR_DF = 4.0
+# The grid's nodes along the level and along the log spread, in posterior standard deviations.
 GRID = tuple(np.linspace(-3.6, 3.6, 11))
 # A group counts as this many values at most: no shared shape is true enough for more.
 MOST_COUNT = 128.0
 # For n standard normal values, the median has the variance MEDIAN_VARIANCE / n, which is π / 2n.
 MEDIAN_VARIANCE = 1.57
 # The median absolute deviation of a standard normal law.
-MEDIAN_DISTANCE = 0.6745
-# The log of a sample's median absolute deviation has the variance DISTANCE_VARIANCE / n.
-DISTANCE_VARIANCE = 1.36
+NORMAL_MAD = 0.6745
+# The log of a sample's median absolute deviation has the variance LOG_MAD_VARIANCE / n.
+LOG_MAD_VARIANCE = 1.36
 # The ranks by level are read off this many quantiles of the groups' medians.
 RANKS = tuple(np.linspace(0.05, 0.95, 7))
+
+
+class Prior(NamedTuple):
+    """Student's t with this scale, centred on centre + slope * (the rank of the group's median)."""
+
+    centre: Array
+    slope: Array
+    scale: Array
 
 
 class Hierarchy(NamedTuple):
     traits: Traits
     errors: ErrorLaw
     junk: Array  # the share of the values that is junk
-    level: Array  # the prior's centre and scale
-    spread: Array  # for log s: the prior's centre at the middle rank, its slope, and its scale
-    medians: Array  # at `RANKS`
+    level: Prior  # for m; its slope is 0
+    spread: Prior  # for log s
+    medians: Array  # the quantiles of the groups' medians at `RANKS`
 
     def rank(self, median: Array) -> Array:
         """From -1/2 to 1/2. Where groups share a median, they get the middle of their ranks."""
@@ -43,7 +51,8 @@ class Hierarchy(NamedTuple):
         return (rising - jnp.interp(-median, -self.medians[::-1], ranks)) / 2
 
     def usual_spread(self, median: Array) -> Array:
-        return self.spread[0] + self.spread[1] * self.rank(median)
+        """The centre of the prior for log s, for a group with this median."""
+        return self.spread.centre + self.spread.slope * self.rank(median)
 
 
 class Group(NamedTuple):
@@ -54,7 +63,7 @@ class Group(NamedTuple):
     counts: Array
     junk_density: Array
     median: Array
-    spread: Array  # a rough log s, from the group alone
+    log_spread: Array  # a rough log s, from the group alone
     resolution: Array  # the least s
     step: Array  # if some of its values are equal, the least gap between the others; otherwise 0
 
@@ -68,13 +77,12 @@ class Group(NamedTuple):
         resolution = traits.resolution(median)
         # The median's own distance is 0, and says nothing.
         (distance,) = quantiles(jnp.abs(z - median), possible, half + 0.25 / jnp.maximum(n, 1))
-        spread = jnp.log(jnp.hypot(distance / MEDIAN_DISTANCE, resolution))
+        log_spread = jnp.log(jnp.hypot(distance / NORMAL_MAD, resolution))
         gaps = jnp.where((possible[1:] > 0) & (possible[:-1] > 0), jnp.diff(z), jnp.inf)
         step = jnp.where(gaps > resolution, gaps, jnp.inf).min()
         step = jnp.where((gaps <= resolution).any() & jnp.isfinite(step), step, 0)
-        return Group(
-            z, slopes, counts, traits.junk_density(sketch.values), median, spread, resolution, step
-        )
+        junk_density = traits.junk_density(sketch.values)
+        return Group(z, slopes, counts, junk_density, median, log_spread, resolution, step)
 
     @property
     def n(self) -> Array:
@@ -90,7 +98,7 @@ class GridPosterior(NamedTuple):
     weights: Array
     clean: Array  # (points, nodes): the density of each value, if it is not junk
     junk: Array  # (points, 1): and if it is
-    evidence: Array
+    log_evidence: Array
 
     def moments(self, field: Array) -> Array:
         mean = (self.weights * field).sum()
@@ -108,13 +116,14 @@ class GridPosterior(NamedTuple):
 
 def first_guess(group: Group, model: Hierarchy) -> Array:
     """A mean and variance for log s that cover both the group's own spread and the usual one."""
-    usual, variance = model.usual_spread(group.median), model.spread[2] ** 2
-    precision = jnp.maximum(group.n - 1, 0) / DISTANCE_VARIANCE
-    gap = jnp.where(precision > 0, group.spread - usual, 0)
+    usual, variance = model.usual_spread(group.median), model.spread.scale**2
+    precision = jnp.maximum(group.n - 1, 0) / LOG_MAD_VARIANCE
+    gap = jnp.where(precision > 0, group.log_spread - usual, 0)
     return jnp.stack([usual + gap / 2, 2 / (precision + 1 / variance) + (gap / 5) ** 2])
 
 
 def posterior(group: Group, model: Hierarchy, guess: Array) -> GridPosterior:
+    """On a grid that is centred by `guess`: a rough mean and variance of log s."""
     log_spreads = (guess[0] + jnp.sqrt(guess[1]) * np.array(GRID))[:, None]
     # Equal values were rounded. Taken as exact, they would shrink s to nothing, and the rest of the
     # group would be junk.
@@ -126,8 +135,9 @@ def posterior(group: Group, model: Hierarchy, guess: Array) -> GridPosterior:
         group.median, MEDIAN_VARIANCE * scales**2 / (group.n + 1e-9), model.level
     )
     levels = centres + widths * np.array(GRID)
-    logs = _log_prior(levels, *model.level) + jnp.log(widths * jnp.sqrt(guess[1]))
-    logs += _log_prior(log_spreads, model.usual_spread(group.median), model.spread[2])
+    logs = _log_prior(levels, model.level.centre, model.level.scale)
+    logs += jnp.log(widths * jnp.sqrt(guess[1]))  # the area of each node's cell, up to a constant
+    logs += _log_prior(log_spreads, model.usual_spread(group.median), model.spread.scale)
     nodes = (field.ravel() for field in jnp.broadcast_arrays(levels, log_spreads, scales, logs))
     levels, log_spreads, scales, logs = nodes
 
@@ -136,19 +146,19 @@ def posterior(group: Group, model: Hierarchy, guess: Array) -> GridPosterior:
     clean = (1 - model.junk) * densities * (group.slopes / group.junk_density)[:, None]
     junk = jnp.full_like(clean[:, :1], model.junk)
     logs += (group.counts[:, None] * jnp.log(clean + junk)).sum(axis=0)
-    evidence = jax.nn.logsumexp(logs)
+    log_evidence = jax.nn.logsumexp(logs)
     return GridPosterior(
-        levels, log_spreads, scales, jnp.exp(logs - evidence), clean, junk, evidence
+        levels, log_spreads, scales, jnp.exp(logs - log_evidence), clean, junk, log_evidence
     )
 
 
-def _shrunk(median: Array, variance: Array, prior: Array) -> tuple[Array, Array]:
+def _shrunk(median: Array, variance: Array, prior: Prior) -> tuple[Array, Array]:
     """About where the level's posterior lies, and how wide it is. A far median widens the prior."""
-    gap = median - prior[0]
-    room = prior[1] ** 2 + jnp.maximum(gap**2 - 4 * variance, 0) / FREEDOM
-    trust = room / (room + variance)
-    return prior[0] + trust * gap, jnp.sqrt(room * variance / (room + variance))
+    gap = median - prior.centre
+    widened = prior.scale**2 + jnp.maximum(gap**2 - 4 * variance, 0) / PRIOR_DF
+    total = widened + variance
+    return prior.centre + widened / total * gap, jnp.sqrt(widened * variance / total)
 
 
 def _log_prior(x: Array, centre: Array, scale: Array) -> Array:
-    return -(FREEDOM + 1) / 2 * jnp.log1p(((x - centre) / scale) ** 2 / FREEDOM) - jnp.log(scale)
+    return -(PRIOR_DF + 1) / 2 * jnp.log1p(((x - centre) / scale) ** 2 / PRIOR_DF) - jnp.log(scale)

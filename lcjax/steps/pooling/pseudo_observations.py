@@ -38,9 +38,7 @@ REGRIDS = 2
 class Learned(NamedTuple):
     model: Hierarchy
     atom: AtomPrior
-    prior_weight: (
-        Array  # of the model's prediction, in values; 0 if there was too little to learn from
-    )
+    prior_weight: Array  # in values; 0 if there was too little to learn from
     ends: Array  # (2,): of all the values that are not junk
     room: Array  # (2,): how far past them a fresh value may lie
 
@@ -98,7 +96,10 @@ def predict(sketch: Sketch, learned: Learned) -> PseudoObservations:
 def held_out_losses(
     sketch: Sketch, group: Group, model: Hierarchy, atom: AtomPrior, guess: Array
 ) -> tuple[Array, Array]:
-    """The leave-one-out loss under each of `PRIOR_WEIGHTS`; and which values are clean."""
+    """The leave-one-out Brier loss under each of `PRIOR_WEIGHTS`; and which values are not junk.
+
+    The loss is 0 for a group of under two values.
+    """
     traits = model.traits
     predictive = Predictive.of(sketch, model, group, guess)
     found, counts, n = predictive.found, predictive.counts, predictive.counts.sum()

@@ -34,7 +34,7 @@ _INTERVALS = 24
 
 
 class Window(NamedTuple):
-    """The median and IQR that place a lattice, and the price of mass on it."""
+    """The median and IQR that place a lattice, and the `price` that `coarse_path` explains."""
 
     center: Array
     spread: Array

@@ -1,4 +1,9 @@
-"""A finished result as a function of its data, to first order, with the outliers held fixed."""
+"""Attach derivatives in the values and the weights to a finished fit.
+
+`change(x)` is 0, but has the derivative of x. So `field + change(formula)` keeps the field's value
+and takes the formula's derivative. `shift`, `stretch` and `end_moves` are all such zeros. Which
+values are outliers is held fixed. A pair is (lower, upper), and OUTWARDS is (-1, 1).
+"""
 
 from dataclasses import replace
 
@@ -19,9 +24,10 @@ from lcjax.steps.response.curve import SegmentSums, change, curve_through, follo
 
 
 def follow(result: FitResult, values: Points, weights: Array) -> FitResult:
-    """`result`, the default fit of one dataset on the reals, with its derivative in this data.
+    """`result`, with its derivative in this data. The fields keep their values, up to rounding.
 
-    The fields that come back are those of `result` up to rounding. A failed fit is a constant.
+    It must be one dataset's fit by `method="robust"`, on the reals, of x or of log x, and have no
+    derivative yet. That of a failed fit is 0.
     """
     dist, screening, ok = result.dist, result.screening, result.status == Status.OK
     law = dist.base if isinstance(dist, Transformed) else dist
@@ -32,18 +38,21 @@ def follow(result: FitResult, values: Points, weights: Array) -> FitResult:
     coarse = jnp.where(inside, values.coarse, result.kept_range.mean())
     values = Points(coarse, jnp.where(inside, values.fine, 0))
     zero = jnp.zeros((), jnp.int32)
-    noise = screening.level(stop_gradient(values), zero, zero, False)
-    kept = jnp.where(inside, (1 - noise) * weights, 0)
-    extremes = _extremes(*stop_gradient((coarse, kept)))
-    counts = kept - _discounts(extremes, kept) * (screening.step == 0)
+    outlier_probability = screening.level(
+        stop_gradient(values), rows=zero, side=zero, discrete=False
+    )
+    kept = jnp.where(inside, (1 - outlier_probability) * weights, 0)
+    extreme_shares = _extreme_shares(*stop_gradient((coarse, kept)))
+    counts = kept - _discounts(extreme_shares, kept) * (screening.step == 0)  # if not rounded
 
     if isinstance(dist, Transformed):
+        # z = log x, so dx = x dz, and an exponential tail's rate in z is a power in x.
         z, ends = (dist.transform.forward(x) - law.loc for x in (values, Points(result.kept_range)))
-        law, end_moves = _follow_law(law, z, counts, extremes, ends, LEAST_POWER)
+        law, end_moves = _follow_law(law, z, counts, extreme_shares, ends, LEAST_POWER)
         dist, end_moves = replace(dist, base=law), result.kept_range * end_moves
     else:
         z, ends = values.minus(law.loc), result.kept_range - law.loc
-        dist, end_moves = _follow_law(law, z, counts, extremes, ends, 0.0)
+        dist, end_moves = _follow_law(law, z, counts, extreme_shares, ends, 0.0)
     moved = replace(
         result,
         dist=dist,
@@ -55,30 +64,37 @@ def follow(result: FitResult, values: Points, weights: Array) -> FitResult:
 
 
 def _in_kept_range(result: FitResult, screening: Screening, x: Array) -> Array:
-    """A range that a bound has cut may have been rounded to just inside that bound."""
+    """The range is widened by a few rounding errors, so that a value on a bound lies inside."""
     error = jnp.finfo(x.dtype).eps * (jnp.abs(result.kept_range) + jnp.abs(screening.loc))
     low, high = jnp.clip(result.kept_range + OUTWARDS * END_ULPS * error, *screening.support)
     return (x >= low) & (x <= high)
 
 
-def _extremes(x: Array, kept: Array) -> Array:
-    """For the least and the greatest value kept, a row of the shares that its copies have in it."""
+def _extreme_shares(x: Array, kept: Array) -> Array:
+    """Shape (2, n): how the least value's copies share 1, by weight; and the greatest's."""
     outwards = jnp.where(kept > 0, OUTWARDS[:, None] * x, -jnp.inf)
     copies = jnp.where(outwards == outwards.max(axis=1, keepdims=True), kept, 0)
     return copies / copies.sum(axis=1, keepdims=True)
 
 
-def _discounts(extremes: Array, kept: Array) -> Array:
-    """What `refit` takes off the two extremes. At a weight of 1, the derivative is from above."""
-    counts = jnp.where(extremes > 0, kept, 0).sum(axis=1, keepdims=True)
-    return END_DISCOUNT * (extremes * jnp.where(counts < 1, counts, 1)).sum(axis=0)
+def _discounts(extreme_shares: Array, kept: Array) -> Array:
+    """The weight that `refit` takes off each extreme value: END_DISCOUNT * min(its weight, 1).
+
+    At the kink, the derivative is the one from above, which is 0.
+    """
+    counts = jnp.where(extreme_shares > 0, kept, 0).sum(axis=1, keepdims=True)
+    return END_DISCOUNT * (extreme_shares * jnp.where(counts < 1, counts, 1)).sum(axis=0)
 
 
 def _follow_law(
-    law: LogConcave, z: Array, counts: Array, extremes: Array, ends: Array, least_rate: float
+    law: LogConcave, z: Array, counts: Array, extreme_shares: Array, ends: Array, least_rate: float
 ) -> tuple[LogConcave, Array]:
-    """The law, and the moves of its data's `ends`. They and `z` are measured from `law.loc`."""
-    # `loc` and `scale` take the data's shift and stretch, which makes those two exact.
+    """`law` with its derivatives; and the change of the kept range's `ends`.
+
+    The ends and the values `z` are measured from `law.loc`. `least_rate` bounds the upper tail's.
+    """
+    # The changes of the data's mean and spread go to `loc` and `scale`. So the derivative is exact
+    # along a shift or a rescaling of all the data.
     z, count = z / law.scale, stop_gradient(counts.sum())
     shares = stop_gradient(counts) / count
     mean = (shares * z).sum()
@@ -88,14 +104,17 @@ def _follow_law(
     def standardised(x: Array) -> Array:
         return x - shift - stretch * stop_gradient(x)
 
-    # Two of the knots are the data's ends. One on a bound of the support stays where it is.
+    # Find the knots at the least and the greatest value kept. Each moves with that value, unless it
+    # lies on a bound of the support.
     z, offsets, rates = standardised(z), law.offsets, jnp.stack([law.left_rate, law.right_rate])
     outer, bounded = _outer(offsets), jnp.isinf(rates)
     nearest = jnp.argmin(jnp.abs(offsets - jnp.clip(ends / law.scale, *outer)[:, None]), axis=1)
-    ends, on_bound = offsets[nearest], bounded & (offsets[nearest] == outer)
-    end_moves = change(jnp.where(on_bound, standardised(outer), (extremes * z).sum(axis=1)))
+    end_knots, on_bound = offsets[nearest], bounded & (offsets[nearest] == outer)
+    end_moves = change(jnp.where(on_bound, standardised(outer), (extreme_shares * z).sum(axis=1)))
 
-    knots, side = jnp.clip(offsets, *ends), (offsets > ends[1]).astype(jnp.int32)
+    # Knots `past` those two lie on the exponential tails. They keep their place in the data's
+    # units, and their heights follow the tail.
+    knots, side = jnp.clip(offsets, *end_knots), (offsets > end_knots[1]).astype(jnp.int32)
     past = knots != offsets
     curve = curve_through(
         knots, jnp.where(past, law.log_heights[nearest][side], law.log_heights), count
@@ -113,13 +132,16 @@ def _follow_law(
         law.log_heights + change(curve.heights - falls),
         *(rates + jnp.where(bounded, 0, change(tails))),
     )
-    return moved.normalized(), law.scale * (end_moves + shift + stretch * ends)
+    return moved.normalized(), law.scale * (end_moves + shift + stretch * end_knots)
 
 
 def _tail_rates(curve: Curve, least: Array) -> Array:
-    """As `assembly` sets them: a tail expects one value at most, and keeps the curve concave."""
-    steepest = -OUTWARDS * _outer(curve.slopes)
-    return jnp.maximum(jnp.maximum(jnp.exp(_outer(curve.heights)), steepest), least)
+    """As `assembly` sets them. Heights are log counts, so a tail expects exp(height) / rate values.
+
+    That is 1 at most, and a tail falls at least as fast as the segment before it.
+    """
+    last_decay = -OUTWARDS * _outer(curve.slopes)
+    return jnp.maximum(jnp.maximum(jnp.exp(_outer(curve.heights)), last_decay), least)
 
 
 def _outer(field: Array) -> Array:

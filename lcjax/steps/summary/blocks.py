@@ -1,4 +1,9 @@
-"""Centre and scale each dataset, and cut it into a fixed number of blocks."""
+"""Centre and scale each dataset, and cut it into a fixed number of blocks.
+
+The functions take all datasets at once: a `Table` is a NumPy or JAX array with a row for each, and
+one number for each dataset is a column, of shape (datasets, 1). The comments and methods of
+`Blocks` and `Summary` are for one dataset, as the later steps see it under `vmap`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -23,17 +28,19 @@ from lcjax.steps.summary.ties import (
     thinned,
 )
 
-# Where one value holds nearly all the data, its neighbours lie at these shares from each end.
+# Quantiles at these shares from each end find the grid even if one value holds nearly all the data.
 TAIL_SHARES = (4.0**-7, 4.0**-6, 4.0**-5, 4.0**-4)
-# A value half-way between two points of a grid goes to the lower, whatever its rounding error.
-LEAN = 2.0**-9
+# In steps. A value half-way between two points of a grid goes to the lower, despite rounding error.
+TIE_BREAK = 2.0**-9
 # Standardised values are clipped here, so that 1e300 overflows nothing.
 FAR = 1e9
-# A wide summary is measured from 0, if that lies within this many shortest halves of the centre.
-# That costs a few bits there, and keeps all the digits of the values that a logarithm spreads out.
+# A wide summary is measured from 0, if that lies within this many scales of the centre. Values near
+# the centre then lose four bits at most, and those near 0 keep all their digits for a logarithm.
 ZERO_REACH = 16
-# A fit is refused if its float type resolves its width into fewer steps than this.
+# A fit is refused if its float type resolves its scale into fewer steps than this, or 2% each.
 MIN_RESOLUTION = 50
+# The square of this many scales must not overflow, nor that of one such part of a scale underflow.
+RANGE_MARGIN = 100
 
 
 class Blocks(NamedTuple):
@@ -48,7 +55,9 @@ class Blocks(NamedTuple):
     counts: Table
     step: Table  # (): the step of the grid, which passes through 0; 0 for no grid
     bounds: Table  # (2,): the support
-    guessed: Table  # (): the count in lumps whose bins are a guess from their neighbours
+    in_lumps: (
+        Table  # (): the count of tied values that were given a width from the gaps beside them
+    )
     bins: Table | None = None  # (blocks,): after a transform, the width of one bin at each block
 
     @property
@@ -74,14 +83,14 @@ class Blocks(NamedTuple):
 
     @property
     def cell_widths(self) -> jax.Array:
-        """Each block and the nearer half of its gaps. An outer one reaches as far out as in."""
+        """Each block's width plus half the gap on each side. An end block counts its gap twice."""
         before, after = self.gaps, shift(self.gaps, -1)
         first, last = shift(self.counts, 1) == 0, shift(self.counts, -1) == 0
         gaps = jnp.where(first, after, before) + jnp.where(last, before, after)
         return self.high - self.low + gaps / 2
 
     def between(self, low: jax.Array, high: jax.Array) -> "Blocks":
-        """Keep the blocks that touch this range. The others are emptied, and move to the ends."""
+        """Keep the blocks that touch this range. The others shrink to empty ones at its ends."""
         inside = (self.high >= low) & (self.low <= high)
         low = jnp.where(self.high >= low, self.low, self.high[-1]).min()
         high = jnp.maximum(jnp.where(self.low <= high, self.high, low).max(), low)
@@ -90,8 +99,8 @@ class Blocks(NamedTuple):
             low=low, high=high, mean=mean, counts=jnp.where(inside, self.counts, 0)
         )
 
-    def holding(self, counts: jax.Array) -> "Blocks":
-        """The blocks with these counts, and those past the outermost moved to the ends."""
+    def with_counts(self, counts: jax.Array) -> "Blocks":
+        """Replace the counts. Blocks past the first and last in use shrink to those two ends."""
         low = jnp.where(counts > 0, self.low, self.high[-1]).min()
         high = jnp.where(counts > 0, self.high, low).max()
         low, high, mean = (jnp.clip(field, low, high) for field in self[:3])
@@ -99,26 +108,26 @@ class Blocks(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """All that steps 2 to 4 know of a dataset. A value x becomes (sign * x - loc) / scale."""
+    """All that the later steps know of a dataset. A value x becomes (sign * x - loc) / scale."""
 
     blocks: Blocks
     loc: Table
     scale: Table
-    support: Table  # (2,), of sign * x
-    n: Table
-    unusable_share: Table
+    support: Table  # (2,): that of sign * x, before it is standardised
+    n: Table  # how many values are not missing and have a positive weight
+    unusable_share: Table  # of their weight: what is infinite or outside the support
     status: Table
-    sign: Table  # -1 if the data was mirrored, and otherwise 1
-    is_table: Table  # whether the weights were read as a table of shares
+    sign: Table  # -1 if the data was mirrored to lean right (see `orientation.py`), otherwise 1
+    is_table: Table  # whether the weights were read as relative frequencies (see `weights.py`)
     ties: Ties | None = None
 
     @property
-    def true_loc(self) -> jax.Array:
-        return jnp.where(self.sign < 0, 0 - self.loc, self.loc)
+    def unmirrored_loc(self) -> jax.Array:
+        return jnp.where(self.sign < 0, 0 - self.loc, self.loc)  # never -0.0
 
     @property
     def least_kept(self) -> jax.Array:
-        """Outliers are the minority, those outside the support included."""
+        """The least count that a fit must keep: half of all the data, the unusable included."""
         return self.blocks.counts.sum() / 2 / (1 - self.unusable_share)
 
 
@@ -135,28 +144,34 @@ def summarise(
 ) -> Summary:
     """Summarise each row of `values` in `size` blocks. NumPy arrays stay in NumPy and float64.
 
-    Without `robust` the scale grows with the farthest value, and rounding is ignored. A `wide`
-    summary serves any transform, and is not centred until it has had one. With `atoms`, ties are
-    counted, and one value may hold any share of the data.
+    Args:
+        values: Shape (datasets, n), and so has `weights`.
+        bounds: Shape (datasets, 2): the support.
+        robust: If false, the scale is at least 1 / n of the farthest value's distance, and no
+            rounding is looked for.
+        wide: Cut the whole range, so that a logarithm or asinh can be applied to the blocks later.
+        atoms: Count the exact ties too, and let one value hold any share of the data.
     """
     xp = namespace(values)
     dtype = jax.dtypes.canonicalize_dtype(float)
     with np.errstate(all="ignore"):
         rows, sign = leaning_right(sort_rows(values, weights, bounds))
         bounds = xp.concatenate(times_sign(bounds[:, :1], bounds[:, 1:], sign), axis=1)
+        # The heaviest tied value is given less weight here, or it could shrink the scale to 0.
         probed = thinned(rows) if atoms else rows
         step, origin, half, tie = find_grid(probed, discrete, robust)
         if atoms and not discrete:  # the gap to a stray value is no step of a grid
             step = xp.where(is_one_value_and_stray(rows), 0, step)
-        scale, far = half + step, FAR
+        scale, far = half + step, FAR  # the shortest half, out to the edges of its bins
         if atoms:
             least = MIN_RESOLUTION * float(np.finfo(dtype).eps) * xp.abs(origin)
             scale = scale_or_stand_in(probed, origin, scale, least)
-        centre = origin = xp.where(step > 0, origin, origin.astype(dtype))  # so `loc` is exact
+        # Any origin will do off a grid, so take one that `loc` can hold exactly.
+        centre = origin = xp.where(step > 0, origin, origin.astype(dtype))
         status = _status(values, weights, rows, origin, scale, discrete, dtype)
         if wide:
-            zero = xp.where(step > 0, centre - xp.round(centre / step) * step, 0)
-            origin = xp.where(xp.abs(centre) <= ZERO_REACH * scale, zero, centre)
+            nearest_zero = xp.where(step > 0, centre - xp.round(centre / step) * step, 0)
+            origin = xp.where(xp.abs(centre) <= ZERO_REACH * scale, nearest_zero, centre)
             limits = wide_limits(probed, origin, centre, scale, step, size - 1)
             far = float(np.finfo(dtype).max) ** 0.5
         else:
@@ -167,35 +182,35 @@ def summarise(
             widened = widen_lumps(
                 low, high, counts, step / scale, (centre - origin) / scale, discrete
             )
-        guessed = (counts * (widened[1] - widened[0] > high - low)).sum(1, keepdims=True)
-        low, high = bounds[:, :1] - origin, bounds[:, 1:] - origin
-        if discrete:
-            low, high = xp.ceil(low) - 0.5, xp.floor(high) + 0.5
-        low, high = low / scale, high / scale
-        edges = [xp.clip(x, low, high) for x in widened]
+        in_lumps = (counts * (widened[1] - widened[0] > high - low)).sum(1, keepdims=True)
+        lower, upper = bounds[:, :1] - origin, bounds[:, 1:] - origin
+        if discrete:  # the origin is one of the values, and so an integer
+            lower, upper = xp.ceil(lower) - 0.5, xp.floor(upper) + 0.5
+        lower, upper = lower / scale, upper / scale
+        low, high = (xp.clip(edge, lower, upper) for edge in widened)
         # A value on a bound stands for the half of its bin that lies inside.
-        margin = xp.minimum(step / scale, edges[1] - edges[0]) / 2
-        edges.append(xp.clip(mean, edges[0] + margin, edges[1] - margin))
+        margin = xp.minimum(step / scale, high - low) / 2
+        mean = xp.clip(mean, low + margin, high - margin)
         ok = status == Status.OK
 
         def or_else(field: Table, stand_in: Any) -> Table:
-            # A failed dataset runs as one uniform block, so that it cannot slow its neighbours.
+            # A failed dataset runs as one uniform block, so that it cannot slow the others.
             return xp.where(ok, field, stand_in).astype(dtype)
 
-        first = np.arange(size) == 0
+        first, unbounded = np.arange(size) == 0, np.array([-np.inf, np.inf])
         return Summary(
             Blocks(
-                low=or_else(edges[0], np.where(first, -0.5, 0.5)),
-                high=or_else(edges[1], 0.5),
-                mean=or_else(edges[2], np.where(first, 0.0, 0.5)),
+                low=or_else(low, np.where(first, -0.5, 0.5)),
+                high=or_else(high, 0.5),
+                mean=or_else(mean, np.where(first, 0.0, 0.5)),
                 counts=or_else(counts, 2.0 * first),
                 step=or_else(step / scale, 1.0)[:, 0],
-                bounds=or_else(xp.concatenate([low, high], axis=1), np.array([-np.inf, np.inf])),
-                guessed=or_else(guessed, 0.0)[:, 0],
+                bounds=or_else(xp.concatenate([lower, upper], axis=1), unbounded),
+                in_lumps=or_else(in_lumps, 0.0)[:, 0],
             ),
             loc=or_else(origin, 0.0)[:, 0],
             scale=or_else(scale, 1.0)[:, 0],
-            support=or_else(bounds, np.array([-np.inf, np.inf])),
+            support=or_else(bounds, unbounded),
             n=rows.present[:, 0].astype(np.int32),
             unusable_share=or_else(rows.unusable_share, 0.0)[:, 0],
             status=status[:, 0].astype(np.int32),
@@ -208,7 +223,8 @@ def summarise(
 
 
 def find_grid(rows: SortedRows, discrete: bool, robust: bool) -> Grid:
-    """The data's centre, spread and resolution."""
+    """The step of rounding, a central value, the length of the shortest half, and how close two
+    values must be to count as equal. All are in the data's units."""
     xp = namespace(rows.values)
     ranks = rows.total * ((np.arange(QUANTILES) + 0.5) / QUANTILES).astype(rows.total.dtype)
     tails = xp.maximum(rows.total * np.array(TAIL_SHARES, ranks.dtype), 0.5)
@@ -236,22 +252,27 @@ def _occur_twice(rows: SortedRows, ranks: Table, values: Table) -> Table:
 
 
 def to_bin_edge(distance: Table, step: Table, side: float) -> Table:
-    """The point `side` steps from the nearest one of the grid, if there is a grid."""
+    """If there is a grid, round to its nearest point and then move by `side` steps."""
     if surely_none(step > 0):
         return distance
     xp = namespace(distance)
-    return xp.where(step > 0, (xp.round(distance / step - LEAN) + side) * step, distance)
+    return xp.where(step > 0, (xp.round(distance / step - TIE_BREAK) + side) * step, distance)
 
 
 def _cut(
     rows: SortedRows, limits: Table, origin: Table, scale: Table, step: Table, far: float
 ) -> tuple[Table, Table, Table, Table]:
+    """The standardised low edge, high edge and mean of each block, and its count.
+
+    `limits` are distances from `origin`, in the data's units. `cuts` are positions in the rows.
+    """
     xp = namespace(rows.values)
     centred = rows.values - origin
-    cuts = xp.sort(count_up_to(centred, to_bin_edge(limits, step, 0.5 + LEAN)), axis=1)
+    cuts = xp.sort(count_up_to(centred, to_bin_edge(limits, step, 0.5 + TIE_BREAK)), axis=1)
     cuts = xp.concatenate([rows.start, xp.clip(cuts, rows.start, rows.stop)], axis=1)
-    fresh = xp.where(cuts[:, 1:] > cuts[:, :-1], cuts[:, 1:], rows.stop)
-    cuts = xp.concatenate([rows.start, xp.sort(fresh, axis=1), rows.stop], axis=1)
+    # A repeated cut moves to the end, and so does the empty block that it makes.
+    distinct = xp.where(cuts[:, 1:] > cuts[:, :-1], cuts[:, 1:], rows.stop)
+    cuts = xp.concatenate([rows.start, xp.sort(distinct, axis=1), rows.stop], axis=1)
 
     count, mean = rows.totals(cuts, centred)
     first, last = rows.at(cuts[:, :-1]) - origin, rows.at(cuts[:, 1:] - 1) - origin
@@ -271,7 +292,8 @@ def _status(
 ) -> Table:
     xp = namespace(values)
     faults = data_faults(values, weights, rows, discrete)
-    # Traced values that float32 has merged into one look like a point mass; say the likelier cause.
+    # Where float32 cannot tell integers apart, it has likely merged values that differed. Their
+    # scale of 0 then gives NEEDS_X64 below.
     merged = (xp.abs(origin) * float(xp.finfo(values.dtype).eps) > 1) & (values.dtype == np.float32)
     faults[Status.POINT_MASS] = (scale == 0) & ~merged
     faults |= precision_fault(origin, scale, dtype, discrete)
@@ -294,6 +316,7 @@ def data_faults(
 
 
 def first_fault(faults: dict[Status, Table]) -> Table:
+    """Each dataset's status: the first in `faults` whose cause it has, or OK."""
     xp = namespace(faults[Status.NO_DATA])
     status = int(Status.OK)
     for code, has_it in reversed(faults.items()):
@@ -307,8 +330,10 @@ def precision_fault(
     """The status for a fit that this float type cannot hold, and which datasets have it."""
     info = np.finfo(dtype)
     # The variance must fit too, hence the roots.
-    too_wide = ~((scale < float(info.max) ** 0.5 / 100) & (scale > float(info.tiny) ** 0.5 * 100))
+    least, most = float(info.tiny) ** 0.5 * RANGE_MARGIN, float(info.max) ** 0.5 / RANGE_MARGIN
+    out_of_range = ~((least < scale) & (scale < most))
     too_coarse = float(info.eps) * abs(origin) * MIN_RESOLUTION > scale
-    if discrete:
+    if discrete:  # integers are exact up to 2 / eps
         too_coarse &= abs(origin) + CUT_REACH * scale > 2 / float(info.eps)
-    return {Status.NEEDS_X64 if dtype == np.float32 else Status.OUT_OF_RANGE: too_wide | too_coarse}
+    status = Status.NEEDS_X64 if dtype == np.float32 else Status.OUT_OF_RANGE
+    return {status: out_of_range | too_coarse}
