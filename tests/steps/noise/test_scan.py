@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from lcjax.steps.noise.scan import Gaps, Values, cheapest_states
+from lcjax.steps.noise.scan import BlockCosts, Gaps, cheapest_states
 
 BLOCKS, TRUST = 5, 0.9
 LADDER = np.array([0, 0.2, 1.0])
@@ -18,7 +18,7 @@ def problem(seed):
     used, centre = index < BLOCKS, rng.integers(BLOCKS)
     counts = rng.integers(1, 9, BLOCKS + 1) * used
     log_density = -rng.exponential(1.5, BLOCKS + 1)
-    values = Values(
+    values = BlockCosts(
         counts=counts,
         spacing=rng.uniform(0.3, 3, BLOCKS + 1),
         log_density=log_density,
