@@ -80,8 +80,8 @@ def against_peers() -> None:
     import lcjax
     from benchmarks import peers
 
-    rivals = {peers.logconcens: 10} if peers.r_has("logconcens") else {}
-    rivals |= {peers.kde1d: 10, peers.logcondens: 1, peers.gibbus: 1}
+    others = {peers.logconcens: 10} if peers.r_has("logconcens") else {}
+    others |= {peers.kde1d: 10, peers.logcondens: 1, peers.gibbus: 1}
     for count, size in BATCHES:
         samples = with_typos(count, size)
         ours = {"fit": partial(fit, samples)}
@@ -92,7 +92,7 @@ def against_peers() -> None:
         for part in np.array_split(samples, REPEATS):
             for name, work in ours.items():
                 turns.setdefault(name, []).append(once(work) / counts[name])
-            for peer, factor in rivals.items():
+            for peer, factor in others.items():
                 some = part[: factor * PEER_DATASETS[size]]
                 turns.setdefault(peer.__name__, []).append(seconds_each(peer, some))
         print(f"{count:,} of {size:,}")
@@ -217,9 +217,9 @@ def whole_processes(*arguments: Any) -> str:
     return f"first {first:.1f} s; later {np.median(later):.1f} s, {spread(later / floor, 1)}"
 
 
-def readme_example() -> str:
+def readme_examples() -> list[str]:
     readme = Path(__file__).parents[1].joinpath("README.md").read_text(encoding="utf-8")
-    return readme.split("```python")[1].split("```")[0]
+    return [block.split("```")[0] for block in readme.split("```python")[1:]]
 
 
 def start_up() -> str:
@@ -228,13 +228,15 @@ def start_up() -> str:
         rows = (f"{i % 4},{value:.3f}\n" for i, value in enumerate(normal(80)))
         table.write_text("group,value\n" + "".join(rows))
         command = "-m", "lcjax", "fit", table, "--value", "value", "--by", "group"
+        under_jit, pooled = readme_examples()
         work = {
             "fit on 1,000 datasets": ("-c", FIRST_PROGRAM),
             "the same with fit_auto": (
                 "-c",
                 FIRST_PROGRAM.replace("lcjax.fit(", "lcjax.fit_auto("),
             ),
-            "the README's example": ("-c", readme_example()),
+            "the README's example under jit": ("-c", under_jit),
+            "the README's example that pools": ("-c", "import lcjax\n" + pooled),
             "the command on 80 rows": command,
             "the same with --auto": (*command, "--auto"),
         }

@@ -18,7 +18,7 @@ _EDGE_ULPS = 4
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Screening(KeepsDoubles):
-    """The noise model's verdict as a step function, and what `Tails` needs to know of the data.
+    """The noise that was found, as a step function, and what `Tails` needs to know of the data.
 
     Attributes:
         loc: The point from which `edges` are measured.

@@ -1,4 +1,4 @@
-"""The chance that a value is noise: the noise model's verdict, or the one it would have given."""
+"""The chance that a value is noise: what the noise model found, or would have found."""
 
 import math
 

@@ -45,9 +45,9 @@ def test_clean_data_is_fitted_better_than_by_the_mle(n):
     ratios = []
     for name, law in CLEAN.items():
         samples = draw(law, (DATASETS, n))
-        (error, set_aside), (rival, _) = errors(law, samples), errors(law, samples, method="mle")
-        assert error < 1.1 * rival + 0.001 and set_aside < 0.02, name
-        ratios.append(error / rival)
+        (error, set_aside), (baseline, _) = errors(law, samples), errors(law, samples, method="mle")
+        assert error < 1.1 * baseline + 0.001 and set_aside < 0.02, name
+        ratios.append(error / baseline)
     assert stats.gmean(ratios) < 0.95
 
 

@@ -2,13 +2,12 @@
 
 The data is a given curve f and piecewise constant noise. A *slab* is one constant piece, and its
 density is a level of a fixed grid, the `ladder`; level 0 is no slab. A block's state is its level,
-and whether it is inside f's support. Of L levels, states 0 to L - 1 are inside and the rest
-outside.
+and whether it is inside f's support. With L levels, the states under L are those inside.
 
 Costs are negative Poisson log likelihoods, less that of each block's own density count / width, so
 that float32 resolves them. At a gap, a slab either runs on or starts from the cheapest state
-before. So the way back needs one flag for each level, and that state. Both fit in an int32 for L <=
-25.
+before. So the way back needs one flag for each level, and that state. With up to 25 levels, both
+fit in an int32.
 """
 
 from functools import reduce
@@ -76,10 +75,8 @@ def cheapest_states(
         (_, slabs), (fresh, state) = side
         running, started = slabs + curve_cost + ladder * gap.length, fresh + gap.edge
         bits = jnp.where(running < started, powers, 0).sum(axis=0).astype(jnp.int32)
-        return (
-            fresh + block[0],
-            jnp.minimum(running, started) + block[1],
-        ), bits | state << n_levels
+        costs = fresh + block[0], jnp.minimum(running, started) + block[1]
+        return costs, bits | state << n_levels
 
     # `ratio` is a slab's density over the block's own. At the top level it may rise until the slab
     # takes all that the curve leaves.

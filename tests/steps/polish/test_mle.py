@@ -39,8 +39,8 @@ def test_far_values_leave_it_the_maximum(size):
     samples = [np.append(body, far * np.array(at)) for far in (1e3, 1e4, 1e6, 1e9) for at in SIDES]
     for x, dist in zip(samples, lcjax.fit(samples, method="mle").dist, strict=True):
         deviation = np.abs(x - np.median(x)).mean()
-        rival = -1 - np.log(min(x.mean() - x.min(), x.max() - x.mean(), 2 * deviation))
-        assert np.mean(dist.log_prob(x)) > rival - 0.005
+        baseline = -1 - np.log(min(x.mean() - x.min(), x.max() - x.mean(), 2 * deviation))
+        assert np.mean(dist.log_prob(x)) > baseline - 0.005
         assert dist.mean == pytest.approx(x.mean(), abs=0.1 * deviation)
 
 
