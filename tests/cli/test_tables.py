@@ -215,7 +215,7 @@ def test_values(read, content, options, expected):
         ("1,5\n2,25\n", {}, "one number or two columns; pass --delimiter"),
         ("g,2023,2024\n" + "a,1,2\n" * 6, {"value": "2"}, "--header-row 1 or --no-header"),
         (",0,1\n" + "".join(f"{i},1.5,2.5\n" for i in range(6)), {"value": "2"}, "--no-header"),
-        (",2023\n" + "".join(f"{i},7\n" for i in range(6)), {"value": "2"}, "--no-header"),
+        (",2023,2024\n0,7,8\n" + "1,7.5,8\n" * 5, {"value": "2"}, "--no-header"),
         ("0\n1.5\n2.5\n3.5\n4.5\n5.5\n", {}, "--header-row 1 or --no-header"),
         ("Title\n\ng,x\na,1\n\nb,12 kg\nc,2\nd,?\ne,3\n", {}, r"row 6 .*'12 kg'.*row 8 '\?'"),
         ("g,x\na,about 5\nb,1\nc,2\n", {}, "row 2 of column 'x' holds 'about 5'"),

@@ -38,7 +38,7 @@ class Frame(NamedTuple):
     transform: Transform
     summary: Summary  # of z, mirrored if the data is
 
-    def holding(self, counts: Array) -> Blocks:
+    def with_counts(self, counts: Array) -> Blocks:
         """The blocks with these counts, but for those that the transform cannot take."""
         blocks = self.summary.blocks
         least, _ = times_sign(blocks.low, blocks.high, self.summary.sign)
