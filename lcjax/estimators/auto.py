@@ -19,7 +19,7 @@ from lcjax.steps import assembly
 from lcjax.steps.choice import chosen, search
 from lcjax.steps.choice.exploration import Explored, explore
 from lcjax.steps.choice.frames import Frame, pieces_in
-from lcjax.steps.pilot import Pieces
+from lcjax.steps.pilot import PilotPieces
 from lcjax.steps.sizes import LARGE, size_of
 from lcjax.steps.summary import Summary
 
@@ -73,7 +73,7 @@ def _steps(summary: Summary, discrete: bool) -> FitResult:
 
 def choose_model(
     summary: Summary,
-    pieces: Pieces,
+    pieces: PilotPieces,
     discrete: bool,
     exact: Array | None = None,
     heavy: Array | None = None,
@@ -94,8 +94,8 @@ def choose_model(
 
 @stage("discrete")
 def _explore(
-    summary: Summary, pieces: Pieces, discrete: bool, exact: Array | None, heavy: Array | None
-) -> tuple[Explored, Frame, Summary, Pieces]:
+    summary: Summary, pieces: PilotPieces, discrete: bool, exact: Array | None, heavy: Array | None
+) -> tuple[Explored, Frame, Summary, PilotPieces]:
     """What `explore` gives; and the summary and the pilot as the plain fit needs them."""
     explored, frames = explore(summary, discrete, exact, heavy)
     plain = rows_of(frames, 0, 1)

@@ -21,7 +21,7 @@ from lcjax.runtime.stages import one_stage_if_lone, stage
 from lcjax.runtime.summarisers import InBlocks
 from lcjax.steps import assembly
 from lcjax.steps.mirroring import restore
-from lcjax.steps.pilot import Pieces, learn_pieces, most_pieces, pairs_to_keep
+from lcjax.steps.pilot import PilotPieces, learn_pieces, most_pieces, pairs_to_keep
 from lcjax.steps.polish import maximum_likelihood, rounds
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.projection import check_eps, default_eps, project
@@ -79,7 +79,7 @@ def find_curve(summary: Summary, discrete: bool) -> tuple[Refit, Array]:
     return curve_from_pilot(summary, _pieces(summary.blocks), discrete)
 
 
-def curve_from_pilot(summary: Summary, pieces: Pieces, discrete: bool) -> tuple[Refit, Array]:
+def curve_from_pilot(summary: Summary, pieces: PilotPieces, discrete: bool) -> tuple[Refit, Array]:
     state, data = _begin(summary, pieces)
     state = at_least_once(functools.partial(_advance, discrete=discrete), state, data)
     return state.fit, data.cells.dispersion
@@ -91,12 +91,12 @@ def finish_curve(summary: Summary, rough: Refit, dispersion: Array, discrete: bo
 
 
 @stage()
-def _pieces(blocks: Blocks) -> Pieces:
+def _pieces(blocks: Blocks) -> PilotPieces:
     return learn_pieces(blocks, pairs_to_keep(blocks), size_of(blocks.counts).pairs)
 
 
 @stage(effort=FULL)
-def _begin(summary: Summary, pieces: Pieces) -> tuple[rounds.Rounds, rounds.Fixed]:
+def _begin(summary: Summary, pieces: PilotPieces) -> tuple[rounds.Rounds, rounds.Fixed]:
     return rounds.begin(summary.blocks, find_basin(summary.blocks, pieces), summary.least_kept)
 
 
@@ -106,7 +106,7 @@ to_result = stage(effort=FULL)(assembly.to_result)
 
 
 @stage("discrete", "eps", effort=FULL)
-def _tv(summary: Summary, pieces: Pieces, discrete: bool, eps: Any) -> _Learned:
+def _tv(summary: Summary, pieces: PilotPieces, discrete: bool, eps: Any) -> _Learned:
     pilot = assembly.blank_failures(assembly.to_pilot(summary, pieces, discrete), summary.status)
     return assembly.within_support(summary, project(pilot, eps=eps)[0])
 
@@ -119,7 +119,7 @@ def _mle(summary: Summary, discrete: bool) -> _Learned:
 
 
 @stage("pairs")
-def _fine_pieces(blocks: Blocks, pairs: int | None) -> Pieces:
+def _fine_pieces(blocks: Blocks, pairs: int | None) -> PilotPieces:
     keep = pairs_to_keep(blocks) if pairs is None else jnp.asarray(pairs)
     return learn_pieces(blocks, keep, pairs or PILOT_PAIRS)
 
@@ -131,7 +131,7 @@ def _pilot_steps(
 
 
 @stage("discrete")
-def _to_estimate(summary: Summary, pieces: Pieces, discrete: bool) -> PiecewiseLinear:
+def _to_estimate(summary: Summary, pieces: PilotPieces, discrete: bool) -> PiecewiseLinear:
     pilot = restore(summary, assembly.to_pilot(summary, pieces, discrete))
     return assembly.blank_failures(pilot, summary.status)
 

@@ -17,7 +17,7 @@ from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.runtime.summarisers import InBlocks, OnDomain
 from lcjax.steps.choice import chosen
-from lcjax.steps.pilot import Pieces
+from lcjax.steps.pilot import PilotPieces
 from lcjax.steps.pooling import PseudoObservations, learn, predict, training_groups
 from lcjax.steps.pooling.results import for_own_values
 from lcjax.steps.summary import Summary
@@ -119,7 +119,7 @@ def _steps(summaries: tuple[Summary, Summary, Any], discrete: bool) -> FitResult
 
 @stage()
 def _assemble(
-    both: Summary, own: Summary, pieces: Pieces, choice: chosen.Choice, terms: Any
+    both: Summary, own: Summary, pieces: PilotPieces, choice: chosen.Choice, terms: Any
 ) -> FitResult:
     return for_own_values(own, pieces, chosen.to_result(both, None, choice), *terms)
 

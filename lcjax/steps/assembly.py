@@ -32,7 +32,7 @@ from lcjax.steps.mirroring import (
     restore_by_block,
     restore_summary,
 )
-from lcjax.steps.pilot import Pieces, learn_pieces, most_pieces, pairs_to_keep
+from lcjax.steps.pilot import PilotPieces, learn_pieces, most_pieces, pairs_to_keep
 from lcjax.steps.polish import average_shapes
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.sizes import LARGE, SMALL, size_of
@@ -57,7 +57,7 @@ TILT_STEPS = 3
 PILOT_FAR = 1e18
 
 
-def to_pilot(summary: Summary, pieces: Pieces, discrete: bool) -> PiecewiseLinear:
+def to_pilot(summary: Summary, pieces: PilotPieces, discrete: bool) -> PiecewiseLinear:
     """Like `to_distribution`, it describes the data as the summary has it: perhaps mirrored."""
     if not discrete:
         return PiecewiseLinear(summary.loc, summary.scale, *pieces)
@@ -152,7 +152,7 @@ def to_transformed(summary: AnySummary, base: Any, transform: Transform) -> Any:
 
 
 def to_result(
-    summary: Summary, dist: Single | LogConcaveMixture, kept: Blocks, pieces: Pieces | None
+    summary: Summary, dist: Single | LogConcaveMixture, kept: Blocks, pieces: PilotPieces | None
 ) -> FitResult:
     """Without `pieces`, the caller must fill in `pilot` and `misfit`."""
     pilot, misfit = None, 0 * summary.scale
@@ -168,7 +168,7 @@ def to_wide_result(
     summary: Summary,
     dist: Transformed | LogConcaveMixture | WithAtoms,
     held: Array,
-    pieces: Pieces | None,
+    pieces: PilotPieces | None,
     atoms: Array | None = None,
 ) -> FitResult:
     """The result from a wide summary, of whose blocks the curves have `held` these counts.
@@ -202,7 +202,7 @@ def _misfit_of_masses(pilot: PiecewiseLinear, dist: Any) -> Array:
     return jnp.abs(masses - pilot.masses).sum() / 2
 
 
-def wide_pilot(blocks: Blocks) -> Pieces:
+def wide_pilot(blocks: Blocks) -> PilotPieces:
     """A pilot with half as many pieces again, for several modes to share."""
     low, high, mean = (jnp.clip(field, -PILOT_FAR, PILOT_FAR) for field in blocks[:3])
     blocks = blocks._replace(low=low, high=high, mean=mean)

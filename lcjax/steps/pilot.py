@@ -30,7 +30,7 @@ LONE_REACH = 3.0
 LEAST_RELATIVE_WIDTH = 1e-6
 
 
-class Pieces(NamedTuple):
+class PilotPieces(NamedTuple):
     """k lines with a piece of no mass between each two: 2k edges, and 2k - 1 masses and tilts.
 
     At u from 0 to 1 along a piece, the density is proportional to 1 + tilt * (2u - 1).
@@ -50,7 +50,7 @@ def most_pieces(pairs_kept: int) -> int:
     return 2 * pairs_kept + SPARE_PIECES
 
 
-def learn_pieces(blocks: Blocks, keep: Array, most_kept: int) -> Pieces:
+def learn_pieces(blocks: Blocks, keep: Array, most_kept: int) -> PilotPieces:
     """Each round leaves the `keep` worst pairs split. `most_kept` is a static bound on `keep`."""
     # A round halves the number of pieces in excess of twice the pairs kept.
     rounds = math.ceil(math.log2(len(blocks.counts) / SPARE_PIECES))
@@ -173,7 +173,7 @@ def _runs(blocks: Blocks, starts: Array) -> _Runs:
     return _Runs(low, pick(blocks.high, last), count, total(sums, terms) - count * low)
 
 
-def _pieces(blocks: Blocks, starts: Array) -> Pieces:
+def _pieces(blocks: Blocks, starts: Array) -> PilotPieces:
     """A line for each run. A sample's extremes lie inside the true interval, so each is widened
     into the gaps beside it; at the two outer ends by half as much.
     """
@@ -195,7 +195,7 @@ def _pieces(blocks: Blocks, starts: Array) -> Pieces:
         for x in (left, right)
     )
     wide_high = high + right
-    # Pieces that meet share their edge exactly, or rounding would leave a sliver between them.
+    # PilotPieces that meet share their edge exactly, or rounding would leave a sliver between them.
     meets = jnp.append(False, left[1:] + right[:-1] >= (2 - 1e-3) * half_gaps - 1e-3 * blocks.step)
     wide_low = jnp.where(used, jnp.where(meets, jnp.roll(wide_high, 1), low - left), wide_high)
     wide_low, wide_high = jnp.clip(jnp.stack([wide_low, wide_high]), *blocks.bounds)
@@ -207,4 +207,4 @@ def _pieces(blocks: Blocks, starts: Array) -> Pieces:
         return jnp.stack([jnp.where(used, field, 0), jnp.zeros_like(field)], axis=1).ravel()[:-1]
 
     edges = lax.cummax(jnp.stack([wide_low, wide_high], axis=1).ravel())  # despite rounding
-    return Pieces(edges, with_gaps(runs.counts / total), with_gaps(tilts))
+    return PilotPieces(edges, with_gaps(runs.counts / total), with_gaps(tilts))

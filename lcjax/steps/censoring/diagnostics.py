@@ -24,7 +24,7 @@ from lcjax.steps.choice.likelihood import NOISE_WIDTH
 from lcjax.steps.choice.penalties import Complexity, score
 from lcjax.steps.control import select
 from lcjax.steps.mirroring import masses_between, restore, restore_pair, restore_values
-from lcjax.steps.pilot import Pieces
+from lcjax.steps.pilot import PilotPieces
 from lcjax.steps.short_arrays import running_sum
 from lcjax.steps.summary import Summary
 from lcjax.steps.summary.clusters import Span
@@ -185,7 +185,7 @@ def _tile_masses(rows: IntervalSummary, dist: Any) -> Array:
     return body + holds @ dist.atom_weights
 
 
-def _with_hidden_ends(shown: Pieces, pilot: Pilot) -> Pieces:
+def _with_hidden_ends(shown: PilotPieces, pilot: Pilot) -> PilotPieces:
     """Append the hidden ends as a piece on each side, with pieces of no mass across any gap.
 
     An end's log density drops by `fall` over `length`. It becomes a linear density with the same
@@ -196,7 +196,7 @@ def _with_hidden_ends(shown: Pieces, pilot: Pilot) -> Pieces:
     start = jnp.where(mass > 0, OUTWARDS * jnp.maximum(OUTWARDS * start, OUTWARDS * ends), ends)
     stop = start + OUTWARDS * (mass > 0) * length * 2 / jnp.maximum(fall, 2)
     tilts = -OUTWARDS * jnp.clip(fall / 2, -1, 1)
-    return Pieces(
+    return PilotPieces(
         jnp.hstack([stop[0], start[0], shown.edges, start[1], stop[1]]),
         jnp.hstack([mass[0], 0, (1 - mass.sum()) * shown.masses, 0, mass[1]]),
         jnp.hstack([tilts[0], 0, shown.tilts, 0, tilts[1]]),

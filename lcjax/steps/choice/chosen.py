@@ -21,7 +21,7 @@ from lcjax.steps.choice.search import Candidate
 from lcjax.steps.control import select
 from lcjax.steps.mirroring import restore_values
 from lcjax.steps.mixture.components import MAX_COMPONENTS, Curves, in_order
-from lcjax.steps.pilot import Pieces
+from lcjax.steps.pilot import PilotPieces
 from lcjax.steps.summary import Summary
 
 # On the integers, atoms that hold all the data leave this count to the values not yet seen.
@@ -98,7 +98,7 @@ def to_mixture(summary: Summary, choice: Choice) -> Mixture:
     return Mixture(dist, held, atoms, modes[0] + OUTWARDS * scales[0])
 
 
-def to_result(summary: Summary, pieces: Pieces | None, choice: Choice) -> FitResult:
+def to_result(summary: Summary, pieces: PilotPieces | None, choice: Choice) -> FitResult:
     dist, held, atoms, spread = to_mixture(summary, choice)
     result = assembly.to_wide_result(summary, dist, held, pieces, atoms)
     assert result.screening is not None

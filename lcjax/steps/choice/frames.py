@@ -13,7 +13,7 @@ from jax import Array
 from lcjax.distributions.arrays import Points, safe_divide
 from lcjax.distributions.transform import ASINH, IDENTITY, LOG, Transform
 from lcjax.steps.mirroring import restore_pair, restore_values, to_points
-from lcjax.steps.pilot import Pieces
+from lcjax.steps.pilot import PilotPieces
 from lcjax.steps.quantiles import histogram_quantiles
 from lcjax.steps.summary import Blocks, Summary
 from lcjax.steps.summary.blocks import FAR
@@ -134,7 +134,7 @@ def reframe(summary: Summary, transform: Transform, quantiles: Array, discrete: 
     )
 
 
-def pieces_in(frame: Frame, summary: Summary, pieces: Pieces) -> Pieces:
+def pieces_in(frame: Frame, summary: Summary, pieces: PilotPieces) -> PilotPieces:
     """A pilot of the summary's blocks, in the units of its frame with no transform."""
     edges = (pieces.edges * summary.scale - frame.summary.loc) / frame.summary.scale
     return pieces._replace(edges=jnp.clip(edges, -FAR, FAR))

@@ -20,7 +20,7 @@ from lcjax.steps.pooling.posterior import (
     GridPosterior,
     Group,
     Hierarchy,
-    Prior,
+    StudentPrior,
     first_guess,
     posterior,
 )
@@ -114,8 +114,8 @@ def _first_model(groups: Group, traits: Traits, has_level: Array, has_spread: Ar
         traits,
         ErrorLaw.first(),
         junk=zero + FIRST_JUNK,
-        level=Prior(at_50, zero, scale),
-        spread=Prior(log_spread, zero, zero + FIRST_SPREAD_SCALE),
+        level=StudentPrior(at_50, zero, scale),
+        spread=StudentPrior(log_spread, zero, zero + FIRST_SPREAD_SCALE),
         medians=medians,
     )
 
@@ -147,7 +147,7 @@ def _moments(found: GridPosterior, x: Array, centre: Array, scale: Array) -> Arr
     return jnp.stack([weights.sum(), mean, (weights * (x - mean) ** 2).sum()])
 
 
-def _m_step(prior: Prior, moments: Array, ranks: Array, used: Array) -> Prior:
+def _m_step(prior: StudentPrior, moments: Array, ranks: Array, used: Array) -> StudentPrior:
     """The weighted regression of the `used` groups' posterior means on their ranks.
 
     Plain EM for the scale crawls where the groups hardly differ. MacKay's update divides the
@@ -164,4 +164,4 @@ def _m_step(prior: Prior, moments: Array, ranks: Array, used: Array) -> Prior:
     sampling_variances = jnp.where(used > 0, variances / effective, 0)
     least = sampling_variances.sum() / used.sum() ** 1.5
     variance = jnp.maximum(scatter / jnp.maximum(effective.sum() - 1, LEAST_EFFECTIVE), least)
-    return Prior(centre - slope * rank, slope, jnp.sqrt(variance))
+    return StudentPrior(centre - slope * rank, slope, jnp.sqrt(variance))

@@ -28,7 +28,7 @@ LOG_MAD_VARIANCE = 1.36
 RANKS = tuple(np.linspace(0.05, 0.95, 7))
 
 
-class Prior(NamedTuple):
+class StudentPrior(NamedTuple):
     """Student's t with this scale, centred on centre + slope * (the rank of the group's median)."""
 
     centre: Array
@@ -40,8 +40,8 @@ class Hierarchy(NamedTuple):
     traits: Traits
     errors: ErrorLaw
     junk: Array  # the share of the values that is junk
-    level: Prior  # for m; its slope is 0
-    spread: Prior  # for log s
+    level: StudentPrior  # for m; its slope is 0
+    spread: StudentPrior  # for log s
     medians: Array  # the quantiles of the groups' medians at `RANKS`
 
     def rank(self, median: Array) -> Array:
@@ -152,7 +152,7 @@ def posterior(group: Group, model: Hierarchy, guess: Array) -> GridPosterior:
     )
 
 
-def _shrunk(median: Array, variance: Array, prior: Prior) -> tuple[Array, Array]:
+def _shrunk(median: Array, variance: Array, prior: StudentPrior) -> tuple[Array, Array]:
     """About where the level's posterior lies, and how wide it is. A far median widens the prior."""
     gap = median - prior.centre
     widened = prior.scale**2 + jnp.maximum(gap**2 - 4 * variance, 0) / PRIOR_DF

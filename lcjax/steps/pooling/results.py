@@ -10,12 +10,12 @@ from lcjax.results.fit_result import FitResult
 from lcjax.results.status import Status
 from lcjax.steps import assembly
 from lcjax.steps.mirroring import to_points
-from lcjax.steps.pilot import Pieces
+from lcjax.steps.pilot import PilotPieces
 from lcjax.steps.summary import Summary
 
 
 def for_own_values(
-    own: Summary, pieces: Pieces, fit: FitResult, prior_weight: Array, low: Array, high: Array
+    own: Summary, pieces: PilotPieces, fit: FitResult, prior_weight: Array, low: Array, high: Array
 ) -> FitResult:
     """The same distribution, with outliers and a pilot that describe the group's values alone."""
     assert fit.screening is not None and isinstance(fit.dist, WithAtoms)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lcjax.distributions import PiecewiseLinear
-from lcjax.steps.pilot import Pieces
+from lcjax.steps.pilot import PilotPieces
 from lcjax.steps.projection.coarse import coarse_path
 from lcjax.steps.sizes import size_of
 from lcjax.steps.summary import Blocks
@@ -23,7 +23,7 @@ class Basin(NamedTuple):
     heights: Array  # the path's log density at the nodes, -inf outside its support
 
 
-def find_basin(blocks: Blocks, pieces: Pieces) -> Basin:
+def find_basin(blocks: Blocks, pieces: PilotPieces) -> Basin:
     intervals = size_of(blocks.counts).intervals
     near = (blocks.high > -WINDOW_REACH) & (blocks.low < WINDOW_REACH)
     low = jnp.maximum(jnp.where(near, blocks.low, 0).min(), -WINDOW_REACH)
