@@ -138,10 +138,17 @@ def _atom(values: Array, shares: Array, groups: Array) -> Array:
 
 
 def _step(groups: Sketch) -> Array:
+    """Of the grid within groups. If other values hide it, of the grid of those that repeat."""
     gaps = jnp.diff(groups.values, axis=1)
-    apart = ((gaps > TIE * jnp.abs(groups.values[:, 1:])) & (groups.counts[:, 1:] > 0)).ravel()
-    gaps = gaps.ravel()
-    (least,) = quantiles(gaps, apart.astype(gaps.dtype), jnp.array([STRAY_GAPS]))
-    checked = apart & (gaps > (1 - STEP_TOLERANCE) * least) & (gaps < CHECKED_STEPS * least)
-    step = grid_step(jnp.where(checked, gaps, jnp.inf)[None])[0, 0]
-    return jnp.where(checked.sum() >= FEWEST_GAPS, step, 0)
+    is_real, is_tie = groups.counts[:, 1:] > 0, gaps <= TIE * jnp.abs(groups.values[:, 1:])
+    apart, ties = is_real & ~is_tie, jnp.pad(is_real & is_tie, ((0, 0), (1, 1)))
+
+    def step_among(used: Array) -> Array:
+        (least,) = quantiles(gaps.ravel(), used.ravel().astype(gaps.dtype), jnp.array([STRAY_GAPS]))
+        checked = used & (gaps > (1 - STEP_TOLERANCE) * least) & (gaps < CHECKED_STEPS * least)
+        step = grid_step(jnp.where(checked, gaps, jnp.inf).reshape(1, -1))[0, 0]
+        return jnp.where(checked.sum() >= FEWEST_GAPS, step, 0)
+
+    between_repeats = apart & ties[:, :-2] & ties[:, 2:]
+    of_all, of_repeats = jax.lax.map(step_among, jnp.stack([apart, between_repeats]))
+    return jnp.where(of_all > 0, of_all, of_repeats)
