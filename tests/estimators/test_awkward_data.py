@@ -119,3 +119,8 @@ def test_large_offsets_are_right_under_x64(x64):
     assert distance(lcjax.fit(draw(law, 1000).astype(np.int64), discrete=True).dist, law) < 0.05
     with pytest.raises(ValueError, match="OUT_OF_RANGE"):
         lcjax.fit(1e200 * NORMAL)
+
+
+def test_a_code_past_the_end_of_a_rating_scale_is_set_aside():
+    ratings = np.repeat([1, 2, 3, 4, 5, 8], [50, 100, 150, 100, 50, 50])
+    assert lcjax.fit(ratings, discrete=True).outlier_share == pytest.approx(0.1, abs=0.005)

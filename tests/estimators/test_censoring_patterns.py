@@ -158,3 +158,23 @@ def test_a_good_fit_through_narrow_windows_has_a_small_misfit():
     best, points = stats.norm(optimize.minimize_scalar(loss, (-1, 1)).x), np.array([-1.0, 0, 1])
     np.testing.assert_allclose(result.dist.cdf(points), best.cdf(points), atol=0.05)
     assert result.misfit < 0.08
+
+
+def test_an_early_death_among_few_at_risk_is_no_departure():
+    rng = np.random.default_rng(0)
+    entries = stats.expon.ppf(rng.uniform(0, 0.8, (128, 60)))
+    lives, stops = (entries + rng.exponential(mean, entries.shape) for mean in (1, 4))
+    result = lcjax.fit_intervals(*stopped(lives, stops), truncation=(entries, None))
+    assert np.mean(result.departure > 1) < 0.12
+
+
+def test_a_histogram_of_a_huge_sample_is_no_departure():
+    edges = np.linspace(0, 14, 30)
+    counts = np.round(1e8 * np.diff(stats.gamma(3).cdf(edges)))
+    assert lcjax.fit_intervals(edges[:-1], edges[1:], weights=counts).departure < 1
+
+
+def test_a_short_histogram_of_shares_need_not_add_up_to_one():
+    law, edges = stats.gamma(3), np.linspace(0, 12, 9)
+    result = lcjax.fit_intervals(edges[:-1], edges[1:], weights=0.9 * np.diff(law.cdf(edges)))
+    assert result.dist.icdf(0.99) == pytest.approx(law.ppf(0.99), rel=0.05)

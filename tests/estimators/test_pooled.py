@@ -11,6 +11,10 @@ from scipy import stats
 
 import lcjax
 from lcjax import FitWarning, Status
+from lcjax.steps.pooling.predictive import _kept_range
+from lcjax.steps.pooling.training import training_groups
+from lcjax.steps.pooling.traits import _step
+from lcjax.steps.summary.sketch import Sketch
 
 pytestmark = pytest.mark.slow
 
@@ -181,3 +185,78 @@ def test_a_tail_that_the_table_shows_is_not_shortened():
     years = floods.rvs((128, 40), random_state=np.random.default_rng(10))
     passed = floods.sf(lcjax.fit_pooled(years).dist.icdf(0.99)).mean()
     assert passed == pytest.approx(floods.sf(np.quantile(years, 0.99)), rel=0.3)
+
+
+@pytest.mark.parametrize("with_decimals", [2, 20, 40])
+def test_whole_numbers_keep_their_grid_beside_some_with_decimals(with_decimals):
+    rng = np.random.default_rng(11)
+    levels = rng.uniform(10, 30, 60)
+    values, fresh = (np.round(rng.normal(levels, 0.8, (n, 60))) for n in (5, 200))
+    values[0, :with_decimals] += rng.uniform(-0.5, 0.5, with_decimals)
+    result = lcjax.fit_pooled(values.T)
+    assert_array_equal(result.status, Status.OK)
+    low, high = np.array(result.prediction_interval(0.95))
+    assert np.mean((fresh < low) | (fresh > high)) < 0.06
+
+
+def step_of(values):
+    values = np.sort(values).astype(np.float32)
+    return float(_step(Sketch(values, np.ones_like(values), None)))
+
+
+def test_a_grid_is_judged_on_enough_short_gaps(lenient):
+    rng = np.random.default_rng(12)
+    pounds = rng.lognormal(3, 1.5, (9, 200, 4)).round()
+    kilograms = (0.4536 * pounds).round(2)
+    assert np.median(list(map(step_of, kilograms))) == pytest.approx(0.4536, rel=0.01)
+    two_gaps = np.ones((40, 200, 4))
+    two_gaps[:, :2, 0] = rng.normal(size=(40, 2))
+    assert not any(map(step_of, two_gaps))
+
+
+def test_predictions_under_a_logarithm_stay_near_the_table():
+    rng = np.random.default_rng(0)
+    values = rng.lognormal(rng.normal(0, 2, (20, 1)), 2, (20, 2))
+    assert np.max(lcjax.fit_pooled(values).dist.icdf(0.995)) < 2 * values.max()
+
+
+def test_one_large_group_does_not_give_its_shape_to_the_rest():
+    rng = np.random.default_rng(0)
+    symmetric = rng.normal(rng.normal(0, 3, (12, 1)), 1, (12, 4))
+    dist = lcjax.fit_pooled([rng.exponential(size=300), *symmetric]).dist[1:]
+    below, above = np.diff(dist.icdf(np.array([[0.025], [0.5], [0.975]])), axis=0)
+    assert np.median(above / below) == pytest.approx(1, abs=0.35)
+
+
+def test_a_value_that_a_few_groups_share_by_chance_is_no_atom():
+    rng = np.random.default_rng(0)
+    pairs = rng.normal(rng.normal(50, 10, (97, 1)), 0.7, (97, 2))
+    assert_allclose(lcjax.fit_pooled([*[[31.1]] * 3, *pairs]).dist.mean[:3], 31.1, atol=0.5)
+
+
+def test_four_zeros_do_not_rule_out_another_value():
+    values = np.random.default_rng(0).lognormal(size=(GROUPS, 4))
+    values[:15] = 0
+    assert 0.002 < lcjax.fit_pooled(values).dist.sf(0.0)[0] < 1 / 6
+
+
+def test_an_atom_that_float32_cannot_hold_is_shared_too():
+    rng = np.random.default_rng(0)
+    values = np.where(rng.random((GROUPS, 6)) < 0.4, 0.1, 1 + rng.lognormal(size=(GROUPS, 6)))
+    dist = lcjax.fit_pooled(values).dist
+    on_atom = np.mean(dist.cdf(0.1 + 1e-6) - dist.cdf(0.1 - 1e-6))
+    assert on_atom == pytest.approx(np.mean(values == 0.1), abs=0.015)
+
+
+def test_groups_of_one_are_among_the_training_groups_of_a_large_table():
+    counts = np.repeat([[1.0, 1], [1, 0]], 600, axis=0)
+    chosen = training_groups(Sketch(np.zeros_like(counts), counts, counts)).counts.sum(axis=1)
+    assert np.mean(chosen == 1) == 0.25 and np.mean(chosen == 2) == 0.75
+
+
+@pytest.mark.parametrize(("far", "end"), [(2, 13), (3, np.inf)])
+@pytest.mark.usefixtures("lenient")
+def test_the_table_sets_aside_two_values_of_a_group_and_leaves_more_to_its_own_fit(far, end):
+    values = np.r_[np.arange(7.0), 20 + np.arange(far)]
+    kept = _kept_range(Sketch(values, np.ones_like(values), None), values >= 20)
+    assert kept[1] == end

@@ -13,8 +13,9 @@ LEVELS = np.linspace(0.03, 0.97, 16)[:, None] + 0.0013  # off the steps of small
 # A factor, a shift, and whether the rows are shuffled.
 CHANGES = {"shift": (1, 37, False), "scale": (3.7, 0, False), "mirror": (-1, 0, True)}
 # So many fits may tip to another choice. Rounding moves a whole pooled model a little, and a shift
-# moves the cuts that a wide summary places near 0.
-MAY_TIP = {"pooled": 2, ("transform", "shift"): 1}
+# moves the cuts that a wide summary places near 0. Under "tv", rounding picks one of two paths that
+# are equally near the pilot.
+MAY_TIP = {"pooled": 2, ("transform", "shift"): 1, "tv": 1}
 
 
 def varied(rng):

@@ -15,8 +15,6 @@ from lcjax.steps.short_arrays import running_sum
 # The hazard at an end is estimated from the last events^HAZARD_POWER events. That power balances
 # variance and bias for a one-sided mean.
 HAZARD_POWER = 2 / 3
-# It is estimated from at least this many.
-HAZARD_EVENTS = 8.0
 # A bound this many e-folds away is as good as none, and a density rises by as many at most.
 LONGEST_FALL = 20.0
 # Newton steps on a convex function, from a start that is close.
@@ -51,7 +49,7 @@ def hazards(tiles: Array, outside: Array) -> Array:
     """
 
     def at_top(outside: Array, widths: Array, masses: Array, events: Array) -> Array:
-        wanted = jnp.maximum(events.sum() ** HAZARD_POWER, HAZARD_EVENTS)
+        wanted = events.sum() ** HAZARD_POWER
         events = jnp.minimum(events, wanted / 2)
         near = running_sum(events, reverse=True) - events < wanted
         beyond = outside + running_sum(masses, reverse=True) - masses / 2

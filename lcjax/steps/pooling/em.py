@@ -37,8 +37,6 @@ MOST_SHARE = 0.04
 FIRST_JUNK = 0.01
 # The least share of junk, so that a clean table still expects a typo.
 LEAST_JUNK = 0.002
-# The greatest share of junk, so that EM cannot explain a whole mode by it.
-MOST_JUNK = 0.2
 # The 20% and 80% quantiles of a normal law lie this many standard deviations apart.
 NORMAL_RANGE = 2.5 * NORMAL_MAD
 # The scale of the prior for m starts at no less than this share of the typical s.
@@ -84,7 +82,7 @@ def run_em(sketches: Sketch, traits: Traits, count: Array) -> Fitted:
         expected = for_each_group(lambda *one: _e_step(model, *one), (groups, guesses), count)
         model = model._replace(
             errors=ErrorLaw.of((group_weights(n) * expected.error_counts).sum(axis=0)),
-            junk=jnp.clip(expected.junk_count.sum() / groups.counts.sum(), LEAST_JUNK, MOST_JUNK),
+            junk=jnp.maximum(expected.junk_count.sum() / groups.counts.sum(), LEAST_JUNK),
             # With all ranks 0, the prior for m gets no slope.
             level=_m_step(model.level, expected.level_moments, 0 * ranks, has_level),
             spread=_m_step(model.spread, expected.spread_moments, ranks, has_spread),

@@ -1,6 +1,6 @@
 """A group's pseudo-observations: quantiles of its predictive distribution, and their weight."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,17 +21,15 @@ TAIL_CHANCES = (0.3, 0.03, 0.003)
 HEAVY_RATIO = 1.3
 # The prior weights that are tried, in values. With more, even a large group would lose its shape.
 PRIOR_WEIGHTS = tuple(np.geomspace(2, 64, 11))
-# A group of n gets the prior weight times 1 + SMALL_GROUP / n: so few values show no shape.
-SMALL_GROUP = 4.0
-# The weight is also multiplied by min(MOST_DISCREPANCY / W, 1), where W is the Cramer-von Mises
-# statistic against the prediction. So a group that is unlike the rest borrows less.
+# A group's prior weight is multiplied by min(MOST_DISCREPANCY / W, 1), where W is the Cramer-von
+# Mises statistic against the prediction. So a group that is unlike the rest borrows less.
 MOST_DISCREPANCY = 0.25
 # BRIER_WEIGHT * (the sum of the values' Brier scores) is nearly a negative log likelihood.
 BRIER_WEIGHT = 6.0
 # Predictions also end at max + MARGIN * (max - min). The inverse of a logarithm could otherwise
 # turn a wide posterior into absurd values.
 MARGIN = 0.5
-# Times that a group's grid is centred again on its posterior.
+# Times that a group's grid is centred again on its posterior. With none, real tails lose 1%.
 REGRIDS = 2
 
 
@@ -77,7 +75,7 @@ def predict(sketch: Sketch, learned: Learned) -> PseudoObservations:
         MOST_DISCREPANCY / _cramer_von_mises(sketch, predictive, values, with_atom(chance), traits),
         1,
     )
-    prior_weight = _prior_weight(learned.prior_weight, n) * discount
+    prior_weight = learned.prior_weight * discount
     # The chance has counted the group's own atoms, so it must hold for the two sets together.
     masses = with_atom(
         jnp.clip((chance * (n + prior_weight) - hits) / prior_weight, 0, MOST_CHANCE)
@@ -118,13 +116,9 @@ def held_out_losses(
     truth = (sketch.values[:, None] <= edges).astype(counts.dtype)
     own = ((counts[:, None] * truth).sum(axis=0) - truth) / (n - 1)
     masses, gap = counts[:, None] * jnp.asarray(jnp.gradient(predictive.cdf)), theirs - own
-    share = 1 / (1 + (n - 1) / _prior_weight(np.array(PRIOR_WEIGHTS), n - 1))
+    share = 1 / (1 + (n - 1) / np.array(PRIOR_WEIGHTS))
     losses = share * (share * (masses * gap**2).sum() + 2 * (masses * gap * (own - truth)).sum())
     return jnp.where((n >= 2) & jnp.isfinite(losses).all(), BRIER_WEIGHT * losses, 0), counts > 0
-
-
-def _prior_weight(prior_weight: Any, n: Array) -> Array:
-    return prior_weight * (1 + SMALL_GROUP / n)
 
 
 def _limits(sketch: Sketch, predictive: Predictive, learned: Learned) -> Array:

@@ -16,8 +16,6 @@ TILE_BITS = 7
 TILES = 2**TILE_BITS
 # A fit's time follows this. Twice as many gain under 0.001 in total variation at n = 1,000.
 CLUSTERS = TILES
-# Rows with windows differ in more ways, so they get a quarter more.
-WINDOWED_CLUSTERS = 5 * TILES // 4
 
 # A tile's number, with room between its bits for those of three more.
 _SPREAD = sum((np.arange(TILES, dtype=np.int32) >> bit & 1) << 4 * bit for bit in range(TILE_BITS))
@@ -46,7 +44,7 @@ def cluster(rows: Clusters, tiles: list[Table], censored: Table) -> Clusters:
     keys = sum(spread) + _EXACT * (rows.interval.low == rows.interval.high).astype(np.int32)
     keys = xp.where(rows.counts > 0, keys + _CENSORED * censored.astype(np.int32), _UNUSED)
     order = xp.argsort(keys, axis=1)
-    cuts = _cuts(take(keys, order), CLUSTERS if rows.window is None else WINDOWED_CLUSTERS)
+    cuts = _cuts(take(keys, order), CLUSTERS)
     weights = take(rows.counts, order)
     counts = sum_between(weights, cuts)
 

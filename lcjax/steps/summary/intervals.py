@@ -36,8 +36,6 @@ MOST_REACH = 1e7
 WIDE_REACH = 1e12
 # An interval narrower than NARROW * scale is its midpoint: float32 could not resolve its mass.
 NARROW = 1e-3
-# In a wide summary the limit is WIDE_NARROW * its distance from the origin.
-WIDE_NARROW = 1e-5
 
 
 class ByTile(NamedTuple):
@@ -134,15 +132,14 @@ def summarise_intervals(
             loc, reach = _origin(centre, scale, step, sign * origin), 0 * scale + WIDE_REACH
             limits = wide_limits(thinned(ranked), loc, centre, scale, step, LARGE.wide_blocks - 1)
             limits = to_bin_edge(limits, step, 0.5)
-            narrow = WIDE_NARROW * xp.abs(rows.interval.high - loc)
         else:
-            loc, narrow = centre, NARROW * scale
+            loc = centre
             reach = xp.fmin(xp.fmax(REACH_PER_ROW / share * (not log), LEAST_REACH), MOST_REACH)
             limits = tile_limits(ranked, loc, scale, NARROW, reach, TILES - 1)
+            rows = _narrow_to_exact(rows, NARROW * scale)
         limits = xp.sort(xp.clip(xp.nan_to_num(limits / scale), -reach, reach), axis=1)
         tiles = _Tiles(loc, scale, limits, 2 * xp.nan_to_num(reach))
 
-        rows = _narrow_to_exact(rows, narrow)
         exact_counts = rows.counts * (rows.interval.low == rows.interval.high)
         exact = sort_counted(rows.interval.low, exact_counts, weighted)
         exact_by_tile, per_count = tiles.by_tile(exact, exact_counts)

@@ -35,8 +35,6 @@ WIDE_VALUE_CUTS = 48
 WIDE_RATIO = 4.0
 # It has this many on each side, at CUT_REACH * WIDE_RATIO^k shortest halves from the centre.
 FAR_CUTS = 14
-# It has this many between the centre and 0, at centre / WIDE_RATIO^k, for the logarithm's sake.
-SMALL_CUTS = 10
 # In a wide summary, values are told apart if their gap is over RELATIVE_GRAIN * |value|.
 RELATIVE_GRAIN = 1e-4
 # A small wide summary places this share of its cuts by rank, and the rest at the widest gaps.
@@ -66,9 +64,8 @@ def wide_limits(
     if count < SMALL.wide_blocks:
         return _by_rank_and_gap(rows, origin, centre, scale, least, count) - origin
     far = CUT_REACH * scale * (WIDE_RATIO ** np.arange(1, FAR_CUTS + 1)).astype(dtype)
-    small = centre * (WIDE_RATIO ** -np.arange(1, SMALL_CUTS + 1)).astype(dtype)
     # Zero has a block to itself: it is the likeliest atom, and has no logarithm.
-    fixed = [centre - far, centre + far, small, -least, 0 * least]
+    fixed = [centre - far, centre + far, -least, 0 * least]
     fixed = xp.concatenate(fixed, axis=1) - origin
     by_value = centre - origin + _by_value(scale, WIDE_VALUE_CUTS)
     by_rank = count - fixed.shape[1] - WIDE_VALUE_CUTS - 2 * EDGE_CUTS

@@ -8,8 +8,6 @@ from lcjax.distributions.arrays import DOUBLE_ERROR
 from lcjax.steps.summary.grid import AGREEMENT, grid_step, mean_among, shortest_gap
 from lcjax.steps.summary.tables import Table, namespace, surely_none
 
-# If this share of the values repeat, their grid overrules a finer one, which junk made by chance.
-OVERRULING = 0.93
 # The grid is judged within this many shortest halves of the centre.
 NEAR_HALVES = 3
 # Values closer than this share of the spread are ties, such as 37.2 - 37.1 and 36.6 - 36.5.
@@ -81,7 +79,7 @@ def detect_grid(
     step = xp.where(has_ties | (n < MUST_REPEAT * values.shape[1]), step, 0)
     repeat_step = xp.zeros_like(step) if surely_none(with_tails.repeated) else regular_step(lumps)
     repeats = mean_among(repeated, distance <= xp.maximum(half, 1.5 * repeat_step))
-    by_repeats = (repeat_step > 0) & (repeats >= xp.where(step > 0, OVERRULING, AGREEMENT))
+    by_repeats = (repeat_step > 0) & (repeats >= AGREEMENT)
     step = xp.where(by_repeats, repeat_step, step)
 
     candidates = xp.where(repeated | ~by_repeats, distance, xp.inf)

@@ -8,6 +8,8 @@ from lcjax.steps.summary.sorting import sort_on_device
 
 RNG = np.random.default_rng(0)
 NORMAL = RNG.normal(size=2000)
+MOSTLY_ZERO = np.repeat([-1, 0, 1, 2], [75, 300, 100, 25])
+LARGE = np.geomspace(1e3, 1e5, 500)
 
 
 def summary_of(values, xp=np):
@@ -48,6 +50,9 @@ def test_the_scale_survives_nearly_half_outliers():
         (np.round(np.round(NORMAL * 4 + 12) * 1.15078, 2), 1.15078),
         (np.round(NORMAL * 5) * 0.1 + RNG.choice([0.3, 0.1 + 0.2], 2000), 0.1),
         (np.r_[np.round(NORMAL * 3), RNG.uniform(-30, 30, 100)], 1),
+        # One value holds most of the data, but for the error of a difference, or of float32.
+        ((LARGE + 0.1 * MOSTLY_ZERO + 0.3 - 0.1 - 0.2) - LARGE, 0.1),
+        (np.r_[5.1 + 0.2 * MOSTLY_ZERO, np.float32(5.1 + 0.2 * MOSTLY_ZERO)], 0.2),
     ],
 )
 def test_rounding_is_detected(values, step):
@@ -109,3 +114,23 @@ def test_missing_values_move_no_cut_of_a_small_wide_summary(sign):
 
     values = sign * np.exp(NORMAL[:500])
     np.testing.assert_array_equal(counts(values), counts(np.append(values, [np.nan] * 9)))
+
+
+@pytest.mark.parametrize("size", [64, 256])
+def test_a_wide_summary_gives_blocks_of_their_own_to_a_stuck_value_and_far_junk(size):
+    values = np.r_[np.exp(NORMAL), [1.3] * 300, 1e6 + NORMAL[:200]]
+    bounds = np.array([[-np.inf, np.inf]])
+    summary = summarise(values[None], None, bounds, discrete=False, size=size, wide=True)
+    below = np.sum(values < 1.3)
+    assert {below, below + 300, 2300} <= set(np.cumsum(summary.blocks.counts[0]).tolist())
+
+
+def test_a_value_between_two_points_of_a_grid_keeps_its_block_in_any_units():
+    values = np.r_[np.round(3 * NORMAL), np.arange(-5, 5) + 0.5]
+    wanted = summary_of(values).blocks.counts
+    np.testing.assert_array_equal(summary_of(0.1 * values + 0.3).blocks.counts, wanted)
+
+
+def test_coarse_data_whose_quantiles_are_symmetric_is_turned_like_its_mirror_image():
+    values = np.repeat([1.0, 2, 3], [14, 71, 15])
+    assert summary_of(values).sign == -summary_of(-values).sign
