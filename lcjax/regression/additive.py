@@ -179,7 +179,7 @@ def _solve(
         shares = 1 - posterior.coefficient_variances()[penalised] / prior_variances[blocks]
         effective = np.bincount(blocks, np.maximum(shares, 0))
         squares = np.bincount(blocks, guess[penalised] ** 2)
-        squares += _PRIOR_COUNT * (_PRIOR_SIZE * scale) ** 2
-        prior_variances = squares / (effective + _PRIOR_COUNT)
+        added = _PRIOR_COUNT * (_PRIOR_SIZE * scale) ** 2
+        prior_variances = (squares + added) / (effective + _PRIOR_COUNT)
     assert posterior is not None
     return posterior, prior_variances, 1 + float(effective.sum())
