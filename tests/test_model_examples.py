@@ -57,4 +57,4 @@ def test_entropy_descent_unmixes_sources_among_junk():
         found = example["descend_entropy"](rows, steps)(fresh)
         return np.mean(-np.expm1(np.minimum(found - truth, 0)))
 
-    assert distance(30) < 0.08 and distance(1) > 0.15
+    assert distance(60) < 0.06 and distance(1) > 0.15
