@@ -41,7 +41,8 @@ def statistics(values: Any, weights: Any, point: float, transform: str | None) -
 
 
 def errors(function: Callable[..., Any], data: tuple, direction: tuple) -> list[float]:
-    """The median relative error for each statistic; then that of a longer step, over them all."""
+    """The median relative error for each statistic. Then, over them all, its 90% quantile, and the
+    median for differences with a longer step."""
 
     def difference(step: float) -> np.ndarray:
         up, down = (
@@ -54,7 +55,8 @@ def errors(function: Callable[..., Any], data: tuple, direction: tuple) -> list[
         *map(difference, (STEP, OTHER_STEP)),
     )
     with np.errstate(divide="ignore"):
-        return [*np.median(abs(derivative / near - 1), axis=0), np.median(abs(far / near - 1))]
+        own, longer = abs(derivative / near - 1), abs(far / near - 1)
+    return [*np.median(own, axis=0), np.quantile(own, 0.9, method="lower"), np.median(longer)]
 
 
 def agreement(datasets: int, sizes: list[int], rng: np.random.Generator) -> None:
@@ -80,7 +82,7 @@ def agreement(datasets: int, sizes: list[int], rng: np.random.Generator) -> None
             f"\n| Moving the {moved} | n | Mean | Median | 90% quantile | Entropy | `log_prob` |",
             end="",
         )
-        print(" Longer step |", "|---" * 8 + "|", *rows, sep="\n")
+        print(" One in ten | Longer step |", "|---" * 9 + "|", *rows, sep="\n")
 
 
 def seconds(function: Callable[[Any], Any], values: Any) -> float:
@@ -113,7 +115,7 @@ def cost(datasets: int, sizes: list[int], rng: np.random.Generator) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--datasets", type=int, default=256)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[100, 1000])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[100, 400, 1000])
     parser.add_argument("--only", choices=["agreement", "cost"])
     options = parser.parse_args()
     for part in agreement, cost:
