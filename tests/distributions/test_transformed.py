@@ -35,6 +35,11 @@ X = np.array([-40.0, -3, 0, 1, 3, 14, 20, 33, 400, 1e4])
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
 
 
+def log_sf(z):
+    """That of `BASE`, in closed form: older SciPy takes log(sf), which loses digits near sf = 1."""
+    return np.where(z < 0, np.log1p(-np.exp(RATE * z) / 2), -RATE * z - np.log(2))
+
+
 def laplace_in_z(discrete=False, rate=RATE):
     """A batch with one member for each of `MAPS`. The knots leave both pieces and tails to test."""
     kind, center, scale = np.array([fields for fields, *_ in MAPS], float).T
@@ -82,7 +87,7 @@ def test_the_reals_follow_the_change_of_variables(double, tolerance):
         assert_allclose(found["prob"], density(X), **close)
         assert_allclose(found["cdf"], BASE.cdf(to_z(X)), **close)
         assert_allclose(found["sf"], BASE.sf(to_z(X)), **close)
-        assert_allclose(found["log_sf"][:-1], BASE.logsf(to_z(X[:-1])), **close)
+        assert_allclose(found["log_sf"][:-1], log_sf(to_z(X[:-1])), **close)
         assert_allclose(found["hazard"][:-1], (density(X) / BASE.sf(to_z(X)))[:-1], **close)
         assert_allclose(to_z(found["icdf"][:-2].astype(float)), BASE.ppf(LEVELS), atol=tolerance)
         assert_array_equal(found["icdf"][-2:], [0 if kind == LOG else -np.inf, np.inf])
