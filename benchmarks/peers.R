@@ -27,7 +27,13 @@ peers <- list(
 )
 peer <- peers[[arguments[1]]]
 samples <- lapply(strsplit(readLines(arguments[2]), " "), as.numeric)
-attempt <- function(work) tryCatch(suppressWarnings(work), error = function(error) NULL)
+# A fit that takes longer counts as failed: logcondens can run on and on where there is a typo.
+most_seconds <- 30
+attempt <- function(work) {
+  setTimeLimit(elapsed = most_seconds)
+  on.exit(setTimeLimit())
+  tryCatch(suppressWarnings(work), error = function(error) NULL)
+}
 invisible(capture.output(attempt(peer$fit(samples[[1]]))))  # so that loading is not timed
 for (x in samples) {
   capture.output({
