@@ -5,7 +5,7 @@
 static inline float least(float a, float b) { return a < b ? a : b; }
 
 /* Carry each dataset's layer across all its intervals, and write out the last layer. */
-void last_layers(int datasets, const int *slopes, const float candidates[2][ROWS][LEVELS],
+void last_layers(int datasets, const int *rises, const float candidates[2][ROWS][LEVELS],
                  const float masses[][INTERVALS][2], float out[][ROWS][LEVELS]) {
   for (int dataset = 0; dataset < datasets; dataset++) {
     float layers[2][ROWS * LEVELS] = {{0}};
@@ -14,14 +14,15 @@ void last_layers(int datasets, const int *slopes, const float candidates[2][ROWS
       float *restrict next = layers[(i + 1) % 2];
       float cheapest[LEVELS] = {0};
       for (int row = ROWS - 1; row >= 0; row--) {
-        const int slope = slopes[row];
-        const float *shifted = old + row * LEVELS - slope;
+        const int rise = rises[row];
+        const float *shifted = old + row * LEVELS - rise;
 #pragma omp simd
         for (int level = 0; level < LEVELS; level++) {
           float left = candidates[0][row][level], right = candidates[1][row][level];
           float shared = least(left, mass[0]) + least(right, mass[1]);
-          float cost = shifted[level] + (PRICE * (left + right) - shared);
-          cheapest[level] = least(cheapest[level], (unsigned)(level - slope) < LEVELS ? cost : 0);
+          float before = shifted[level];
+          float cost = (level >= rise ? before : 0) + (PRICE * (left + right) - shared);
+          cheapest[level] = least(cost, cheapest[level]);
           next[row * LEVELS + level] = cheapest[level];
         }
       }

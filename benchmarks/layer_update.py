@@ -25,10 +25,10 @@ from lcjax.steps.projection import coarse
 from lcjax.steps.projection.shortest_path import update_layer
 from lcjax.steps.sizes import LARGE
 
-SLOPES = coarse.slopes().astype(np.int32)
+RISES = np.array(coarse.RISES, np.int32)
 LEVELS = coarse.LEVELS_AN_INTERVAL * LARGE.intervals
-LAYER = (len(SLOPES), LEVELS)
-STATES = LARGE.intervals * len(SLOPES) * LEVELS
+LAYER = (len(RISES), LEVELS)
+STATES = LARGE.intervals * len(RISES) * LEVELS
 C_FLAGS = ["-O3", "-march=native", "-fopenmp-simd", "-fno-trapping-math", "-shared", "-fPIC"]
 if platform.machine() == "x86_64":
     C_FLAGS.append("-mprefer-vector-width=512")  # compilers hold back AVX-512 unless asked
@@ -39,14 +39,14 @@ if platform.machine() == "x86_64":
 def jax_last_layers(masses: jax.Array) -> jax.Array:
     def advance(flat: jax.Array, halves: tuple) -> tuple[jax.Array, None]:
         costs = partial(coarse.edge_costs, LARGE.intervals, halves)
-        return update_layer(flat.reshape(LAYER), costs, SLOPES).ravel(), None
+        return update_layer(flat.reshape(LAYER), costs, RISES).ravel(), None
 
     start = jnp.zeros(LAYER, jnp.float32).ravel()
     return jax.lax.scan(advance, start, (masses[::2], masses[1::2]))[0].reshape(LAYER)
 
 
 def compile_c(directory: Path) -> Callable[[np.ndarray], np.ndarray]:
-    sizes = {"INTERVALS": LARGE.intervals, "ROWS": len(SLOPES), "LEVELS": LEVELS}
+    sizes = {"INTERVALS": LARGE.intervals, "ROWS": len(RISES), "LEVELS": LEVELS}
     defines = [f"-D{name}={size}" for name, size in sizes.items()] + [f"-DPRICE={coarse.L1_PRICE}f"]
     compiler, library = shlex.split(os.environ.get("CC", "cc")), directory / "layer_update.so"
     source = Path(__file__).with_suffix(".c")
@@ -59,7 +59,7 @@ def compile_c(directory: Path) -> Callable[[np.ndarray], np.ndarray]:
 
     def last_layers(masses: np.ndarray) -> np.ndarray:
         out = np.empty((len(masses), *LAYER), np.float32)
-        function(len(masses), SLOPES.ctypes, candidates.ctypes, masses.ctypes, out.ctypes)
+        function(len(masses), RISES.ctypes, candidates.ctypes, masses.ctypes, out.ctypes)
         return out
 
     return last_layers
@@ -79,7 +79,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=50)
     options = parser.parse_args()
 
-    print(f"jax {jax.__version__} on {jax.default_backend()}; {STATES} states a dataset\n")
+    print(f"jax {jax.__version__} on {jax.default_backend()}; {STATES} states a scan\n")
     print("| Datasets a call | C | `update_layer` | With back-pointers and backtrack |")
     print("|---|---|---|---|")
     whole_path, rng = jax.jit(jax.vmap(coarse.coarse_path)), np.random.default_rng(0)
@@ -88,8 +88,11 @@ def main() -> None:
         for chunk in options.chunks:
             masses = rng.dirichlet(np.ones(2 * LARGE.intervals), chunk).astype(np.float32)
             np.testing.assert_allclose(c_last_layers(masses), jax_last_layers(masses), atol=1e-6)
-            functions = (c_last_layers, jax_last_layers, whole_path)
-            cells = (f"{ns_a_state(f, masses, options.repeats):.2f} ns" for f in functions)
+            times = [
+                ns_a_state(f, masses, options.repeats) for f in (c_last_layers, jax_last_layers)
+            ]
+            times.append(ns_a_state(whole_path, masses, options.repeats) / 2)  # it scans both ways
+            cells = (f"{time:.2f} ns" for time in times)
             print(f"| {chunk} | {' | '.join(cells)} |")
 
 

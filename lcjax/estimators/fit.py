@@ -1,6 +1,7 @@
 """The pipeline: summarise, pilot, shortest path, polish."""
 
 import functools
+import math
 import numbers
 from typing import Any
 
@@ -24,9 +25,8 @@ from lcjax.steps.mirroring import restore
 from lcjax.steps.pilot import PilotPieces, learn_pieces, most_pieces, pairs_to_keep
 from lcjax.steps.polish import maximum_likelihood, rounds
 from lcjax.steps.polish.refit import Refit
-from lcjax.steps.projection import check_eps, default_eps, project
+from lcjax.steps.projection import check_eps, default_eps, project_pilot
 from lcjax.steps.projection.basin import find_basin
-from lcjax.steps.projection.lattice import Lattice
 from lcjax.steps.sizes import LARGE, size_of
 from lcjax.steps.summary import Blocks, Summary
 
@@ -34,12 +34,14 @@ from lcjax.steps.summary import Blocks, Summary
 MLE_BLOCKS = 256
 # Blocks for a pilot that is the answer, or the paper's input. It can break only between them.
 PILOT_BLOCKS = 1024
+# The paper's input needs only TV_BLOCKS_FACTOR / eps of them, and more would cost time.
+TV_BLOCKS_FACTOR = 12
+# It has at least this many, with which a summary still places cuts at hard edges.
+LEAST_TV_BLOCKS = 256
 # That pilot keeps n^(1/5) pairs split, and at most this many, which n = 20 million reaches.
 PILOT_PAIRS = 30
 # Datasets in a chunk, for pipelines that cost many times the default's.
 SMALL_CHUNK = 32
-# Groups of projections in a chunk: enough that those which need another window can share one.
-TV_GROUPS = 4
 
 _Learned = tuple[assembly.Single, Blocks]  # a fit, and the data it kept
 
@@ -108,7 +110,7 @@ to_result = stage(effort=FULL)(assembly.to_result)
 @stage("discrete", "eps", effort=FULL)
 def _tv(summary: Summary, pieces: PilotPieces, discrete: bool, eps: Any) -> _Learned:
     pilot = assembly.blank_failures(assembly.to_pilot(summary, pieces, discrete), summary.status)
-    return assembly.within_support(summary, project(pilot, eps=eps)[0])
+    return assembly.within_support(summary, project_pilot(pilot, eps)[0])
 
 
 @stage("discrete")
@@ -134,6 +136,12 @@ def _pilot_steps(
 def _to_estimate(summary: Summary, pieces: PilotPieces, discrete: bool) -> PiecewiseLinear:
     pilot = restore(summary, assembly.to_pilot(summary, pieces, discrete))
     return assembly.blank_failures(pilot, summary.status)
+
+
+def _tv_blocks(eps: float) -> int:
+    """A power of two, so that most values of `eps` share the pilot's compiled code."""
+    wanted = 2 ** math.ceil(math.log2(TV_BLOCKS_FACTOR / eps))
+    return min(max(wanted, LEAST_TV_BLOCKS), PILOT_BLOCKS)
 
 
 def robust_pipeline(discrete: bool) -> Pipeline:
@@ -168,7 +176,8 @@ def fit(
         method: `"robust"` sets outliers aside, and smooths. `"tv"` is the algorithm of
             Diakonikolas, Kane and Stewart, and alone carries their guarantee. `"mle"` is the plain
             maximum-likelihood fit.
-        eps: The accuracy of `"tv"`. By default it follows the length of the longest dataset.
+        eps: The accuracy of `"tv"`, 0.005 or more. By default it is about n^(-2/5) for the longest
+            dataset, down to 0.01.
         transform: `"log"` fits a distribution whose logarithm is log-concave; values of 0 or less
             are then outliers. `"auto"` chooses the identity, the logarithm or an asinh for each
             dataset. Either gives a `Transformed`, in the data's own units.
@@ -193,10 +202,8 @@ def fit(
         raise ValueError(f"method must be 'robust', 'tv' or 'mle', not {method!r}")
     if method == "tv":
         eps = default_eps(data.lengths().max(initial=1)) if eps is None else check_eps(eps)
-        chunk = TV_GROUPS * max(Lattice.within(eps).side_by_side("cpu"), 2)
-        pipeline = Pipeline(
-            InBlocks(PILOT_BLOCKS, discrete), _steps, (discrete, method, eps), chunk
-        )
+        summarise = InBlocks(_tv_blocks(eps), discrete)
+        pipeline = Pipeline(summarise, _steps, (discrete, method, eps), SMALL_CHUNK)
     elif eps is not None:
         raise ValueError(f"eps belongs to method='tv'; method={method!r} has no use for it")
     elif method == "mle":

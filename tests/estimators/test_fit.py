@@ -122,6 +122,24 @@ def test_the_papers_method_ignores_a_cluster(law):
     np.testing.assert_allclose(result.outlier_share, 0.1, atol=0.02)
 
 
+@pytest.mark.slow
+def test_the_papers_method_is_not_stretched_over_a_block_of_junk_but_bridges_a_gap():
+    # A broad law is 0.34 from the first kind of data, and the truth 0.40.
+    law, rng = stats.nbinom(9, 0.03), np.random.default_rng(0)
+    samples = draw(law, (8, 4000)).astype(float)
+    samples[:4, :1600] = rng.integers(1000, 2000, (4, 1600))
+    samples[4:][(samples[4:] > law.ppf(0.35)) & (samples[4:] < law.ppf(0.6))] = np.nan
+    result = lcjax.fit(samples, discrete=True, method="tv", eps=0.05)
+    assert distance(result.dist, law).max() < 0.15
+
+
+@pytest.mark.slow
+def test_the_papers_method_goes_on_gaining_from_more_values():
+    law = stats.gamma(3)
+    few, many = (lcjax.fit(draw(law, n), method="tv").dist for n in (10**4, 10**6))
+    assert distance(many, law) < min(distance(few, law) / 2, 0.005)
+
+
 @pytest.mark.unoptimised
 @pytest.mark.filterwarnings("ignore::lcjax.FitWarning")
 def test_no_value_that_the_papers_method_keeps_is_impossible():

@@ -34,17 +34,13 @@ def as_on_a_gpu(monkeypatch):
 
 
 def test_whole_layers_give_the_same_paths(as_on_a_gpu):
-    slopes = np.array([-5, -2, -1, 0, 1, 3])
-    tables = np.random.default_rng(0).integers(-9, 8, (100, 16, len(slopes), 9)).astype(np.float32)
-    tables[:, :2] = tables[:, 13:] = 1
-    span = np.int32(2), np.int32(13)
-
-    def paths(tables, span):
-        return jax.vmap(lambda t: shortest_path(lambda c, row: c[row], t, slopes, 9, span=span))(
-            tables
-        )
-
-    np.testing.assert_array_equal(as_on_a_gpu(paths, tables, span), paths(tables, span))
+    rng = np.random.default_rng(0)
+    tables = rng.integers(-9, 8, (100, 2, 16, 6, 9)).astype(np.float32)
+    rises = (rng.integers(0, 10, (100, 2, 16, 6)) * (np.arange(6) > 0)).astype(np.int32)
+    paths = jax.vmap(lambda table, rises: shortest_path(lambda c, row: c[row], table, rises, 9))
+    jax.tree.map(
+        np.testing.assert_array_equal, as_on_a_gpu(paths, tables, rises), paths(tables, rises)
+    )
 
 
 def test_the_default_fit_is_the_same(as_on_a_gpu):

@@ -1,52 +1,70 @@
 """A log-concave distribution near a piecewise linear one: Theorem 10 of the paper cited below.
 
-A *window* is a centre and a spread. Equal intervals are laid over it, and their ends are the
-*nodes*. Each interval has CELLS cells, over which errors are summed. The `Lattice` says how many
-intervals there are, and which log densities (levels) and slopes are allowed. A *path* gives each
-node a level, or OUTSIDE past the support, and the shortest concave one is the answer.
+Nodes are placed on the target (`nodes.py`). The `Lattice` says which log densities (levels) and
+slopes a path may have between them, an `ErrorTable` prices each edge, and the shortest concave path
+is the answer. It is sought a few times over, at different prices and units of length.
 """
 
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from lcjax.compiling.efforts import FULL
 from lcjax.distributions import DiscreteLogConcave, LogConcave, PiecewiseLinear, tv_distance
 from lcjax.distributions.padding import padded
-from lcjax.steps.projection.error_table import CELLS, ErrorTable
+from lcjax.steps.projection.error_table import ErrorTable, edge_costs, rises_in_levels
 from lcjax.steps.projection.lattice import Lattice, check_eps
-from lcjax.steps.projection.shortest_path import OUTSIDE, never_empty, shortest_path, support_nodes
-from lcjax.steps.projection.window import ATTEMPTS, Window, place_window
+from lcjax.steps.projection.nodes import Cells, nearest_uniform, place_cells, shortest_half
+from lcjax.steps.projection.path_density import to_distribution
+from lcjax.steps.projection.shortest_path import shortest_path
 from lcjax.steps.short_arrays import batch_as_rows
 
 Projection = tuple[LogConcave | DiscreteLogConcave, Array]
+
+# Each attempt has a price (see `error_table.py`) and a unit: the shortest half, or half the width
+# of the nearest uniform law, which still suits a target in which no one part holds half.
+_ATTEMPTS = (
+    (0.5, "half"),  # L1. This one carries the guarantee.
+    # L1 drops a share m that lies beyond a gap sooner than total variation does. A price of
+    # (1 - m) / (2 - m) makes them agree, and 0.3 is below that for every m up to 1/2.
+    (0.3, "uniform"),
+    (0.4, "half"),  # bridges a gap, but not the wider one before an island
+    (0.25, "half"),  # beside much junk, a normalised law has mass to spare for wider gaps still
+)
+# A fit makes only the first so many. The others find nearer laws, but seldom truer ones.
+_ATTEMPTS_OF_A_FIT = 2
+# The multiples of a law that `_corruption` tries: from half of the data added to half removed.
+_MULTIPLES = tuple(np.geomspace(0.5, 2, 33).tolist())
 
 
 def project(g: PiecewiseLinear, *, eps: float) -> Projection:
     """Find a log-concave distribution that is about as near to `g` as any, in total variation.
 
-    This is the algorithm of Diakonikolas, Kane and Stewart, *Efficient Robust Proper Learning of
-    Log-concave Distributions*. If the nearest log-concave distribution is OPT away, the result is
-    proved to be O(OPT + eps) away. In practice it is nearly always within OPT + eps.
+    This is the shortest path of Diakonikolas, Kane and Stewart, *Efficient Robust Proper Learning
+    of Log-concave Distributions*, on nodes placed by mass. If the nearest log-concave distribution
+    is OPT away, the result is within OPT + eps in practice. docs/internals/guarantee.md says what
+    is proved.
 
     A batch is projected in groups that fit a memory budget, also under `vmap`.
     No gradient flows through the result.
 
     Args:
         g: The target or a batch of them, on the reals or the integers. NaN gives NaN.
-        eps: The accuracy, static under `jit`. The work grows a little faster than eps^-4.
+        eps: The accuracy, 0.005 or more, and static under `jit`. The work grows as eps^-3.
 
     Returns:
         The distribution, which has bounded support, and its exact distance from `g`.
 
     Raises:
         TypeError: If `g` is not a `PiecewiseLinear`.
-        ValueError: If `eps` is not between 0 and 1, or so small that the lattice would not fit in
-            memory. The message names the smallest `eps` that fits.
+        ValueError: If `eps` is under 0.005, or not under 1.
 
     Examples:
         >>> g = PiecewiseLinear.from_histogram([0, 1, 50, 51], [9, 0, 1])
@@ -59,116 +77,92 @@ def project(g: PiecewiseLinear, *, eps: float) -> Projection:
             f"project needs a PiecewiseLinear, not {type(g).__name__}; make one with "
             "fit_piecewise_linear, PiecewiseLinear.from_histogram or dist.to_piecewise_linear"
         )
-    return _project_batch(Lattice.within(check_eps(eps)), g)
+    return _project_batch(Lattice.within(check_eps(eps)), False, g)
 
 
-@padded("lattice", effort=FULL)
-def _project_batch(lattice: Lattice, g: PiecewiseLinear) -> Projection:
+def project_pilot(pilot: PiecewiseLinear, eps: float) -> Projection:
+    """`project` for a fit, which seeks the law behind the data rather than the nearest one.
+
+    A law stretched over a large block of junk can be a little nearer to the data than the true one.
+    But the data would then have had values removed as well as added, so that counts against it.
+    """
+    return _project_batch(Lattice.within(eps), True, pilot)
+
+
+@padded("lattice", "is_fit", effort=FULL)
+def _project_batch(lattice: Lattice, is_fit: bool, g: PiecewiseLinear) -> Projection:
     batch, dtype = g.batch_shape, jnp.result_type(g.edges, g.masses, float)
     members = jax.tree.map(
         lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]).astype(dtype),
         lax.stop_gradient(g),
     )
+    attempts = _ATTEMPTS_OF_A_FIT if is_fit else len(_ATTEMPTS)
+    at_once = max(lattice.side_by_side(jax.default_backend()) // attempts, 1)
+    one = partial(_project_one, lattice, _ATTEMPTS[:attempts], is_fit)
     # Under `vmap`, this joins the outer batch to the rows, so that the memory budget still holds.
-    results = batch_as_rows(partial(_project_rows, lattice=lattice))(members)
+    results = batch_as_rows(partial(_in_groups, one, at_once))(members)
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), results)
 
 
-def _project_rows(g: PiecewiseLinear, *, lattice: Lattice) -> Projection:
-    """Try the paper's window, the target's median and IQR, and then others (see `window.py`).
-
-    A target stops once it is within eps, so one that is far from log-concave tries them all.
-    """
+def _in_groups(one: Callable[..., Any], at_once: int, g: PiecewiseLinear) -> Projection:
+    """`vmap(one)`, on a few targets at a time. A group of NaN, such as padding, is skipped."""
     (count,) = g.batch_shape
-    size = min(lattice.side_by_side(jax.default_backend()), count)
-    finite = (jnp.isfinite(leaf).all(range(1, leaf.ndim)) for leaf in jax.tree.leaves(g))
-    valid = jnp.stack(list(finite)).all(axis=0)
-    standard = dataclasses.replace(g, loc=jnp.zeros_like(g.loc), scale=jnp.ones_like(g.scale))
+    if count <= at_once:
+        return jax.vmap(one)(g)
+    groups = -(-count // at_once)
+    size = -(-count // groups)
 
-    def attempt(turn: Array, best: Projection) -> Projection:
-        # The unfinished targets are sorted first, and solved `size` at a time.
-        wanted = valid & ~(best[1] <= lattice.eps)
-        queue = jnp.argsort(~wanted)
+    def grouped(leaf: Array) -> Array:
+        padding = [(0, size * groups - count)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, padding, mode="edge").reshape(groups, size, *leaf.shape[1:])
 
-        def solve_group(group: Array, best: Projection) -> Projection:
-            rows = lax.dynamic_slice_in_dim(queue, group * size, size)
-            targets = jax.tree.map(lambda leaf: leaf[rows], standard)
-            found = _nearest_in_windows(targets, lattice, turn, wanted[rows])
-            better = wanted[rows] & (found[1] < jnp.nan_to_num(best[1][rows], nan=jnp.inf))
-            rows = jnp.where(better, rows, count)  # a write out of range is dropped
-            return jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), best, found)
+    def project_group(g: PiecewiseLinear) -> Projection:
+        together = jax.jit(jax.vmap(one))
+        shapes = jax.eval_shape(together, g)
+        nans = jax.tree.map(lambda x: jnp.full_like(g.loc, jnp.nan, shape=x.shape), shapes)
+        return lax.cond(jnp.isnan(g.loc).all(), lambda _: nans, together, g)
 
-        return lax.fori_loop(0, -(-wanted.sum() // size), solve_group, best)
-
-    nans = jnp.full_like(g.loc, jnp.nan)
-    knots = jnp.full_like(nans, jnp.nan, shape=(count, lattice.intervals + 1))
-    if g.discrete:
-        best = DiscreteLogConcave(nans, knots, knots, nans, nans), nans
-    else:
-        best = LogConcave(nans, nans, knots, knots, nans, nans), nans
-    dist, distance = lax.fori_loop(0, ATTEMPTS, attempt, best) if count else best
-    units = {"loc": g.loc} if g.discrete else {"loc": g.loc, "scale": g.scale}
-    # Adding 0 * distance makes them NaN where the distance is.
-    return dataclasses.replace(dist, **{k: v + 0 * distance for k, v in units.items()}), distance
+    results = lax.map(project_group, jax.tree.map(grouped, g))
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], results)
 
 
-def _nearest_in_windows(
-    targets: PiecewiseLinear, lattice: Lattice, turn: Array, wanted: Array
+def _project_one(
+    lattice: Lattice, attempts: tuple[tuple[float, str], ...], is_fit: bool, g: PiecewiseLinear
 ) -> Projection:
-    """The paper's "Full-Algorithm", for some targets side by side."""
+    """The paper's "Full-Algorithm"."""
+    standard = dataclasses.replace(g, loc=jnp.zeros_like(g.loc), scale=jnp.ones_like(g.scale))
+    cells = place_cells(standard, lattice)
+    half, uniform = shortest_half(standard), nearest_uniform(cells) / 2
+    # A piece as narrow as the floats allow has no half.
+    units = {"half": jnp.where(half > 0, half, uniform), "uniform": uniform}
 
-    def lay_out(g: PiecewiseLinear) -> tuple[Array, ErrorTable]:
-        window = place_window(g, turn)
-        cuts, spread = _place_cuts(lattice, window, g.discrete)
-        table = ErrorTable.build(g, lattice, cuts, spread, window.price)
-        return jnp.append(cuts[:, 0], cuts[-1, -1]), table
+    def attempt(price: Array, unit: Array) -> tuple[Projection, Array]:
+        table = ErrorTable.build(cells, lattice, unit, g.discrete)
+        rises = rises_in_levels(cells.nodes, lattice, unit)
+        costs = partial(edge_costs, lattice, price)
+        path = shortest_path(costs, table, rises, len(lattice.heights))
+        path = path.or_flat_across(jnp.argmax(cells.masses.sum(axis=1)))
+        dist = to_distribution(path, cells.nodes, lattice, unit, g.discrete)
+        distance = tv_distance(standard, dist)
+        return (dist, distance), distance + _corruption(cells, dist) if is_fit else distance
 
-    nodes, tables = jax.vmap(lay_out)(targets)
-    # All targets scan the union of their useful intervals, so that one loop serves them under
-    # `vmap`. A wider range does not change a target's best path.
-    firsts, stops = jax.vmap(ErrorTable.useful_span)(tables)
-    span = jnp.where(wanted, firsts, lattice.intervals).min(), jnp.where(wanted, stops, 0).max()
-
-    def solve(g: PiecewiseLinear, nodes: Array, table: ErrorTable) -> Projection:
-        costs, masses = table.edge_costs, table.masses
-        path = shortest_path(costs, masses, lattice.slopes, lattice.levels, span=span)
-        path = never_empty(path, masses.sum(axis=1))  # the mass of each interval
-        dist = _to_distribution(path, nodes, lattice, g.discrete)
-        return dist, tv_distance(g, dist)
-
-    return jax.vmap(solve)(targets, nodes, tables)
+    found, scores = jax.vmap(attempt)(
+        jnp.array([price for price, _ in attempts], jnp.float32),
+        jnp.stack([units[name] for _, name in attempts]),
+    )
+    dist, distance = jax.tree.map(lambda leaf: leaf[jnp.nanargmin(scores)], found)
+    frame = {"loc": g.loc} if g.discrete else {"loc": g.loc, "scale": g.scale}
+    result = dataclasses.replace(dist, **frame), distance
+    valid = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(g)]).all()
+    return jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), result)
 
 
-def _place_cuts(lattice: Lattice, window: Window, discrete: bool) -> tuple[Array, Array]:
-    """The cells' edges, of shape (intervals, CELLS + 1); and the window's spread, kept above 0.
+def _corruption(cells: Cells, dist: LogConcave | DiscreteLogConcave) -> Array:
+    """The least sum of the share of the target that was added to `dist`, and of `dist` removed.
 
-    Each edge is a multiple of `ulp`, the spacing of floats beyond the farthest edge, or on the
-    integers at least 1. So all intervals have exactly the same width: `stride` such units.
+    If the target and c * dist share a mass s, those are 1 - s and 1 - s / c.
     """
-    half, width = lattice.intervals // 2, lattice.spacing * window.spread
-    ulp = jnp.spacing(2 * (jnp.abs(window.center) + half * width))
-    ulp = jnp.maximum(ulp, 1 if discrete else jnp.finfo(ulp.dtype).tiny)
-    stride = jnp.maximum(jnp.round(width / ulp), 1)
-    starts = jnp.round(window.center / ulp) + stride * jnp.arange(-half, half)
-    steps = starts[:, None] + jnp.round(stride * jnp.arange(CELLS + 1) / CELLS)
-    return ulp * steps, jnp.maximum(window.spread, ulp / 2)
-
-
-def _to_distribution(
-    path: Array, nodes: Array, lattice: Lattice, discrete: bool
-) -> LogConcave | DiscreteLogConcave:
-    """Normalise a path. A node with no bend repeats the knot before it, so shapes stay fixed."""
-    index = support_nodes(path != OUTSIDE)
-    last = index[-1]
-    straight = jnp.pad(jnp.diff(path[index], 2) == 0, 1) & (index > index[0]) & (index < last)
-    index = lax.cummax(jnp.where(straight, 0, index))
-    offsets, levels = nodes[index], path[index].astype(nodes.dtype)
-    zero = jnp.zeros_like(nodes[0])
-    no_tails = (zero + jnp.inf, zero + jnp.inf)
-    if not discrete:
-        dist = LogConcave(zero, zero + 1, offsets, lattice.level_step * levels, *no_tails)
-        return dist.normalized()
-    # Intervals are half-open, so the support ends one integer before the path's last node.
-    last_slope = (path[last] - path[last - 1]) / (nodes[1] - nodes[0])
-    offsets, levels = offsets - (index == last), levels - (index == last) * last_slope
-    return DiscreteLogConcave(zero, offsets, lattice.level_step * levels, *no_tails).normalized()
+    masses = jnp.diff(dist.cdf(cells.cuts - dist.discrete)).ravel()
+    multiples = jnp.array(_MULTIPLES, masses.dtype)
+    shared = jnp.minimum(masses[:, None] * multiples, cells.masses.reshape(-1, 1)).sum(axis=0)
+    return jnp.min(2 - shared - shared / multiples)

@@ -1,16 +1,21 @@
 """The cheapest concave path through a lattice: Algorithm "Compute h" of the paper.
 
-A path gives an integer level to each node of a run of consecutive nodes. Its slopes, the
-differences of neighbouring levels, come from a fixed set and never increase. Costs are counted
-from the empty path, so starting and ending are free and an edge worth taking has a negative cost.
+A path gives a level to each node of a run of consecutive nodes. Its slopes come from a fixed set
+and never increase. Costs are counted from the empty path, so starting and ending are free and an
+edge worth taking has a negative cost.
 
-A *layer* belongs to one node. `layer[row, level]` is the least cost of reaching that level by a
-last slope of at least `slopes[row]`, or 0 if it is better to start afresh there.
+A concave path rises to its mode from the left, and also from the right. So one scan finds the
+cheapest rising paths, once on the intervals and once on their mirror image, and the two are joined
+at the best mode. Every edge is then named by its steepness and by the level of its higher end.
+
+A *layer* belongs to one node, and has a row for each steepness, from flat upwards.
+`layer[row, level]` is the least cost of rising to that level by a last edge at least that steep,
+or 0 if it is better to start afresh there.
 """
 
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,106 +24,120 @@ from jax import Array, lax
 
 from lcjax.steps.short_arrays import overwrite, short_scan
 
-OUTSIDE = -1
-"""The level of a node that the path does not visit."""
-
 _WORD_BITS = 32
 
 
+class Path(NamedTuple):
+    covers: Array  # (intervals,): whether the path crosses each
+    rows: Array  # (intervals,): the steepness there, negative past the mode, and 0 if not crossed
+    top: Array  # (): the level at the mode
+
+    def or_flat_across(self, interval: Array) -> "Path":
+        """This path or, if it is empty, the lowest level across one interval."""
+        is_empty = ~self.covers.any()
+        covers = self.covers | (is_empty & (jnp.arange(len(self.covers)) == interval))
+        return Path(covers, self.rows, jnp.where(is_empty, 0, self.top))
+
+
+def both_sides(table: Array) -> Array:
+    """A table of shape (intervals, cells) and its mirror image, as `shortest_path` takes them."""
+    return jnp.stack([table, table[::-1, ::-1]])
+
+
+def depths(rises: Array) -> Array:
+    """How far below its mode each node of a concave path lies. Summing outwards loses no digits."""
+    before = lax.cumsum(jnp.maximum(rises, 0), reverse=True)
+    return jnp.pad(before, (0, 1)) + jnp.pad(lax.cumsum(jnp.maximum(-rises, 0)), (1, 0))
+
+
 def shortest_path(
-    edge_costs: Callable[[Any, Array], Array],
-    intervals: Any,
-    slopes: np.ndarray,
-    levels: int,
-    *,
-    span: tuple[Array, Array] | None = None,
-) -> Array:
+    edge_costs: Callable[[Any, Array], Array], intervals: Any, rises: Array, levels: int
+) -> Path:
     """Find the cheapest concave path, keeping one bit a state for the way back.
 
     Args:
-        edge_costs: `edge_costs(interval, row)` has shape `(levels,)`: the cost of crossing the
-            interval with slope `slopes[row]`, for each level at its *right* end. Edges that
-            would start off the lattice are ignored, whatever their cost.
-        intervals: a pytree whose leaves have one leading entry for each interval.
-        slopes: increasing integers that include 0, each smaller in size than `levels`.
+        edge_costs: `edge_costs(interval, row)` has shape `(levels,)`: the cost of rising across the
+            interval with that steepness, to each level. An edge that starts below level 0 can only
+            be a path's first; an infinite cost forbids it.
+        intervals: a pytree whose leaves have leading axes `(2, intervals)`: the intervals from left
+            to right, and then their mirror images from right to left.
+        rises: shape `(2, intervals, rows)`, or `(rows,)` if all intervals agree: the number of
+            levels that each edge climbs, from 0 to `levels`. Row 0 is flat.
         levels: the number of levels.
-        span: if given, no cheapest path lies outside the intervals from `span[0]` up to but not
-            including `span[1]`. A CPU then skips the others.
 
     Returns:
-        The level at each node, `OUTSIDE` beyond the path's ends. The path is empty if no edge
-        has a negative cost.
+        The path, which is empty if no edge has a negative cost.
     """
-    if 0 not in slopes or np.any(np.diff(slopes) <= 0) or np.abs(slopes).max() >= levels:
-        raise ValueError("slopes must increase, include 0 and be smaller in size than levels")
+    count, side = jax.tree.leaves(intervals)[0].shape[1], 0 if rises.ndim == 3 else None
+    rises = jnp.broadcast_to(rises, (*rises.shape[:-2], count, rises.shape[-1]))
+    rise_to_each_node = partial(_rise_to_each_node, edge_costs, levels)
+    costs, improvements = jax.vmap(rise_to_each_node, (0, side))(intervals, rises)
 
-    def advance(index: Array, carry: tuple) -> tuple:
-        flat, end_costs, end_nodes, improvements = carry
-        interval = jax.tree.map(lambda leaf: entry(leaf, index), intervals)
-        layer = update_layer(flat.reshape(-1, levels), partial(edge_costs, interval), slopes)
-        return (
-            layer.ravel(),  # as `update_layer` reads it: under vmap that saves a copy
-            jnp.minimum(layer[0], end_costs),
-            jnp.where(layer[0] < end_costs, index + 1, end_nodes),
-            overwrite(improvements, _pack_improvements(layer)[None], index),
-        )
+    totals = costs[0] + costs[1, ::-1]  # by the mode's node and level
+    mode = lax.argmin(totals.min(axis=1), 0, jnp.int32)
+    top = lax.argmin(entry(totals, mode), 0, jnp.int32)
+    walk_down = jax.vmap(_walk_down, (0, side, 0, None))
+    left, right = walk_down(improvements, rises, jnp.stack([mode, count - mode]), top)
+    right = right[::-1]
+    return Path((left >= 0) | (right >= 0), jnp.maximum(left, 0) - jnp.maximum(right, 0), top)
 
-    data = jax.tree.leaves(intervals)[0]
+
+def _rise_to_each_node(
+    edge_costs: Callable[[Any, Array], Array], levels: int, intervals: Any, rises: Array
+) -> tuple[Array, Array]:
+    """The least cost of rising to each node and level; and the bits of each layer but the first."""
+
+    def advance(flat: Array, step: tuple) -> tuple[Array, tuple[Array, Array]]:
+        interval, rises = step
+        layer = update_layer(flat.reshape(-1, levels), partial(edge_costs, interval), rises)
+        # It is carried as `update_layer` reads it: under vmap that saves a copy.
+        return layer.ravel(), (layer[0], _pack_improvements(layer))
+
     # Built "like" the data, so that inside shard_map the carry varies over the same devices.
-    start = (
-        jnp.zeros_like(data, jnp.float32, shape=len(slopes) * levels),
-        jnp.zeros_like(data, jnp.float32, shape=levels),
-        jnp.zeros_like(data, jnp.int32, shape=levels),
-        jnp.zeros_like(data, jnp.uint32, shape=(len(data), _words(len(slopes)), levels)),
-    )
-    # With fixed bounds the loop is a `lax.scan`, and an accelerator need not wait for the host.
-    across_all = partial(lax.fori_loop, np.int32(0), np.int32(len(data)), advance)
-    if span is None:
-        end = across_all(start)
-    else:
-        across_span = partial(lax.fori_loop, *span, advance)
-        end = lax.platform_dependent(start, cpu=across_span, default=across_all)
-    _, end_costs, end_nodes, improvements = end
-    end_level = lax.argmin(end_costs, 0, jnp.int32)
-    return _backtrack(improvements, slopes, end_nodes[end_level], end_level)
+    data = jax.tree.leaves(intervals)[0]
+    empty = jnp.zeros_like(data, jnp.float32, shape=rises.shape[1] * levels)
+    _, (costs, improvements) = lax.scan(advance, empty, (intervals, rises))
+    return jnp.pad(costs, ((1, 0), (0, 0))), improvements
 
 
-def update_layer(layer: Array, edge_costs: Callable[[Array], Array], slopes: np.ndarray) -> Array:
-    """Carry a layer across one interval: for each slope, a shift, a sum and a running minimum."""
-    by_rows, at_once = (partial(f, edge_costs, slopes) for f in (update_by_rows, update_at_once))
-    return lax.platform_dependent(layer, cpu=by_rows, default=at_once)
+def update_layer(layer: Array, edge_costs: Callable[[Array], Array], rises: Array) -> Array:
+    """Carry a layer across one interval: for each row, a shift, a sum and a running minimum."""
+    by_rows, at_once = (partial(form, edge_costs) for form in (update_by_rows, update_at_once))
+    return lax.platform_dependent(layer, rises, cpu=by_rows, default=at_once)
 
 
-def update_at_once(edge_costs: Callable[[Array], Array], slopes: np.ndarray, layer: Array) -> Array:
+def update_at_once(edge_costs: Callable[[Array], Array], layer: Array, rises: Array) -> Array:
     """With no loop, for an accelerator."""
     rows, levels = layer.shape
-    source = jnp.arange(levels, dtype=jnp.int32) - jnp.asarray(slopes, jnp.int32)[:, None]
-    costs = jax.vmap(edge_costs)(jnp.arange(rows, dtype=jnp.int32)).astype(layer.dtype)
-    costs += jnp.take_along_axis(layer, source, axis=1, mode="clip")
-    costs = jnp.where((source >= 0) & (source < levels), jnp.minimum(costs, 0), 0)
-    return lax.cummin(costs, axis=0, reverse=True)
+    source = jnp.arange(levels, dtype=jnp.int32) - rises[:, None]
+    before = jnp.where(source >= 0, jnp.take_along_axis(layer, source, axis=1, mode="clip"), 0)
+    costs = before + jax.vmap(edge_costs)(jnp.arange(rows, dtype=jnp.int32)).astype(layer.dtype)
+    return lax.cummin(lesser(costs, 0), axis=0, reverse=True)
 
 
-def update_by_rows(edge_costs: Callable[[Array], Array], slopes: np.ndarray, layer: Array) -> Array:
-    """A slope at a time, which spares a CPU the gather and keeps its work in the cache."""
+def update_by_rows(edge_costs: Callable[[Array], Array], layer: Array, rises: Array) -> Array:
+    """A row at a time, which keeps a CPU's work in its cache."""
     rows, levels = layer.shape
 
-    # Shifting within the flattened layer needs no padding: what spills in from a neighbouring
-    # row is masked. The slopes' order keeps every slice inside the array. A row depends on no
-    # other row of the old layer, so it is replaced in place.
+    # Shifting within the flattened layer needs no padding: what spills in from the row before is
+    # masked, and row 0 does not shift. A row depends on no other row of the old layer, so it is
+    # replaced in place.
     def relax(carry: tuple[Array, Array], step: tuple) -> tuple[tuple[Array, Array], None]:
-        (flat, cheapest), (row, slope) = carry, step
-        shifted = lax.dynamic_slice(
-            flat, (row * levels - slope,), (levels,), allow_negative_indices=False
-        )
-        source = jnp.arange(levels, dtype=jnp.int32) - slope
-        cost = shifted + edge_costs(row).astype(layer.dtype)
-        cheapest = jnp.minimum(cheapest, jnp.where((source >= 0) & (source < levels), cost, 0))
+        (flat, cheapest), (row, rise) = carry, step
+        start = row * levels - rise
+        shifted = lax.dynamic_slice(flat, (start,), (levels,), allow_negative_indices=False)
+        before = jnp.where(jnp.arange(levels, dtype=jnp.int32) >= rise, shifted, 0)
+        cheapest = lesser(before + edge_costs(row).astype(layer.dtype), cheapest)
         return (overwrite(flat, cheapest, row * levels), cheapest), None
 
-    steps = (jnp.arange(rows, dtype=jnp.int32), jnp.asarray(slopes, jnp.int32))
+    steps = (jnp.arange(rows, dtype=jnp.int32), rises)
     (flat, _), _ = lax.scan(relax, (layer.ravel(), jnp.zeros_like(layer[0])), steps, reverse=True)
     return flat.reshape(rows, levels)
+
+
+def lesser(x: Array, y: Array | float) -> Array:
+    """`jnp.minimum`, but `y` where `x` is NaN. That is one instruction on a CPU."""
+    return jnp.where(x < y, x, y)
 
 
 def entry(table: Array, index: Array) -> Array:
@@ -126,27 +145,10 @@ def entry(table: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
 
 
-def never_empty(path: Array, masses: Array) -> Array:
-    """The path or, if it is empty, the lowest level across the interval with the most mass."""
-    past_heaviest = jnp.arange(len(path)) - jnp.argmax(masses)
-    fallback = jnp.where((past_heaviest == 0) | (past_heaviest == 1), 0, OUTSIDE)
-    return jnp.where(jnp.all(path == OUTSIDE), fallback, path)
-
-
-def support_nodes(visited: Array) -> Array:
-    """For each node, the nearest one that a path visits."""
-    first = jnp.argmax(visited)
-    return jnp.clip(jnp.arange(len(visited)), first, first + jnp.sum(visited) - 1)
-
-
-def _words(rows: int) -> int:
-    return -(-rows // _WORD_BITS)
-
-
 def _pack_improvements(layer: Array) -> Array:
-    """Mark the states that beat every greater slope. Row r is bit r // words of word r % words."""
+    """Mark the states that beat every steeper one. Row r is bit r // words of word r % words."""
     rows = len(layer)
-    words = _words(rows)
+    words = -(-rows // _WORD_BITS)
 
     def block(first: int) -> Array:
         part = layer[first : first + words]
@@ -159,23 +161,23 @@ def _pack_improvements(layer: Array) -> Array:
     return reduce(jnp.bitwise_or, bits)
 
 
-def _backtrack(improvements: Array, slopes: np.ndarray, end_node: Array, end_level: Array) -> Array:
-    """Walk left from the path's end, each time by the least marked slope that keeps it concave."""
-    count = len(slopes)
+def _walk_down(improvements: Array, rises: Array, mode: Array, top: Array) -> Array:
+    """The row of each interval on the way up to the mode, or -1 where the path does not cross.
+
+    From the mode backwards, each edge is the gentlest marked one that keeps the path concave.
+    """
+    count = rises.shape[1]
     rows = np.arange(count, dtype=np.int32)
     bit, word = np.divmod(rows.astype(np.uint32), improvements.shape[1])
 
     def retreat(carry: tuple, step: tuple) -> tuple[tuple, Array]:
-        packed, node = step
-        level = jnp.where(node == end_node, end_level, carry[0])
-        least_row = jnp.where(node == end_node, 0, carry[1])
-        column = packed[:, jnp.maximum(level, 0)]
-        marked = (column[word] >> bit) & 1 == 1
-        row = jnp.min(jnp.where(marked & (rows >= least_row), rows, count))
-        slope = jnp.asarray(slopes, jnp.int32).at[row].get(mode="clip")
-        return (jnp.where(row < count, level - slope, OUTSIDE), row), level
+        packed, rises, node = step
+        level = jnp.where(node == mode, top, carry[0])
+        least_row = jnp.where(node == mode, 0, carry[1])
+        marked = (packed[:, jnp.maximum(level, 0)][word] >> bit) & 1 == 1
+        row = jnp.min(jnp.where(marked & (rows >= least_row) & (level >= 0), rows, count))
+        return (level - rises.at[row].get(mode="clip"), row), jnp.where(row < count, row, -1)
 
     nodes = jnp.arange(1, len(improvements) + 1, dtype=jnp.int32)
-    outside = (jnp.full_like(end_level, OUTSIDE), jnp.full_like(end_level, count))
-    (first, _), rest = short_scan(retreat, outside, (improvements, nodes), reverse=True)
-    return jnp.concatenate([first[None], rest])
+    outside = (jnp.full_like(mode, -1), jnp.full_like(mode, count))
+    return short_scan(retreat, outside, (improvements, rises, nodes), reverse=True)[1]

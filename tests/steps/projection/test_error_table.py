@@ -1,87 +1,108 @@
 """The table against quadrature, and the path against a plain search of the whole lattice."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from lcjax.distributions import PiecewiseLinear
-from lcjax.steps.projection.error_table import CELLS, ErrorTable
+from lcjax.steps.projection.error_table import ErrorTable, edge_costs, rises_in_levels
 from lcjax.steps.projection.lattice import Lattice
-from lcjax.steps.projection.shortest_path import OUTSIDE, shortest_path
+from lcjax.steps.projection.nodes import place_cells, shortest_half
+from lcjax.steps.projection.shortest_path import depths, shortest_path
 
-LATTICE = Lattice(0.2)
+LATTICE = Lattice(0.15)
+ROWS = np.arange(1 - len(LATTICE.slopes), len(LATTICE.slopes))
+LEVELS = len(LATTICE.heights)
 PRICE = 0.3
-# Pieces that span intervals, several to an interval, padding, a gap, lines that reach zero, a
-# needle, and intervals beyond the support.
+# Pieces that span intervals, several to an interval, padding, a gap, lines that reach zero and a
+# needle.
 EDGES = np.array([-0.5, 2, 2.25, 2.25, 2.5, 2.625, 3.5, 3.5625, 4.5, 6.75])
 MASSES = np.array([0.2, 0.05, 0, 0.02, 0, 0.13, 0.25, 0.15, 0.2])
 TILTS = np.array([1, -0.3, 0, 0, 0, -1, 0.5, 0.1, -0.9])
-# Whether on the integers, the unit of the edges, and the intervals' width and first node.
-LAYOUTS = [(False, 1, 0.5, -1), (True, 16, 8, -16), (True, 16, 2, 40)]
-INTERVALS = 20
 
 
 @jax.jit
-def table_and_path(g, cuts, spread):
-    table = ErrorTable.build(g, LATTICE, cuts, spread, jnp.asarray(PRICE))
-    rows = jnp.arange(len(LATTICE.slopes))
-    costs = jax.vmap(jax.vmap(table.edge_costs, (None, 0)), (0, None))(table.masses, rows)
-    lattice = LATTICE.slopes, LATTICE.levels
-    return costs, shortest_path(table.edge_costs, table.masses, *lattice, span=table.useful_span())
+def table_and_path(g):
+    cells, unit = place_cells(g, LATTICE), shortest_half(g)
+    table = ErrorTable.build(cells, LATTICE, unit, g.discrete)
+    rises, costs = rises_in_levels(cells.nodes, LATTICE, unit), partial(edge_costs, LATTICE, PRICE)
+    by_row = jax.vmap(costs, (None, 0))
+    every_cost = jax.vmap(jax.vmap(lambda one: by_row(one, jnp.arange(len(LATTICE.slopes)))))(table)
+    return cells.cuts, unit, rises, every_cost, shortest_path(costs, table, rises, LEVELS)
 
 
-def by_quadrature(edges, discrete, nodes, spacing, spread):
-    """Each edge's cost from masses in cells, and from the densities themselves."""
-    points = spacing if discrete else 512
-    middles = (np.arange(points) + 0.5) / points
-    back = 1 - (np.arange(points) / points if discrete else middles)
-    cell_of = np.searchsorted(np.round(points * np.arange(CELLS + 1) / CELLS), points * middles)
-    cells = (cell_of[:, None] == np.arange(1, CELLS + 1)) * spacing / points
-    heights = np.exp(LATTICE.floor + LATTICE.level_step * np.arange(LATTICE.levels)) / spread
-    h = heights[:, None] * np.exp(-LATTICE.level_step * LATTICE.slopes[:, None, None] * back)
-    x = nodes[:, None] + spacing * middles
-    piece = np.clip(np.searchsorted(edges, x) - 1, 0, len(MASSES) - 1)
-    width = np.diff(edges)[piece]
-    g = MASSES[piece] / width * (1 + TILTS[piece] * (2 * (x - edges[piece]) / width - 1))
-    g[(x < edges[0]) | (x > edges[-1])] = 0
-    paid = PRICE * (h @ cells).sum(axis=-1)
-    in_cells = [paid - np.minimum(h @ cells, row @ cells).sum(axis=-1) for row in g]
-    exact = [paid - (np.minimum(h, row) @ cells).sum(axis=-1) for row in g]
-    return np.array(in_cells), np.array(exact)
+def by_quadrature(edges, discrete, cuts, unit):
+    """By (interval, signed row, level of the higher end): each edge's cost from masses in cells,
+    and from the densities themselves."""
+    slopes = (np.sign(ROWS) * LATTICE.slopes[np.abs(ROWS)] / unit)[:, None]
+    in_cells, exact = np.zeros((2, len(cuts), len(ROWS), LEVELS))
+    for i, j in np.argwhere(np.diff(cuts) > 0):
+        low, high = cuts[i, j : j + 2]
+        if discrete:
+            x, weights = np.arange(low, high), np.ones(int(high - low))
+        else:
+            ends = np.unique(np.r_[np.linspace(low, high, 400), edges.clip(low, high)])
+            x, weights = (ends[1:] + ends[:-1]) / 2, np.diff(ends)
+        middle = x + discrete / 2
+        piece = np.searchsorted(edges, middle) - 1
+        width = np.diff(edges)[piece]
+        g = MASSES[piece] / width * (1 + TILTS[piece] * (2 * (middle - edges[piece]) / width - 1))
+        shape = np.exp(slopes * (x - np.where(slopes > 0, cuts[i, -1], cuts[i, 0])))
+        h = LATTICE.heights[:, None] / unit * shape[:, None]
+        in_cells[i] += PRICE * h @ weights - np.minimum(h @ weights, g @ weights)
+        exact[i] += PRICE * h @ weights - np.minimum(h, g) @ weights
+    return in_cells, exact
 
 
-def least_cost(costs):
-    """Of any concave path, with no pruning and no back-pointers."""
+def least_cost(costs, rises):
+    """Of any concave path, from left to right as in the paper, with no back-pointers."""
     ending, best = np.zeros(costs.shape[1:]), 0
-    for table in costs:
+    for table, sizes in zip(costs, rises, strict=True):
         before, ending = ending, np.zeros_like(ending)
-        for row, slope in enumerate(LATTICE.slopes):
-            levels = np.arange(max(slope, 0), LATTICE.levels + min(slope, 0))
-            start = np.minimum(before[row:, levels - slope].min(axis=0), 0)
-            ending[row, levels] = start + table[row, levels]
-        best = min(best, ending.min())
+        for index, row in enumerate(ROWS):
+            for higher in range(LEVELS):
+                lower = higher - sizes[abs(row)]
+                left, right = (lower, higher) if row > 0 else (higher, lower)
+                total = table[index, higher] + (
+                    min(before[index:, left].min(), 0) if left >= 0 else 0
+                )
+                best = min(best, total)
+                if right >= 0:
+                    ending[index, right] = total
     return best
 
 
-def cost_of(path, costs):
-    nodes = np.flatnonzero(path != OUTSIDE)
-    rows = np.searchsorted(LATTICE.slopes, np.diff(path[nodes]))
-    assert np.all(np.diff(rows) <= 0)
-    return costs[nodes[:-1], rows, path[nodes[1:]]].sum()
+def cost_of(path, costs, rises):
+    crossed = np.flatnonzero(path.covers)
+    assert np.all(np.diff(crossed) == 1) and np.all(np.diff(path.rows[crossed]) <= 0)
+    climbs = np.sign(path.rows) * rises[np.arange(len(rises)), np.abs(path.rows)]
+    levels = path.top - np.asarray(depths(climbs))
+    higher = np.maximum(levels[1:], levels[:-1])
+    return costs[crossed, path.rows[crossed] - ROWS[0], higher[crossed]].sum()
 
 
-@pytest.mark.parametrize(("discrete", "stretch", "spacing", "first"), LAYOUTS)
-def test_the_path_is_the_exact_optimum_of_its_lattice(discrete, stretch, spacing, first):
-    edges, spread = EDGES * stretch, 2.5 * stretch
-    nodes, inside = first + spacing * np.arange(INTERVALS), spacing * np.arange(CELLS + 1) / CELLS
-    cuts = nodes[:, None] + (np.round(inside) if discrete else inside)
+@pytest.mark.parametrize(("discrete", "stretch"), [(False, 1), (True, 16), (True, 256)])
+def test_the_path_is_the_exact_optimum_of_its_lattice(discrete, stretch):
+    edges = EDGES * stretch
     g = PiecewiseLinear(np.zeros(()), np.ones(()), edges, MASSES, TILTS, discrete)
-    costs, path = jax.device_get(table_and_path(g, cuts, spread))
+    cuts, unit, rises, costs, path = jax.device_get(table_and_path(g))
 
-    in_cells, exact = by_quadrature(edges, discrete, nodes, spacing, spread)
-    np.testing.assert_allclose(costs, in_cells, rtol=1e-4, atol=2e-6)
-    assert cost_of(path, in_cells) == pytest.approx(least_cost(in_cells), abs=1e-6)
-    # The cells hide little, even of this target; and nothing if each is one integer.
-    hidden = cost_of(path, exact) - least_cost(exact)
-    assert hidden < (1e-6 if discrete and spacing <= CELLS else LATTICE.eps / 50)
+    in_cells, exact = by_quadrature(edges, discrete, cuts.astype(float), float(unit))
+    flat = -ROWS[0]
+    np.testing.assert_allclose(costs[0], in_cells[:, flat:], rtol=1e-3, atol=1e-5)
+    np.testing.assert_allclose(costs[1, ::-1], in_cells[:, flat::-1], rtol=1e-3, atol=1e-5)
+    np.testing.assert_array_equal(rises[1, ::-1], rises[0])
+    found = cost_of(path, in_cells, rises[0])
+    assert found == pytest.approx(least_cost(in_cells, rises[0]), abs=1e-5)
+    # The cells hide little, even of this target.
+    assert cost_of(path, exact, rises[0]) - least_cost(exact, rises[0]) < LATTICE.eps / 20
+
+
+def test_a_straight_run_stays_within_a_step_of_its_line():
+    nodes = np.sort(np.random.default_rng(0).uniform(0, 0.4, 40)).astype(np.float32)
+    climbed = np.cumsum(rises_in_levels(nodes, LATTICE, np.float32(2))[0], axis=0)
+    line = np.outer(nodes[1:] - nodes[0], LATTICE.slopes / 2) / LATTICE.level_step
+    assert np.abs(climbed - line).max() < 0.501

@@ -10,6 +10,8 @@ from scipy import stats
 
 from lcjax.distributions import DiscreteLogConcave, LogConcave, PiecewiseLinear
 from lcjax.steps.projection import project
+from lcjax.steps.projection.lattice import Lattice
+from lcjax.steps.projection.nodes import place_cells, shortest_half
 
 pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 EPS = 0.05
@@ -112,13 +114,14 @@ TARGETS = {
     "needle": Target(stats.gamma(2), [(0.1, stats.norm(3, 1e-4))]),
     "notch": Target(normal, notch=(0.25, 0.5)),
     "wide notch, which L1 would not bridge": Target(uniform, notch=(0.3125, 0.6875)),
+    "gap and island": Target(uniform, [(0.21, stats.norm(-0.69, 0.115))], (0.171875, 0.40625)),
     "far island past the quartile": Target(normal, [(0.4, stats.norm(1e4, 1))]),
     "far islands past both": Target(normal, [(0.26, stats.norm(-1e3)), (0.26, stats.norm(1e3))]),
     "needle that shrinks the IQR": Target(normal, [(0.45, stats.norm(0, 1e-4))]),
     "point mass": Target(point(7)),
     "poisson": Target(stats.poisson(4)),
     "steep geometric": Target(stats.geom(0.9)),
-    "geometric, two integers an interval": Target(stats.geom(0.036)),
+    "gentle geometric": Target(stats.geom(0.036)),
     "wide negative binomial": Target(stats.nbinom(3, 1e-4)),
     "zero inflated": Target(stats.poisson(12), [(0.1, point(0))]),
     "needle on the integers": Target(stats.nbinom(5, 0.01), [(0.1, point(600))]),
@@ -135,12 +138,6 @@ def test_is_within_eps_of_the_best_and_reports_the_true_distance(target):
     dist, distance = project(target.g, eps=EPS)
     assert isinstance(dist, DiscreteLogConcave if target.discrete else LogConcave)
     check_projection(target, dist, distance, EPS)
-
-
-def test_stays_within_twice_the_best_where_neither_price_suits():
-    target = Target(uniform, [(0.21, stats.norm(-0.69, 0.115))], notch=(0.171875, 0.40625))
-    dist, distance = project(target.g, eps=EPS)
-    check_projection(target, dist, distance, target.opt_bound + EPS)
 
 
 @pytest.mark.parametrize("name", ["island", "zero inflated"])
@@ -170,15 +167,76 @@ def test_a_hopeless_target_still_gets_a_distribution():
     assert dist.cdf(np.inf) == 1 and 0.9 < distance <= 1
 
 
-def random_target(rng):
-    shapes = [normal, uniform, stats.expon(), stats.laplace(), stats.gamma(rng.uniform(1, 3))]
-    truth = shapes[rng.integers(len(shapes))]
-    noise = [
-        (rng.uniform(0, 0.24), stats.norm(rng.standard_cauchy() * 3, 10 ** rng.uniform(-2, 1)))
-        for _ in range(rng.integers(3))
-    ]
+def random_law(rng, discrete):
+    """Log-concave: smooth, with a kink or with hard edges, and on the integers of any width."""
+    width, shape = 10 ** rng.uniform(-0.5, 2.7), rng.uniform(1, 4)
+    if discrete:
+        laws = [stats.poisson(width**2 / 4), stats.randint(0, int(3 * width) + 1)]
+        laws += [stats.geom(1 / (1 + width)), stats.nbinom(shape, 1 / (1 + width / 2))]
+        laws += [stats.dlaplace(1 / width)]
+    else:
+        laws = [normal, uniform, stats.expon(), stats.gamma(shape), stats.beta(shape, 1)]
+        laws += [stats.laplace_asymmetric(shape)]
+    return laws[rng.integers(len(laws))]
+
+
+def random_target(rng, discrete=False):
+    """With up to half of the mass in needles, islands or shelves, and perhaps a gap."""
+    truth, noise = random_law(rng, discrete), []
+    for share in rng.dirichlet(np.ones(rng.integers(1, 3))) * rng.uniform(0, 0.5):
+        start = truth.median() + 3 * truth.std() * rng.standard_cauchy()
+        width = truth.std() * 10 ** rng.uniform(-2.5, 1.3)
+        shelf = stats.randint(int(start), int(start) + int(width) + 1)
+        laws = [shelf] if discrete else [stats.uniform(start, width), stats.norm(start, width)]
+        noise.append((share, laws[rng.integers(len(laws))]))
     notch = tuple(np.float32(truth.ppf(rng.uniform(0.1, 0.6) + np.r_[0, rng.uniform(0, 0.3)])))
-    return Target(truth, noise, notch if rng.random() < 0.5 else ())
+    return Target(truth, noise, notch if rng.random() < 0.4 else ())
+
+
+def in_a_batch(targets):
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *(target.g for target in targets))
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_random_targets_are_within_eps_of_the_best(discrete):
+    rng = np.random.default_rng(1)
+    targets = [random_target(rng, discrete) for _ in range(128)]
+    dists, distances = jax.device_get(project(in_a_batch(targets), eps=EPS))
+    for number, target in enumerate(targets):
+        check_projection(target, dists[number], distances[number], EPS)
+
+
+@pytest.mark.parametrize("eps", [EPS, 0.015])
+@pytest.mark.parametrize("discrete", [False, True])
+def test_log_concave_targets_are_within_half_of_eps(discrete, eps):
+    rng = np.random.default_rng(2)
+    laws = [random_law(rng, discrete) for _ in range(32)]
+    members = [
+        PiecewiseLinear.from_cdf(
+            law.cdf, *law.ppf([1e-7, 1 - 1e-7]), pieces=PIECES, discrete=discrete
+        )
+        for law in laws
+    ]
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *members)
+    assert project(batch, eps=eps)[1].max() < eps / 2
+
+
+def test_the_unit_and_the_nodes_suit_the_law_behind_a_target():
+    """Lemmas 1 to 3 of docs/internals/guarantee.md, with the constants that they have here."""
+    rng, lattice = np.random.default_rng(3), Lattice(0.02)
+    targets = [random_target(rng) for _ in range(200)]
+    targets = [target for target in targets if target.opt_bound < 0.1]
+    place = jax.jit(jax.vmap(lambda g: (place_cells(g, lattice).nodes, shortest_half(g))))
+    assert len(targets) > 15
+    for target, nodes, unit in zip(
+        targets, *jax.device_get(place(in_a_batch(targets))), strict=True
+    ):
+        law = target.truth
+        x = law.ppf((np.arange(10_000) + 0.5) / 10_000)
+        assert 0.4 <= law.pdf(x).max() * unit <= 0.96
+        nodes = np.unique(nodes[law.pdf(nodes) > 0])
+        chords = np.interp(x, nodes, law.logpdf(nodes), -np.inf, -np.inf)
+        assert np.mean(-np.expm1(chords - law.logpdf(x))) < target.opt_bound + lattice.eps
 
 
 def test_random_targets_in_a_batch_inside_jit_vmap_and_shard_map():
@@ -208,5 +266,5 @@ def test_rejects_other_targets_and_a_traced_eps():
         project(np.ones(5), eps=0.1)
     with pytest.raises(TypeError, match="must be static"):
         jax.jit(lambda eps: project(TARGETS["normal"].g, eps=eps))(0.1)
-    with pytest.raises(ValueError, match="smallest eps that fits"):
+    with pytest.raises(ValueError, match="smallest eps"):
         project(TARGETS["normal"].g, eps=1e-3)

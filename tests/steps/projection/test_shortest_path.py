@@ -1,87 +1,85 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lcjax.steps.projection.shortest_path import OUTSIDE, shortest_path
+from lcjax.steps.projection.shortest_path import depths, shortest_path
 
 
-def solve(tables, slopes):
-    """Paths for cost tables of shape (problems, intervals, slopes, levels)."""
+def solve(tables, rises):
+    """Paths for cost tables of shape (problems, 2, intervals, rows, levels)."""
 
-    def one(table):
-        return shortest_path(lambda costs, row: costs[row], table, slopes, table.shape[-1])
+    def one(table, rises):
+        return shortest_path(lambda costs, row: costs[row], table, rises, table.shape[-1])
 
-    return np.asarray(jax.jit(jax.vmap(one))(tables))
+    return jax.device_get(jax.jit(jax.vmap(one, (0, None)))(tables, rises))
 
 
-def every_path(intervals, slopes, levels):
-    """Each non-empty concave path, as a list of (interval, row, right level) edges."""
+def every_path(rises, levels):
+    """Each non-empty concave path from left to right: a list of (interval, signed row, level of
+    the higher end). Only a first edge may start below level 0, and only a last may end there."""
+    _, count, rows = rises.shape
 
-    def extend(edges, node, level, rows):
-        for row in range(rows if node < intervals else 0):
-            if 0 <= level + slopes[row] < levels:
-                longer = [*edges, (node, row, level + slopes[row])]
+    def extend(edges, interval, level, steepest):
+        for row in range(1 - rows, steepest + 1) if interval < count else ():
+            rise = rises[0, interval, row] if row >= 0 else -rises[1, count - 1 - interval, -row]
+            higher = max(level, level + rise)
+            if 0 <= higher < levels:
+                longer = [*edges, (interval, row, higher)]
                 yield longer
-                yield from extend(longer, node + 1, level + slopes[row], row + 1)
+                if level + rise >= 0:
+                    yield from extend(longer, interval + 1, level + rise, row)
 
-    for node in range(intervals):
-        for level in range(levels):
-            yield from extend([], node, level, len(slopes))
+    for interval in range(count):
+        for level in range(-levels, levels):
+            yield from extend([], interval, level, rows - 1)
 
 
-def cost_of(path, table, slopes):
-    nodes = np.flatnonzero(path != OUTSIDE)
-    steps = np.diff(path[nodes])
-    assert len(nodes) != 1 and np.all(np.diff(nodes) == 1) and np.all(np.diff(steps) <= 0)
-    rows = [list(slopes).index(step) for step in steps]
-    return table[nodes[:-1], rows, path[nodes[1:]]].sum() if rows else 0.0
+def cost_of(edges, tables):
+    return sum(
+        tables[..., 0, i, row, level] if row >= 0 else tables[..., 1, -1 - i, -row, level]
+        for i, row, level in edges
+    )
+
+
+def edges_of(covers, rows, top, rises):
+    count = np.arange(len(rows))
+    climbs = np.where(rows >= 0, rises[0, count, rows], -rises[1, -1 - count, -rows])
+    levels = top - np.asarray(depths(climbs))
+    return [(i, rows[i], max(levels[i : i + 2])) for i in np.flatnonzero(covers)]
 
 
 @pytest.mark.parametrize(
-    ("intervals", "slopes", "levels"),
+    ("intervals", "rows", "levels", "all_alike"),
     [
-        (5, [-3, -1, 0, 1, 2], 5),
-        (4, [0, 1], 3),
-        (3, [0], 1),
-        (2, range(-17, 18), 18),  # back-pointers fill more than one word, unevenly
+        (5, 3, 5, False),
+        (4, 3, 4, True),
+        (3, 1, 1, False),
+        (2, 35, 6, False),  # back-pointers fill more than one word, unevenly
     ],
 )
-def test_matches_exhaustive_search(intervals, slopes, levels):
-    slopes, rng = np.array(slopes), np.random.default_rng(0)
+def test_matches_exhaustive_search(intervals, rows, levels, all_alike):
+    rng = np.random.default_rng(0)
+    rises = rng.integers(0, levels + 1, (2, intervals, rows), np.int32) * (np.arange(rows) > 0)
+    rises = np.broadcast_to(rises[0, 0] if all_alike else rises, rises.shape).astype(np.int32)
     # Whole costs make ties common. The offsets make some intervals not worth crossing.
     offsets = rng.integers(-5, 20, (200, intervals, 1, 1))
-    tables = rng.integers(-9, 10, (200, intervals, len(slopes), levels)) + offsets
-    best = np.zeros(len(tables))
-    for edges in every_path(intervals, slopes, levels):
-        best = np.minimum(best, sum(tables[:, *edge] for edge in edges))
+    left, right = rng.integers(-9, 10, (2, 200, intervals, rows, levels)) + offsets
+    right[:, :, 0] = left[:, :, 0]  # a flat edge is its own mirror image
+    tables = np.stack([left, right[:, ::-1]], axis=1).astype(np.float32)
+    allowed = list(every_path(rises, levels))
+    best = np.minimum(np.min([cost_of(edges, tables) for edges in allowed], axis=0), 0)
 
-    paths = solve(tables.astype(np.float32), slopes)
+    paths = solve(tables, rises[0, 0] if all_alike else rises)
 
-    found = [cost_of(path, table, slopes) for path, table in zip(paths, tables, strict=True)]
-    np.testing.assert_array_equal(found, best)
-    ends = {(path[0] == OUTSIDE, path[-1] == OUTSIDE) for path in paths}
+    found = [edges_of(*path, rises) for path in zip(*paths, strict=True)]
+    assert all(edges in allowed for edges in found if edges)
+    np.testing.assert_array_equal(list(map(cost_of, found, tables)), best)
+    ends = {(covers[0], covers[-1]) for covers in paths.covers}
     assert len(ends) == 4, "each end should be free in some problems and at the border in others"
 
 
-def test_a_span_equals_forbidding_the_other_intervals():
-    slopes = np.array([-1, 0, 2])
-    table = np.random.default_rng(0).normal(-1, 1, (7, 3, 5)).astype(np.float32)
-    path = shortest_path(
-        lambda costs, row: costs[row], table, slopes, 5, span=(jnp.int32(2), jnp.int32(5))
-    )
-    table[:2] = table[5:] = np.inf
-    np.testing.assert_array_equal(path, solve(table[None], slopes)[0])
-
-
 def test_nan_costs_spoil_only_their_own_problem():
-    tables = -np.ones((2, 3, 3, 4), np.float32)
+    tables = -np.ones((2, 2, 3, 2, 4), np.float32)
     tables[0] = np.nan
-    paths = solve(tables, np.array([-1, 0, 1]))
-    assert np.all(paths[0] == OUTSIDE) and np.all(paths[1] != OUTSIDE)
-
-
-@pytest.mark.parametrize("slopes", [[1, 2], [1, 0, -1], [-4, 0]])
-def test_rejects_unusable_slopes(slopes):
-    with pytest.raises(ValueError, match="slopes must"):
-        solve(np.zeros((1, 2, len(slopes), 4), np.float32), np.array(slopes))
+    covers = solve(tables, np.array([0, 1], np.int32)).covers
+    assert not covers[0].any() and covers[1].all()
