@@ -112,7 +112,7 @@ def update_at_once(edge_costs: Callable[[Array], Array], layer: Array, rises: Ar
     source = jnp.arange(levels, dtype=jnp.int32) - rises[:, None]
     before = jnp.where(source >= 0, jnp.take_along_axis(layer, source, axis=1, mode="clip"), 0)
     costs = before + jax.vmap(edge_costs)(jnp.arange(rows, dtype=jnp.int32)).astype(layer.dtype)
-    return lax.cummin(lesser(costs, 0), axis=0, reverse=True)
+    return lax.cummin(jnp.minimum(costs, 0), axis=0, reverse=True)
 
 
 def update_by_rows(edge_costs: Callable[[Array], Array], layer: Array, rises: Array) -> Array:
@@ -126,8 +126,12 @@ def update_by_rows(edge_costs: Callable[[Array], Array], layer: Array, rises: Ar
         (flat, cheapest), (row, rise) = carry, step
         start = row * levels - rise
         shifted = lax.dynamic_slice(flat, (start,), (levels,), allow_negative_indices=False)
-        before = jnp.where(jnp.arange(levels, dtype=jnp.int32) >= rise, shifted, 0)
-        cheapest = lesser(before + edge_costs(row).astype(layer.dtype), cheapest)
+        # In floats, since XLA would compare a range of integers in 64 bits.
+        before = jnp.where(
+            np.arange(levels, dtype=np.float32) >= rise.astype(jnp.float32), shifted, 0
+        )
+        # `lesser` would become a masked store here, which some CPUs run several times slower.
+        cheapest = jnp.minimum(before + edge_costs(row).astype(layer.dtype), cheapest)
         return (overwrite(flat, cheapest, row * levels), cheapest), None
 
     steps = (jnp.arange(rows, dtype=jnp.int32), rises)
