@@ -1,20 +1,30 @@
-"""Compile lcjax's programs for an NVIDIA H100 that need not be there.
+"""What each estimator would cost on an NVIDIA H100 that need not be there.
+
+    JAX_PLATFORMS=cpu python -m benchmarks.h100 [NAME ...]
 
 XLA's whole GPU compiler runs, given a record of the card's limits. That needs the `cuda` extra.
+Nothing is run, so the last column is only an estimate: with a GPU, use `benchmarks.gpu`.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import sys
+import time
+from typing import Any
 from unittest import mock
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
 
-import lcjax
+from benchmarks.cases import CASES, Case
+from benchmarks.launches import Count, count
 
+# The turns that are assumed for each loop whose length is data.
+TURNS = (2, 4)
+# Assumed, in seconds: to launch and run a small kernel. Larger ones take longer.
+LAUNCH = 5e-6
+# Assumed, in seconds: for the host to read a truth value, while the card stands idle.
+WAIT = 20e-6
 # The SXM card with 80 GB, in the fields of XLA's `GpuDeviceInfoProto`.
 LIMITS = {
     "core_count": 132,
@@ -38,47 +48,6 @@ LIMITS = {
 }
 
 
-class Case(NamedTuple):
-    function: Callable[[jax.Array], Any]  # of samples with the shape (datasets, length)
-    datasets: int  # one chunk, on an accelerator
-    length: int = 1000
-
-    def samples(self, datasets: int) -> np.ndarray:
-        """Gamma data, with 5% of far values in every other dataset."""
-        values = np.random.default_rng(0).gamma(3, size=(datasets, self.length))
-        values[::2, : self.length // 20] += 100
-        return values.astype(np.float32)
-
-
-def _censored(samples: jax.Array) -> Any:
-    return lcjax.fit_intervals(samples.clip(max=5), jnp.where(samples < 5, samples, np.inf))
-
-
-def _projected(samples: jax.Array) -> Any:
-    edges = np.arange(17, dtype=np.float32)
-    below = (samples[:, :, None] < edges[None, None]).sum(axis=1)
-    target = lcjax.PiecewiseLinear.from_histogram(edges, jnp.diff(below))
-    return lcjax.project(target, eps=0.1)
-
-
-CASES = {
-    "fit": Case(lcjax.fit, 4096),
-    "gradient of fit": Case(jax.grad(lambda x: lcjax.fit(x).dist.icdf(0.9).sum()), 4096),
-    "fit, discrete": Case(lambda x: lcjax.fit(x.round(), discrete=True), 4096),
-    "fit, transform='auto'": Case(functools.partial(lcjax.fit, transform="auto"), 1024),
-    "fit, method='tv'": Case(functools.partial(lcjax.fit, method="tv", eps=0.1), 256),
-    "fit, method='mle'": Case(functools.partial(lcjax.fit, method="mle"), 4096),
-    "fit_auto": Case(lcjax.fit_auto, 4096),
-    "fit_auto, n = 10,000": Case(lcjax.fit_auto, 4096, length=10_000),
-    "fit_pooled, n = 20": Case(lcjax.fit_pooled, 2048, length=20),
-    "fit_intervals": Case(_censored, 4096),
-    "fit_mixture": Case(functools.partial(lcjax.fit_mixture, components=2), 512),
-    "fit_piecewise_linear": Case(lcjax.fit_piecewise_linear, 512),
-    "log_concavity_test": Case(lambda x: lcjax.log_concavity_test(jax.random.key(0), x), 80),
-    "project": Case(_projected, 256),
-}
-
-
 @functools.cache
 def _device() -> Any:
     fields = " ".join(f"{name}: {value}" for name, value in LIMITS.items())
@@ -93,3 +62,35 @@ def lower(case: Case) -> jax.stages.Lowered:
     samples = jax.ShapeDtypeStruct((case.datasets, case.length), np.float32, sharding=sharding)
     with mock.patch("jax.default_backend", return_value="gpu"):  # which sets the size of a chunk
         return jax.jit(case.function).lower(samples)
+
+
+def seconds(found: Count) -> float:
+    return found.launches * LAUNCH + found.waits * WAIT
+
+
+def span(figures: list[float], style: str) -> str:
+    return " to ".join(dict.fromkeys(format(figure, style) for figure in figures))
+
+
+def main() -> None:
+    print("| | Datasets | CPU s to compile | Scratch MB | Launches | Waits | Estimate, ms |")
+    print("|---" * 7 + "|")
+    for name in sys.argv[1:] or CASES:
+        case, start = CASES[name], time.process_time()
+        program = lower(case).compile()
+        compiling = time.process_time() - start
+        counts = [count(program.as_text(), turns) for turns in TURNS]
+        cells = [
+            name,
+            f"{case.datasets:,}",
+            f"{compiling:.0f}",
+            f"{program.memory_analysis().temp_size_in_bytes / 1e6:,.0f}",
+            span([found.launches for found in counts], ","),
+            span([found.waits for found in counts], ","),
+            span([1000 * seconds(found) for found in counts], ".0f"),
+        ]
+        print("|", " | ".join(cells), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()

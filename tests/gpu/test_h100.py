@@ -3,10 +3,10 @@
 import re
 
 import jax
-import numpy as np
 import pytest
 
 from benchmarks import h100
+from benchmarks.cases import CASES, EPS, agree, figures
 from benchmarks.launches import count
 from lcjax.steps.projection.lattice import Lattice
 
@@ -15,9 +15,9 @@ pytestmark = pytest.mark.usefixtures("x32")
 MOST_LAUNCHES = 20_000
 
 
-@pytest.mark.parametrize("name", h100.CASES)
+@pytest.mark.parametrize("name", CASES)
 def test_it_compiles_with_no_callback_no_float64_and_no_short_product(name):
-    lowered = h100.lower(h100.CASES[name])
+    lowered = h100.lower(CASES[name])
     products = re.findall(r"= stablehlo\.(?:dot|convolution).*", lowered.as_text())
     assert products or name != "fit"  # some have none, but the pattern must find any
     assert [line for line in products if "HIGHEST" not in line] == []
@@ -28,27 +28,17 @@ def test_it_compiles_with_no_callback_no_float64_and_no_short_product(name):
     assert not re.search(r"\b(f64|c128|bf16|f16)\[| (send|recv|infeed|outfeed)\(", program)
     if name.startswith("fit_auto"):
         assert count(program, turns=2).launches < MOST_LAUNCHES
-    if name in ("project", "fit, method='tv'"):
-        assert f'"known_trip_count":{{"n":"{Lattice(0.1).intervals}"}}' in program
-
-
-def figures(found):
-    """Quantiles of a fit, or else the numbers themselves; a row for each dataset."""
-    dist = found[0] if isinstance(found, tuple) else getattr(found, "dist", found)
-    if hasattr(dist, "icdf"):
-        return np.transpose(dist.icdf(np.linspace(0.05, 0.95, 7)[:, None]))
-    return np.reshape(found, (len(found), -1))
+    if name.startswith(("project", "fit, method='tv'")):
+        assert f'"known_trip_count":{{"n":"{Lattice(EPS).intervals}"}}' in program
 
 
 @pytest.mark.skipif(jax.default_backend() == "cpu", reason="there is no GPU")
 @pytest.mark.parametrize("traced", [False, True])
-@pytest.mark.parametrize("name", h100.CASES)
+@pytest.mark.parametrize("name", CASES)
 def test_a_gpu_agrees_with_the_cpu(name, traced):
-    function, samples = h100.CASES[name].function, h100.CASES[name].samples(64)
+    function, samples = CASES[name].function, CASES[name].samples(64)
     with jax.default_device(jax.devices("cpu")[0]):
         expected = figures(function(jax.device_put(samples)))
     found = (jax.jit(function) if traced else function)(jax.device_put(samples))
     assert all(leaf.devices() == {jax.devices()[0]} for leaf in jax.tree.leaves(found))
-    errors = np.abs(figures(found) - expected).mean(axis=1) / np.abs(expected).mean()
-    # Rounding may tip one dataset to another choice.
-    assert np.median(errors) < 0.002 and errors.max() < 0.1
+    assert agree(figures(found), expected)
