@@ -58,7 +58,7 @@ def main() -> None:
         cells = f"{error:.3f}", f"{theirs * 1e3:,.0f} ms", f"{ours:.3f}"
         seconds = warm(fit) / DATASETS
         print(
-            f"| {sd:,} | {share:.0%} | {' | '.join(cells)} | {seconds * 1e3:.0f} ms |", flush=True
+            f"| {sd:,} | {share:.0%} | {' | '.join(cells)} | {seconds * 1e3:.1f} ms |", flush=True
         )
 
 

@@ -1,10 +1,10 @@
 """Plot what the paper promises: the rate in n, robustness, time, and the number of pieces.
 
-    python benchmarks/guarantee.py            # writes docs/images/guarantee-*.png
+    taskset -c 0 python benchmarks/guarantee.py  # writes docs/images/guarantee-*.png
     python benchmarks/guarantee.py --quick --output plots
 
 Errors are total variation distances to the standard normal that the samples come from. The "tv"
-fits use the default eps, which stops shrinking at 0.025.
+fits use the default eps, which stops shrinking at 0.01.
 """
 
 import argparse
@@ -28,6 +28,8 @@ CLUSTER_MEAN = 4.0
 # Its own standard deviation.
 CLUSTER_SPREAD = 0.2
 SAMPLE_SIZE = 1000
+# A timed batch is one chunk.
+TIMED_DATASETS = 32
 
 
 class Plan(NamedTuple):
@@ -42,7 +44,7 @@ FULL = Plan(
     datasets=5,
     sizes=(10**2, 10**3, 10**4, 10**5, 10**6),
     shares=(0, 0.05, 0.1, 0.2, 0.3, 0.4),
-    lattice_eps=(0.1, 0.07, 0.05, 0.03, 0.02),
+    lattice_eps=(0.1, 0.07, 0.05, 0.04, 0.025, 0.018, 0.013, 0.01, 0.007, 0.005),
     piece_eps=(1e-1, 1e-2, 1e-3, 1e-4),
 )
 QUICK = Plan(2, (10**2, 10**3), (0, 0.4), (0.2, 0.1), (1e-1, 1e-2))
@@ -91,20 +93,21 @@ def seconds(function: Callable[..., Any], *arguments: Any) -> float:
     return time.perf_counter() - start
 
 
-def time_against_accuracy(axes: Axes, plan: Plan) -> None:
-    g, inverse = standard_normal().to_piecewise_linear(1e-3), 1 / np.array(plan.lattice_eps)
-    batch = jax.tree.map(lambda leaf: np.stack([leaf] * plan.datasets), g)
-    projections = (partial(lcjax.project, batch, eps=eps) for eps in plan.lattice_eps)
-    times = [min(seconds(work), seconds(work)) / plan.datasets for work in projections]
-    print(f"  exponent: {np.polyfit(np.log(inverse), np.log(times), 1)[0]:.2f}")
-    draw_line(axes, inverse, times, "tv: one projection", COLORS["tv"])
-    axes.plot(inverse, times[-1] * (inverse / inverse[-1]) ** 4, label=r"$\epsilon^{-4}$", **GUIDE)
-    samples = np.random.default_rng(2).normal(size=SAMPLE_SIZE)
-    robust = min(seconds(lcjax.fit, samples) for _ in range(3))
-    axes.axhline(robust, color=COLORS["robust"], label=f"robust: one fit of {SAMPLE_SIZE} values")
-    axes.set(xscale="log", yscale="log", xlabel=r"$1/\epsilon$", ylabel="seconds, once compiled")
-    axes.set_xticks(inverse, [f"{value:.0f}" for value in inverse])
-    axes.set_xticks([], minor=True)
+def time_against_size(axes: Axes, plan: Plan) -> None:
+    """The whole of `fit`, in a batch, at the paper's sample size for each eps: n = eps^(-5/2)."""
+    rng, sizes, times = np.random.default_rng(2), [], []
+    for eps in plan.lattice_eps:
+        sizes.append(round(eps**-2.5))
+        samples = rng.normal(size=(TIMED_DATASETS, sizes[-1]))
+        work = partial(lcjax.fit, samples, method="tv", eps=eps)
+        times.append(min(seconds(work) for _ in range(3)) / TIMED_DATASETS)
+    exponent = np.polyfit(np.log(sizes), np.log(times), 1)[0]
+    draw_line(axes, sizes, times, f"tv: $n^{{{exponent:.2f}}}$ by least squares", COLORS["tv"])
+    growth = np.array(sizes) / sizes[0]
+    axes.plot(sizes, times[0] * growth**1.6, label="the paper's $n^{1.6}$", **GUIDE)
+    axes.plot(sizes, times[0] * growth, label="$n$", **{**GUIDE, "linestyle": ":"})
+    axes.set(xscale="log", yscale="log", ylabel="seconds a dataset, once compiled")
+    axes.set_xlabel(r"sample size n, with $\epsilon = n^{-2/5}$")
 
 
 def pieces_against_accuracy(axes: Axes, plan: Plan) -> None:
@@ -124,7 +127,7 @@ def pieces_against_accuracy(axes: Axes, plan: Plan) -> None:
 PLOTS = {
     "rate": ("Error against sample size", error_against_size),
     "contamination": ("Error against contamination", error_against_contamination),
-    "time": ("Time against accuracy", time_against_accuracy),
+    "time": ("Time against sample size", time_against_size),
     "pieces": ("Pieces against accuracy", pieces_against_accuracy),
 }
 

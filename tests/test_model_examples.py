@@ -26,6 +26,11 @@ def test_naive_bayes_survives_dirty_training_data():
     assert accuracy["log-concave, dirty"] > accuracy["Gaussian, dirty"] + 0.1
 
 
+def test_the_papers_method_fits_a_contaminated_batch():
+    errors = load("contaminated_batch")["main"](200)
+    assert errors["tv"].mean() < 0.06 and errors["mle"].mean() > 0.3
+
+
 def test_intervals_remove_the_bias_of_censoring():
     medians = run("censored_lifetimes")
     assert all(medians["ignoring censoring"] < 0.92 * medians["true"])
