@@ -17,7 +17,7 @@ LEAST_EPS = 0.005
 # The quantiles cut the target into QUANTILE_FACTOR / sqrt(eps) intervals.
 _QUANTILE_FACTOR = 2.5
 # The highest level. A log-concave density times its shortest half peaks at ln 2 or less, but junk
-# lengthens that half.
+# lengthens that half. It also sets the scale of the slopes, which that peak bounds.
 _PEAK = 1.5
 # The lowest level is this times eps. A tail that starts so low holds a like share of the mass.
 _FLOOR_FACTOR = 0.15
@@ -88,6 +88,7 @@ class Lattice:
         layer = 4 * self.states // self.intervals
         if platform == "cpu":
             return max(_CACHE_BYTES // layer, 1)
+        # A bit a state for the way back, and some four layers in use.
         return max(_DEVICE_BYTES // (self.states // 8 + 4 * layer), 1)
 
 

@@ -32,8 +32,8 @@ Projection = tuple[LogConcave | DiscreteLogConcave, Array]
 # of the nearest uniform law, which still suits a target in which no one part holds half.
 _ATTEMPTS = (
     (0.5, "half"),  # L1. This one carries the guarantee.
-    # L1 drops a share m that lies beyond a gap sooner than total variation does. A price of
-    # (1 - m) / (2 - m) makes them agree, and 0.3 is below that for every m up to 1/2.
+    # L1 drops a share m that lies beyond a gap sooner than total variation does. For a flat target,
+    # a price of (1 - m) / (2 - m) makes them agree, and 0.3 is below that for every m up to 1/2.
     (0.3, "uniform"),
     (0.4, "half"),  # bridges a gap, but not the wider one before an island
     (0.25, "half"),  # beside much junk, a normalised law has mass to spare for wider gaps still
