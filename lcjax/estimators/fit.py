@@ -38,7 +38,7 @@ PILOT_BLOCKS = 1024
 TV_BLOCKS_FACTOR = 12
 # It has at least this many, with which a summary still places cuts at hard edges.
 LEAST_TV_BLOCKS = 256
-# That pilot keeps n^(1/5) pairs split, and at most this many, which n = 20 million reaches.
+# Such a pilot keeps n^(1/5) pairs split, and at most this many, which n = 20 million reaches.
 PILOT_PAIRS = 30
 # Datasets in a chunk, for pipelines that cost many times the default's.
 SMALL_CHUNK = 32
