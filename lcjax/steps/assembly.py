@@ -35,6 +35,7 @@ from lcjax.steps.mirroring import (
 from lcjax.steps.pilot import PilotPieces, learn_pieces, most_pieces, pairs_to_keep
 from lcjax.steps.polish import average_shapes
 from lcjax.steps.polish.refit import Refit
+from lcjax.steps.projection.shortest_path import depths
 from lcjax.steps.sizes import LARGE, SMALL, size_of
 from lcjax.steps.summary import Blocks, Summary
 
@@ -328,8 +329,7 @@ def _concave_heights(curve: Curve, offsets: Array, stretch: Array) -> Array:
     """The curve at `offsets / stretch`, summed outwards from its peak to shed rounding drift."""
     x = offsets / stretch
     rises = lax.cummin(curve.slope_at((x[1:] + x[:-1]) / 2)) * (jnp.diff(offsets) / stretch)
-    to_peak = jnp.append(lax.cumsum(jnp.maximum(rises, 0), reverse=True), 0)
-    return curve.along(x).max() - to_peak + jnp.append(0, lax.cumsum(jnp.minimum(rises, 0)))
+    return curve.along(x).max() - depths(rises)
 
 
 def _without_slivers(offsets: Array, width: Array, discrete: bool) -> Array:

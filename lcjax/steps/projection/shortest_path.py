@@ -139,7 +139,7 @@ def update_by_rows(edge_costs: Callable[[Array], Array], layer: Array, rises: Ar
     return flat.reshape(rows, levels)
 
 
-def lesser(x: Array, y: Array | float) -> Array:
+def lesser(x: Array, y: Array) -> Array:
     """`jnp.minimum`, but `y` where `x` is NaN. That is one instruction on a CPU."""
     return jnp.where(x < y, x, y)
 
