@@ -24,7 +24,7 @@ def test_batches_of_any_size_and_lone_results_are_joined():
 def test_results_of_earlier_releases_join_with_new_ones():
     old = with_spike(handmade([0, 1]), 0.5)
     count = old.screening.count
-    screening = dataclasses.replace(old.screening, total=count, is_table=0 * count)
+    screening = dataclasses.replace(old.screening, total=count)
     joined = lcjax.concatenate([old, dataclasses.replace(old, screening=screening)])
     np.testing.assert_array_equal(joined.screening.total, [np.inf, np.inf, 100, 100])
     np.testing.assert_allclose(joined.tail_probability(9.0)[:2], old.tail_probability(9.0))

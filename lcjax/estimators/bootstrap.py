@@ -48,7 +48,7 @@ def bootstrap(
             them, such as `lambda dist: dist.icdf(0.9)`. It runs under `jax.vmap`.
         replicates: How many resamples to fit.
         level: The interval's nominal coverage.
-        weights: Frequencies, as for `fit`; here they must be whole numbers.
+        weights: Counts, which here must be whole numbers.
         support: As for `fit`.
         **options: The other options of `fit`. As in `fit_groups`, `auto=True` or `components`
             picks another estimator, which then makes its choices anew for each resample. With

@@ -169,7 +169,9 @@ def fit(
     Args:
         samples: An array of shape `(..., n)`, or a list of 1-D arrays of any lengths. NaN is a
             missing value. Infinities are outliers.
-        weights: Frequencies, shaped like `samples`: weight 3 equals three copies.
+        weights: Shaped like `samples`. Whole numbers are counts, so 3 equals three copies, and so
+            are the weights of a histogram. Others, such as a survey's, count for no more values
+            than there are rows. See docs/guides/fitting.md.
         discrete: Fit a distribution on the integers.
         support: Known bounds `(lo, hi)`, each a number, None or an array of the batch's shape.
             Values outside them are outliers.

@@ -16,6 +16,7 @@ from lcjax.results.fit_result import FitResult
 from lcjax.runtime.inputs import Datasets
 from lcjax.runtime.no_gradient import without_gradient
 from lcjax.steps.response import follow
+from lcjax.steps.summary.rows import count_per_weight
 
 _Tables = dict[str, Any]  # fields of `Datasets`, by name
 
@@ -68,23 +69,29 @@ def over_batch(function: Callable[..., Any], shape: tuple[int, ...]) -> Callable
     return function
 
 
-def in_floats(result: FitResult, values: Points, weights: Any) -> tuple[Points, jax.Array]:
-    """The data in the fit's own precision, with a weight for each value."""
-    dtype = result.misfit.dtype
-    weights = jnp.ones(values.coarse.shape) if weights is None else weights
-    return jax.tree.map(lambda table: table.astype(dtype), (values, weights))
+def in_counts(result: FitResult, values: Points, weights: Any) -> tuple[Points, jax.Array, Any]:
+    """The values in the fit's own precision, the count of each, and that of a weight of 1."""
+    values, weights = jax.tree.map(lambda x: x.astype(result.misfit.dtype), (values, weights))
+    if weights is None:
+        return values, jnp.ones_like(values.coarse), 1
+    rows = (table.reshape(-1, weights.shape[-1]) for table in (values.coarse, weights))
+    per_weight = count_per_weight(*rows).reshape(*result.batch_shape, 1)
+    return values, weights * per_weight, per_weight
 
 
 @compiled()
 def _tangent(result: FitResult, values: Points, weights: Any, moves: _Tables) -> FitResult:
     """With None for the fields that are integers."""
-    values, weights = in_floats(result, values, weights)
+    values, counts, per_weight = in_counts(result, values, weights)
 
     def moved(tables: _Tables) -> FitResult:
         points = values._replace(coarse=tables.get("values", values.coarse))
         followed = over_batch(follow, result.batch_shape)
-        fields = followed(result, points, tables.get("weights", weights))
+        fields = followed(result, points, tables.get("weights", counts))
         return dataclasses.replace(fields, status=None, n=None)
 
-    tables = {name: values.coarse if name == "values" else weights for name in moves}
-    return jax.jvp(moved, (tables,), ({n: t.astype(weights.dtype) for n, t in moves.items()},))[1]
+    tables = {name: values.coarse if name == "values" else counts for name in moves}
+    moves = {name: move.astype(counts.dtype) for name, move in moves.items()}
+    if "weights" in moves:
+        moves["weights"] *= per_weight
+    return jax.jvp(moved, (tables,), (moves,))[1]

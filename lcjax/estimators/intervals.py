@@ -57,7 +57,7 @@ def fit_intervals(
     Args:
         low, high: The ends of each row's interval, in any of the forms that `fit` takes. Equal ends
             are an exact value. An infinite or NaN end is open, and a row with two is missing.
-        weights: Frequencies, such as the counts of a histogram's bins.
+        weights: As for `fit`, such as the counts of a histogram's bins.
         truncation: The window `(lo, hi)` outside which a row would not have been seen. Each is a
             number, None or shaped like `low`. The fit is conditional on lying in some window.
         support, progress: As for `fit`.

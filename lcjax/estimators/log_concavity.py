@@ -32,7 +32,7 @@ def log_concavity_test(
 
     Args:
         key: A JAX random key. A dataset's p-value does not depend on the rest of its batch.
-        samples, weights, discrete: As for `fit`. Weights count as that many independent values.
+        samples, weights, discrete: As for `fit`.
 
     Returns:
         Multiples of 0.001 from 0.001 to 1, of the batch's shape. They are NaN where a dataset has

@@ -104,7 +104,8 @@ class _Augmented:
         )
         terms = tuple(term.astype(jax.dtypes.canonicalize_dtype(float)) for term in terms)
         own = self.summarise(values, weights, bounds)
-        return self.summarise(*augmented(values, weights, bounds, *pseudo[:3]), bounds), own, terms
+        both = augmented(values, weights, bounds, *pseudo[:3])
+        return dataclasses.replace(self.summarise, counted=True)(*both, bounds), own, terms
 
     def small(self) -> "tuple[_Augmented, int] | None":
         found = self.summarise.small()

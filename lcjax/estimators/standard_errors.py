@@ -14,7 +14,7 @@ from lcjax.distributions.arrays import Points, require, safe_divide
 from lcjax.distributions.compiled import compiled, own_rules
 from lcjax.distributions.reading import is_traced
 from lcjax.estimators.fit import fit
-from lcjax.estimators.gradients import first_order_only, has_gradient, in_floats, over_batch
+from lcjax.estimators.gradients import first_order_only, has_gradient, in_counts, over_batch
 from lcjax.results.fit_result import FitResult
 from lcjax.results.status import Status, held_here, warn
 from lcjax.runtime.inputs import read_datasets
@@ -33,7 +33,7 @@ _Errors = tuple[Array, Array]  # standard errors, and which of them the derivati
 def standard_error(samples: Any, statistic: Callable[[Any], Any], **options: Any) -> Any:
     """The standard error of `statistic(fit(samples).dist)`, for each dataset of a batch.
 
-    This is the infinitesimal jackknife. If d is the derivative of the statistic in the weight w of
+    This is the infinitesimal jackknife. If d is the derivative of the statistic in the count w of
     each value, less its mean, the variance is the sum of w d². The outliers are held fixed.
 
     Args:
@@ -128,5 +128,5 @@ def _errors(result: FitResult, slopes: Any, values: Points, weights: Any) -> _Er
         return jax.lax.map(error, slopes)  # one at a time, so that memory does not grow with them
 
     return over_batch(errors, result.batch_shape)(
-        result, slopes, *in_floats(result, values, weights)
+        result, slopes, *in_counts(result, values, weights)[:2]
     )

@@ -54,7 +54,7 @@ _SCREENING_AXES = {
     "spacings": "2",
     "support": "2",
 }
-_TOTAL_AXES = {"total": "", "is_table": ""}
+_TOTAL_AXES = {"total": ""}
 _TRANSFORM_AXES = {"kind": "", "center": "", "scale": "", "pace": ""}
 _ATOM_AXES = {"atoms": "A", "atom_weights": "A", "body_weight": ""}
 _COLUMN_LISTS = ("by_columns", "value_columns", "end_columns")

@@ -17,7 +17,7 @@ from lcjax.regression.terms import Covariate, Key, design_of
 from lcjax.regression.values import atoms_and_bounds, cells, recording_step
 from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.keys import label_column
-from lcjax.steps.summary.weights import as_frequencies
+from lcjax.steps.summary.rows import count_per_weight
 
 # With fewer rows, there is too little to learn an error law from.
 _FEWEST_ROWS = 8
@@ -141,7 +141,7 @@ def _read_weights(columns: Columns, weights: Any, values: np.ndarray) -> np.ndar
         raise ValueError(
             f"weights must be finite and not negative, but that of row {bad[0]} is {counts[bad[0]]}"
         )
-    return as_frequencies(counts[None], np.False_)[0] if counts.any() else counts
+    return counts if weights is None else counts * count_per_weight(values[None], counts[None])[0]
 
 
 def _usable_rows(

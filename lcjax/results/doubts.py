@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from lcjax.distributions import LogConcaveMixture, WithAtoms
-from lcjax.results.noise_record import TABLE_COUNT
 from lcjax.results.status import Status, held_here
 
 # Setting aside more than this share suggests that the model is wrong, and not the data dirty.
@@ -26,7 +25,7 @@ _BIN_MISFIT = 0.4
 def doubts(result: Any, noun: str) -> list[str]:
     """What the user should know before trusting a `FitResult`. Each fit is of a `noun`."""
     status, chose = held_here(result.status), isinstance(result.dist, LogConcaveMixture | WithAtoms)
-    has_intervals, screening = result.departure is not None, result.screening
+    has_intervals = result.departure is not None
     remedy = "plot it" if chose else "try auto=True" if has_intervals else "try fit_auto"
     much, strays = _over(result.outlier_share, _MUCH_ASIDE), "strays from the data"
     if has_intervals:
@@ -44,9 +43,6 @@ def doubts(result: Any, noun: str) -> list[str]:
             f"over {_MUCH_ASIDE:.0%}{{of}} was set aside: if that is not junk, {remedy}": much,
             f"the fit{{of}} {strays} by more than chance: {remedy}": _misses(result),
         }
-    if screening is not None and screening.is_table is not None:
-        told = f"the weights{{of}} were read as a table of shares, worth {TABLE_COUNT:,.0f} values"
-        found[told] = held_here(screening.is_table) > 0
     if result.borrowed is not None:
         told = "the fit{of} is that of fit_auto, since there was too little to pool"
         found[told] = held_here(result.borrowed) == 0

@@ -95,12 +95,11 @@ def _with_same_fields(results: list[FitResult]) -> list[FitResult]:
 
 @own_rules()
 def _with_total(result: FitResult) -> FitResult:
-    """Earlier releases did not record these."""
+    """Earlier releases did not record it."""
     if result.screening is None or result.screening.total is not None:
         return result
     with jax.enable_x64(True), jax.transfer_guard("allow"):
-        zero = 0 * result.screening.count
-        screening = replace(result.screening, total=zero + np.inf, is_table=zero)
+        screening = replace(result.screening, total=0 * result.screening.count + np.inf)
     return replace(result, screening=screening)
 
 

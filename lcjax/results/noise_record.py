@@ -9,8 +9,6 @@ from jax import Array
 from lcjax.distributions.arrays import Points, count_leading, take
 from lcjax.distributions.precision import KeepsDoubles
 
-# A table of shares describes a distribution, not a sample. It counts as this many values.
-TABLE_COUNT = 1e4
 # An edge has been rounded this many times on its way into standard units and back.
 _EDGE_ULPS = 4
 
@@ -30,7 +28,6 @@ class Screening(KeepsDoubles):
         support: The bounds that the fit was given.
         body_range: Beside atoms, the least and the greatest of the other values kept.
         total: The effective number of values kept, with the atoms; inf if it is unknown.
-        is_table: 1 if the weights were read as a table of shares, and otherwise 0.
     """
 
     loc: Array
@@ -41,8 +38,7 @@ class Screening(KeepsDoubles):
     spacings: Array
     support: Array
     body_range: Array | None = None
-    total: Array | None = None  # None, like the next, in the files of earlier releases
-    is_table: Array | None = None
+    total: Array | None = None  # None in the files of earlier releases
 
     def level(self, x: Points, rows: Array, side: Array, discrete: bool) -> Array:
         """The step function of the datasets at `rows` of the flattened batch.

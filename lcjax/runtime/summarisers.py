@@ -29,6 +29,7 @@ class InBlocks:
     robust: bool = True
     wide: bool = False
     atoms: bool = False
+    counted: bool = False
     sized: bool = False  # whether datasets of few values get the small size
 
     def __call__(self, *tables: Any) -> Summary:
@@ -39,6 +40,7 @@ class InBlocks:
             robust=self.robust,
             wide=self.wide,
             atoms=self.atoms,
+            counted=self.counted,
         )
 
     def small(self) -> tuple[Self, int] | None:

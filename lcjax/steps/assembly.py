@@ -283,7 +283,6 @@ def _to_screening(summary: Summary, kept: Blocks, discrete: bool) -> Screening:
         spacings=_end_spacings(blocks, kept) * summary.scale,
         support=summary.support,
         total=kept.counts.sum(),
-        is_table=summary.is_table.astype(summary.scale.dtype),
     )
 
 

@@ -118,7 +118,6 @@ class Summary(NamedTuple):
     unusable_share: Table  # of their weight: what is infinite or outside the support
     status: Table
     sign: Table  # -1 if the data was mirrored to lean right (see `orientation.py`), otherwise 1
-    is_table: Table  # whether the weights were read as relative frequencies (see `weights.py`)
     ties: Ties | None = None
 
     @property
@@ -141,6 +140,7 @@ def summarise(
     robust: bool = True,
     wide: bool = False,
     atoms: bool = False,
+    counted: bool = False,
 ) -> Summary:
     """Summarise each row of `values` in `size` blocks. NumPy arrays stay in NumPy and float64.
 
@@ -151,11 +151,12 @@ def summarise(
             rounding is looked for.
         wide: Cut the whole range, so that a logarithm or asinh can be applied to the blocks later.
         atoms: Count the exact ties too, and let one value hold any share of the data.
+        counted: The weights are known to be counts, whole or not.
     """
     xp = namespace(values)
     dtype = jax.dtypes.canonicalize_dtype(float)
     with np.errstate(all="ignore"):
-        rows, sign = leaning_right(sort_rows(values, weights, bounds))
+        rows, sign = leaning_right(sort_rows(values, weights, bounds, counted))
         bounds = xp.concatenate(times_sign(bounds[:, :1], bounds[:, 1:], sign), axis=1)
         # The heaviest tied value is given less weight here, or it could shrink the scale to 0.
         probed = thinned(rows) if atoms else rows
@@ -215,7 +216,6 @@ def summarise(
             unusable_share=or_else(rows.unusable_share, 0.0)[:, 0],
             status=status[:, 0].astype(np.int32),
             sign=or_else(sign, 1.0)[:, 0],
-            is_table=rows.is_table[:, 0],
             ties=Ties(*(or_else(field, 0.0) for field in find_ties(rows, counts)))
             if atoms
             else None,

@@ -11,31 +11,25 @@ from lcjax.steps.summary.clusters import Clusters, Span
 from lcjax.steps.summary.grid import STEP_TOLERANCE
 from lcjax.steps.summary.orientation import times_sign
 from lcjax.steps.summary.rows import SortedRows, sort_rows
-from lcjax.steps.summary.sorting import sort_on_device
+from lcjax.steps.summary.sorting import sort_with_weights
 from lcjax.steps.summary.tables import Table, namespace, surely_none
-from lcjax.steps.summary.weights import are_shares, as_frequencies, has_fractions
-
-# The intervals of a sample hardly ever touch without overlapping, if there are this many.
-LONG_HISTOGRAM = 5
+from lcjax.steps.summary.weights import are_bins, are_whole, as_counts
 
 
 def read_rows(
     given: Span, weights: Table | None, window: tuple[Table, ...], bounds: Table
-) -> tuple[Clusters, Table, Table, dict[Status, Table]]:
-    """The rows within their windows and the bounds; which of them are present; whether their
-    weights are a table of shares; and any faults."""
+) -> tuple[Clusters, Table, dict[Status, Table]]:
+    """The rows within their windows and the bounds; which of them are present; and any faults."""
     xp = namespace(bounds)
     interval, limits = _opened(given), Span(bounds[:, :1], bounds[:, 1:])
     present = (interval.low > -np.inf) | (interval.high < np.inf)
     faults, counts = {}, present.astype(bounds.dtype)
-    is_table = xp.zeros_like(present[:, :1])
     if weights is not None:
         bad = present & ~((weights >= 0) & xp.isfinite(weights))
         faults[Status.BAD_WEIGHTS] = bad.any(axis=1, keepdims=True)
         present &= weights > 0
         weights = xp.where(present, weights, 0)
-        is_table = _is_table(weights, interval)
-        counts = xp.nan_to_num(as_frequencies(weights, is_table))
+        counts = xp.nan_to_num(as_counts(weights, _are_counts(weights, interval)))
     faults[Status.NO_DATA] = ~present.any(axis=1, keepdims=True)
     backwards = interval.low > interval.high
     if window:
@@ -44,7 +38,7 @@ def read_rows(
         limits = _overlap(seen, limits)
     faults[Status.REVERSED_INTERVAL] = (backwards & present).any(axis=1, keepdims=True)
     rows = Clusters(counts, _overlap(interval, limits), limits if window else None)
-    return rows, present, is_table, faults
+    return rows, present, faults
 
 
 def usable(rows: Clusters) -> Clusters:
@@ -75,7 +69,7 @@ def sort_counted(values: Table, counts: Table, weighted: bool) -> SortedRows:
     xp = namespace(values)
     unbounded = xp.zeros_like(values[:, :1]) + np.array([-np.inf, np.inf], values.dtype)
     values = xp.where((counts > 0) & xp.isfinite(values), values, np.nan)
-    return sort_rows(values, counts if weighted else None, unbounded)
+    return sort_rows(values, counts if weighted else None, unbounded, counted=True)
 
 
 def grid_of_exact_values(rows: Clusters) -> tuple[Table, Table]:
@@ -137,17 +131,11 @@ def _overlap(one: Span, other: Span) -> Span:
     return Span(xp.maximum(one.low, other.low), xp.minimum(one.high, other.high))
 
 
-def _is_table(weights: Table, interval: Span) -> Table:
-    """Whether shares weigh bins, in any order, of which none overlap and most touch."""
-    xp = namespace(weights)
-    fractions = has_fractions(weights)
-    if surely_none(fractions):
-        return fractions
-    ends = (xp.where(weights > 0, end, np.nan) for end in interval)
-    low, high = (np.sort(end, axis=1) if xp is np else sort_on_device(end)[0] for end in ends)
-    gaps, widths = low[:, 1:] - high[:, :-1], high - low
-    slack = STEP_TOLERANCE * xp.minimum(widths[:, 1:], widths[:, :-1])
-    overlap, touch = (gaps < -slack).any(axis=1, keepdims=True), gaps < slack
-    meetings, pairs = touch.sum(axis=1, keepdims=True), (weights > 0).sum(1, keepdims=True) - 1
-    are_bins = ~overlap & (2 * meetings >= pairs)
-    return fractions & are_bins & are_shares(weights, meetings == pairs, LONG_HISTOGRAM)
+def _are_counts(weights: Table, interval: Span) -> Table:
+    xp, whole = namespace(weights), are_whole(weights)
+    if surely_none(~whole):
+        return whole
+    low, high = (xp.where(weights > 0, end, np.nan) for end in interval)
+    # Bins do not overlap, so their ends can be sorted apart.
+    (low, weights), (high, _) = sort_with_weights(low, weights), sort_with_weights(high, None)
+    return whole | are_bins(low, high, weights)

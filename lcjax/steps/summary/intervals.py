@@ -68,7 +68,6 @@ class IntervalSummary(NamedTuple):
     unusable_share: Table
     status: Table
     sign: Table
-    is_table: Table
     is_log: Table
 
     @property
@@ -77,7 +76,7 @@ class IntervalSummary(NamedTuple):
 
     def to_summary(self, blocks: Blocks) -> Summary:
         """Ordinary data in the same units."""
-        fields = self.support, self.n, self.unusable_share, self.status, self.sign, self.is_table
+        fields = self.support, self.n, self.unusable_share, self.status, self.sign
         return Summary(blocks, self.loc, self.scale, *fields)
 
 
@@ -97,9 +96,7 @@ def summarise_intervals(
     xp, dtype = namespace(low), jax.dtypes.canonicalize_dtype(float)
     weighted = weights is not None
     with np.errstate(all="ignore"):
-        rows, present, is_table, faults = interval_rows.read_rows(
-            Span(low, high), weights, window, bounds
-        )
+        rows, present, faults = interval_rows.read_rows(Span(low, high), weights, window, bounds)
         bounds = interval_rows.hull(rows) if window else bounds
         support, given = bounds, rows.counts.sum(axis=1, keepdims=True)
         rows = interval_rows.usable(rows)
@@ -171,7 +168,6 @@ def summarise_intervals(
             unusable_share=unusable[:, 0],
             status=first_fault(faults)[:, 0].astype(np.int32),
             sign=sign[:, 0],
-            is_table=is_table[:, 0],
             is_log=xp.full(len(sign), log),
         )
         return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, summary)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcjax.steps.summary.sorting import sort_on_device
+from lcjax.steps.summary.sorting import sort_with_weights
 from lcjax.steps.summary.tables import Table, count_up_to, namespace, sum_between, surely_none, take
-from lcjax.steps.summary.weights import as_frequencies, is_table_of_values
+from lcjax.steps.summary.weights import are_midpoints, are_whole, as_counts
 
 # So small a part of one value is dropped at each end, where weights may fade for a long way.
 NEGLIGIBLE = 1e-4
@@ -21,14 +21,13 @@ class SortedRows(NamedTuple):
     """Each row in ascending order, any NaN last. Positions `start` to `stop` are usable."""
 
     values: Table  # (rows, n)
-    weights: Table | None  # (rows, n) frequencies, 0 where unusable
+    weights: Table | None  # (rows, n) counts, 0 where unusable
     weight_before: Table | None  # (rows, n + 1)
     start: Table  # (rows, 1), like the fields below
     stop: Table
     present: Table  # values that are not missing
     total: Table  # usable weight
     unusable_share: Table  # share of the weight that is infinite or out of bounds
-    is_table: Table  # whether the weights were read as a table of shares
     skip: tuple[Table, Table] | None = None  # (rank, count): from that rank on, skip that count
 
     def at(self, positions: Table) -> Table:
@@ -60,12 +59,17 @@ class SortedRows(NamedTuple):
         return counts, sum_between(self.weights * centred, cuts) / counts
 
 
-def sort_rows(values: Table, weights: Table | None, bounds: Table) -> SortedRows:
-    """Sort each row, and find the finite values within `bounds`, of shape (rows, 2)."""
+def sort_rows(
+    values: Table, weights: Table | None, bounds: Table, counted: bool = False
+) -> SortedRows:
+    """Sort each row, and find the finite values within `bounds`, of shape (rows, 2).
+
+    The weights are a user's, unless they are `counted`: known to be counts, whole or not.
+    """
     xp = namespace(values)
     if weights is not None:
         values = xp.where(weights > 0, values, xp.nan)
-    values, weights = _sort(values, weights)
+    values, weights = sort_with_weights(values, weights)
     largest = xp.finfo(values.dtype).max
     leeway = BOUND_ULPS * xp.finfo(values.dtype).eps * xp.abs(bounds)
     leeway = xp.minimum(leeway, 0.25)  # never as far as the next integer
@@ -75,23 +79,32 @@ def sort_rows(values: Table, weights: Table | None, bounds: Table) -> SortedRows
     if weights is None:
         total = (stop - start).astype(values.dtype)
         unusable = 1 - total / xp.maximum(present, 1)
-        return SortedRows(values, None, None, start, stop, present, total, unusable, total < 0)
+        return SortedRows(values, None, None, start, stop, present, total, unusable)
 
     weights = xp.where(xp.isnan(values), 0, weights)
     heaviest = xp.max(weights, axis=1, keepdims=True)
     given = (weights / heaviest).sum(axis=1, keepdims=True)
     weights = xp.where((values >= low) & (values <= high), weights, 0)
     usable = (weights / heaviest).sum(axis=1, keepdims=True)
-    is_table = is_table_of_values(values, weights)
-    weights = as_frequencies(weights, is_table)
+    weights = as_counts(weights, counted or are_whole(weights) | are_midpoints(values, weights))
     below = xp.cumsum(weights, axis=1)
     above = xp.cumsum(xp.flip(weights, axis=1), axis=1)
     start = (below < NEGLIGIBLE).sum(axis=1, keepdims=True, dtype=start.dtype)
     stop = xp.maximum((above >= NEGLIGIBLE).sum(axis=1, keepdims=True, dtype=stop.dtype), start)
     before = xp.concatenate([xp.zeros_like(usable), below], axis=1)
-    return SortedRows(
-        values, weights, before, start, stop, present, before[:, -1:], 1 - usable / given, is_table
-    )
+    total = before[:, -1:]
+    return SortedRows(values, weights, before, start, stop, present, total, 1 - usable / given)
+
+
+def count_per_weight(values: Table, weights: Table) -> Table:
+    """For each row, how many values a weight of 1 counts for; 0 if the row has none."""
+    xp = namespace(values)
+    unbounded = xp.zeros_like(values[:, :1]) + np.array([-np.inf, np.inf], values.dtype)
+    with np.errstate(all="ignore"):
+        counts = sort_rows(values, weights, unbounded).weights
+        assert counts is not None
+        heaviest = xp.where(xp.isfinite(values), weights, 0).max(axis=1, keepdims=True)
+        return xp.nan_to_num(counts.max(axis=1, keepdims=True) / heaviest)
 
 
 def has_at_most(most: int, values: Table, weights: Table, bounds: Table) -> Table:
@@ -110,12 +123,3 @@ def _usable_positions(values: Table, low: Table, high: Table) -> tuple[Table, Ta
     xp = namespace(values)
     ends = count_up_to(values, xp.concatenate([high, xp.full_like(high, xp.inf)], axis=1))
     return count_up_to(values, low, side="left"), ends[:, :1], ends[:, 1:]
-
-
-def _sort(values: Table, weights: Table | None) -> tuple[Table, Table | None]:
-    if not isinstance(values, np.ndarray):
-        return sort_on_device(values, weights)
-    if weights is None:
-        return np.sort(values, axis=1), None
-    order = np.argsort(values, axis=1)
-    return take(values, order), take(weights, order)

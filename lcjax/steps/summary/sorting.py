@@ -1,4 +1,4 @@
-"""Sort traced rows. XLA's own sort is quick on accelerators, but very slow on a CPU."""
+"""Sort rows. For traced ones, XLA's own sort is quick on accelerators, but very slow on a CPU."""
 
 import jax
 import jax.numpy as jnp
@@ -7,12 +7,22 @@ from jax import Array, lax
 
 from lcjax.steps.control import select
 from lcjax.steps.short_arrays import order_key
+from lcjax.steps.summary.tables import Table, take
 
 Sorted = tuple[Array, Array | None]
 
 
+def sort_with_weights(values: Table, weights: Table | None) -> tuple[Table, Table]:
+    """Sort each row, NaN last, and move any weights along."""
+    if not isinstance(values, np.ndarray):
+        return sort_on_device(values, weights)
+    if weights is None:
+        return np.sort(values, axis=1), None
+    order = np.argsort(values, axis=1)
+    return take(values, order), take(weights, order)
+
+
 def sort_on_device(values: Array, weights: Array | None = None) -> Sorted:
-    """Sort each row, NaN last, and move the weights along."""
     return lax.platform_dependent(values, weights, cpu=_sort_by_network, default=_sort_by_xla)
 
 
