@@ -73,7 +73,7 @@ def test_what_cannot_be_saved_is_refused(path):
     with pytest.raises(ValueError, match="labels has shape"):
         lcjax.save(path, result, labels=["a"])
     for labels in (["a", 1], ["a", {}]):
-        with pytest.raises(TypeError, match="all text, all numbers or all dates"):
+        with pytest.raises(TypeError, match="use one type for all"):
             lcjax.save(path, result, labels=labels)
     with pytest.raises(FileNotFoundError, match="fits/inner"):
         lcjax.save(path / "inner", result)
@@ -107,7 +107,7 @@ def test_saving_keeps_links_and_permissions(path):
     ("changes", "message"),
     [
         ({"format": None}, "not a file of lcjax fits"),
-        ({"format_version": 4, "status": None}, "version 4.*upgrade"),
+        ({"format_version": 5, "status": None}, "version 5.*upgrade"),
         ({"dist.scale": None}, "no entry 'dist.scale'"),
         ({"dist.offsets": np.zeros((2, 5))}, "damaged: dist.log_heights has shape"),
         ({"misfit": np.array(["a", "b"])}, "damaged: misfit"),
@@ -115,6 +115,16 @@ def test_saving_keeps_links_and_permissions(path):
         ({"family": "other"}, "family"),
         ({"screening.count": None}, "no entry 'screening.count'"),
         ({"screening.levels": np.zeros((2, 2))}, "edges and levels do not add up"),
+        ({"dist.loc": np.array([1, np.nan])}, "dist.loc holds NaN"),
+        ({"dist.log_heights": np.full((2, 3), np.inf)}, "dist.log_heights is not finite"),
+        ({"dist.scale": np.array([1.0, -1])}, "dist.scale is not positive"),
+        ({"dist.left_rate": np.zeros(2)}, "dist.left_rate is not positive"),
+        ({"dist.offsets": np.tile([0.0, 2, 1], (2, 1))}, "dist.offsets is not in order"),
+        ({"kept_range": np.tile([9.0, 1], (2, 1))}, "kept_range is not in order"),
+        ({"screening.levels": np.full((2, 3), 2.0)}, "levels is not from 0 to 1"),
+        ({"n": np.array([5, -5])}, "n is not 0 or more"),
+        ({"labels": np.array([1, 2]), "labels.kind": "zoned dates"}, "cannot hold zoned dates"),
+        ({"labels": np.array(["a", "1"]), "labels.kind": "numbers"}, "damaged"),
         ({"labels": np.array([1])}, "labels do not match"),
         ({"labels": np.array([{}, {}])}, "allow_pickle=False"),
     ],
@@ -123,6 +133,13 @@ def test_wrong_content_is_refused(path, changes, message):
     lcjax.save(path, with_spike(handmade([1, 2]), 0.5))
     rewrite(path, **changes)
     with pytest.raises(ValueError, match=message):
+        lcjax.load(path)
+
+
+def test_the_weights_of_a_mixture_must_add_up(path):
+    lcjax.save(path, handmade(1, mixture=True))
+    rewrite(path, **{"mixture.weights": np.array([0.7, 0.7, 0])})
+    with pytest.raises(ValueError, match="weights is not 1 in all"):
         lcjax.load(path)
 
 
@@ -188,6 +205,42 @@ def test_version_1_files_stay_readable():
     mixture = lcjax.load(FIXTURES / "discrete-mixture-v1.npz").dist
     expected = stats.dlaplace(1, loc=[3, 15]).pmf(10) @ [0.7, 0.3]
     np.testing.assert_allclose(mixture.prob(10), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("entry", "change", "message"),
+    [
+        ("model.scale", lambda _: None, "no entry 'model.scale'"),
+        ("model.scale", np.negative, "scale is not positive"),
+        ("model.step", np.zeros_like, "step is not positive"),
+        ("model.level.coefficients", lambda x: x[:3], "model.level.coefficients has shape"),
+        ("model.level.coefficients", lambda x: x + np.inf, "coefficients is not finite"),
+        ("model.level.absorbed_variances", np.negative, "variances is not 0 or more"),
+        ("model.log_spread.dense_covariance", np.negative, "not a covariance matrix"),
+        ("model.level.other_cells", lambda x: x + 1, "damaged.*index"),
+        ("model.level.other_cells", lambda x: x - 1, "damaged.*index"),
+        ("model.labels.0", lambda x: x[:1], "damaged"),
+        ("model.labels.0", lambda x: np.append(x[1], x[1:]), "labels of 'shop' repeat"),
+        ("model.by", lambda x: x[[0, 0]], "names a column twice"),
+        ("model.covariate.0.knots", np.flip, "knots is not in order"),
+        ("model.covariate.0.ranks", lambda x: 2 * x, "ranks is not between 0 and 1"),
+        ("model.limits", lambda x: x * np.nan, "holds NaN"),
+        ("model.limits", np.flip, "limits is not in order"),
+        ("model.transform", lambda _: "cube", "unknown transform"),
+        ("model.warp.slopes", np.zeros_like, "slopes is not positive"),
+        ("model.warp.z", np.zeros_like, "does not increase"),
+        ("model.warp.bounds", np.flip, "within its bounds"),
+        ("status", np.ones_like, "error law has failed"),
+        ("dist.scale", np.negative, "dist.scale is not positive"),
+    ],
+)
+def test_a_damaged_model_is_refused(path, entry, change, message):
+    path.write_bytes((FIXTURES / "model-v3.npz").read_bytes())
+    with np.load(path) as entries:
+        changed = change(entries[entry])
+    rewrite(path, **{entry: changed})
+    with pytest.raises(ValueError, match=message):
+        lcjax.load(path)
 
 
 def test_version_2_files_stay_readable():

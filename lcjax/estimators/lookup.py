@@ -8,7 +8,7 @@ import numpy as np
 from lcjax.results.fit_result import FitResult
 from lcjax.results.joining import concatenate
 from lcjax.results.status import Status
-from lcjax.runtime.keys import find_labels
+from lcjax.runtime.keys import find_groups
 
 
 def lookup(labels: Any, result: FitResult, keys: Any) -> FitResult:
@@ -17,11 +17,14 @@ def lookup(labels: Any, result: FitResult, keys: Any) -> FitResult:
     Args:
         labels, result: As `fit_groups` returns them. The labels may be in any order.
         keys: One column; or several, as a tuple or a data frame. A frame's columns go by their
-            names, if it has those of the labels. One label alone gives one fit.
+            names, if it has those of the labels. One label alone gives one fit. A key finds its
+            label in any type that holds the same value.
 
     Raises:
-        ValueError: If the labels do not match the result, or the keys in their number of columns.
-        TypeError: If the labels are text and the keys are numbers, or the other way round.
+        ValueError: If the labels do not match the result, or the keys in their number of columns;
+            or if a key has lost the digits that tell two labels apart.
+        TypeError: If the keys cannot be compared with the labels, as text cannot with numbers, or
+            dates in a time zone with dates in none.
 
     Examples:
         >>> import lcjax
@@ -36,7 +39,7 @@ def lookup(labels: Any, result: FitResult, keys: Any) -> FitResult:
     if labels is None or (len(labels),) != result.batch_shape:
         count = "no" if labels is None else len(labels)
         raise ValueError(f"there are {count} labels, but the batch has shape {result.batch_shape}")
-    positions = find_labels(labels, keys)
+    positions = find_groups(labels, keys)
     if np.all(positions >= 0):
         return result[positions]
     return concatenate([result, _no_fit(result)])[positions]  # -1 picks the last

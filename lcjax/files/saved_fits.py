@@ -26,13 +26,15 @@ from lcjax.distributions.transform import NAMES, Transform
 from lcjax.files.safe_write import write_atomically
 from lcjax.files.saved_labels import label_entries, labels_from
 from lcjax.files.saved_models import PREFIX, model_entries, model_from
+from lcjax.files.saved_ranges import check_numbers
 from lcjax.regression.model import TableModel
 from lcjax.results.fit_result import FitResult
 from lcjax.results.noise_record import Screening
 from lcjax.results.status import Status
+from lcjax.runtime.key_forms import DATES
 
 # The newest. A file is written as the oldest version whose readers all understand it.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 FilePath = str | os.PathLike[str]
 Arrays = Mapping[str, np.ndarray]
@@ -70,7 +72,7 @@ _GROUPS = {
     "transform": _TRANSFORM_AXES,
     "atoms": _ATOM_AXES,
     "mixture": ["weights"],
-    "labels": [r"\d+", "missing", r"\d+\.missing"],
+    "labels": [r"\d+", r"(?:\d+\.)?(?:missing|kind)"],
 }
 # Entries with any other name are never read, whatever they hold.
 _KNOWN = re.compile(
@@ -111,7 +113,8 @@ class SavedFits(NamedTuple):
     value_column: str | None = None
     by_columns: tuple[str, ...] | None = None
     value_columns: tuple[str, ...] | None = None  # if several; the labels' last field says which
-    end_columns: tuple[str, ...] | None = None  # those that censor a value, as in "event=status"
+    # Those that censor a value, as in "event=status". Empty if the values' own cells said so.
+    end_columns: tuple[str, ...] | None = None
 
 
 def save(path: FilePath, result: FitResult | TableModel, *, labels: Any = None) -> None:
@@ -120,8 +123,8 @@ def save(path: FilePath, result: FitResult | TableModel, *, labels: Any = None) 
     Args:
         path: Where to write. No suffix is added; `.npz` is the usual one.
         result: The result of any estimator, or a model from `fit_table`, which needs no labels.
-        labels: One label per dataset, as `fit_groups` returns them: text, numbers or dates, or a
-            record array of these. A missing one comes back as None.
+        labels: One label per dataset, as `fit_groups` returns them. A missing one comes back
+            as None. Bands, periods and the like come back as text, which their keys still match.
     """
     if not isinstance(result, TableModel):
         write_fits(path, SavedFits(result, labels))
@@ -146,8 +149,8 @@ def load(path: FilePath, *, with_labels: bool = False) -> Any:
             file has none, as that of a model does not.
 
     Raises:
-        ValueError: The file is cut off, foreign or of a newer format; or x64 is off and float32
-            cannot hold its fits.
+        ValueError: The file is cut off, damaged, foreign or of a newer format; or x64 is off and
+            float32 cannot hold its fits.
     """
     saved = read_file(path)
     if isinstance(saved, TableModel):
@@ -179,8 +182,14 @@ def _write_entries(path: FilePath, entries: Mapping[str, Any]) -> None:
 
 def _version_for(entries: Mapping[str, Any]) -> int:
     """An older reader would pass over the entries that it does not know, and misread the rest."""
-    is_new = (n.startswith(PREFIX) or n.endswith(".missing") or n == "end_columns" for n in entries)
-    if any(is_new) or np.any(entries["status"] == Status.NOT_FINITE):
+    if any(re.search(r"labels.*\.kind", n) and str(entries[n]) != DATES for n in entries):
+        return 4
+    is_new = (n.startswith(PREFIX) or n.endswith(".missing") for n in entries)
+    if (
+        any(is_new)
+        or len(entries.get("end_columns", ()))
+        or np.any(entries["status"] == Status.NOT_FINITE)
+    ):
         return 3
     return 2 if {"transform.kind", "atoms.atoms", "value_columns"} & set(entries) else 1
 
@@ -198,7 +207,7 @@ def read_file(path: FilePath) -> SavedFits | TableModel:
         lists = [tuple(map(str, entries[n])) if n in entries else None for n in _COLUMN_LISTS]
     except KeyError as error:
         raise ValueError(f"{name} is damaged: it has no entry {error}") from error
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, ArithmeticError) as error:
         raise ValueError(f"{name} is damaged: {error}") from error
     if would_narrow(result) and not survives_float32(result.dist):
         raise ValueError(f"{name} holds {TOO_FINE}")
@@ -267,8 +276,8 @@ def _result_entries(result: FitResult) -> dict[str, Any]:
 
 
 def _result_from(entries: Arrays) -> FitResult:
-    """The result with NumPy leaves, once every entry's type and shape has been checked."""
-    batch = entries["status"].shape
+    """The result with NumPy leaves, once every entry has been checked."""
+    batch, is_fitted = entries["status"].shape, entries["status"] == Status.OK
     lengths = {"2": 2}
 
     def take(prefix: str, fields: Mapping[str, str], inner: str = "") -> dict[str, Any]:
@@ -279,6 +288,7 @@ def _result_from(entries: Arrays) -> FitResult:
             right_shape = len(found) == len(axes) and array.shape == batch + expected
             if not right_shape or array.dtype.kind not in ("iu" if field in _COUNTS else "f"):
                 raise ValueError(f"{prefix}{field} has shape {array.shape} and type {array.dtype}")
+            check_numbers(prefix + field, array[is_fitted])
         return {field: entries[prefix + field] for field in fields}
 
     family = str(entries["family"])

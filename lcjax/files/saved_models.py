@@ -12,13 +12,17 @@ import scipy
 
 from lcjax.distributions import WithAtoms
 from lcjax.distributions.warp import Warp
-from lcjax.files.saved_labels import with_missing, without_objects
+from lcjax.files.saved_labels import column_entries, column_from
+from lcjax.files.saved_ranges import check_numbers
 from lcjax.regression.additive import Additive
 from lcjax.regression.level_spread import LevelSpread
 from lcjax.regression.model import TableModel
 from lcjax.regression.ridge import Design, Posterior
 from lcjax.regression.terms import BASIS_SIZE, Covariate, Key, design_of
 from lcjax.results.fit_result import FitResult
+from lcjax.results.status import Status
+from lcjax.runtime.key_forms import DATES
+from lcjax.runtime.keys import forms_of, with_date_kind
 
 # The start of each entry's name.
 PREFIX = "model."
@@ -31,6 +35,7 @@ _SCALARS = {
     "transform": "U",
     "step": "f",
 }
+_TRANSFORMS = ("identity", "log", "normal score")
 
 
 def model_entries(model: TableModel) -> dict[str, Any]:
@@ -39,7 +44,7 @@ def model_entries(model: TableModel) -> dict[str, Any]:
     entries |= {"by": np.array(model.by, str), "given": np.array(model.given, str)}
     entries |= _within("warp", vars(model.warp))
     for i, key in enumerate(model.keys):
-        entries |= without_objects(f"labels.{i}", key.labels)
+        entries |= column_entries(f"labels.{i}", key.labels)
     for i, covariate in enumerate(model.covariates):
         fields = {name: field for name, field in covariate._asdict().items() if name != "name"}
         entries |= _within(f"covariate.{i}", fields)
@@ -64,11 +69,10 @@ def model_from(entries: Mapping[str, np.ndarray], errors: FitResult) -> TableMod
     """The model of these arrays. A missing one is a `KeyError`, and a wrong one a `ValueError`."""
     if errors.batch_shape or errors.dist.discrete or not isinstance(errors.dist, WithAtoms):
         raise ValueError("its error law is not one fit on the reals")
+    if errors.status != Status.OK or errors.screening is None:
+        raise ValueError("its error law has failed, or has no screening")
     read = _Reader(entries)
-    keys = [
-        Key(str(name), with_missing(entries, f"{PREFIX}labels.{i}").ravel())
-        for i, name in enumerate(read("by", None, kinds="U"))
-    ]
+    keys = [read.key(f"labels.{i}", str(n)) for i, n in enumerate(read("by", None, kinds="U"))]
     given = read("given", None, kinds="U")
     covariates = [read.covariate(f"covariate.{i}", str(name)) for i, name in enumerate(given)]
     # With no rows, a design says only how many coefficients there are.
@@ -76,8 +80,15 @@ def model_from(entries: Mapping[str, np.ndarray], errors: FitResult) -> TableMod
     layout = design_of(keys, no_codes, covariates, no_numbers, rows=0)
     level, log_spread = (read.additive(name, layout) for name in ("level", "log_spread"))
     atoms = read("atoms", None)
+    if len(set(atoms)) < len(atoms) or f"{PREFIX}odds.{len(atoms)}.coefficients" in entries:
+        raise ValueError("its atoms do not match their odds")
+    scalars = {name: read(name, kinds=kinds).item() for name, kinds in _SCALARS.items()}
+    if scalars["transform"] not in _TRANSFORMS:
+        raise ValueError("it has an unknown transform")
+    if len({scalars["value"], *(key.name for key in keys), *given}) <= len(keys) + len(given):
+        raise ValueError("it names a column twice")
     return TableModel(
-        **{name: read(name, kinds=kinds).item() for name, kinds in _SCALARS.items()},
+        **scalars,
         keys=tuple(keys),
         covariates=tuple(covariates),
         atoms=atoms,
@@ -99,16 +110,23 @@ class _Reader:
         fits = all(size in (None, found) for size, found in zip(shape, entry.shape, strict=False))
         if not (fits and entry.ndim == len(shape) and entry.dtype.kind in kinds):
             raise ValueError(f"{PREFIX}{name} has shape {entry.shape} and type {entry.dtype}")
-        if kinds == "f" and np.isnan(entry).any():
-            raise ValueError(f"{PREFIX}{name} holds NaN")
+        if entry.dtype.kind in "fiu":
+            check_numbers(PREFIX + name, entry)
         return entry
 
     def warp(self) -> Warp:
         x = self("warp.x", None)
         z, slopes = self("warp.z", len(x)), self("warp.slopes", len(x))
-        if len(x) < 2 or (np.diff([x, z]) < 0).any() or (slopes <= 0).any():
-            raise ValueError("its transform does not increase")
-        return Warp(self("warp.center"), x, z, slopes, self("warp.bounds", 2))
+        low, high = bounds = self("warp.bounds", 2)
+        if len(x) < 2 or not (low <= x[0] < x[-1] <= high and z[0] < z[-1]):
+            raise ValueError("its transform does not increase within its bounds")
+        return Warp(self("warp.center"), x, z, slopes, bounds)
+
+    def key(self, entry: str, name: str) -> Key:
+        labels = column_from(self.entries, PREFIX + entry, (self.entries[PREFIX + entry].size,))
+        if len(set(forms_of(labels))) < len(labels):
+            raise ValueError(f"the labels of {name!r} repeat")
+        return Key(name, with_date_kind(labels, DATES))
 
     def covariate(self, prefix: str, name: str) -> Covariate:
         knots = self(f"{prefix}.knots", None)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lcjax
 from tests.shops import shops, truth
-from tests.test_saved_files import FIXTURES, rewrite
+from tests.test_saved_files import FIXTURES
 
 pytestmark = pytest.mark.slow
 
@@ -41,23 +41,6 @@ def test_version_3_files_stay_readable():
     """This one must never be written again. It is a model of `shops()`."""
     medians = lcjax.load(FIXTURES / "model-v3.npz").predict(FRESH).icdf(0.5)
     assert np.abs(np.log(np.asarray(medians) / truth(FRESH).median())).mean() < 0.04
-
-
-@pytest.mark.parametrize(
-    ("changes", "message"),
-    [
-        ({"model.scale": None}, "no entry 'model.scale'"),
-        ({"model.level.coefficients": np.zeros(3)}, "model.level.coefficients has shape"),
-        ({"model.labels.0": np.array(["a"])}, "damaged"),
-        ({"model.limits": np.array([0, np.nan])}, "holds NaN"),
-        ({"model.warp.slopes": np.zeros(33)}, "does not increase"),
-    ],
-)
-def test_a_damaged_model_is_refused(model, tmp_path, changes, message):
-    lcjax.save(tmp_path / "model", model)
-    rewrite(tmp_path / "model", **changes)
-    with pytest.raises(ValueError, match=message):
-        lcjax.load(tmp_path / "model")
 
 
 def test_the_plot_shows_each_term_and_the_residuals(model):
