@@ -10,7 +10,7 @@ from typing import Any
 
 from lcjax.cli.messages import InputError, say
 
-_EXTRA_MODULES = ("charset_normalizer", "fastexcel", "matplotlib", "polars", "rich", "typer")
+_EXTRA_MODULES = ("fastexcel", "matplotlib", "polars", "rich", "typer")
 
 # The exit code after an error.
 _FAILED = 1

@@ -237,6 +237,9 @@ def score(
     event: Event = None,
     censored: Censored = None,
     below: Below = None,
+    exact: Annotated[
+        bool, typer.Option("--exact", help="Do not look for the fit's columns that censor a value.")
+    ] = False,
     quantile: Quantile = None,
     interval: Interval = None,
     decimal: Decimal = None,
@@ -255,7 +258,7 @@ def score(
     value column.
     """
     _check_levels(quantile, interval)
-    censoring = Censoring(high, censored, event, below)
+    censoring = Censoring(high, censored, event, below, exact=exact)
     value = _value_columns(value, low, censoring)
     reading = _reading(decimal, delimiter, encoding, header_row, no_header, sheet, missing)
     from lcjax.cli import commands

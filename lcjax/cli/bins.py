@@ -1,8 +1,11 @@
 """Histograms as tables hold them: labels such as 10-19, and cumulative buckets."""
 
+import re
+
 import numpy as np
 
 from lcjax.cli.messages import InputError, counted, quoted, say
+from lcjax.cli.tables.spelling import words_of
 
 # Labels are written to a whole number or a few decimals, as in 10-19 and 10-19.99.
 _STEPS = (1, 0.1, 0.01, 0.001)
@@ -16,6 +19,8 @@ _SLIP_SHARE = 0.01
 _FEWEST_RISING = 4
 # A count that falls among this many rows settles most tables, and spares a sort of them all.
 _FIRST_ROWS = 1000
+# In the name of a column of ages, which are counted in completed years.
+_AGE = r"\bage(s|d|group|grp|gp|band|cat|range)?\b"
 
 
 def close_gaps(low: np.ndarray, high: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -31,17 +36,18 @@ def close_gaps(low: np.ndarray, high: np.ndarray, name: str) -> tuple[np.ndarray
     if not step:
         say("note", f"{told} {start:.12g} to {stop:.12g}, with its ends as written")
         return low, high
-    half = step / 2
-    why = "whole numbers stand" if step == 1 else "its ends stand"
+    is_age = step == 1 and re.search(_AGE, words_of(name))
+    down, up = (0, step) if is_age else (step / 2, step / 2)
+    why = "ages are rounded down" if is_age else "each end stands for all that rounds to it"
     say(
         "note",
-        f"{told} {start - half:.12g} to {stop + half:.12g}, since {why} for all that rounds to "
-        f"them; if values were rounded down, as ages are, add {half:g} to the mean and quantiles",
+        f"{told} {start - down:.12g} to {stop + up:.12g}, since {why}; if not, write ranges that "
+        "meet, such as 10-20 and 20-30",
     )
     # An open label starts where its neighbour stops: beside 55-64, 65+ is the same as >64.
     follows = np.isinf(high) & np.isin(low, high[closed])
     precedes = np.isinf(low) & np.isin(high, low[closed])
-    return low + np.where(follows, half, -half), high + np.where(precedes, -half, half)
+    return low + np.where(follows, up, -down), high + np.where(precedes, -down, up)
 
 
 def _gap(low: np.ndarray, high: np.ndarray) -> float:
@@ -126,8 +132,13 @@ def _without_slips(totals: np.ndarray, first: np.ndarray, rows: np.ndarray) -> n
     return raised
 
 
-def note_rising(places: np.ndarray, counts: np.ndarray, groups: np.ndarray, name: str) -> None:
-    """Point to --cumulative if, from each bin to the next, no group's count falls."""
+def check_rising(
+    places: np.ndarray, counts: np.ndarray, groups: np.ndarray, name: str, bounds: str
+) -> None:
+    """Point to --cumulative if, from each bin to the next, no group's count falls.
+
+    `name` and `bounds` are the columns of the counts and of their places.
+    """
     known = ~np.isnan(places)
     for end in _FIRST_ROWS, None:
         columns = np.stack([counts[:end], places[:end], groups[:end]])[:, known[:end]]
@@ -137,8 +148,11 @@ def note_rising(places: np.ndarray, counts: np.ndarray, groups: np.ndarray, name
         if (after[0] < before[0]).any() or (after[1] == before[1]).any():
             return
     if np.sum(after[0] > before[0]) + 1 >= _FEWEST_RISING:
-        say(
-            "note",
+        told = (
             f"the counts in column {quoted(name)} only rise; if each includes those before it, "
-            "pass --cumulative, with the upper bounds as --high",
+            "pass --cumulative, with the upper bounds as --high"
         )
+        # A histogram may rise too, but not under the name that Prometheus gives its bounds.
+        if bounds == "le" or re.search(r"\bcum(ul\w*|sum|freq|count)?\b", words_of(name)):
+            raise InputError(f"{told}; if not, give the columns names that do not suggest so")
+        say("note", told)

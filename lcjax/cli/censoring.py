@@ -1,18 +1,44 @@
 """Where each row's value lies: at a number, beyond a limit, or between two ends."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 
-from lcjax.cli.marks import Marks
+from lcjax.cli.marks import Marks, split_argument
 from lcjax.cli.messages import InputError, counted, quoted, say
 from lcjax.cli.options import Censoring, ReadOptions
 from lcjax.cli.tables import ROW, NumberColumn, Table
 
+# Up to this share of the values, or a lone one, may lie below the entry as slips of the pen.
+_EARLY_SHARE = 0.01
+
 
 def find_marks(table: Table, censoring: Censoring, options: ReadOptions) -> list[Marks]:
     return [Marks(table, *given, options.missing) for given in censoring.marks.items()]
+
+
+def with_remembered(
+    table: Table, given: Censoring, remembered: Censoring, options: ReadOptions
+) -> Censoring:
+    """The flags that `score` was given, and those of the fit that they do not replace."""
+    for marks in find_marks(table, given, options):
+        marks.check_name()
+    if given.exact or given.high or (remembered.high and given.marks):
+        return given
+    kept = {"high": remembered.high, "below": None if given.below else remembered.below}
+    if not (given.event or given.censored):
+        kept |= {"event": remembered.event, "censored": remembered.censored}
+    kept = {flag: argument for flag, argument in kept.items() if argument}
+    for flag, argument in kept.items():
+        if not table.has(name := split_argument(table, argument)[0]):
+            raise InputError(
+                f"there is no column {quoted(name)}, which told the fit the values that are not "
+                f"exact; name another with {'--low and ' * (flag == 'high')}--{flag}, "
+                "or pass --exact if no row needs one"
+            )
+    return dataclasses.replace(given, **kept)
 
 
 class Ends:
@@ -102,10 +128,11 @@ def before_entry(
     if early.any():
         first = rows[early.any(axis=0)][0]
         fault = f"{counted(int(early.sum()), 'value')} below the entry in {column}"
-        if 2 * early.sum() > present.sum():
+        if early.sum() > max(_EARLY_SHARE * present.sum(), 1):
             raise InputError(
                 f"there are {fault}, as in row {first}; both must be on one clock, such as the "
-                "ages at entry and at exit, so the value is not the time since entry"
+                "ages at entry and at exit, so the value is not the time since entry; if they are, "
+                "mend or remove those rows"
             )
         say("warning", f"left out {fault}; the first is in row {first}")
     return early

@@ -16,7 +16,8 @@ import polars as pl
 
 import lcjax
 from lcjax.cli import advice, limits, modelling, reports, rowwise
-from lcjax.cli.censoring import Ends, announce_limits
+from lcjax.cli.censoring import Ends, announce_limits, with_remembered
+from lcjax.cli.labels import KnownLabels, labels_as_text
 from lcjax.cli.messages import InputError, counted, listed, quoted, say
 from lcjax.cli.observations import (
     Observations,
@@ -27,7 +28,8 @@ from lcjax.cli.observations import (
 )
 from lcjax.cli.options import Censoring, Extras, ReadOptions
 from lcjax.cli.pictures import Picture
-from lcjax.cli.tables import ROW, Table, as_series, as_text, open_table
+from lcjax.cli.tables import ROW, Table, as_text, open_table
+from lcjax.cli.tables.spelling import name_key
 from lcjax.cli.totals import batches_without_total
 from lcjax.estimators.dispatch import fit_with
 from lcjax.files import saved_fits
@@ -91,7 +93,8 @@ def fit(
     name, names = (None, tuple(data.value_names)) if several else (data.value_names[0], None)
     if fitted and out is not None:
         labels = _label_array(data.labels, data.by_names + [_COLUMN] * several)
-        columns = name, tuple(data.by_names), names, censoring.to_save
+        ends = None if data.high is None and not censoring.columns else censoring.to_save
+        columns = name, tuple(data.by_names), names, ends
         saved_fits.write_fits(out, saved_fits.SavedFits(result, labels, *columns))
     if fitted and picture is not None:
         picture.save(result, data.labels, name or "", **data.arguments())
@@ -187,7 +190,9 @@ def _score_by_group(
     extras: Extras,
 ) -> None:
     is_named = bool(value or censoring.columns)
-    remembered = Censoring() if is_named else fits.censoring
+    remembered = Censoring.from_saved(fits.end_columns)
+    if value and remembered.high and name_key(value[0]) != name_key(fits.value_column or ""):
+        remembered = Censoring()  # these values are not the low ends that were fitted
     value = value or fits.value_columns or [*filter(None, [fits.value_column])]
     by, width = by or fits.by_columns, fits.labels.width - bool(fits.value_columns)
     if by is None or len(by) != width:
@@ -199,31 +204,32 @@ def _score_by_group(
     )
     with open_table(file, reading) as table, tempfile.SpooledTemporaryFile(_HELD_BYTES) as checked:
         by_columns = [table.find(name, "--by") for name in by]
-        # A table of fresh values may well lack the columns that censored the old ones.
-        if remembered.columns and all(map(table.has, remembered.columns)):
-            censoring = remembered
         names, is_scored = value or [""], is_named or _has_values(table, value, extras)
         if is_scored:
+            censoring = with_remembered(table, censoring, remembered, reading)
             ends = find_ends(table, value, by_columns, reading, censoring)
             for name in (names := ends.names):
                 if fits.value_columns and name not in fits.value_columns:
                     known = listed(fits.value_columns)
                     raise InputError(f"{path} has fits of {known}, but not of {quoted(name)}")
-            _check_rows(table, ends, fits.result, checked)
+            _check_rows(table, ends, fits, checked)
             checked.seek(0)
+        matcher = _Matcher(fits, table, by_columns, reading)
+        for batch in table.batches(by_columns or [0]):
+            matcher.codes(batch)
         prefixes = [f"{name}_" for name in names] if len(names) > 1 else [""]
         kinds = rowwise.SCORES if is_scored else (), rowwise.prediction_names(extras)
         reports.print_header(
             table.header, [p + n for kind in kinds for p in prefixes for n in kind]
         )
-        matcher, tails, screening = _Matcher(fits), tails_of(fits.result), fits.result.screening
+        tails, screening = tails_of(fits.result), fits.result.screening
         by_group = rowwise.predictions(fits.result, extras)
         for batch in table.batches():
             scores, predicted, exact = [], [], np.full((batch.height, len(names)), np.nan)
             checked.readinto(exact.data)  # a total that was left out stays NaN
+            codes = matcher.codes(batch)
             for name, values in zip(names, exact.T, strict=True):
-                named = [pl.repeat(name, batch.height, eager=True)] * bool(fits.value_columns)
-                groups = matcher.groups(batch, [batch[str(c)] for c in by_columns] + named)
+                groups = matcher.groups(batch, codes, name)
                 if is_scored:
                     scores += [*rowwise.score_rows(tails, screening, groups, values)]
                 predicted += [*by_group[:, groups]]
@@ -231,7 +237,7 @@ def _score_by_group(
     matcher.report()
 
 
-def _check_rows(table: Table, ends: Ends, result: FitResult, checked: IO[bytes]) -> None:
+def _check_rows(table: Table, ends: Ends, fits: "_Fits", checked: IO[bytes]) -> None:
     """Write each row's values to `checked`, with NaN and a warning for those that are not exact."""
     is_told, inexact = bool(ends.censoring.columns), 0
     # A total has no valid mark, but without marks it can be scored like any row.
@@ -242,13 +248,14 @@ def _check_rows(table: Table, ends: Ends, result: FitResult, checked: IO[bytes])
         checked.write(np.where(low == high, low, np.nan).T.tobytes())
     for marks in ends.marks:
         marks.report()
+    is_unknown = fits.result.shown_range is not None and fits.end_columns is None
     if inexact:
         say("warning", f"no score for {counted(inexact, 'value')} known only by a limit or a range")
-    elif result.shown_range is not None and not is_told:
-        say(
-            "warning",
-            "the fits are of censored values or intervals, but each row here is scored as exact; "
-            "if some are not, pass --event, --censored, --below, or --low and --high",
+    elif is_unknown and not (is_told or ends.censoring.exact):
+        raise InputError(
+            "the fits are of censored values or intervals, and do not say which column marked "
+            "those; pass --event, --censored, --below, or --low and --high, "
+            "or --exact if each number here is exact"
         )
 
 
@@ -284,14 +291,15 @@ def plot(path: Path, picture: Picture) -> None:
 
 
 class _Fits(NamedTuple):
-    """Saved fits as a flat batch, with their labels as text."""
+    """Saved fits as a flat batch, with each column of their labels as saved, and as text."""
 
     result: FitResult
+    keys: Sequence[np.ndarray]
     labels: pl.DataFrame
     value_column: str | None
     by_columns: Sequence[str] | None
     value_columns: Sequence[str] | None
-    censoring: Censoring
+    end_columns: Sequence[str] | None
 
 
 def _open(path: Path) -> _Fits | TableModel:
@@ -321,9 +329,10 @@ def _open(path: Path) -> _Fits | TableModel:
         columns, by = [labels[name] for name in labels.dtype.names], by or labels.dtype.names
     else:
         columns = [labels]
-    texts = as_labels([as_series(np.ravel(column)) for column in columns])
+    keys = [np.ravel(column) for column in columns]
+    texts = as_labels([labels_as_text(column) for column in keys])
     result = dataclasses.replace(result, screening=screening)
-    return _Fits(result, texts, value, by, values, Censoring.from_saved(ends))
+    return _Fits(result, keys, texts, value, by, values, ends)
 
 
 def _label_array(labels: pl.DataFrame, names: Sequence[str]) -> np.ndarray | None:
@@ -339,22 +348,36 @@ def _label_array(labels: pl.DataFrame, names: Sequence[str]) -> np.ndarray | Non
 class _Matcher:
     """Finds each row's fit, and keeps count of the rows that have none."""
 
-    def __init__(self, fits: _Fits) -> None:
+    def __init__(self, fits: _Fits, table: Table, by: Sequence[int], options: ReadOptions) -> None:
         self.fitted = np.asarray(fits.result.status) == Status.OK
-        self.known = reports.with_defused(fits.labels)
+        self.names, self.by = table.names, by
+        # With several value columns, one more column of labels holds their names.
+        self.known = [KnownLabels(column, options.missing) for column in fits.keys]
+        self.rows = _numbered([known.codes for known in self.known])
+        if self.known and self.rows.is_duplicated().any():
+            label = listed(fits.labels.filter(self.rows.is_duplicated()).row(0))
+            raise InputError(f"several fits have the label {label}; save each under its own")
         self.scorable = 0
         self.unscored: dict[str, tuple[int, str]] = {}
 
-    def groups(self, batch: pl.DataFrame, columns: Sequence[pl.Series]) -> np.ndarray:
-        """The position of each row's fit, or -1. The `columns` hold the rows' labels."""
-        labels = as_labels(columns)
-        found = match_labels(labels, self.known) if columns else np.zeros(batch.height, np.int32)
-        groups = found % len(self.fitted)
-        unknown, failed = found < 0, (found >= 0) & ~self.fitted[groups]
+    def codes(self, batch: pl.DataFrame) -> list[np.ndarray]:
+        """The code of each row's label, for each --by column."""
+        pairs = zip(self.known, self.by, strict=False)
+        return [known.find(batch[str(column)], self.names[column]) for known, column in pairs]
+
+    def groups(self, batch: pl.DataFrame, codes: list[np.ndarray], value: str) -> np.ndarray:
+        """The position of each row's fit of the column `value`, or -1."""
+        columns = [batch[str(column)] for column in self.by]
+        if len(self.known) > len(codes):
+            columns.append(pl.repeat(value, batch.height, eager=True))
+            codes = [*codes, self.known[-1].find(columns[-1], _COLUMN)]
+        groups = match_labels(_numbered(codes), self.rows) if codes else np.zeros(batch.height, int)
+        unknown, failed = groups < 0, (groups >= 0) & ~self.fitted[groups]
         for reason, rows in (("is not in the fits", unknown), ("could not be fitted", failed)):
             if rows.any():
                 first = int(rows.argmax())
-                example = f"row {batch[ROW][first]}{advice.naming(labels, first)}"
+                labels = as_labels([cells[first : first + 1] for cells in columns])
+                example = f"row {batch[ROW][first]}{advice.naming(labels, 0)}"
                 count, example = self.unscored.get(reason, (0, example))
                 self.unscored[reason] = (count + int(rows.sum()), example)
         self.scorable += int(np.sum(~unknown & ~failed))
@@ -367,6 +390,10 @@ class _Matcher:
             say("warning", f"no score for {rows} whose group {reason}; the first is {example}")
         if self.unscored and not self.scorable:
             raise InputError("no row belongs to a group that has a fit")
+
+
+def _numbered(columns: Sequence[np.ndarray]) -> pl.DataFrame:
+    return pl.DataFrame({str(i): column for i, column in enumerate(columns)})
 
 
 def _fit_groups(data: Observations, model: Mapping[str, Any]) -> FitResult:

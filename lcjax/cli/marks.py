@@ -10,7 +10,7 @@ import polars as pl
 
 from lcjax.cli.messages import InputError, counted, listed, quoted, say
 from lcjax.cli.tables import ROW, Table, as_text
-from lcjax.cli.tables.spelling import MISSING, NON_DETECTS
+from lcjax.cli.tables.spelling import MISSING, NON_DETECTS, words_of
 
 _YES = ("1", "true", "t", "yes", "y")
 _NO = ("0", "false", "f", "no", "n")
@@ -69,7 +69,7 @@ class Marks:
     """Reads the column that `flag` names as COL, or as COL=CODE,CODE with the codes for yes."""
 
     def __init__(self, table: Table, flag: str, argument: str, missing: Sequence[str]) -> None:
-        name, codes = _split_argument(table, argument)
+        name, codes = split_argument(table, argument)
         self.flag, self.kind, self.index = flag, _KINDS[flag], table.find(name, flag)
         self.name, self.user_missing = table.names[self.index], _as_codes(missing)
         # A comma may separate codes or be part of one, as in 1,5. So the whole text is a code too.
@@ -77,8 +77,6 @@ class Marks:
         self.asked = [] if codes is None else codes.split(",")
         # How many rows with a value there are, for each cell as written and its meaning.
         self.seen: collections.Counter[tuple[str, bool | None]] = collections.Counter()
-        if codes is None:
-            self._warn_of_name()
 
     def read(self, batch: pl.DataFrame, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which rows say yes; and which have a code that `--missing` lists, to be left out.
@@ -101,6 +99,19 @@ class Marks:
             for meaning in (True, None)
         )
         return marked, unknown & present
+
+    def check_name(self) -> None:
+        """Refuse a name that belies the flag, unless a code says what is meant."""
+        words = words_of(self.name)
+        for pattern, clash, remedy in () if self.codes else _SUSPECT_NAMES[self.flag]:
+            # The name censoring_status matches "status", but it does speak of censoring.
+            agrees = pattern == _EVENT and "censor" in words
+            if re.search(rf"\b(?:{pattern})\b", words) and not agrees:
+                raise InputError(
+                    f"column {quoted(self.name)} sounds as if it marks {clash}; if so, pass "
+                    f"{remedy.format(self.name)}; if not, name the code, as in "
+                    f"{self.flag} {self.name}=1"
+                )
 
     def check(self) -> None:
         """Once all rows are read: refuse a code that no row holds, since it may be mistyped."""
@@ -166,21 +177,8 @@ class Marks:
             f"{listed(cells[:_SHOWN_CODES])} means the former, as in {self.flag} {self.name}=CODE"
         )
 
-    def _warn_of_name(self) -> None:
-        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name).lower()
-        words = " ".join(re.findall("[a-z]+", spaced))
-        for pattern, clash, remedy in _SUSPECT_NAMES[self.flag]:
-            # The name censoring_status matches "status", but it does speak of censoring.
-            agrees = pattern == _EVENT and "censor" in words
-            if re.search(rf"\b(?:{pattern})\b", words) and not agrees:
-                advice = f"if so, pass {remedy.format(self.name)}"
-                say(
-                    "warning", f"column {quoted(self.name)} sounds as if it marks {clash}; {advice}"
-                )
-                return
 
-
-def _split_argument(table: Table, argument: str) -> tuple[str, str | None]:
+def split_argument(table: Table, argument: str) -> tuple[str, str | None]:
     """The column and its codes. Either may hold an equals sign, as "dead (1=yes)" does."""
     cuts = [match.start() for match in re.finditer("=", argument)]
     if not cuts or table.has(argument):

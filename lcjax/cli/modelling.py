@@ -9,17 +9,17 @@ import numpy as np
 import polars as pl
 
 from lcjax.cli import reports, rowwise
+from lcjax.cli.labels import KnownLabels
 from lcjax.cli.messages import InputError, counted, listed, quoted, say
 from lcjax.cli.observations import (
     GroupIndex,
     as_labels,
+    check_labels,
     find_value_column,
-    match_labels,
     parse_weights,
-    warn_of_lookalikes,
 )
 from lcjax.cli.options import Extras, ReadOptions
-from lcjax.cli.tables import ROW, NumberColumn, Table, as_series, as_text
+from lcjax.cli.tables import ROW, NumberColumn, Table, as_text
 from lcjax.cli.totals import batches_without_total
 from lcjax.regression.model import TableModel
 
@@ -56,7 +56,7 @@ def read_for_fit(
     columns = {table.names[column]: np.concatenate(parts.pop(column)) for column in used}
     for column, index in indices.items():
         name = table.names[column]
-        warn_of_lookalikes(index.known, [name])
+        check_labels(index.known, [name])
         columns[name] = index.known[:, 0].to_numpy()[columns[name]]
     return {
         "table": columns,
@@ -92,15 +92,19 @@ class RowScorer:
         numbers = {name: table.find(name, "the model") for name in model.given}
         numbers |= {} if value is None else {model.value: table.find(value, "--value")}
         self.readers = {name: NumberColumn.of(table, i, options) for name, i in numbers.items()}
-        # Labels are matched here, as text, and the model is given their positions.
-        self.labels = [reports.with_defused(as_labels([as_series(k.labels)])) for k in model.keys]
+        # Labels are matched here, and the model is given their positions.
+        self.labels = [KnownLabels(key.labels, options.missing) for key in model.keys]
         numbered = (key._replace(labels=np.arange(len(key.labels))) for key in model.keys)
         self.model = dataclasses.replace(model, keys=tuple(numbered))
         self.new: dict[str, tuple[int, str]] = {}
 
     def print_rows(self, extras: Extras) -> None:
         """Every cell is checked before the first row is printed."""
-        for batch in self.table.batches([r.index for r in self.readers.values()] or None):
+        for batch in self.table.batches(
+            [*self.keys, *(r.index for r in self.readers.values())] or None
+        ):
+            for column, known in zip(self.keys, self.labels, strict=True):
+                known.find(batch[str(column)], self.table.names[column])
             for reader in self.readers.values():
                 reader.parse(batch)
         scores = rowwise.SCORES if self.is_scored else ()
@@ -113,14 +117,11 @@ class RowScorer:
 
     def _answers(self, batch: pl.DataFrame, extras: Extras) -> Iterator[np.ndarray]:
         rows = {name: reader.parse(batch) for name, reader in self.readers.items()}
-        for (name, places), column, known in zip(
-            self.model.keys, self.keys, self.labels, strict=True
-        ):
-            labels = as_labels([batch[str(column)]])
-            found = match_labels(labels, known)
-            rows[name] = np.where(found < 0, -1, found % len(places))
-            if (new := np.flatnonzero(found < 0)).size:
-                example = f"row {batch[ROW][int(new[0])]} ({listed(labels.row(new[0]))})"
+        for name, column, known in zip(self.model.by, self.keys, self.labels, strict=True):
+            rows[name] = known.find(cells := batch[str(column)], self.table.names[column])
+            if (new := np.flatnonzero(rows[name] < 0)).size:
+                label = as_labels([cells[new[:1]]]).row(0)
+                example = f"row {batch[ROW][int(new[0])]} ({listed(label)})"
                 count, example = self.new.get(name, (0, example))
                 self.new[name] = count + len(new), example
         rows = rows or {ROW: batch[ROW].to_numpy()}  # a model of no columns needs only their number

@@ -10,11 +10,12 @@ import numpy as np
 import polars as pl
 
 from lcjax.cli import limits
-from lcjax.cli.bins import close_gaps, from_cumulative, note_rising
+from lcjax.cli.bins import check_rising, close_gaps, from_cumulative
 from lcjax.cli.censoring import Ends, before_entry, find_marks
 from lcjax.cli.messages import InputError, listed, quoted, say
 from lcjax.cli.options import Censoring, ReadOptions
 from lcjax.cli.tables import ROW, NumberColumn, Table, as_text
+from lcjax.cli.tables.sheet_xml import UNCOMPUTED
 from lcjax.cli.tables.spelling import NON_DETECTS
 from lcjax.cli.totals import batches_without_total
 from lcjax.runtime.keys import split_by_key
@@ -61,6 +62,8 @@ def read_observations(
     )
     taken = by_columns + [reader.index for reader in (weigher, entrant) if reader]
     ends = find_ends(table, value, taken, options, censoring)
+    for marks in ends.marks:
+        marks.check_name()
     used = [*taken, *ends.columns]
     if repeated := [column for column in used if used.count(column) > 1]:
         raise InputError(f"column {quoted(table.names[repeated[0]])} is given twice")
@@ -87,7 +90,7 @@ def read_observations(
         marks.report()
     labels, groups = index.sort(np.concatenate(group_parts))
     by_names = [table.names[column] for column in by_columns]
-    warn_of_lookalikes(labels, by_names)
+    check_labels(labels, by_names)
 
     low, high, entry = np.concatenate(lows, axis=1), None, None
     if entrant or censoring.cumulative or any(map(operator.is_not, lows, highs)):
@@ -98,7 +101,7 @@ def read_observations(
             low[0], weights = from_cumulative(low[0], weights, groups, np.concatenate(row_parts))
         else:
             places = low[0] if high is None else np.where(np.isnan(high), np.inf, high)[0]
-            note_rising(places, weights, groups, weigher.name)
+            check_rising(places, weights, groups, weigher.name, ends.readers[-1].name)
     if high is not None and censoring.high is None:
         for i, name in enumerate(ends.names):
             low[i], high[i] = close_gaps(low[i], high[i], name)
@@ -176,6 +179,15 @@ def as_labels(columns: Sequence[pl.Series]) -> pl.DataFrame:
     return pl.DataFrame({str(i): text for i, text in enumerate(texts)})
 
 
+def check_computed(labels: pl.Series, column: str) -> None:
+    """As labels, all such formulas would be one group."""
+    if (labels == UNCOMPUTED).any():
+        raise InputError(
+            f"column {quoted(column)} has formulas with no stored value; to compute them, open and "
+            "save the workbook in a spreadsheet program"
+        )
+
+
 def match_labels(labels: pl.DataFrame, known: pl.DataFrame) -> np.ndarray:
     """For each row of `labels`, the first equal row of `known`, or -1."""
     numbered = known.with_row_index(_GROUP).unique(known.columns, keep="first")
@@ -225,9 +237,10 @@ def parse_weights(reader: NumberColumn, batch: pl.DataFrame, present: np.ndarray
     return weights
 
 
-def warn_of_lookalikes(labels: pl.DataFrame, names: Sequence[str]) -> None:
+def check_labels(labels: pl.DataFrame, names: Sequence[str]) -> None:
+    """Refuse those that are none, and warn of those that look alike."""
     for name, column in zip(names, labels, strict=True):
-        distinct = column.unique(maintain_order=True)
+        check_computed(distinct := column.unique(maintain_order=True), name)
         keys = distinct.str.normalize("NFKC").str.to_lowercase().str.strip_suffix(".")
         if (repeated := keys.is_duplicated()).any():
             alike = distinct.filter(keys == keys.filter(repeated)[0]).to_list()

@@ -31,6 +31,7 @@ class Censoring:
     below: str | None = None
     entry: str | None = None
     cumulative: bool = False
+    exact: bool = False  # no column says more, whichever did so in the table that was fitted
 
     @property
     def marks(self) -> dict[str, str]:
@@ -45,10 +46,10 @@ class Censoring:
         return [*filter(None, [self.high, *marked, self.entry])]
 
     @property
-    def to_save(self) -> tuple[str, ...] | None:
+    def to_save(self) -> tuple[str, ...]:
         """What `score` needs to tell which rows are exact."""
         fields = [] if self.cumulative else _SAVED
-        return tuple(f"{f}={getattr(self, f)}" for f in fields if getattr(self, f)) or None
+        return tuple(f"{f}={getattr(self, f)}" for f in fields if getattr(self, f))
 
     @classmethod
     def from_saved(cls, texts: Sequence[str] | None) -> "Censoring":

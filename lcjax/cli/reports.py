@@ -32,11 +32,6 @@ def defuse(cells: pl.Series) -> pl.Series:
     return cells.to_frame().select(defused)[:, 0] if cells.str.contains(_FORMULA).any() else cells
 
 
-def with_defused(labels: pl.DataFrame) -> pl.DataFrame:
-    """The labels, and then each in the form in which our own CSV spells it."""
-    return pl.concat([labels, pl.DataFrame([defuse(column) for column in labels])])
-
-
 def print_header(theirs: Sequence[str], ours: Sequence[str]) -> None:
     """The CSV header. A name of ours that the user's table has too gets a number."""
     names = list(theirs)

@@ -11,7 +11,7 @@ import polars as pl
 from lcjax.cli.messages import InputError, say
 from lcjax.cli.tables import ROW, NumberColumn, Table, as_text
 
-_TOTAL = re.compile(r"\s*(grand )?(totals?|totale?|totaal|sum|summe|suma|gesamt)\W*", re.I)
+TOTAL = re.compile(r"\s*(grand )?(totals?|totale?|totaal|sum|summe|suma|gesamt)\W*", re.I)
 # A total is often rounded for display.
 _TOLERANCE = 1e-3
 # The sum of one row is no evidence.
@@ -54,11 +54,11 @@ def _is_total(
     """Whether the row says so in place of a number, or says so elsewhere and holds a sum."""
     adds_up = False
     for reader, own in zip(summed, sums, strict=True):
-        if _TOTAL.fullmatch(as_text(last[str(reader.index)])[0]):
+        if TOTAL.fullmatch(as_text(last[str(reader.index)])[0]):
             return True
         with contextlib.suppress(InputError):  # a bad cell is reported when the row is read
             adds_up |= np.isclose(reader.parse(last), own, rtol=_TOLERANCE, atol=0).any()
     if not adds_up:
         return False
     (whole,) = collections.deque((batch.tail(1) for batch in table.batches()), maxlen=1)
-    return any(_TOTAL.fullmatch(as_text(cells)[0]) for cells in whole)
+    return any(TOTAL.fullmatch(as_text(cells)[0]) for cells in whole)

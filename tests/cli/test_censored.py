@@ -25,7 +25,7 @@ def test_flags_ends_and_signs_give_one_fit(run):
     assert "no score for" in scored.err
     remembered = run("score", "fits", "parts.csv").numbers("log_density")
     assert np.isnan(remembered).tolist() == RUNNING.tolist()
-    assert "each row here is scored as exact" in run("score", "fits", "-", stdin="hours\n3\n").err
+    assert "no column 'on'" in run("score", "fits", "-", stdin="hours\n3\n").err
 
 
 def test_a_detection_limit_with_decimal_commas(run):

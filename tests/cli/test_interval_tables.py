@@ -1,5 +1,7 @@
 """Marks, late entry, ranges and buckets reach the library as the right intervals."""
 
+import dataclasses
+import re
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 
 import lcjax
 from lcjax.cli.tables import delimited
+from lcjax.files.saved_fits import SavedFits, write_fits
 from tests.handmade import handmade
 
 INF, NAN = np.inf, np.nan
@@ -104,9 +107,12 @@ def test_a_mark_called_missing_leaves_its_row_out(read, code):
         ("--event", "status", None),
     ],
 )
-def test_a_name_that_belies_its_flag_gets_a_warning(read, flag, name, remedy):
-    _, said = read(marked(1, 0, name=name), f"{flag} {name}")
-    assert f"if so, pass {remedy}\n" in said if remedy else "warning" not in said
+def test_a_name_that_belies_its_flag_needs_a_code(run, read, flag, name, remedy):
+    table = marked(1, 0, name=name)
+    done = run("fit", "-", flag, name, stdin=table)
+    assert done.code == bool(remedy) == (f"if so, pass {remedy};" in done.err)
+    highs = read(table, f"{flag} {name}=1")[0]["high"].tolist()
+    assert highs == ([1, INF] if flag == "--event" else [INF, 2])
 
 
 def test_entry_is_the_low_end_of_a_window(read):
@@ -134,10 +140,22 @@ def test_entry_is_the_low_end_of_a_window(read):
     ],
 )
 def test_labels_are_bins_that_meet(read, labels, edges, reading):
-    table = "age;n\n" + "".join(f"{label};7\n" for label in labels.split("|"))
+    table = "mileage;n\n" + "".join(f"{label};7\n" for label in labels.split("|"))
     given, said = read(table, "--weight n")
     np.testing.assert_allclose(given["ends"], np.column_stack([edges[:-1], edges[1:]]))
     assert reading in said and "warning" not in said
+
+
+@pytest.mark.parametrize("name", ["age", "Age group", "patientAge", "AGEGRP"])
+@pytest.mark.parametrize("labels", ["<10|10-19|20-29|30+", "9 or less|10-19|20-29|>29"])
+def test_ages_are_completed_years(read, name, labels):
+    table = f"{name};n\n" + "".join(f"{label};7\n" for label in labels.split("|"))
+    assert read(table, "--weight n")[0]["ends"].tolist() == [
+        [-INF, 10],
+        [10, 20],
+        [20, 30],
+        [30, INF],
+    ]
 
 
 def test_a_plus_among_exact_values_is_censoring(read):
@@ -174,10 +192,10 @@ def test_buckets_may_be_negative_or_lack_the_last(read):
     assert given["support"] is None and "no +Inf bucket in 1 group" in said
 
 
-@pytest.mark.parametrize("flags", ["--value le", "--low from --high le"])
+@pytest.mark.parametrize("flags", ["--value to", "--low from --high to"])
 @pytest.mark.parametrize(("last", "noted"), [(9, True), (8, False)])
 def test_counts_that_only_rise_get_a_note(read, flags, last, noted):
-    table = f"from,le,n\n0,1,2\n1,2,5\n2,3,8\n3,4,9\n4,+Inf,{last}\n"
+    table = f"from,to,n\n0,1,2\n1,2,5\n2,3,8\n3,4,9\n4,+Inf,{last}\n"
     assert ("pass --cumulative" in read(table, f"{flags} --weight n")[1]) == noted
 
 
@@ -229,6 +247,9 @@ def test_the_error_for_a_non_detect_does_not_offer_to_drop_it(run):
         ("t,s\n,1\n2,0\n", "--below s", 1, "row 2 is a non-detect by column 's', but has no value"),
         ("t,e,b\n1,0,1\n", "--event e --below b", 1, "row 2 is marked as below its value"),
         ("in,t\n60,5\n70,8\n", "--entry in", 1, "must be on one clock"),
+        ("in,t\n" + "1,5\n" * 20 + "6,5\n" * 2, "--entry in", 1, "must be on one clock"),
+        ("le,n\n1,2\n2,5\n3,8\n4,9\n", "--value le --weight n", 1, "pass --cumulative"),
+        ("x,cum_n\n1,2\n2,5\n3,8\n4,9\n", "--weight cum_n", 1, "pass --cumulative"),
         ("t\n10-19\n29-20\n", "", 1, "'29-20', which is not a number, nor a range"),
         ("t\n2024-01-05\n", "", 1, "which is not a number"),
         ("le,n\n1,5\n2,4\n", BUCKETS, 1, "falls from 5 in row 2 to 4 in row 3"),
@@ -265,3 +286,41 @@ def test_score_keeps_values_with_their_rows_across_batches_and_on_disk(run, monk
     exact = np.where(np.arange(50) % 2, np.arange(50), NAN)
     np.testing.assert_allclose(done.numbers("t_log_density"), np.log(0.5) - exact)
     np.testing.assert_allclose(done.numbers("u_log_density"), np.log(0.5) - exact / 2)
+
+
+@pytest.mark.parametrize(
+    ("fitted", "header", "flags", "expected"),
+    [
+        ("--event e", "t,e,b", "", [1, NAN, 3]),
+        ("--event e", "u,e,b", "--value u", [1, NAN, 3]),
+        ("--event e", "t,e,b", "--exact", [1, 2, 3]),
+        ("--event e", "t,f,b", "", "no column 'e', .* --event, or pass --exact"),
+        ("--event e", "t,f,b", "--value t", "no column 'e'"),
+        ("--event e", "t,f,b", "--event f", [1, NAN, 3]),
+        ("--event e", "t,status,b", "--censored status", "if so, pass --event status"),
+        ("--event e --below b", "t,f,b", "--event f", [1, NAN, NAN]),
+        ("--event e --below b", "t,e,c", "", "no column 'b', .* --below"),
+        ("--event e --below b", "t,e,c", "--event e --exact", [1, NAN, 3]),
+        ("--low t --high h", "t,e,b", "", "no column 'h', .* --low and --high"),
+        ("--low t --high h", "u,e,b", "--value u", [1, 2, 3]),
+    ],
+)
+def test_score_never_takes_censored_rows_for_exact(run, read, fitted, header, flags, expected):
+    value = "" if "--low" in fitted else "--value t"
+    read("t,e,b,h\n1,1,0,1\n2,0,0,\n3,1,1,4\n", f"{value} {fitted} --out fits.npz")
+    done = run("score", "fits.npz", "-", *flags.split(), stdin=f"{header}\n1,1,0\n2,0,0\n3,1,1\n")
+    if isinstance(expected, str):
+        assert (done.code, done.out) == (1, "") and re.search(expected, done.err)
+    else:
+        np.testing.assert_allclose(done.numbers("log_density"), np.log(0.5) - expected, rtol=1e-6)
+
+
+def test_censored_fits_that_name_no_column_need_to_be_told(run):
+    censored = dataclasses.replace(handmade(0), shown_range=np.array([-8.0, 8.0]))
+    lcjax.save("python.npz", censored)
+    write_fits("bins.npz", SavedFits(censored, end_columns=()))
+    done = run("score", "python.npz", "-", stdin="t\n1\n")
+    assert (done.code, done.out) == (1, "") and "--exact" in done.err
+    assert run("score", "python.npz", "-", "--exact", stdin="t\n1\n").code == 0
+    assert run("score", "python.npz", "-", stdin="t\n1\n>2\n").code == 0
+    assert run("score", "bins.npz", "-", stdin="t\n1\n").code == 0

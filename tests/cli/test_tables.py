@@ -19,7 +19,7 @@ from lcjax.cli import limits
 from lcjax.cli.messages import InputError
 from lcjax.cli.observations import read_observations
 from lcjax.cli.options import Censoring, ReadOptions
-from lcjax.cli.tables import ROW, as_text, delimited, encoding, open_table, sheet_xml, typed
+from lcjax.cli.tables import ROW, as_text, delimited, open_table, sheet_xml, typed
 
 CLEAN = "site,air_time\nZürich,1234.5\n007,-2.25\nNA,\nZürich,4\n007,0.5\n"
 VALUES = [1234.5, -2.25, np.nan, 4, 0.5]
@@ -97,7 +97,7 @@ SAME_TABLE = {
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "utf-32": CLEAN.encode("utf-32"),
-    "windows-1252": CLEAN.encode("cp1252"),
+    "utf-32 unmarked": CLEAN.encode("utf-32-le"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "no last newline": CLEAN.strip(),
@@ -236,13 +236,16 @@ def test_values(read, content, options, expected):
         ("x,w\n1,2\n2,-1\n", {"weight": "w"}, "weight in row 3 .* -1"),
         ("", {}, "empty"),
         ("g,x\n", {"value": "x"}, "no rows"),
-        ("g,x\nТюмень,1\n".encode("cp1251"), {}, "line 2 is not UTF-8.*--encoding"),  # noqa: RUF001
+        ("g,x\nТюмень,1\n".encode("cp1251"), {}, "not valid utf-8.*--encoding"),  # noqa: RUF001
         ("g,x\n東京,1\n".encode("cp932"), {}, "--encoding"),
         ("g,x\nWrocław,1\n".encode("cp1250"), {}, "--encoding"),
-        (CLEAN.encode() + b"caf\xe9,1\n", {}, "line 7 is not UTF-8, though"),
+        ("g,x\nİzmir,1\n".encode("cp1254"), {}, r"near .*\\xddzmir.*code page.*--encoding"),
+        (CLEAN.encode("cp1252"), {}, "--encoding"),
+        (CLEAN.encode() + b"a,1\n" * 9000 + b"caf\xe9,1\n", {}, r"near .*caf\\xe9"),
+        ("\u0433,x\na,1\n".encode("utf-16-le"), {}, "--encoding utf-16-le"),
         (CLEAN, {"encoding": "ascii"}, "not valid ascii"),
         (CLEAN, {"encoding": "hex"}, "no known encoding"),
-        (bytes(range(256)), {}, "no table that lcjax reads"),
+        (bytes(range(1, 128)) + b"\0", {}, "no table that lcjax reads"),
         (gzip.compress(CLEAN.encode())[:-12], {}, "cut off"),
         (PARQUET[:-20], {}, "cut off"),
         (xlsx(a=ROWS)[:-200], {}, "cut off"),
@@ -261,6 +264,7 @@ def test_values(read, content, options, expected):
             {},
             "row 3 .*UNCOMP",
         ),
+        (xlsx(a=[["g", "x"], ["=1+2", 1], ["=2+2", 2]]), {"by": ["g"]}, "'g' has formulas"),
         (as_deflate64(zipped(table=CLEAN)), {}, "Deflate64"),
         ("x y\n1 0.5 3\n2 0.7 4\n", {"value": "x"}, "--delimiter space"),
         ("x y\n1 0.5 3\n2 0.7 4\n", {}, "--delimiter space"),
@@ -275,7 +279,6 @@ def test_refusals_name_the_cause(read, content, options, message):
 @pytest.mark.parametrize(
     ("content", "by", "said"),
     [
-        (CLEAN.encode("cp1252"), ["site"], "Windows-1252, giving 'Zürich'"),
         ("Report\ng,x\na,1\n", ["g"], "1 row above the table"),
         ("1.5\n2.5\n", [], "row 1 is read as data"),
         ('g,x\na,"1,234"\nb,987\n', [], "is read as 1234"),
@@ -290,6 +293,17 @@ def test_refusals_name_the_cause(read, content, options, message):
 def test_each_inference_is_announced_once(read, capsys, content, by, said):
     read(content, by=by)
     assert capsys.readouterr().err.count(said) == 1
+
+
+def test_a_named_code_page_is_read(read):
+    data = read("g,x\nİzmir,1\n".encode("cp1254"), by=["g"], encoding="cp1254")
+    assert by_label(data) == {"İzmir": [1]}
+
+
+def test_the_limit_on_bytes_holds_after_decompression(read, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_BYTES", 1000)
+    with pytest.raises(InputError, match="too many bytes"):
+        read(gzip.compress(b"x\n" + b"1\n" * 1000))
 
 
 def test_a_clean_table_is_read_without_comment(read, capsys):
@@ -328,7 +342,6 @@ def test_no_memory_map_stays_open(tmp_path):
 @pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
 def test_blocks_never_change_cells_or_row_numbers(tmp_path, monkeypatch, block, quoting):
     monkeypatch.setattr(delimited, "BLOCK_BYTES", block)
-    monkeypatch.setattr(encoding, "BLOCK_BYTES", block + 40)
     rng = np.random.default_rng(0)
     cells = ["a", "", " b ", "東京", "1,5", 'say "hi"', '"', "two\nlines", "#", "007"]
     rows = [rng.choice(cells, 3).tolist() if rng.random() < 0.9 else [] for _ in range(150)]

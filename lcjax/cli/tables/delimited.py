@@ -1,10 +1,12 @@
 """CSV and its relatives, read a block at a time."""
 
+import codecs
 import contextlib
 import csv
 import dataclasses
 import io
 import itertools
+import json
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,7 +17,6 @@ import polars as pl
 from lcjax.cli import limits
 from lcjax.cli.messages import InputError, quoted, say
 from lcjax.cli.options import ReadOptions
-from lcjax.cli.tables.encoding import detect_encoding
 from lcjax.cli.tables.header import find_layout, numeric_columns, row_with_names
 from lcjax.cli.tables.source import BLOCK_BYTES, Source
 from lcjax.cli.tables.spelling import is_number, mostly_numbers
@@ -26,14 +27,21 @@ _DELIMITERS = "\t;|,"
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 # The ASCII unit separator, which stands for the delimiter of a file with one column.
 _NO_DELIMITER = "\x1f"
+# A message shows this many bytes on each side of one that is not text.
+_SHOWN_BYTES = 10
 
 
 def read_delimited(source: Source, options: ReadOptions) -> Table:
-    """Work out the encoding, the delimiter and the header of a text file."""
+    """Work out the delimiter and the header of a text file."""
     csv.field_size_limit(limits.MAX_LINE_CHARACTERS)
-    encoding = detect_encoding(source, options.encoding)
+    encoding = options.encoding
     with _open_text(source, encoding) as text:
         lines = list(itertools.islice(_lines(text), HEAD_ROWS + (options.header_row or 0)))
+    if encoding is None and any("\0" in line for line in lines):
+        raise InputError(
+            "this is no table that lcjax reads: CSV, TSV, Parquet, xlsx or .npy; if it is text, "
+            "name its encoding, as in --encoding utf-16-le"
+        )
     if lines:
         lines[0] = lines[0].removeprefix("\ufeff")
     declared = re.fullmatch(r"sep=(.)\s*", lines[0]) if lines else None
@@ -50,15 +58,27 @@ def read_delimited(source: Source, options: ReadOptions) -> Table:
 
 
 @contextlib.contextmanager
-def _open_text(source: Source, encoding: str) -> Iterator[TextIO]:
+def _open_text(source: Source, stated: str | None) -> Iterator[TextIO]:
     """The file as text, with every kind of line end as a newline."""
-    codec = "utf-8-sig" if encoding.lower() in ("utf-8", "utf8") else encoding
     with source.open() as stream:
+        # The standard library's way to tell UTF-8, UTF-16 and UTF-32 apart.
+        encoding = stated or json.detect_encoding(stream.read(4))
+        stream.seek(0)
         try:
-            yield io.TextIOWrapper(stream, codec)
+            is_utf8 = codecs.lookup(encoding).name == "utf-8"
+            text = io.TextIOWrapper(stream, "utf-8-sig" if is_utf8 else encoding)
+        except LookupError:
+            raise InputError(f"--encoding {quoted(encoding)} is no known encoding") from None
+        try:
+            yield text
         except UnicodeError as error:
+            raw, at = getattr(error, "object", b""), getattr(error, "start", 0)
+            near = repr(raw[max(at - _SHOWN_BYTES, 0) : at + _SHOWN_BYTES])[1:]
             raise InputError(
-                f"the file is not valid {encoding}: it is damaged, or needs another --encoding"
+                f"the file is not valid {encoding.removesuffix('-sig')} near {near}, and does not "
+                "say which code page it has; name that with --encoding, such as cp1252 (Western "
+                "European), cp1250 (Central European), cp1251 (Cyrillic), cp1254 (Turkish) or "
+                "cp932 (Japanese), or save the file as UTF-8"
             ) from error
 
 
@@ -161,7 +181,7 @@ class _Body:
     """
 
     source: Source
-    encoding: str
+    encoding: str | None
     dialect: _Dialect
     width: int
     skip: int
@@ -171,8 +191,10 @@ class _Body:
         with _open_text(self.source, self.encoding) as text:
             rest = _lines(text)
             done = sum(1 for _ in itertools.islice(self.dialect.reader(rest), self.skip))
+            size = 0
             while block := text.read(BLOCK_BYTES):
                 block = (block + next(rest, "")).removesuffix("\n")
+                limits.check(size := size + len(block), limits.MAX_BYTES, "bytes")
                 parsed = self._parse_tidy(block, columns, done)
                 batch, done = parsed or self._parse_any(block, rest, columns, done)
                 yield batch

@@ -52,3 +52,8 @@ def mostly_numbers(cells: list[str]) -> bool:
 def name_key(name: str) -> str:
     """What `Air Time`, `air_time` and `AIR-TIME ` have in common."""
     return re.sub(r"[\s_.()\[\]-]|^#(?=.)", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def words_of(name: str) -> str:
+    """The words of `AgeGroup` or `age_group2`, in lower case with a space between."""
+    return " ".join(re.findall("[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))

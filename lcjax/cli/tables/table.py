@@ -1,16 +1,20 @@
 """A table of any format, read in batches of rows."""
 
 import dataclasses
+import datetime
 import difflib
 import functools
 import re
 from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
 import polars as pl
 
 from lcjax.cli import limits
 from lcjax.cli.messages import InputError, listed, quoted
 from lcjax.cli.tables.spelling import mostly_numbers, name_key
+from lcjax.runtime.key_forms import form_of
+from lcjax.runtime.keys import read_keys
 
 # The column of each batch that holds row numbers, as a spreadsheet would show them.
 ROW = "row"
@@ -85,12 +89,35 @@ def as_text(cells: pl.Series) -> pl.Series:
     """Cells as a person would type them; an empty cell is the empty string."""
     if cells.dtype == MIXED:
         text = cells.struct.field("text")
+    elif hasattr(cells.dtype, "ext_name"):  # such as the periods of pandas
+        text = pl.Series([None if cell is None else str(cell) for cell in _extension(cells)])
     elif cells.dtype.is_float():
         text = cells.cast(pl.String).str.strip_suffix(".0")
-    elif cells.dtype.is_nested() or cells.dtype in (pl.Binary, pl.Duration, pl.Object):
+    elif cells.dtype.is_nested() or cells.dtype in (pl.Binary, pl.Object):
         text = pl.Series([None if cell is None else str(cell) for cell in cells.to_list()])
+    elif cells.dtype == pl.Duration:
+        text = pl.Series([_duration(cell) for cell in cells.to_numpy()], dtype=pl.String)
     elif cells.dtype == pl.Datetime:
         text = cells.cast(pl.String).str.replace(r"( 00:00:00)?\.0+$", "")
     else:
         text = cells
     return text.cast(pl.String).fill_null("").alias(cells.name)
+
+
+def _duration(cell: np.timedelta64) -> str:
+    """As Python writes it, and with any nanoseconds."""
+    if np.isnat(cell):
+        return ""
+    microseconds, rest = divmod(form_of(cell).value, 1000)
+    text = str(datetime.timedelta(microseconds=microseconds))
+    return f"{text}{'.000000' * ('.' not in text)}{rest:03}" if rest else text
+
+
+def _extension(cells: pl.Series) -> list[object]:
+    try:
+        return read_keys(cells).tolist()
+    except ImportError as error:
+        raise InputError(
+            f"a column of type {cells.dtype} needs pandas and PyArrow; install them, "
+            "or save it as text"
+        ) from error

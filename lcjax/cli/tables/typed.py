@@ -60,13 +60,12 @@ def read_npy(source: Source) -> Table:
 
 def as_series(array: np.ndarray) -> pl.Series:
     """Any NumPy vector of numbers, text or dates, whatever its byte order and precision."""
-    if array.dtype.kind == "O":  # saved labels, of which some are missing
-        return pl.Series(array.tolist())
     if array.dtype.kind == "S":
         return pl.Series(np.char.decode(array, errors="backslashreplace"))
     if array.dtype.kind in "mM":
-        return pl.Series(array.astype(f"{array.dtype.kind}8[us]"))
-    return pl.Series(array.astype(float if array.dtype.kind == "f" else array.dtype.type))
+        unit = "ns" if np.datetime_data(array.dtype)[0] == "ns" else "us"
+        return pl.Series(array.astype(f"{array.dtype.kind}8[{unit}]"))
+    return pl.Series(array.astype(float if array.dtype.type is np.longdouble else array.dtype.type))
 
 
 @contextlib.contextmanager
