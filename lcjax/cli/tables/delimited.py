@@ -37,7 +37,8 @@ def read_delimited(source: Source, options: ReadOptions) -> Table:
     encoding = options.encoding
     with _open_text(source, encoding) as text:
         lines = list(itertools.islice(_lines(text), HEAD_ROWS + (options.header_row or 0)))
-    if encoding is None and any("\0" in line for line in lines):
+    # Unmarked UTF-16 that passes for UTF-8 has a zero byte beside each line's end.
+    if encoding is None and 2 * sum("\0" in line for line in lines) > len(lines):
         raise InputError(
             "this is no table that lcjax reads: CSV, TSV, Parquet, xlsx or .npy; if it is text, "
             "name its encoding, as in --encoding utf-16-le"
