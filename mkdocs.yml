@@ -6,7 +6,7 @@ exclude_docs: |
   *.py
   __pycache__/
 hooks: [docs/hooks.py]
-watch: [README.md, examples, lcjax]
+watch: [README.md, CHANGELOG.md, examples, lcjax]
 extra_css: [style.css]
 
 theme:
@@ -72,6 +72,7 @@ nav:
       - api/integrations.md
       - The command: command.md
       - file-format.md
+      - CHANGELOG.md
   - Measurements:
       - measurements/real-tables.md
       - measurements/rows.md

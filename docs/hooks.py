@@ -1,4 +1,4 @@
-"""MkDocs hooks that bring in the README, and the source that the pages link to."""
+"""MkDocs hooks that bring in the README, the changelog, and the source that the pages link to."""
 
 import re
 from pathlib import Path
@@ -18,7 +18,9 @@ def _to_page(link: re.Match[str]) -> str:
 def on_files(files: Files, config: MkDocsConfig) -> None:
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     linked = [ROOT / name for name in SOURCE_LINK.findall(readme)]
-    pages = {"index.md": SOURCE_LINK.sub(_to_page, readme.replace("](docs/", "]("))}
+    changes = (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
+    pages = {"index.md": SOURCE_LINK.sub(_to_page, readme), "CHANGELOG.md": changes}
+    pages = {name: text.replace("](docs/", "](") for name, text in pages.items()}
     for path in [*sorted(ROOT.glob("examples/*.py")), *linked]:
         source = path.read_text(encoding="utf-8")
         page = path.relative_to(ROOT).with_suffix(".md").as_posix()

@@ -37,6 +37,8 @@ if _TYPE_CHECKING:
     from lcjax.results.status import FitWarning, Status
     from lcjax.steps.projection import project
 
+__version__ = "0.5.0"
+
 __all__ = [
     "DiscreteLogConcave",
     "FitResult",
@@ -113,4 +115,4 @@ def __getattr__(name: str) -> object:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "numpyro", "sklearn", "training"]
+    return [*__all__, "__version__", "numpyro", "sklearn", "training"]

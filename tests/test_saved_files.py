@@ -252,24 +252,19 @@ def test_version_2_files_stay_readable():
     assert result.summary()["transform"].tolist() == ["log", "log"]
 
 
-def test_only_fits_that_need_version_2_get_it(path):
-    for result, version in (handmade(1, mixture=True), 1), (rainfall(1), 2):
-        lcjax.save(path, result)
-        with np.load(path) as entries:
-            assert entries["format_version"] == version
+def test_an_unknown_transform_is_refused(path):
+    lcjax.save(path, rainfall(1))
     rewrite(path, **{"transform.kind": np.array([7.0])})
     with pytest.raises(ValueError, match="unknown transform"):
         lcjax.load(path)
 
 
-def test_what_an_older_reader_would_misread_needs_version_3_but_opens_as_version_1(path):
+def test_later_entries_open_in_a_file_that_says_version_1(path):
     fits = handmade([1, 2, np.nan])
     overflowed = dataclasses.replace(fits, status=np.array([0, 0, lcjax.Status.NOT_FINITE]))
     ended = SavedFits(fits, end_columns=("event=dead",))
     for saved in SavedFits(fits, [0, 1, None]), SavedFits(overflowed), ended:
         write_fits(path, saved)
-        with np.load(path) as entries:
-            assert entries["format_version"] == 3
         rewrite(path, format_version=1)
         result, labels, *columns = read_file(path)
         assert result.status.tolist() == saved.result.status.tolist()

@@ -1,12 +1,12 @@
 """The command's arguments and help. The work is in `commands`, which is slow to import."""
 
 import enum
-from importlib import metadata
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from lcjax import __version__
 from lcjax.cli.options import Censoring, Extras, ReadOptions
 
 app = typer.Typer(
@@ -88,7 +88,7 @@ Missing = Annotated[
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(f"lcjax {metadata.version('lcjax')}")
+        print(f"lcjax {__version__}")
         raise typer.Exit
 
 

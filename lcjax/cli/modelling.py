@@ -71,7 +71,7 @@ def describe(model: TableModel) -> None:
     """Print the summary, and note what it does not show."""
     if model.left_out:
         rows = f"{model.left_out:,} of {counted(model.n, 'row')}"
-        say("note", f"left out {rows}, for a number far from all others or outside --support")
+        say("note", f"left out {rows}, for a value far from its prediction or outside --support")
     reports.print_terms(model.summary())
 
 

@@ -31,9 +31,8 @@ from lcjax.regression.model import TableModel
 from lcjax.results.fit_result import FitResult
 from lcjax.results.noise_record import Screening
 from lcjax.results.status import Status
-from lcjax.runtime.key_forms import DATES
 
-# The newest. A file is written as the oldest version whose readers all understand it.
+# The one that is written. All earlier ones are read.
 FORMAT_VERSION = 4
 
 FilePath = str | os.PathLike[str]
@@ -175,23 +174,9 @@ def write_fits(path: FilePath, saved: SavedFits) -> None:
 
 
 def _write_entries(path: FilePath, entries: Mapping[str, Any]) -> None:
-    heading: dict[str, Any] = {"format": "lcjax", "format_version": _version_for(entries)}
+    heading: dict[str, Any] = {"format": "lcjax", "format_version": FORMAT_VERSION}
     with write_atomically(path) as file:
         np.savez_compressed(file, **heading, **entries)
-
-
-def _version_for(entries: Mapping[str, Any]) -> int:
-    """An older reader would pass over the entries that it does not know, and misread the rest."""
-    if any(re.search(r"labels.*\.kind", n) and str(entries[n]) != DATES for n in entries):
-        return 4
-    is_new = (n.startswith(PREFIX) or n.endswith(".missing") for n in entries)
-    if (
-        any(is_new)
-        or len(entries.get("end_columns", ()))
-        or np.any(entries["status"] == Status.NOT_FINITE)
-    ):
-        return 3
-    return 2 if {"transform.kind", "atoms.atoms", "value_columns"} & set(entries) else 1
 
 
 def read_file(path: FilePath) -> SavedFits | TableModel:

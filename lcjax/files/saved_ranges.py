@@ -8,11 +8,13 @@ import numpy as np
 # Shares, and their sums, are this close to what they should be, even in float32.
 _SLACK = 1e-3
 # Open ends, rates of tails that are not there, and counts that are unknown.
-_MAY_BE_INFINITE = r"(_rate|_range|screening\.(edges|support|total)|departure|warp\.bounds)$"
+_MAY_BE_INFINITE = (
+    r"(_rate|_range|screening\.(edges|support|total)|departure|warp\.bounds|junk_from)$"
+)
 # For the entries whose names end so: what they are, and the test for that.
 _RULES: dict[str, tuple[str, Callable[[np.ndarray], np.ndarray]]] = {
     r"scale|pace|_rate|slopes|model\.step": ("positive", lambda x: x > 0),
-    r"\bn|left_out|count|total|step|spacings|variances|sizes|factors|missing": (
+    r"\bn|left_out|count|total|step|spacings|variances|sizes|factors|missing(_share)?": (
         "0 or more",
         lambda x: x >= 0,
     ),
@@ -22,7 +24,7 @@ _RULES: dict[str, tuple[str, Callable[[np.ndarray], np.ndarray]]] = {
     ),
     r"tilts": ("from -1 to 1", lambda x: np.abs(x) <= 1 + _SLACK),
     r"ranks": ("between 0 and 1", lambda x: (x > 0) & (x <= 1)),
-    r"offsets|edges|kept_range|support|knots|ranks|limits|warp\.[xz]": (
+    r"offsets|edges|kept_range|support|knots|ranks|limits|junk_from|warp\.[xz]": (
         "in order",
         lambda x: x[..., 1:] >= x[..., :-1],
     ),

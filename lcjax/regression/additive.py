@@ -16,6 +16,9 @@ from lcjax.regression.samples import Frequencies
 # The degrees of freedom of the t errors. With the usual 4, a label with few rows would fit some of
 # them closely and treat the rest as outliers, and its prediction interval would be too narrow.
 _ERROR_DF = 10.0
+# At first no row counts as further off than this many scales. Otherwise a few rows with a large
+# effect would start with no weight, and so stay outliers.
+_FIRST_REACH = 10.0
 # The weights are renewed until the fit moves by less than this share of the errors' scale.
 _SETTLED = 0.02
 # They are renewed this many times at most.
@@ -28,6 +31,14 @@ _FIRST_VARIANCE = 0.3
 _PRIOR_COUNT = 0.1
 # That size, as a share of the errors' scale.
 _PRIOR_SIZE = 0.1
+# A block also gets this * (other covariates) / rows coefficients of the size that is usual for its
+# kind. Otherwise, in a small and wide table, some would fit the noise and all others be dropped.
+_BORROWED = 20.0
+# A block with fewer effective coefficients has columns that never vary, and says nothing.
+_NO_EFFECT = 1e-9
+# Each prior variance in use costs this much of a degree of freedom, since it was fitted too. With
+# 0, the fit of a small and wide table may pass through all its rows.
+_VARIANCE_DF = 0.3
 # The least scale of the errors. Below it, float32 could not tell a row's quantiles apart.
 LEAST_SCALE = 1e-4
 # The greatest prior variance of log odds after each step. Where a term separates, it has no end.
@@ -109,16 +120,18 @@ def fit_robust(
         fitted = Frequencies.of(target, counts).quantiles([0.5])
         prior_variances, coefficients = _first_variances(design), None
         scale = max(np.average(np.abs(target - fitted), weights=counts), LEAST_SCALE)
+        squares = np.minimum((target - fitted) ** 2 + rounding, (_FIRST_REACH * scale) ** 2)
     else:
         fitted, prior_variances, scale = start.mean, start.prior_variances, start.scale
         coefficients = start.additive.posterior.coefficients
-    squares, step = ((target - fitted) ** 2 + rounding) / spreads**2, 0
+        squares = ((target - fitted) ** 2 + rounding) / spreads**2
+    step = 0
     while True:
         t_weights = (_ERROR_DF + 1) / (_ERROR_DF + squares / scale**2)
         precisions = t_weights / (scale * spreads) ** 2
         equations = NormalEquations(design, target, counts * precisions)
         posterior, prior_variances, effective_df = _solve(
-            equations, prior_variances, coefficients, scale
+            equations, prior_variances, coefficients, scale, counts.sum()
         )
         coefficients, before, step = posterior.coefficients, fitted, step + 1
         fitted = design.times(coefficients)
@@ -132,11 +145,12 @@ def fit_robust(
             break
 
     additive, variance = Additive.of(design, posterior, counts), posterior.row_variances(design)
-    # Of a row that counts several times, only one copy is left out.
-    leverage = np.minimum(np.minimum(counts, 1) * precisions * variance, _MOST_LEVERAGE)
+    # Of a whole count, only one copy is left out. Any other weight is that of one row.
+    leverage = np.minimum(
+        np.where(counts % 1 == 0, 1, counts) * precisions * variance, _MOST_LEVERAGE
+    )
     mean = target - (target - fitted) / (1 - leverage)
-    variance = variance / (1 - leverage) + additive.unknown_variance(design)
-    return RobustFit(additive, prior_variances, scale, mean, variance)
+    return RobustFit(additive, prior_variances, scale, mean, variance / (1 - leverage))
 
 
 def fit_log_odds(design: Design, happened: np.ndarray, counts: np.ndarray) -> Additive:
@@ -149,7 +163,9 @@ def fit_log_odds(design: Design, happened: np.ndarray, counts: np.ndarray) -> Ad
         curvature = np.maximum(chances * (1 - chances), _LEAST_CURVATURE)
         working = log_odds + (happened - chances) / curvature
         equations = NormalEquations(design, working, counts * curvature)
-        posterior, prior_variances, _ = _solve(equations, prior_variances, coefficients, 1.0)
+        posterior, prior_variances, _ = _solve(
+            equations, prior_variances, coefficients, 1.0, counts.sum()
+        )
         prior_variances = np.minimum(prior_variances, _MOST_ODDS_VARIANCE)
         coefficients, before, step = posterior.coefficients, log_odds, step + 1
         log_odds = design.times(coefficients)
@@ -164,22 +180,50 @@ def _first_variances(design: Design) -> np.ndarray:
 
 
 def _solve(
-    equations: NormalEquations, prior_variances: np.ndarray, guess: np.ndarray | None, scale: float
+    equations: NormalEquations,
+    prior_variances: np.ndarray,
+    guess: np.ndarray | None,
+    scale: float,
+    rows: float,
 ) -> tuple[Posterior, np.ndarray, float]:
-    """The posterior, better prior variances, and the effective number of coefficients.
+    """The posterior, better prior variances, and the degrees of freedom that they use.
 
     A block's new variance is sum(b^2) / sum(1 - posterior variance / prior variance). Both sums
-    also get `_PRIOR_COUNT` small coefficients.
+    also get `_PRIOR_COUNT` small coefficients, and some `_BORROWED` ones.
     """
-    penalised = equations.design.blocks >= 0  # all but the intercept
+    penalised, kinds = equations.design.blocks >= 0, equations.design.kinds  # not the intercept
     blocks, posterior, effective = equations.design.blocks[penalised], None, np.zeros(0)
+    small = _PRIOR_COUNT * (_PRIOR_SIZE * scale) ** 2
+    borrowed = _BORROWED * (np.bincount(kinds)[kinds] - 1) / rows
     for _ in range(_UPDATES):
         posterior = equations.solve(prior_variances, guess)
         guess = posterior.coefficients
         shares = 1 - posterior.coefficient_variances()[penalised] / prior_variances[blocks]
         effective = np.bincount(blocks, np.maximum(shares, 0))
         squares = np.bincount(blocks, guess[penalised] ** 2)
-        added = _PRIOR_COUNT * (_PRIOR_SIZE * scale) ** 2
-        prior_variances = (squares + added) / (effective + _PRIOR_COUNT)
+        usual = _usual_variances(kinds, prior_variances, squares, effective, small)
+        counts = effective + _PRIOR_COUNT + borrowed
+        prior_variances = (squares + small + borrowed * usual) / counts
     assert posterior is not None
-    return posterior, prior_variances, 1 + float(effective.sum())
+    return (
+        posterior,
+        prior_variances,
+        1 + float(effective.sum() + _VARIANCE_DF * np.minimum(effective, 1).sum()),
+    )
+
+
+def _usual_variances(
+    kinds: np.ndarray,
+    prior_variances: np.ndarray,
+    squares: np.ndarray,
+    effective: np.ndarray,
+    small: float,
+) -> np.ndarray:
+    """For each block, the same update of the harmonic mean of the variances of its kind.
+
+    That mean is little moved by one covariate with a huge effect.
+    """
+    weights = np.where(effective > _NO_EFFECT, 1, _NO_EFFECT)
+    harmonic = np.bincount(kinds, weights) / np.bincount(kinds, weights / prior_variances)
+    total = harmonic * np.bincount(kinds, squares / prior_variances) + small
+    return (total / (np.bincount(kinds, effective) + _PRIOR_COUNT))[kinds]

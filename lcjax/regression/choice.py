@@ -10,11 +10,6 @@ from lcjax.regression.level_spread import LevelSpread, fit_level_spread
 from lcjax.regression.ridge import Design
 from lcjax.regression.samples import even_sample
 
-# A sample that stands for the values or the residuals has at most this many. So `fit_auto` runs
-# the same program for every table.
-SAMPLE_SIZE = 4096
-# And at least this many, however little weight the rows have.
-_LEAST_SAMPLE_SIZE = 8
 # The transform is chosen on at most this many rows.
 _CHOICE_ROWS = 10_000
 # They come from at least this many labels of the largest key.
@@ -25,8 +20,6 @@ _LEVELS = (0.025, *np.arange(0.05, 1, 0.1), 0.975)
 _SUSPECT = 8.0
 # Each residual is blurred by this much, in units of its spread, so that none becomes an atom.
 _BLUR = 0.02
-# The prior variances and the transform have seen every row. So n residuals are widened by this / n.
-_OPTIMISM = 4.0
 
 
 class TrainingRows(NamedTuple):
@@ -52,22 +45,23 @@ class TrainingRows(NamedTuple):
 
 class Fit(NamedTuple):
     regression: LevelSpread
-    residuals: np.ndarray  # a sample of them, standardised
+    missing_shares: np.ndarray
     level: np.ndarray  # for each row, from the other rows
     spread: np.ndarray
-    distances: np.ndarray  # of each row from its level, in spreads
+    low: np.ndarray  # the ends of each row's standardised residual
+    high: np.ndarray
 
 
 def fit_best(rows: TrainingRows, bounds: tuple[float, float]) -> tuple[str, Warp, Fit]:
     """The transform's name, its warp, and the fit under it."""
     some, ends = rows.at_most(_CHOICE_ROWS), (rows.low.min(), rows.high.max())
-    warps = transforms.identity_and_log(_sample(some.low, some.high, some.counts), ends, bounds)
+    warps = transforms.identity_and_log(even_sample(some.low, some.high, some.counts), ends, bounds)
     fits = {name: _fit(some, warp) for name, warp in warps.items()}
 
     # A normal score would bend to take typos in, so they neither shape it nor judge it.
-    distances = np.min([fit.distances for fit in fits.values()], axis=0)
+    distances = np.min([np.abs(fit.low + fit.high) / 2 for fit in fits.values()], axis=0)
     trusted = np.where(distances <= max(_SUSPECT, np.median(distances)), some.counts, 0)
-    score = transforms.normal_score(_sample(some.low, some.high, trusted), ends, bounds)
+    score = transforms.normal_score(even_sample(some.low, some.high, trusted), ends, bounds)
     if score is not None:
         warps["normal score"], fits["normal score"] = score, _fit(some, score)
 
@@ -77,22 +71,15 @@ def fit_best(rows: TrainingRows, bounds: tuple[float, float]) -> tuple[str, Warp
 
 def _fit(rows: TrainingRows, warp: Warp) -> Fit:
     low, high = (warp.forward(end - warp.center)[0] for end in (rows.low, rows.high))
-    regression, level, spread = fit_level_spread(rows.design, low, high, rows.counts)
-    low, high = (low - level) / spread, (high - level) / spread
-    residuals = _sample(low - _BLUR, high + _BLUR, rows.counts)
-    residuals *= 1 + _OPTIMISM / len(residuals)
-    return Fit(regression, residuals, level, spread, np.abs(low + high) / 2)
-
-
-def _sample(low: np.ndarray, high: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    size = int(np.clip(round(counts.sum()), _LEAST_SAMPLE_SIZE, SAMPLE_SIZE))
-    return even_sample(low, high, counts, size)
+    regression, shares, level, spread = fit_level_spread(rows.design, low, high, rows.counts)
+    low, high = (low - level) / spread - _BLUR, (high - level) / spread + _BLUR
+    return Fit(regression, shares, level, spread, low, high)
 
 
 def _pinball_losses(rows: TrainingRows, warp: Warp, fit: Fit) -> np.ndarray:
     """Of each row, in the value's own units."""
     levels = np.array(_LEVELS)
-    errors = np.quantile(fit.residuals, levels)
+    errors = np.quantile(even_sample(fit.low, fit.high, rows.counts), levels)
     quantiles = warp.inverse(fit.level[:, None] + fit.spread[:, None] * errors)
     excess = ((rows.low + rows.high) / 2 - warp.center)[:, None] - quantiles
     return np.sum(excess * (levels - (excess < 0)), axis=1)

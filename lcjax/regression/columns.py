@@ -7,6 +7,9 @@ import numpy as np
 
 from lcjax.distributions.reading import is_traced, read_numbers
 
+# A larger number has no square, and counts as infinite. Some programs write 1e308 for "no data".
+_LARGEST = 1e150
+
 
 class Columns:
     """A table's columns, by their names as text."""
@@ -47,7 +50,7 @@ class Columns:
         """In float64, with NaN for a missing cell."""
         cells = self.cells(name)
         try:
-            return np.asarray(read_numbers(cells, f"column {name!r}"), np.float64)
+            numbers = np.asarray(read_numbers(cells, f"column {name!r}"), np.float64)
         except TypeError:
             if (text := _first_text(cells)) is None:
                 raise
@@ -55,6 +58,7 @@ class Columns:
                 f"column {name!r} must hold numbers, but it has text, such as {text!r}; "
                 "mend it, or if it holds labels, name it in `by`"
             ) from None
+        return np.where(np.abs(numbers) > _LARGEST, np.copysign(np.inf, numbers), numbers)
 
 
 def _first_text(cells: Any) -> str | None:

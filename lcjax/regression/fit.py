@@ -6,21 +6,22 @@ from typing import Any
 import numpy as np
 
 from lcjax.distributions.reading import read_numbers
-from lcjax.estimators.auto import fit_auto
-from lcjax.regression.additive import Additive, fit_log_odds
-from lcjax.regression.choice import SAMPLE_SIZE, TrainingRows, fit_best
 from lcjax.regression.columns import Columns
-from lcjax.regression.junk import is_far_junk
+from lcjax.regression.error_law import fit_error_law
+from lcjax.regression.junk import screen
 from lcjax.regression.model import TableModel
-from lcjax.regression.samples import Frequencies
-from lcjax.regression.terms import Covariate, Key, design_of
-from lcjax.regression.values import atoms_and_bounds, cells, recording_step
+from lcjax.regression.parts import fit_parts
+from lcjax.regression.rows import Rows
+from lcjax.regression.samples import even_sample
+from lcjax.regression.terms import Key
 from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.keys import label_column
 from lcjax.steps.summary.rows import count_per_weight
 
 # With fewer rows, there is too little to learn an error law from.
 _FEWEST_ROWS = 8
+# Junk can hide other junk, so the residuals are judged this many times at most.
+_MOST_REFITS = 2
 
 
 def fit_table(
@@ -37,15 +38,15 @@ def fit_table(
 
     After a transform, the value is level + spread * error. The level and the log of the spread are
     sums of a random effect for each key and a curve for each covariate, and the law of the errors
-    is a `fit_auto`. Typos are set aside. A value that is often 0 gets a chance of 0 for each row.
+    is a `fit_auto`. Junk is set aside. A value that is often 0 gets a chance of 0 for each row.
     The method is deterministic, runs on the host, and carries no proof.
 
     Args:
         table: A pandas or Polars data frame, or a dict of arrays.
         value: The column to predict. Rows in which it is missing are left out.
         by: Columns of labels. A missing label is a label like any other.
-        given: Columns of numbers, which may be missing.
-        weights: A column's name, or an array. They are frequencies, as for `fit`.
+        given: Columns of numbers, which may be missing. A code such as -9999 is missing too.
+        weights: A column's name, or an array. They count as they do for `fit`.
         discrete: Predict integers.
         support: Known bounds `(lo, hi)`, each a number or `None`. Values outside are set aside.
             With no `lo`, it is 0 if no value is negative.
@@ -67,54 +68,42 @@ def fit_table(
     value, by, given = str(value), _names(by), _names(given)
     if repeated := [name for name in (*by, *given) if [value, *by, *given].count(name) > 1]:
         raise ValueError(f"column {repeated[0]!r} is named twice among value, by and given")
-    columns, limits = Columns(table), _read_support(support)
-    values, numbers = columns.numbers(value), [columns.numbers(name) for name in given]
+    columns, bounds = Columns(table), _read_support(support)
+    values, numbers = columns.numbers(value), {name: columns.numbers(name) for name in given}
     labelled = [label_column(columns.cells(name), f"column {name!r}") for name in by]
-    codes, counts = [code for _, code in labelled], _read_weights(columns, weights, values)
-    present = int(np.count_nonzero(counts))
-    used = _usable_rows(value, values, numbers, codes, counts, limits, discrete)
+    keys = tuple(Key(name, labels) for name, (labels, _) in zip(by, labelled, strict=True))
+    codes, counts = tuple(code for _, code in labelled), _read_weights(columns, weights, values)
+    usable = _usable_rows(value, values, counts, bounds, discrete)
     if codes:  # sums by label are quicker if each label's rows are together
-        used = used[np.argsort(max(codes, key=np.max)[used], kind="stable")]
-    values, counts, numbers = values[used], counts[used], [column[used] for column in numbers]
+        usable = usable[np.argsort(max(codes, key=np.max)[usable], kind="stable")]
+    rows, junk_from, kept = screen(Rows(values, counts, keys, codes, numbers).pick(usable))
 
-    keys = []
-    for i, (labels, code) in enumerate(labelled):
-        is_seen = np.bincount(code[used], minlength=len(labels)) > 0
-        keys.append(Key(by[i], labels[is_seen]))
-        codes[i] = (np.cumsum(is_seen) - 1)[code[used]]
-    covariates = [Covariate.of(*named, counts) for named in zip(given, numbers, strict=True)]
-    design = design_of(keys, codes, covariates, numbers, len(values))
+    # Junk is what the model cannot explain.
+    parts = fit_parts(value, rows.pick(kept), bounds, discrete)
+    for _ in range(_MOST_REFITS):
+        explained = parts.explains(rows, kept)
+        if np.array_equal(explained, kept):
+            break
+        kept, parts = explained, fit_parts(value, rows.pick(explained), bounds, discrete)
 
-    # Each atom's chance is that among the rows which are on no atom before it.
-    atoms, bounds = atoms_and_bounds(Frequencies.of(values, counts), limits, discrete)
-    if np.isin(values, atoms).all():
-        raise ValueError(f"column {value!r} holds only {atoms}; for integers, pass discrete=True")
-    odds: list[Additive] = []
-    for atom in atoms:
-        odds.append(fit_log_odds(design, values == atom, counts))
-        rest = np.flatnonzero(values != atom)
-        design, values, counts = design.pick(rest), values[rest], counts[rest]
-
-    step = 1.0 if discrete else recording_step(np.unique(values))
-    transform, warp, fit = fit_best(
-        TrainingRows(design, *cells(values, step, bounds), counts), bounds
-    )
-    padded = np.append(fit.residuals, np.full(SAMPLE_SIZE - len(fit.residuals), np.nan))
+    residuals = even_sample(parts.body.low, parts.body.high, parts.body_counts)
+    covariates = zip(parts.terms.covariates, junk_from, strict=True)
+    present = int(np.count_nonzero(counts))
     return TableModel(
         value=value,
-        keys=tuple(keys),
-        covariates=tuple(covariates),
+        keys=parts.terms.keys,
+        covariates=tuple(covariate._replace(junk_from=ends) for covariate, ends in covariates),
         discrete=bool(discrete),
         n=present,
-        left_out=present - len(used),
-        atoms=np.array(atoms, float),
-        atom_odds=tuple(odds),
-        transform=transform,
-        warp=warp,
-        step=step,
-        regression=fit.regression,
-        residuals=fit.residuals,
-        errors=fit_auto(padded),
+        left_out=present - int(kept.sum()),
+        atoms=np.array(parts.atoms, float),
+        atom_odds=parts.odds,
+        transform=parts.transform,
+        warp=parts.warp,
+        step=parts.step,
+        regression=parts.body.regression,
+        residuals=residuals,
+        errors=fit_error_law(residuals, parts.body_counts.sum(), len(by) + len(given)),
     )
 
 
@@ -147,13 +136,11 @@ def _read_weights(columns: Columns, weights: Any, values: np.ndarray) -> np.ndar
 def _usable_rows(
     name: str,
     values: np.ndarray,
-    numbers: Sequence[np.ndarray],
-    codes: Sequence[np.ndarray],
     counts: np.ndarray,
     support: tuple[float, float],
     discrete: bool,
 ) -> np.ndarray:
-    """The rows that have weight, a value within the support, and no far junk."""
+    """The rows that have weight, and a value within the support."""
     usable = (counts > 0) & np.isfinite(values)
     if discrete and (fractions := values[usable][values[usable] % 1 != 0]).size:
         raise ValueError(f"column {name!r} holds {fractions[0]}, but discrete=True needs integers")
@@ -165,10 +152,4 @@ def _usable_rows(
             f"too few rows: column {name!r} has {count:g} usable values, and a model needs "
             f"{_FEWEST_ROWS}"
         )
-    # A value of 0 is often a kind of its own, however far it lies from the others.
-    usable = inside & ~is_far_junk(values, counts * (inside & (values != 0)), codes)
-    for column in numbers:
-        usable &= ~is_far_junk(column, counts * inside, codes)
-    if np.ptp(values[usable]) == 0:
-        raise ValueError(f"column {name!r} is always {values[usable][0]:g}, so it has no spread")
-    return np.flatnonzero(usable)
+    return np.flatnonzero(inside)

@@ -1,5 +1,6 @@
 """z = level + spread * error, where the level and the log of the spread are both additive."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,10 @@ _OFFSET = 0.2
 STRETCH = 1.3
 # Doubt in those terms counts up to this variance, at which it doubles the spread.
 _MOST_DOUBT = 0.4
+# A covariate is taken to be missing at random, as firmly as if this many rows had shown it.
+_PRIOR_ROWS = 3.0
+# There, a squared residual counts up to this many variances, so that a typo tells little.
+_MOST_SQUARE = 9.0
 
 
 class LevelSpread(NamedTuple):
@@ -36,21 +41,49 @@ class LevelSpread(NamedTuple):
         return self.level.mean(design), _with_doubt(spread, self.level.variance(design))
 
 
+class LevelSpreadFit(NamedTuple):
+    model: LevelSpread
+    missing_shares: np.ndarray  # for each term, as in `Covariate`
+    level: np.ndarray  # for each row, from the other rows
+    spread: np.ndarray
+
+
 def fit_level_spread(
     design: Design, low: np.ndarray, high: np.ndarray, counts: np.ndarray
-) -> tuple[LevelSpread, np.ndarray, np.ndarray]:
-    """For z known to lie from `low` to `high`. Also each row's prediction, from the other rows."""
+) -> LevelSpreadFit:
+    """For z known to lie from `low` to `high`. In `design`, each `missing_share` is 1."""
     z, rounding = (low + high) / 2, (high - low) ** 2 / 12
     first = fit_robust(design, z, counts, rounding)
-    sizes = np.sqrt(((z - first.mean) ** 2 + rounding) / (first.scale**2 + first.variance))
-    spread = fit_robust(design, np.log(sizes + _OFFSET), counts)
+    squares, variance = (z - first.mean) ** 2 + rounding, first.scale**2 + first.variance
+    shares = _missing_shares(design, first.additive, squares, variance, counts)
+    design = dataclasses.replace(design, unknown=design.unknown * shares.astype(np.float32))
+    unknown = first.additive.unknown_variance(design)
+
+    spread = fit_robust(design, np.log(np.sqrt(squares / (variance + unknown)) + _OFFSET), counts)
     middle = np.average(spread.mean, weights=counts)
     spreads = np.exp(STRETCH * (spread.mean - middle))
-    final = fit_robust(design, z, counts, rounding, spreads, start=first)
+    widened = np.sqrt(spreads**2 + unknown / first.scale**2)
+    final = fit_robust(design, z, counts, rounding, widened, start=first)
     scale = float(final.scale * np.exp(-STRETCH * middle))
     limits = np.array([spread.mean.min(), spread.mean.max()])
     model = LevelSpread(final.additive, spread.additive, scale, limits)
-    return model, final.mean, _with_doubt(final.scale * spreads, final.variance)
+    doubt = final.variance + final.additive.unknown_variance(design)
+    return LevelSpreadFit(model, shares, final.mean, _with_doubt(final.scale * spreads, doubt))
+
+
+def _missing_shares(
+    design: Design, level: Additive, squares: np.ndarray, variance: np.ndarray, counts: np.ndarray
+) -> np.ndarray:
+    """For each covariate, how much of its term's variance the rows that lack it show as an excess.
+
+    That is 1 if it is missing at random, and 0 if those rows are all alike.
+    """
+    lacks, unknown = design.unknown, level.unknown_variance(design)
+    excess = np.minimum(squares, _MOST_SQUARE * (variance + unknown)) - variance
+    # Each row's ratio has the weight 1 / its variance, taking the share to be 1.
+    weights = counts * unknown / (variance + unknown) ** 2
+    found, expected = (weights * excess) @ lacks, (weights * unknown) @ lacks
+    return (np.maximum(found, 0) + _PRIOR_ROWS) / (expected + _PRIOR_ROWS)
 
 
 def _with_doubt(spread: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from lcjax.distributions.warped import Warped
 from lcjax.regression.additive import Additive
 from lcjax.regression.columns import Columns
 from lcjax.regression.level_spread import STRETCH, LevelSpread
-from lcjax.regression.terms import Covariate, Key, design_of
+from lcjax.regression.terms import Covariate, Key, design_of, share_from_weight
 from lcjax.regression.values import cells
 from lcjax.results.fit_result import FitResult
 from lcjax.runtime.keys import find_labels
@@ -38,11 +38,11 @@ class TableModel:
     Attributes:
         value: The name of the column that it predicts.
         n: How many rows had a value and a positive weight.
-        left_out: How many of those were left out: outside the support, or with far junk in the
-            value or in a covariate. Nearer typos stay in, with next to no weight.
+        left_out: How many of those were left out: outside the support, or with a value that is
+            far junk beside its prediction. Nearer typos stay in, with next to no weight.
         transform: "identity", "log" or "normal score": the scale on which the terms add up.
         atoms: The values that have a chance of their own, such as 0.
-        errors: The `fit_auto` of the standardised residuals.
+        errors: The `fit_auto` of the standardised residuals, widened for a fresh row.
     """
 
     value: str
@@ -74,7 +74,8 @@ class TableModel:
         """A distribution for each row of a table, with the batch shape `(len(rows),)`.
 
         `rows` needs the keys and the covariates, but no value. A new label, and a covariate that
-        is missing or past the range that was fitted, make a row's distribution wider.
+        is missing or past the range that was fitted, make a row's distribution wider. What the fit
+        took for a code, such as -9999, is missing here too.
         """
         return self._distribution(self._predict(Columns(rows)))
 
@@ -136,6 +137,18 @@ class TableModel:
             f"TableModel({self.value!r}, by={list(self.by)}, given={list(self.given)}, "
             f"n={self.n}, left_out={self.left_out}, transform={self.transform!r}{atoms})"
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"has_missing_shares": True}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if not state.pop("has_missing_shares", False):
+            state["covariates"] = tuple(
+                covariate._replace(missing_share=share_from_weight(covariate.missing_share))
+                for covariate in state["covariates"]
+            )
+        # A warp unpickles onto the device, as a distribution's should. This one works in NumPy.
+        vars(self).update(state, warp=jax.device_get(state["warp"]))
 
     def _predict(self, columns: Columns) -> _Prediction:
         numbers = [columns.numbers(name) for name in self.given]

@@ -36,6 +36,7 @@ class Design:
     dense: np.ndarray
     terms: np.ndarray  # for each coefficient, the key or covariate; -1 for the intercept
     blocks: np.ndarray  # likewise, which prior variance it has
+    kinds: np.ndarray  # for each block, a number that the like blocks of all covariates share
     unknown: np.ndarray  # for each row and term, the multiple of the term's variance left open
 
     @classmethod
@@ -46,6 +47,7 @@ class Design:
         dense: np.ndarray,
         terms: np.ndarray,
         blocks: np.ndarray,
+        kinds: np.ndarray,
         unknown: np.ndarray,
     ) -> Self:
         """`terms` and `blocks` have the keys in the order given, and leave out the intercept."""
@@ -64,7 +66,7 @@ class Design:
         order = np.argsort(terms != largest, kind="stable")
         terms, blocks = (np.insert(column[order], labels, -1) for column in (terms, blocks))
         indicators = (scipy.sparse.hstack(parts, format="csr") for parts in (absorbed, others))
-        return cls(*indicators, dense, terms, blocks, unknown)  # pyright: ignore[reportCallIssue]
+        return cls(*indicators, dense, terms, blocks, kinds, unknown)  # pyright: ignore[reportCallIssue]
 
     @property
     def n_terms(self) -> int:

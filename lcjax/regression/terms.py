@@ -18,8 +18,6 @@ _BLOCKS = (0, 1, *[2] * len(_HINGES), 3)
 BASIS_SIZE = len(_BLOCKS)
 # No column spans more than this many units, or the prior would allow a rare value any effect.
 _WIDEST = 10.0
-# With this many rows that lack a covariate, their own spread counts as much as its term's size.
-_MISSING_ROWS = 10
 # Doubt stops growing this many ranges past the range of a covariate.
 _FURTHEST = 3.0
 
@@ -39,14 +37,12 @@ class Covariate(NamedTuple):
     ranks: np.ndarray  # theirs
     means: np.ndarray  # of each column of the basis
     factors: np.ndarray  # that bring each to unit size; 0 for one that does not vary
-    missing: float  # the weight of the rows that lacked it
+    missing_share: float = 1.0  # of the term's variance: what is left open in a row that lacks it
+    junk_from: tuple[float, float] = (-np.inf, np.inf)  # at and past these, a number is missing
 
     @classmethod
     def of(cls, name: str, column: np.ndarray, counts: np.ndarray) -> Self:
-        frequencies, missing = (
-            Frequencies.of(column, counts),
-            float(counts[~np.isfinite(column)].sum()),
-        )
+        frequencies = Frequencies.of(column, counts)
         if len(frequencies.values) == 0:
             frequencies = Frequencies(np.zeros(1), np.ones(1))
         chosen = np.unique(frequencies.positions([0, *scipy.special.ndtr(_RANK_SCORES), 1]))
@@ -55,12 +51,18 @@ class Covariate(NamedTuple):
         curves = _curves(frequencies.quantiles(np.linspace(0, 1, 2001)[1::2]), knots, ranks)
         spans = np.ptp(_curves(knots, knots, ranks), axis=1)
         sizes = np.where(spans > 0, np.maximum(curves.std(axis=1), spans / _WIDEST), np.inf)
-        factors = np.append(1 / sizes, missing > 0)
-        return cls(name, knots, ranks, np.append(curves.mean(axis=1), 0), factors, missing)
+        factors = np.append(1 / sizes, not np.isfinite(column).all())
+        return cls(name, knots, ranks, np.append(curves.mean(axis=1), 0), factors)
+
+    def with_no_level_for_missing(self) -> Self:
+        return self._replace(factors=np.append(self.factors[:-1], 0))
+
+    def is_known(self, column: np.ndarray) -> np.ndarray:
+        return (column > self.junk_from[0]) & (column < self.junk_from[1])
 
     def basis(self, column: np.ndarray) -> np.ndarray:
         """A row for each value. A missing one is average in all columns but the last."""
-        absent = ~np.isfinite(column)
+        absent = ~self.is_known(column)
         curves = _curves(column, self.knots, self.ranks)
         curves -= self.means[:-1, None]
         curves[:, absent] = 0
@@ -72,7 +74,12 @@ class Covariate(NamedTuple):
         past = np.maximum(np.maximum(low - column, column - high), 0) / ((high - low) or np.inf)
         # A line's rise over the whole range is sqrt(12) times its standard deviation there.
         beyond = 12 * np.minimum(past, _FURTHEST) ** 2
-        return np.where(np.isfinite(column), beyond, 1 / (1 + self.missing / _MISSING_ROWS))
+        return np.where(self.is_known(column), beyond, self.missing_share)
+
+
+def share_from_weight(missing: float) -> float:
+    """The `missing_share` of a model that was stored with the weight of those rows in its place."""
+    return 1 / (1 + missing / 10)
 
 
 def _curves(column: np.ndarray, knots: np.ndarray, ranks: np.ndarray) -> np.ndarray:
@@ -103,4 +110,7 @@ def design_of(
     terms = np.repeat(np.arange(unknown.shape[1]), sizes + [width] * len(covariates))
     kinds = np.append(np.zeros(sum(sizes), int), np.tile(_BLOCKS, len(covariates))).astype(int)
     blocks = np.unique(terms * width + kinds, return_inverse=True)[1]
-    return Design.of(codes, sizes, dense, terms, blocks, unknown)
+    kinds = np.append(
+        np.arange(len(keys)), len(keys) + np.tile(np.unique(_BLOCKS), len(covariates))
+    )
+    return Design.of(codes, sizes, dense, terms, blocks, kinds.astype(int), unknown)

@@ -1,4 +1,4 @@
-"""What the value column says before any regression: its junk, its atoms and its cells."""
+"""What the value column says before any regression: its atoms and its cells."""
 
 import numpy as np
 
@@ -23,10 +23,13 @@ def atoms_and_bounds(
     is_common = zeros >= max(_LEAST_ZERO_SHARE * frequencies.counts.sum(), 2)
     is_atom = is_common and (0 in (values[0], values[-1]) or zeros > _HEAP * others.max())
     atoms = [0.0] if is_atom else []
-    # A floor or a ceiling that holds most rows is an atom too, or the rest would pass for noise.
-    if len(values) > len(atoms) + 2:
-        is_most = frequencies.counts[[0, -1]] > frequencies.counts.sum() / 2
-        atoms += [end for end in values[[0, -1]][is_most] if end not in atoms]
+    # A value that holds most rows is an atom too, or the rest would pass for noise. Between other
+    # integers, it is only their mode.
+    commonest = values[frequencies.counts.argmax()]
+    is_most = frequencies.counts.max() > frequencies.counts.sum() / 2
+    is_mode = discrete and values[0] < commonest < values[-1]
+    if is_most and not is_mode and commonest not in atoms and len(values) > len(atoms) + 2:
+        atoms.append(commonest)
     if values[0] >= 0 and low == -np.inf:
         low = 0
     if values[-1] == 0 and is_atom and high == np.inf:

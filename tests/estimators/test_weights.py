@@ -1,72 +1,101 @@
-"""Weights for a sample are told from a table of shares, which stands for far more values."""
+"""Whole numbers and a histogram's weights are counts. No others count for more than their rows."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import lcjax
-from lcjax.steps.summary.rows import sort_rows
 
 pytestmark = pytest.mark.slow
 
-RATINGS = np.arange(1.0, 6)
+RNG = np.random.default_rng(0)
+AGES = np.sort(RNG.choice(np.arange(20.0, 62), 25, replace=False))
+RAKED = RNG.uniform(1.1, 1.6, 25)
+RATINGS, SHARES = np.arange(1.0, 6), np.array([0.05, 0.1, 0.2, 0.4, 0.25])
 
 
-def are_tables(values, weights):
-    values, weights = np.atleast_2d(*np.broadcast_arrays(values, weights))
-    with np.errstate(all="ignore"):
-        bounds = np.tile([-np.inf, np.inf], (len(values), 1))
-        return sort_rows(values.astype(float), weights.astype(float), bounds).is_table[:, 0]
+def kish(weights):
+    return weights.sum() ** 2 / (weights**2).sum()
 
 
-@pytest.mark.parametrize("rate", [0.999, 0.9, 0.7])
-@pytest.mark.parametrize("n", [2, 3, 5, 12])
-@pytest.mark.parametrize("total", [None, 1, 100])
-def test_recency_weights_are_no_table_even_on_consecutive_numbers(rate, n, total):
-    weights = rate ** np.arange(n)
-    weights *= 1 if total is None else total / weights.sum()
-    assert not are_tables([np.arange(n), np.random.default_rng(0).permutation(n)], weights).any()
+def counted(result):
+    return np.asarray(result.screening.count) / (1 - np.asarray(result.outlier_share))
 
 
-@pytest.mark.parametrize("n", [2, 3, 4, 5, 8, 20])
-def test_survey_weights_are_no_table(n):
-    rng = np.random.default_rng(n)
-    values, weights = rng.normal(40, 3, (5000, n)).round(), rng.lognormal(0, 0.5, (5000, n))
-    assert not are_tables(values, weights).any()
-    assert are_tables(values, weights / weights.sum(axis=1, keepdims=True)).mean() < 0.002
+@pytest.mark.parametrize("total", [1, 100, RAKED.sum(), 5e4, 1e30])
+@pytest.mark.parametrize("estimator", [lcjax.fit, lcjax.fit_auto])
+def test_survey_weights_on_any_scale_are_no_surer_than_the_rows(estimator, total):
+    weighted = estimator(AGES, weights=RAKED * total / RAKED.sum())
+    assert_allclose(counted(weighted), kish(RAKED), rtol=1e-4)
+    assert 0.5 < weighted.tail_probability(70) / estimator(AGES).tail_probability(70) < 2
 
 
-@pytest.mark.parametrize(
-    ("values", "shares"),
-    [
-        (RATINGS, [0.18, 0.22, 0.2, 0.21, 0.19]),
-        (RATINGS[::-1], [5.5, 10, 20, 39.5, 25]),
-        (RATINGS, np.array([77, 31, 60, 190, 579]) / 937),
-        (RATINGS, [0.3, 0.25, 0, 0.25, 0.19]),
-        ([0, 1], [0.7, 0.3]),
-        (np.arange(4), stats.binom(3, 0.3).pmf(np.arange(4))),
-        (np.arange(1, 30), stats.geom(0.3).pmf(np.arange(1, 30))),
-        (np.linspace(-3, 3, 61), stats.norm.pdf(np.linspace(-3, 3, 61))),
-    ],
-)
-def test_shares_are_a_table(values, shares):
-    assert are_tables(values, shares).all()
+def test_survey_weights_leave_pooled_and_censored_fits_as_wide_as_they_were():
+    rng = np.random.default_rng(1)
+    groups = rng.normal(rng.uniform(40, 90, (40, 1)), 2, (40, 6))
+    weights = rng.uniform(1800, 2200, groups.shape)
+    plain, weighted = (
+        np.diff(lcjax.fit_pooled(groups, weights=w).prediction_interval(), axis=0)
+        for w in (None, weights)
+    )
+    assert_allclose(np.median(weighted / plain), 1, atol=0.05)
+
+    brackets = 10 * (AGES // 10)  # many rows share each
+    weighted = lcjax.fit_intervals(brackets, brackets + 10, weights=2000 * RAKED)
+    assert_allclose(counted(weighted), kish(RAKED), rtol=1e-3)
 
 
-def test_fading_weights_leave_the_tails_as_they_were():
-    values = [np.array([47.0, 45, 48, 46, 49]), RATINGS, RATINGS[:3]]
-    plain = lcjax.fit(values)
-    faded = lcjax.fit(values, weights=[0.999 ** np.arange(len(row)) for row in values])
-    fresh = np.array([51, 7, 5])
-    assert_allclose(faded.tail_probability(fresh), plain.tail_probability(fresh), rtol=0.05)
-    assert "shares" not in repr(faded)
+def test_the_fit_is_continuous_in_weights_near_one():
+    plain = lcjax.fit(AGES).prediction_interval()
+    for step in 1e-5, -1e-3, 1e-3:
+        nudged = lcjax.fit(AGES, weights=1 + step * RAKED).prediction_interval()
+        assert_allclose(nudged, plain, rtol=2e-3)
 
 
-def test_a_table_of_shares_is_followed_and_announced(tmp_path):
-    shares = np.array([0.05, 0.1, 0.2, 0.4, 0.25])
-    result = lcjax.fit([RATINGS] * 2, weights=[shares, 10_000 * shares], discrete=True)
-    assert_allclose(result.dist.prob(RATINGS[:, None]).T, [shares] * 2, atol=0.01)
-    lcjax.save(tmp_path / "fits.npz", result)
-    for copy in result, lcjax.load(tmp_path / "fits.npz"):
-        assert "the weights of 1 dataset were read as a table of shares" in repr(copy)
+def test_counts_that_went_through_float32_are_whole():
+    counts = np.float32([0.07, 0.29, 0.57, 0.07]) * np.float32(100)
+    assert (counts % 1).any()
+    assert_allclose(counted(lcjax.fit(RATINGS[:4], weights=counts, discrete=True)), 100, rtol=1e-5)
+
+
+def test_shares_count_once_they_are_multiplied_by_their_number():
+    result = lcjax.fit([RATINGS] * 2, weights=[SHARES, 9371 * SHARES], discrete=True)
+    assert_allclose(counted(result), [kish(SHARES), 9371], rtol=1e-4)
+    assert_allclose(result[1].dist.prob(RATINGS), SHARES, atol=0.01)
+
+
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
+def test_a_histograms_fractional_counts_stay_counts(order):
+    edges, law = np.array([0, 1, 2, 4, 8, 16, np.inf]), stats.gamma(3, scale=1.5)
+    counts = 3000 * np.diff(law.cdf(edges))
+    binned = lcjax.fit_intervals(edges[:-1][order], edges[1:][order], weights=counts[order])
+    assert_allclose(counted(binned), 3000, rtol=1e-3)
+    assert_allclose(binned.dist.cdf(edges), law.cdf(edges), atol=0.005)
+
+    # Empty bins are left out, and one far bin is junk.
+    middles = np.append(np.arange(0.25, 20, 0.5), 999.25)[order]
+    counts = np.where(middles < 20, 1500 * law.pdf(middles), 300.5)
+    result = lcjax.fit(middles, weights=counts)
+    assert_allclose(counted(result), counts.sum(), rtol=1e-3)
+    assert_allclose(result.dist.mean, law.mean(), rtol=0.02)
+
+
+def test_samples_hardly_ever_pass_for_histograms():
+    rng = np.random.default_rng(2)
+    values = np.where(np.arange(12) < rng.integers(3, 13, (400, 1)), 1, np.nan)
+    values *= rng.normal(40, 2, values.shape).round()
+    result = lcjax.fit_auto(values, weights=rng.uniform(1500, 2500, values.shape))
+    assert np.mean(np.asarray(result.screening.total) > np.asarray(result.n)) < 0.02
+
+
+def test_standard_errors_and_the_test_count_weights_as_the_fit_does():
+    rng = np.random.default_rng(3)
+    values, weights = rng.normal(size=(12, 600)), rng.uniform(1, 3, (12, 600))
+    for scale in 1e-3, 1e3:
+        errors = lcjax.standard_error(values, lambda dist: dist.mean, weights=scale * weights)
+        assert_allclose(np.mean(errors), kish(weights[0]) ** -0.5, rtol=0.1)
+    assert (
+        np.median(lcjax.log_concavity_test(jax.random.key(0), values, weights=1e3 * weights)) > 0.1
+    )

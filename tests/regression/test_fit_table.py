@@ -79,13 +79,16 @@ def test_a_missing_covariate_and_a_missing_label_are_learned():
     assert apart(found[1], truth(fresh).median()) < 0.1
 
 
-@pytest.mark.parametrize(("column", "factor"), [("sales", 1e3), ("sales", 10), ("size", 1e3)])
-def test_typos_move_nothing(model, column, factor):
+@pytest.mark.parametrize(
+    ("column", "factor", "left_out"), [("sales", 1e3, 20), ("sales", 10, 0), ("size", 1e3, 0)]
+)
+def test_typos_move_nothing(model, column, factor, left_out):
+    """A row with a typo in a covariate stays, without that covariate."""
     rows = shops()
     typos = rows[:20].assign(**{column: factor * rows[column][:20]})
     dirty = lcjax.fit_table(pd.concat([rows, typos]), "sales", **COLUMNS)
-    assert apart(quantiles(dirty), quantiles(model)) < (0.03 if factor == 10 else 1e-6)
-    assert dirty.left_out == (0 if factor == 10 else 20)
+    assert apart(quantiles(dirty), quantiles(model)) < (1e-6 if left_out == 20 else 0.03)
+    assert dirty.left_out == left_out
 
 
 def test_every_kind_of_table_gives_one_model(model):

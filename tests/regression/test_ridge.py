@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from lcjax.regression.additive import fit_log_odds, fit_robust
-from lcjax.regression.junk import is_far_junk
 from lcjax.regression.ridge import NormalEquations
 from lcjax.regression.samples import even_sample
 from lcjax.regression.terms import Covariate, Key, design_of
@@ -69,20 +68,6 @@ def test_log_odds_are_recovered():
     assert np.abs(found.mean(design) - (1.5 * x - 1)).mean() < 0.15
 
 
-def test_far_junk_is_found_but_no_long_tail():
-    values = np.append([1e6, 1.1e6, -1e6], np.random.default_rng(4).lognormal(0, 2, 1000))
-    assert np.flatnonzero(is_far_junk(values, np.ones(1003), [])).tolist() == [0, 1, 2]
-    mostly_zero = np.append(np.zeros(950), [1, *range(50, 99)])
-    assert not is_far_junk(mostly_zero, np.ones(1000), []).any()
-
-
-def test_a_label_whose_rows_are_all_far_is_no_junk():
-    codes = np.arange(400) // 10
-    values = np.where(codes == 1, 1000, 10) + np.random.default_rng(5).normal(size=400)
-    values[[10, 399]] = 1e6
-    assert np.flatnonzero(is_far_junk(values, np.ones(400), [codes])).tolist() == [10, 399]
-
-
 def test_an_even_sample_fills_each_cell_by_its_weight():
-    sample = even_sample(np.array([2.0, 0]), np.array([4.0, 1]), np.array([3.0, 1]), 400)
+    sample = even_sample(np.array([2.0, 0]), np.array([4.0, 1]), np.array([300, 100]))
     assert_allclose(np.histogram(sample, [0, 0.5, 1, 2, 3, 4])[0], [50, 50, 0, 150, 150], atol=2)

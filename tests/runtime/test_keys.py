@@ -195,21 +195,11 @@ def test_labels_serve_as_a_pandas_index(column):
 
 
 @pytest.mark.parametrize(
-    ("column", "version"),
-    [
-        (zoned(HOURS + pd.Timedelta(days=9)), 4),
-        (HOURS.dt.time, 4),
-        (SAME["decimals"][0], 4),
-        (DAYS, 1),
-    ],
+    "column", [zoned(HOURS + pd.Timedelta(days=9)), HOURS.dt.time, SAME["decimals"][0], DAYS]
 )
-def test_labels_come_back_equal_in_a_version_that_older_readers_do_not_misread(
-    column, version, tmp_path
-):
+def test_labels_come_back_equal(column, tmp_path):
     labels, _ = split_by_key(column[:3])
     assert_array_equal(reopened(labels, tmp_path / "fits"), labels)
-    with np.load(tmp_path / "fits") as entries:
-        assert entries["format_version"] == version
 
 
 def test_older_files_and_pickles_hold_zoned_polars_dates_as_bare_utc(tmp_path):

@@ -1,0 +1,63 @@
+"""One fit to some rows, in two parts: the chances of the atoms, and the regression of the rest."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lcjax.distributions.warp import Warp
+from lcjax.estimators.fence import fence
+from lcjax.regression.additive import Additive, fit_log_odds
+from lcjax.regression.choice import Fit, TrainingRows, fit_best
+from lcjax.regression.rows import Rows, Terms
+from lcjax.regression.samples import SAMPLE_SIZE, Frequencies, even_sample
+from lcjax.regression.values import atoms_and_bounds, cells, recording_step
+
+# A row that was left out comes back if the fit predicts it within this many spreads.
+_NEAR = 4.0
+
+
+class Parts(NamedTuple):
+    terms: Terms
+    atoms: list[float]
+    odds: tuple[Additive, ...]  # of each atom, among the rows that are on no atom before it
+    step: float
+    transform: str
+    warp: Warp
+    body: Fit  # of the rows that are on no atom
+    body_counts: np.ndarray
+
+    def explains(self, rows: Rows, fitted: np.ndarray) -> np.ndarray:
+        """Whether each row is on an atom, or has a residual within the fence of `fit_auto`."""
+        explained, body, warp = np.isin(rows.values, self.atoms), self.body, self.warp
+        size, in_body = max(len(fitted), SAMPLE_SIZE), fitted & ~explained
+        least, most = fence(even_sample(body.low, body.high, self.body_counts, size))
+        inside = (body.high > least) & (body.low < most)
+        # A constant says nothing of how far the others reach.
+        explained[in_body] = inside | (np.ptp(rows.values[in_body][inside]) == 0)
+
+        others = rows.pick(~fitted)
+        level, spread = body.regression.predict(self.terms.design(others))
+        residuals = (warp.forward(others.values - warp.center)[0] - level) / spread
+        explained[~fitted] |= np.abs(residuals) < _NEAR
+        return explained
+
+
+def fit_parts(name: str, rows: Rows, support: tuple[float, float], discrete: bool) -> Parts:
+    """`name` is that of the value's column, for messages."""
+    values, counts, terms = rows.values, rows.counts, rows.terms()
+    if np.ptp(values) == 0:
+        raise ValueError(f"column {name!r} is always {values[0]:g}, so it has no spread")
+    atoms, bounds = atoms_and_bounds(Frequencies.of(values, counts), support, discrete)
+    if np.isin(values, atoms).all():
+        raise ValueError(f"column {name!r} holds only {atoms}; for integers, pass discrete=True")
+    design, odds = terms.design(rows), []
+    for atom in atoms:
+        odds.append(fit_log_odds(design, values == atom, counts))
+        rest = np.flatnonzero(values != atom)
+        design, values, counts = design.pick(rest), values[rest], counts[rest]
+
+    step = 1.0 if discrete else recording_step(np.unique(values))
+    training = TrainingRows(design, *cells(values, step, bounds), counts)
+    transform, warp, body = fit_best(training, bounds)
+    terms = terms.with_missing_shares(body.missing_shares)
+    return Parts(terms, atoms, tuple(odds), step, transform, warp, body, counts)
