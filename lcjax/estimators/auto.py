@@ -63,7 +63,7 @@ def auto_pipeline(discrete: bool) -> Pipeline:
 
 
 def auto_summariser(discrete: bool) -> InBlocks:
-    return InBlocks(LARGE.wide_blocks, discrete, wide=True, atoms=True, sized=True)
+    return InBlocks(LARGE.wide_blocks, discrete, wide=True, atoms=True, modes=True, sized=True)
 
 
 def _steps(summary: Summary, discrete: bool) -> FitResult:

@@ -19,8 +19,7 @@ from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.runtime.summarisers import InBlocks
 from lcjax.steps.choice.mixture import learn_mixture
-from lcjax.steps.mixture.components import MAX_COMPONENTS
-from lcjax.steps.sizes import LARGE
+from lcjax.steps.sizes import LARGE, MAX_COMPONENTS
 from lcjax.steps.summary import Blocks, Summary
 
 
@@ -66,7 +65,8 @@ def fit_mixture(
         return dataclasses.replace(result, dist=LogConcaveMixture(1 + 0 * alone._origin, alone))
     data, discrete = read_datasets(samples, weights, None), bool(discrete)
     options = discrete, MAX_COMPONENTS if choose else int(components), choose
-    pipeline = Pipeline(InBlocks(LARGE.wide_blocks, discrete), _steps, options, SMALL_CHUNK)
+    summariser = InBlocks(LARGE.wide_blocks, discrete, modes=True)
+    pipeline = Pipeline(summariser, _steps, options, SMALL_CHUNK)
     result = run(*prepare(pipeline, data, transform), progress)
     report_failures(result.status, data.hint)
     return result

@@ -30,6 +30,7 @@ class InBlocks:
     wide: bool = False
     atoms: bool = False
     counted: bool = False
+    modes: bool = False
     sized: bool = False  # whether datasets of few values get the small size
 
     def __call__(self, *tables: Any) -> Summary:
@@ -41,6 +42,7 @@ class InBlocks:
             wide=self.wide,
             atoms=self.atoms,
             counted=self.counted,
+            modes=self.modes,
         )
 
     def small(self) -> tuple[Self, int] | None:

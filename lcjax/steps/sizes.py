@@ -47,6 +47,12 @@ MOST_SMALL_WIDE = SMALL.wide_blocks
 # `fit_auto` keeps most shelves of noise in any case. Past this many values, 17 knots cost it
 # accuracy.
 MOST_SMALL_AUTO = 4096
+# A mixture has this many components at most.
+MAX_COMPONENTS = 4
+# A mode holds at least this share of the data. A smaller cluster is junk.
+MODE_SHARE = 0.06
+# It also holds at least this many values.
+MODE_COUNT = 8.0
 
 
 def size_of(counts: Any) -> Size:

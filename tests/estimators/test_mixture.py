@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from sklearn.mixture import GaussianMixture
 import lcjax
 from examples import old_faithful
 from lcjax.cli import main
+from lcjax.estimators.auto import auto_summariser
 from tests.truth import assert_log_concave_and_normalised, distance, draw
 
 pytestmark = pytest.mark.slow
@@ -105,3 +108,39 @@ def test_a_far_and_scattered_mode_is_no_junk():
     laws = stats.norm(), stats.gamma(2, 100, 300)
     result = lcjax.fit_mixture(mixed(laws, (850, 150), 8), components=2)
     assert distance(result.dist, *laws, shares=(0.85, 0.15)).max() < 0.08
+
+
+FINDERS_OF_MODES = [lcjax.fit_auto, partial(lcjax.fit_mixture, components="auto")]
+
+
+@pytest.mark.parametrize("estimator", FINDERS_OF_MODES)
+def test_tight_clusters_at_even_steps_are_modes_and_no_grid(estimator):
+    noise = draw(stats.norm(), 900)
+    values = np.array([noise + np.resize(at, 900) for at in ([0, 100], [0, 1e4], [0, 500, 1000])])
+    dist = estimator(np.vstack([values, values.round()])).dist
+    np.testing.assert_allclose(dist.cdf(4.0) - dist.cdf(-4.0), [0.5, 0.5, 1 / 3] * 2, atol=0.02)
+
+
+@pytest.mark.parametrize("estimator", FINDERS_OF_MODES)
+@pytest.mark.usefixtures("x32")
+def test_a_mode_that_float32_cannot_resolve_is_refused(estimator):
+    def shifted(share, by):
+        return draw(stats.norm(), 900) + by * (np.arange(900) < share * 900)
+
+    refused = [shifted(share, 1e7) for share in (0.1, 0.4, 0.6)]
+    refused.append(np.repeat([1, 1e9, 1e9 + 1], 300))
+    fitted = [shifted(0.4, 1e4), shifted(0.03, 1e7), np.minimum(shifted(0.2, 1e12), 1e9)]
+    with pytest.warns(lcjax.FitWarning, match="4 NEEDS_X64"):
+        result = estimator(np.array(refused + fitted))
+    assert result.status.tolist() == [lcjax.Status.NEEDS_X64] * 4 + [lcjax.Status.OK] * 3
+
+
+@pytest.mark.usefixtures("x64")
+def test_float64_keeps_those_clusters_apart():
+    values = [
+        draw(stats.norm(), 900) + 1e7 * (np.arange(900) < 540),
+        np.repeat([1, 1e9, 1e9 + 1], 300),
+    ]
+    bounds = np.tile([-np.inf, np.inf], (2, 1))
+    summary = auto_summariser(discrete=False)(np.array(values), None, bounds)
+    assert not summary.status.any() and (summary.scale < 10).all()

@@ -20,8 +20,9 @@ from lcjax.steps.choice.likelihood import Binned
 from lcjax.steps.choice.search import Candidate
 from lcjax.steps.control import select
 from lcjax.steps.mirroring import restore_values
-from lcjax.steps.mixture.components import MAX_COMPONENTS, Curves, in_order
+from lcjax.steps.mixture.components import Curves, in_order
 from lcjax.steps.pilot import PilotPieces
+from lcjax.steps.sizes import MAX_COMPONENTS
 from lcjax.steps.summary import Summary
 
 # On the integers, atoms that hold all the data leave this count to the values not yet seen.

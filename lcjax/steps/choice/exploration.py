@@ -14,10 +14,11 @@ from lcjax.steps.choice.heavy_tails import LEAST_NOISE_SHARE
 from lcjax.steps.choice.laplace import spread_of_constant
 from lcjax.steps.choice.likeliest import likeliest_transform
 from lcjax.steps.control import stacked
-from lcjax.steps.mixture.components import FEWEST_FOR_CURVE, MODE_SHARE, Curves, least_for_mode
+from lcjax.steps.mixture.components import FEWEST_FOR_CURVE, Curves, least_for_mode
 from lcjax.steps.mixture.em import Sample
 from lcjax.steps.mixture.flat_noise import without_flat_noise
 from lcjax.steps.noise import measure_cells
+from lcjax.steps.sizes import MODE_SHARE
 from lcjax.steps.summary import Summary
 
 # Where the junk is gone already, a mode may be this small, as a slow path among requests is.

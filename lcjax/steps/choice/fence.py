@@ -18,9 +18,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
-from lcjax.steps.mixture.components import FEWEST_FOR_CURVE, MODE_COUNT, MODE_SHARE
+from lcjax.steps.mixture.components import FEWEST_FOR_CURVE
 from lcjax.steps.polish.rounds import CHANCE
 from lcjax.steps.short_arrays import count_less, pick, running_sum, shift
+from lcjax.steps.sizes import MODE_COUNT, MODE_SHARE
 from lcjax.steps.summary import Blocks
 from lcjax.steps.summary.rounding import GAP_GROWTH
 from lcjax.steps.summary.ties import Ties

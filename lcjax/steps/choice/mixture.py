@@ -13,11 +13,12 @@ from lcjax.steps.choice.likelihood import OTHER_SIDE
 from lcjax.steps.choice.penalties import COMPONENT_PENALTY, CUT_PENALTY, in_nats
 from lcjax.steps.control import select, stacked
 from lcjax.steps.mirroring import restore_values
-from lcjax.steps.mixture.components import FEWEST_FOR_CURVE, MODE_SHARE, Curves, in_order
+from lcjax.steps.mixture.components import FEWEST_FOR_CURVE, Curves, in_order
 from lcjax.steps.mixture.cuts import Split, cut_at_valley, grow
 from lcjax.steps.mixture.em import EM_STEPS, Sample, Scored, run_em
 from lcjax.steps.mixture.flat_noise import without_flat_noise
 from lcjax.steps.mixture.normals import normal_starts
+from lcjax.steps.sizes import MODE_SHARE
 from lcjax.steps.summary import Blocks, Summary
 
 

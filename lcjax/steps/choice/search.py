@@ -23,10 +23,11 @@ from lcjax.steps.choice.heavy_tails import tail_misfit
 from lcjax.steps.choice.likelihood import Binned
 from lcjax.steps.choice.penalties import COMPONENT_PENALTY, CUT_PENALTY, Complexity, in_nats, score
 from lcjax.steps.control import select
-from lcjax.steps.mixture.components import FEWEST_FOR_CURVE, MAX_COMPONENTS, Curves
+from lcjax.steps.mixture.components import FEWEST_FOR_CURVE, Curves
 from lcjax.steps.mixture.cuts import Split, core_and_base, cut_at_valley, grow
 from lcjax.steps.mixture.em import EM_STEPS, Sample, run_em, run_normal_em
 from lcjax.steps.polish.refit import Refit
+from lcjax.steps.sizes import MAX_COMPONENTS
 from lcjax.steps.summary import Summary
 
 # The search starts if the plain fit's `possible_gain` in log likelihood is over this times log n,

@@ -12,15 +12,11 @@ from lcjax.distributions.arrays import safe_divide
 from lcjax.steps.mixture.expected import expected_counts
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.short_arrays import running_sum
+from lcjax.steps.sizes import MODE_COUNT, MODE_SHARE
 from lcjax.steps.summary import Blocks
 
-MAX_COMPONENTS = 4
 # A curve through fewer values says nothing.
 FEWEST_FOR_CURVE = 4.0
-# A mode holds at least this share of the data. A smaller cluster is junk.
-MODE_SHARE = 0.06
-# It also holds at least this many values.
-MODE_COUNT = 8.0
 # A component's range leaves out this count at each end: EM gives it a trace of every far value.
 STRAY_COUNT = 0.3
 # Its range also ignores the blocks of which it holds less than this share.

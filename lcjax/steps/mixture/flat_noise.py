@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcjax.steps.mixture.components import MODE_COUNT
 from lcjax.steps.short_arrays import window_sums
+from lcjax.steps.sizes import MODE_COUNT
 
 # A cell is noise if its count is under MARGIN * e + DEVIATIONS * sqrt(e), where noise expects e.
 # The margin allows for a rough estimate of the noise's level.

@@ -11,8 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lcjax.distributions.arrays import DOUBLE_ERROR
 from lcjax.results.status import Status
 from lcjax.steps.short_arrays import shift
+from lcjax.steps.sizes import MODE_COUNT, MODE_SHARE
 from lcjax.steps.summary.limits import CUT_REACH, block_limits, wide_limits
 from lcjax.steps.summary.lumps import widen_lumps
 from lcjax.steps.summary.orientation import leaning_right, times_sign
@@ -39,6 +41,9 @@ FAR = 1e9
 ZERO_REACH = 16
 # A fit is refused if its float type resolves its scale into fewer steps than this, or 2% each.
 MIN_RESOLUTION = 50
+# A cluster is tight if it spans under this share of its distance, or of the scale. A broader one
+# is a heap within the data, which rounding moves no more than the rest.
+TIGHT = 1e-5
 # The square of this many scales must not overflow, nor that of one such part of a scale underflow.
 RANGE_MARGIN = 100
 
@@ -141,6 +146,7 @@ def summarise(
     wide: bool = False,
     atoms: bool = False,
     counted: bool = False,
+    modes: bool = False,
 ) -> Summary:
     """Summarise each row of `values` in `size` blocks. NumPy arrays stay in NumPy and float64.
 
@@ -152,6 +158,8 @@ def summarise(
         wide: Cut the whole range, so that a logarithm or asinh can be applied to the blocks later.
         atoms: Count the exact ties too, and let one value hold any share of the data.
         counted: The weights are known to be counts, whole or not.
+        modes: Each tight cluster may be a mode: it is no point of a grid, and the float type must
+            resolve it.
     """
     xp = namespace(values)
     dtype = jax.dtypes.canonicalize_dtype(float)
@@ -160,7 +168,7 @@ def summarise(
         bounds = xp.concatenate(times_sign(bounds[:, :1], bounds[:, 1:], sign), axis=1)
         # The heaviest tied value is given less weight here, or it could shrink the scale to 0.
         probed = thinned(rows) if atoms else rows
-        step, origin, half, tie = find_grid(probed, discrete, robust)
+        step, origin, half, tie = find_grid(probed, discrete, robust, modes)
         if atoms and not discrete:  # the gap to a stray value is no step of a grid
             step = xp.where(is_one_value_and_stray(rows), 0, step)
         scale, far = half + step, FAR  # the shortest half, out to the edges of its bins
@@ -177,6 +185,9 @@ def summarise(
             far = float(np.finfo(dtype).max) ** 0.5
         else:
             limits = block_limits(rows, origin, scale, xp.maximum(step, tie), size - 1)
+        if modes:
+            blurs = _blurs_a_mode(rows, origin, scale, step, far, discrete, dtype)
+            status = xp.where(blurs & (status == Status.OK), int(_too_fine(dtype)), status)
         low, high, mean, counts = _cut(rows, limits, origin, scale, step, far)
         widened = low, high
         if robust:
@@ -222,7 +233,7 @@ def summarise(
         )
 
 
-def find_grid(rows: SortedRows, discrete: bool, robust: bool) -> Grid:
+def find_grid(rows: SortedRows, discrete: bool, robust: bool, modes: bool = False) -> Grid:
     """The step of rounding, a central value, the length of the shortest half, and how close two
     values must be to count as equal. All are in the data's units."""
     xp = namespace(rows.values)
@@ -237,7 +248,7 @@ def find_grid(rows: SortedRows, discrete: bool, robust: bool) -> Grid:
     if robust and not discrete:
         probes = Probes(values, _occur_twice(rows, ranks, values))
         central = Probes(quantiles, probes.repeated[:, inner])
-        step, origin, half, tie = detect_grid(central, probes, origin, half, rows.total)
+        step, origin, half, tie = detect_grid(central, probes, origin, half, rows.total, modes)
     if robust:
         half = widened_half(quantiles, half)
     else:
@@ -335,5 +346,40 @@ def precision_fault(
     too_coarse = float(info.eps) * abs(origin) * MIN_RESOLUTION > scale
     if discrete:  # integers are exact up to 2 / eps
         too_coarse &= abs(origin) + CUT_REACH * scale > 2 / float(info.eps)
-    status = Status.NEEDS_X64 if dtype == np.float32 else Status.OUT_OF_RANGE
-    return {status: out_of_range | too_coarse}
+    return {_too_fine(dtype): out_of_range | too_coarse}
+
+
+def _too_fine(dtype: Any) -> Status:
+    return Status.NEEDS_X64 if dtype == np.float32 else Status.OUT_OF_RANGE
+
+
+def _blurs_a_mode(
+    rows: SortedRows,
+    origin: Table,
+    scale: Table,
+    step: Table,
+    far: float,
+    discrete: bool,
+    dtype: Any,
+) -> Table:
+    """Whether a tight cluster that could be a mode has values that differ, but would be merged.
+
+    Rounding merges them, as they are or as measured from `origin`; and so does clipping at `far`.
+    """
+    xp, eps = namespace(rows.values), float(np.finfo(dtype).eps)
+    count = xp.maximum(MODE_SHARE * rows.total, MODE_COUNT)
+    starts = 0.5 + (rows.total - count) * np.linspace(0, 1, QUANTILES, dtype=rows.total.dtype)
+    ranks = xp.clip(xp.stack([starts, starts + count - 1], axis=1), 0, rows.total[..., None])
+    ranks = ranks.reshape(len(ranks), -1)
+    values = rows.at_rank(ranks)
+    low, high = xp.split(values, 2, axis=1)
+    repeats = xp.logical_or(*xp.split(_occur_twice(rows, ranks, values), 2, axis=1))
+    length, distance = high - low, xp.abs(low - origin)
+    size = xp.maximum(xp.abs(low), distance)
+    # Off a grid, values that repeat and lie so close are one value with rounding errors.
+    differ = xp.where(step > 0, length > step / 2, ~repeats) & (length > DOUBLE_ERROR * size)
+    rounded = length < eps * size * MIN_RESOLUTION * 2 * MODE_SHARE  # as finely as for a half
+    if discrete:
+        rounded &= size > 2 / eps
+    is_tight = (length < TIGHT * (distance + scale)) & (rows.total >= count)
+    return (differ & is_tight & (rounded | (distance > far * scale))).any(axis=1, keepdims=True)

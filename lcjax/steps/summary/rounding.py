@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lcjax.distributions.arrays import DOUBLE_ERROR
+from lcjax.steps.sizes import MAX_COMPONENTS
 from lcjax.steps.summary.grid import AGREEMENT, grid_step, mean_among, shortest_gap
 from lcjax.steps.summary.tables import Table, namespace, surely_none
 
@@ -40,22 +41,25 @@ class Grid(NamedTuple):
 
 
 def detect_grid(
-    quantiles: Probes, with_tails: Probes, centre: Table, half: Table, n: Table
+    quantiles: Probes, with_tails: Probes, centre: Table, half: Table, n: Table, modes: bool
 ) -> Grid:
     """`quantiles` are equally spaced in mass; `with_tails` adds a few ranks further out.
 
-    `centre` and `half` are the middle and the length of the shortest half of `n` values.
+    `centre` and `half` are the middle and the length of the shortest half of `n` values. With
+    `modes`, a few tight clusters are not taken for the points of a grid.
     """
     xp = namespace(centre)
     values, repeated = quantiles
     distance = xp.abs(values - centre)
-    error = xp.maximum(
-        SINGLE_ERROR * xp.abs(centre), OPERAND_ERROR * (values[:, -1:] - values[:, :1])
-    )
+    # The errors of float32 leave so few values that they repeat. A tight cluster's values do not.
+    are_few = (mean_among(repeated, distance <= half) > 0.5) | (n < values.shape[1])
+    error = _rounding_error(values, are_few * centre)
     # One value may hold half the data. Then the next one gives the scale of a tie.
     nearest = _least(distance, distance > error)
     dominant = (half <= error) & ((half == 0) | xp.isfinite(nearest))
     tie = TIE_SHARE * xp.where(dominant, xp.where(xp.isinf(nearest), 0, nearest), half)
+    if modes:
+        tie = _within_modes(values, tie)
     tie = xp.maximum(tie, DOUBLE_ERROR * xp.abs(centre))
     lumps = xp.sort(xp.where(with_tails.repeated, with_tails.values, xp.inf), axis=1)
     other_lumps = (xp.isfinite(gaps := xp.diff(lumps, axis=1)) & (gaps > tie)).sum(1, keepdims=True)
@@ -90,6 +94,26 @@ def detect_grid(
     on_grid = dominant & (step + uneven > 0)
     half = xp.where(on_grid | (half <= DOUBLE_ERROR * xp.abs(centre)), uneven, half)
     return Grid(step, _least(values, central), half, xp.minimum(tie, TIE_SHARE * (half + step)))
+
+
+def _within_modes(values: Table, tie: Table) -> Table:
+    """If the values fall into a few clusters no wider than a `tie`, the tie within those."""
+    xp = namespace(values)
+    gaps = xp.diff(values, axis=1)
+    within = (gaps > _rounding_error(values, values[:, 1:])) & (gaps <= tie)
+    are_few = (gaps > tie).sum(axis=1, keepdims=True) < MAX_COMPONENTS
+    widest = xp.where(within & are_few, gaps, 0).max(axis=1, keepdims=True)
+    return xp.where(widest > 0, TIE_SHARE * widest, tie)
+
+
+def _rounding_error(values: Table, size: Table) -> Table:
+    """How far equal values of this `size` may differ among these `values`. Integers are exact."""
+    xp = namespace(values)
+    error = xp.maximum(
+        SINGLE_ERROR * xp.abs(size), OPERAND_ERROR * (values[:, -1:] - values[:, :1])
+    )
+    are_whole = (values == xp.round(values)).all(axis=1, keepdims=True)
+    return xp.where(are_whole, DOUBLE_ERROR * xp.abs(size), error)
 
 
 def _uneven_spacing(lumps: Table, tie: Table) -> Table:
