@@ -13,7 +13,7 @@ import lcjax
 from lcjax import FitWarning, Status
 from lcjax.steps.pooling.predictive import _kept_range
 from lcjax.steps.pooling.training import training_groups
-from lcjax.steps.pooling.traits import _step
+from lcjax.steps.pooling.traits import _step_and_grain
 from lcjax.steps.summary.sketch import Sketch
 
 pytestmark = pytest.mark.slow
@@ -199,9 +199,28 @@ def test_whole_numbers_keep_their_grid_beside_some_with_decimals(with_decimals):
     assert np.mean((fresh < low) | (fresh > high)) < 0.06
 
 
+@pytest.mark.parametrize("size", [2, 3])
+def test_values_that_tie_on_a_fine_grid_get_about_the_tables_spread(size):
+    rng = np.random.default_rng(13)
+    values = np.round(rng.normal(rng.uniform(5000, 20_000, (GROUPS, 1)), 400, (GROUPS, size)))
+    values[:3] = values[:3, :1]
+    result = lcjax.fit_pooled(values)
+    assert_array_equal(result.status, Status.OK)
+    assert_allclose(result.summary()["sd"][:3], 400, rtol=0.6)
+
+
+def test_junk_is_found_though_it_is_much_of_what_the_zeros_leave():
+    rng = np.random.default_rng(14)
+    claims = rng.lognormal(6, 0.5, (GROUPS, 40)) * (rng.random((GROUPS, 40)) < 0.04)
+    claims[:16, 0] = np.geomspace(3e5, 1e7, 16) * np.resize([1, -1], 16)
+    result = lcjax.fit_pooled(claims)
+    assert_allclose(result.outlier_share[:16], 1 / 40, atol=0.002)
+    assert np.abs(result.dist.icdf(np.array([[0.005], [0.995]]))).max() < 5000
+
+
 def step_of(values):
     values = np.sort(values).astype(np.float32)
-    return float(_step(Sketch(values, np.ones_like(values), None)))
+    return float(_step_and_grain(Sketch(values, np.ones_like(values), None))[0])
 
 
 def test_a_grid_is_judged_on_enough_short_gaps(lenient):

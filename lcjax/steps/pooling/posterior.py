@@ -65,7 +65,7 @@ class Group(NamedTuple):
     median: Array
     log_spread: Array  # a rough log s, from the group alone
     resolution: Array  # the least s
-    step: Array  # if some of its values are equal, the least gap between the others; otherwise 0
+    step: Array  # if some of its values are equal, the least gap that it shows; otherwise 0
 
     @staticmethod
     def of(sketch: Sketch, traits: Traits) -> "Group":
@@ -80,7 +80,9 @@ class Group(NamedTuple):
         log_spread = jnp.log(jnp.hypot(distance / NORMAL_MAD, resolution))
         gaps = jnp.where((possible[1:] > 0) & (possible[:-1] > 0), jnp.diff(z), jnp.inf)
         step = jnp.where(gaps > resolution, gaps, jnp.inf).min()
-        step = jnp.where((gaps <= resolution).any() & jnp.isfinite(step), step, 0)
+        # Values that are all equal show no gap, but were rounded as the rest of the table was.
+        grain = traits.grain * traits.forward(traits.inverse(median))[1]
+        step = jnp.where((gaps <= resolution).any(), jnp.where(step < jnp.inf, step, grain), 0)
         junk_density = traits.junk_density(sketch.values)
         return Group(z, slopes, counts, junk_density, median, log_spread, resolution, step)
 

@@ -4,16 +4,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lcjax.distributions.arrays import OUTWARDS
 from lcjax.steps.choice.fence import is_junk
-from lcjax.steps.mixture.components import MODE_COUNT, MODE_SHARE
+from lcjax.steps.choice.frames import centre_and_scale
 from lcjax.steps.polish.rounds import REACH
 from lcjax.steps.quantiles import quantiles, sorted_quantiles
+from lcjax.steps.sizes import MODE_COUNT, MODE_SHARE
 from lcjax.steps.summary import Blocks
 from lcjax.steps.summary.grid import STEP_TOLERANCE, grid_step
 from lcjax.steps.summary.sketch import Sketch
+from lcjax.steps.summary.spread import QUANTILES
 
 # The commonest value is an atom only if it is at least this share of a typical group.
 ATOM_SHARE = 0.05
@@ -43,6 +46,7 @@ class Traits(NamedTuple):
     centre: Array
     scale: Array
     step: Array  # 0 for no grid
+    grain: Array  # about the shortest gap within a group, grid or no grid
     atom: Array  # NaN for none
     side: Array  # 1 or -1 if the values keep to one side of 0, and otherwise 0
     fence: Array  # (2,): the nearest values past a gap that no tail of the table would leave
@@ -105,19 +109,24 @@ def find_traits(groups: Sketch, discrete: bool) -> Traits:
     values, shares = jax.lax.sort((groups.values.ravel(), shares.ravel()), num_keys=1)
     atom = _atom(values, shares, (groups.counts > 0).any(axis=1).sum())
     shares = jnp.where(values == atom, 0, shares)
+    # Junk may be much of what an atom leaves, so it is fenced off before it can set the scale.
+    fence = _fence(values, shares)
+    shares = jnp.where((values > fence[0]) & (values < fence[1]), shares, 0)
     levels = jnp.array([0, SCALE_TAIL, 0.5, 1 - SCALE_TAIL, 1])
     least, low, centre, high, greatest = sorted_quantiles(values, shares, levels)
     scale = jnp.where(high > low, high - low, jnp.where(greatest > least, greatest - least, 1))
     near = (shares > 0) & (jnp.abs(values - centre) < NEAR * scale)
     side = jnp.where((near & (values * centre < 0)).any(), 0, jnp.sign(centre))
-    step = _step(groups)
+    step, grain = _step_and_grain(groups)
     step = jnp.maximum(jnp.round(step), 1) if discrete else step
-    fence = _fence(values, shares > 0, centre, scale)
-    return Traits(centre, scale, step, atom, side, fence, jnp.ones_like(scale))
+    return Traits(centre, scale, step, grain, atom, side, fence, jnp.ones_like(scale))
 
 
-def _fence(values: Array, used: Array, centre: Array, scale: Array) -> Array:
-    values = jnp.sort(jnp.where(used, values, jnp.inf))
+def _fence(values: Array, shares: Array) -> Array:
+    levels = jnp.asarray((np.arange(QUANTILES) + 0.5) / QUANTILES, shares.dtype)
+    centre, scale = centre_and_scale(sorted_quantiles(values, shares, levels))
+    scale = jnp.where(scale > 0, scale, 1)
+    values = jnp.sort(jnp.where(shares > 0, values, jnp.inf))
     counts = jnp.isfinite(values).astype(values.dtype)
     values = jnp.minimum(values, jnp.where(counts > 0, values, -jnp.inf).max())
     zero = jnp.zeros_like(scale)
@@ -137,18 +146,18 @@ def _atom(values: Array, shares: Array, groups: Array) -> Array:
     return jnp.where(is_atom, best, jnp.nan)
 
 
-def _step(groups: Sketch) -> Array:
-    """Of the grid within groups. If other values hide it, of the grid of those that repeat."""
+def _step_and_grain(groups: Sketch) -> tuple[Array, Array]:
+    """The step of the grid within groups; if other values hide it, of those that repeat."""
     gaps = jnp.diff(groups.values, axis=1)
     is_real, is_tie = groups.counts[:, 1:] > 0, gaps <= TIE * jnp.abs(groups.values[:, 1:])
     apart, ties = is_real & ~is_tie, jnp.pad(is_real & is_tie, ((0, 0), (1, 1)))
 
-    def step_among(used: Array) -> Array:
+    def step_among(used: Array) -> tuple[Array, Array]:
         (least,) = quantiles(gaps.ravel(), used.ravel().astype(gaps.dtype), jnp.array([STRAY_GAPS]))
         checked = used & (gaps > (1 - STEP_TOLERANCE) * least) & (gaps < CHECKED_STEPS * least)
         step = grid_step(jnp.where(checked, gaps, jnp.inf).reshape(1, -1))[0, 0]
-        return jnp.where(checked.sum() >= FEWEST_GAPS, step, 0)
+        return jnp.where(checked.sum() >= FEWEST_GAPS, step, 0), least
 
     between_repeats = apart & ties[:, :-2] & ties[:, 2:]
-    of_all, of_repeats = jax.lax.map(step_among, jnp.stack([apart, between_repeats]))
-    return jnp.where(of_all > 0, of_all, of_repeats)
+    (of_all, of_repeats), grains = jax.lax.map(step_among, jnp.stack([apart, between_repeats]))
+    return jnp.where(of_all > 0, of_all, of_repeats), grains[0]
