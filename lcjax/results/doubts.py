@@ -8,7 +8,7 @@ from lcjax.distributions import LogConcaveMixture, WithAtoms
 from lcjax.results.status import Status, held_here
 
 # Setting aside more than this share suggests that the model is wrong, and not the data dirty.
-_MUCH_ASIDE = 0.05
+MUCH_ASIDE = 0.05
 # A censored row is seldom a typo, so this share of the rows is much already.
 _MUCH_CENSORED = 0.005
 # In simulations of five log-concave laws, under 1% of misfits passed
@@ -27,20 +27,20 @@ def doubts(result: Any, noun: str) -> list[str]:
     status, chose = held_here(result.status), isinstance(result.dist, LogConcaveMixture | WithAtoms)
     has_intervals = result.departure is not None
     remedy = "plot it" if chose else "try auto=True" if has_intervals else "try fit_auto"
-    much, strays = _over(result.outlier_share, _MUCH_ASIDE), "strays from the data"
+    much, strays = _over(result.outlier_share, MUCH_ASIDE), "strays from the data"
     if has_intervals:
         lost_censored = held_here(result.outlier_share) - held_here(result.events_aside)
         found = {
             f"the fit{{of}} {strays} by more than chance: {remedy}": _over(result.departure, 1),
-            f"over {_MUCH_ASIDE:.0%} of the events or rows{{of}} were set aside: if they are not "
-            f"junk, {remedy}": much | _over(result.events_aside, _MUCH_ASIDE),
+            f"over {MUCH_ASIDE:.0%} of the events or rows{{of}} were set aside: if they are not "
+            f"junk, {remedy}": much | _over(result.events_aside, MUCH_ASIDE),
             f"censored rows{{of}} were set aside: if they are not junk, {remedy}": (
                 _over(lost_censored, _MUCH_CENSORED) & ~much
             ),
         }
     else:
         found = {
-            f"over {_MUCH_ASIDE:.0%}{{of}} was set aside: if that is not junk, {remedy}": much,
+            f"over {MUCH_ASIDE:.0%}{{of}} was set aside: if that is not junk, {remedy}": much,
             f"the fit{{of}} {strays} by more than chance: {remedy}": _misses(result),
         }
     if result.borrowed is not None:

@@ -60,8 +60,8 @@ _MESSAGES = {
     ),
     Status.REVERSED_INTERVAL: "an interval or a window has its low end above its high end",
     Status.UNDETERMINED: (
-        "the intervals fix no distribution, since all but the outliers share a point, as when all "
-        "are censored on one side"
+        "the intervals fix no distribution: all but the outliers share a point, as when all are "
+        "censored on one side, or censored rows lie too far from the rest for one curve"
     ),
     Status.NOT_FINITE: (
         "the arithmetic overflowed on this data; call jax.config.update('jax_enable_x64', True), "

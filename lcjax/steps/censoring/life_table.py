@@ -120,6 +120,12 @@ def on_bound(rows: IntervalSummary, ends: Array, side: int) -> Array:
     return side * ends >= bound - BLUR * jnp.abs(bound)
 
 
+def closed_counts(rows: IntervalSummary) -> Array:
+    """The counts of the clusters that are open on neither side."""
+    counts, (low, high), _ = rows.clusters
+    return counts * ~on_bound(rows, low, -1) * ~on_bound(rows, high, 1)
+
+
 def _yet_to_come(edges: Array, places: ByTile) -> Array:
     """For each tile, the count of the places after it, and of its own by the part before them."""
     before = jnp.clip(safe_divide(places.mean - edges[:-1], jnp.diff(edges), 1.0), 0, 1)

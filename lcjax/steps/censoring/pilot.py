@@ -12,10 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lcjax.distributions.arrays import safe_divide
+from lcjax.distributions.arrays import OUTWARDS, safe_divide
 from lcjax.steps.censoring import hidden
 from lcjax.steps.censoring.completion import TRACE, Packing
-from lcjax.steps.censoring.life_table import LifeTable, Step, covering, lying_past, on_bound
+from lcjax.steps.censoring.life_table import (
+    LifeTable,
+    Step,
+    closed_counts,
+    covering,
+    lying_past,
+    on_bound,
+)
 from lcjax.steps.choice.exploration import FENCED_SHARE
 from lcjax.steps.choice.fence import is_junk
 from lcjax.steps.control import once_if
@@ -30,7 +37,7 @@ from lcjax.steps.summary.ties import Ties
 # The shown part ends where min(SHOWN_ROWS, n / 4) rows are left. Beyond, one event moves it far.
 SHOWN_ROWS = 10.0
 # A lone censored row far past all others may be a typo. This many are not.
-FEWEST_OUTLASTING = 2.0
+FEWEST_CENSORED = 2.0
 # The smoothing's standard deviation, in scales near the centre and in e-folds far from it. Twice
 # this would widen the law of rows that are all censored by a tenth.
 BANDWIDTH = 0.12
@@ -66,7 +73,7 @@ class Shown(NamedTuple):
 
 
 def learn_pilot(rows: IntervalSummary) -> Pilot:
-    junk, outlasting = _junk(rows)
+    junk, outlying = _junk(rows)
     table, ends = LifeTable.of(rows, junk), jnp.where(junk, 0, rows.ends.counts)
     lowest = jnp.where(ends > 0, rows.ends.low, jnp.inf).min() - rows.step / 2
     highest = jnp.where(ends > 0, rows.ends.high, -jnp.inf).max() + rows.step / 2
@@ -76,15 +83,18 @@ def learn_pilot(rows: IntervalSummary) -> Pilot:
     edges, index, least = table.edges, np.arange(len(ends)), least_shown(table)
     first = first_true(running_sum(ends) >= least)
     last = first_true(running_sum(ends, reverse=True) < least) - 1
-    # A tail that began before the gap would spread the rows that outlast it all over that gap.
-    last = jnp.maximum(last, jnp.where(outlasting & (rows.censored.counts > 0), index, 0).max())
+    # A tail that began before a gap would spread the rows beyond it all over that gap.
+    first = jnp.minimum(first, first_true(outlying[0]))
+    last = jnp.maximum(last, jnp.where(outlying[1], index, 0).max())
     low, high = rows.clusters.interval
     hides_below = on_bound(rows, low, -1) & (high <= pick(edges, first + 1)) & (table.closed > 0)
     hides_below = rows.is_open[0] & hides_below.any()
     hides_above = ((table.censored > 0) & (index >= last)).any()
     below, above = hides_below & (index < first), hides_above & (index > last)
     stop = jnp.minimum(pick(edges, last + 1), pick(rows.ends.high, last) + rows.step / 2)
-    start = jnp.stack([pick(edges, first), stop])
+    start = jnp.stack([pick(jnp.where(outlying[0], rows.undetected.low, edges[:-1]), first), stop])
+    # Far rows that are open below lie under the least of their limits, as Turnbull would have them.
+    below |= hides_below & (running_sum(outlying[0], reverse=True) > 0) & (table.exact == 0)
 
     lower, upper = found.masses @ below, hides_above * (found.masses @ above + found.left_over)
     known = covering(edges, Span(*span)) * jnp.diff(edges), found.masses, found.events
@@ -97,6 +107,11 @@ def learn_pilot(rows: IntervalSummary) -> Pilot:
 
 def least_shown(table: LifeTable) -> Array:
     return jnp.minimum(SHOWN_ROWS, table.n / 4)
+
+
+def least_censored(n: Array) -> Array:
+    """So many censored rows of `n` are no typos, however far out and scattered they are."""
+    return jnp.maximum(FENCED_SHARE * n, FEWEST_CENSORED)
 
 
 def with_left_over(found: Step, guess: Array, beyond: Array) -> Array:
@@ -147,14 +162,13 @@ def _with_lumps(blocks: Blocks, ties: Ties, rows: IntervalSummary) -> Blocks:
 
 
 def _junk(rows: IntervalSummary) -> tuple[Array, Array]:
-    """For each tile, whether the rows that end there are junk; or as far out, but censored.
+    """For each tile, whether its rows are junk; and for each side, if as far out but censored.
 
     An empty tile follows the one before it.
     """
-    edges, ends, (counts, interval, _) = rows.edges, rows.ends, rows.clusters
-    closed = counts * ~on_bound(rows, interval.low, -1) * ~on_bound(rows, interval.high, 1)
+    edges, ends = rows.edges, rows.ends
     # Between the ends of a wide bin there is no gap.
-    covered = closed @ (covering(edges, interval) > 0.5) >= 2
+    covered = closed_counts(rows) @ (covering(edges, rows.clusters.interval) > 0.5) >= 2
     low, high = jnp.where(covered, edges[:-1], ends.low), jnp.where(covered, edges[1:], ends.high)
     counts = ends.counts + TRACE * covered
     packing = Packing.of(counts > 0)
@@ -164,13 +178,17 @@ def _junk(rows: IntervalSummary) -> tuple[Array, Array]:
     junk = pick(found, jnp.maximum(running_sum(counts > 0).astype(jnp.int32) - 1, 0))
     if rows.ties is not None:
         junk &= (rows.ties.values != 0) | (rows.ties.counts < 2)
-    # Rows that outlast all the others are cured or timed out, however their times scatter.
-    n = counts.sum()
-    cured = junk @ rows.censored.counts >= jnp.maximum(FENCED_SHARE * n, FEWEST_OUTLASTING)
+    # Far rows that are open outwards were cured, timed out or not detected, if there are enough of
+    # them or they share one limit.
+    n, limits = counts.sum(), rows.limits
+    on_side = OUTWARDS[:, None] * ((edges[:-1] + edges[1:]) / 2 - rows.centre) > 0
+    far = limits.counts * (junk & on_side)
+    shared = (far >= FEWEST_CENSORED) & (limits.low == limits.high)
+    are_many = far.sum(axis=1, keepdims=True) >= least_censored(n)
+    outlying = shared | (are_many & (far > 0))
     # Typos beyond the last of them are still junk.
-    is_later = running_sum(rows.censored.counts, reverse=True) <= 0
-    cured &= (rows.ends.high > rows.centre) & ~is_later
-    return junk & ~cured & (junk @ counts < n / 2), junk & cured
+    within = jnp.stack([running_sum(outlying[0]), running_sum(outlying[1], reverse=True)]) > 0
+    return junk & ~(within & on_side).any(axis=0) & (junk @ counts < n / 2), outlying
 
 
 def _iterate(table: LifeTable, centre: Array, highest: Array) -> Step:

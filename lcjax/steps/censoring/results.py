@@ -115,7 +115,7 @@ def with_hidden_ends(
     )
 
     count = table.n - jnp.where(inner > 0, pilot.events * (1 - clean), 0).sum()
-    lost_events = rows.clusters.counts.sum() - count - pilot.is_junk @ rows.censored.counts
+    lost_events = rows.clusters.counts.sum() - count - (rows.limits.counts * pilot.is_junk).sum()
     return by_rows(result, Kept.of(rows, count, lost_events))
 
 

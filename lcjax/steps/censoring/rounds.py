@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from lcjax.distributions.arrays import safe_divide
+from lcjax.results.doubts import MUCH_ASIDE
 from lcjax.results.status import Status
 from lcjax.steps.censoring.completion import Completion, complete
 from lcjax.steps.censoring.life_table import on_bound
-from lcjax.steps.censoring.pilot import Pilot, quartiles
+from lcjax.steps.censoring.pilot import Pilot, least_censored, quartiles
 from lcjax.steps.censoring.working_model import fit_working_model
 from lcjax.steps.choice.frames import centre_and_scale, quantiles_of
 from lcjax.steps.curve import Curve
@@ -21,7 +22,7 @@ from lcjax.steps.polish.shapes import SMOOTH, smooth_prior
 from lcjax.steps.sizes import LARGE
 from lcjax.steps.summary import Summary
 from lcjax.steps.summary.clusters import Clusters
-from lcjax.steps.summary.intervals import IntervalSummary, share_a_point
+from lcjax.steps.summary.intervals import NARROW, IntervalSummary, share_a_point
 
 
 class Round(NamedTuple):
@@ -151,7 +152,9 @@ def is_event(rows: IntervalSummary) -> Array:
     """For each cluster, whether it is not censored. If all are, all count."""
     counts, (low, high), _ = rows.clusters
     is_open = (rows.is_open[0] & on_bound(rows, low, -1)) | on_bound(rows, high, 1)
-    closed = ~is_open | (low == high)
+    # A limit very near a bound made its rows exact, but they are censored all the same.
+    is_beside = rows.is_open[:, None] & (jnp.abs(low - rows.bounds[:, None]) < NARROW)
+    closed = (~is_open | (low == high)) & ~(is_beside.any(axis=0) & (low == high))
     return closed | (counts @ closed == 0)
 
 
@@ -159,7 +162,20 @@ def _status(rows: IntervalSummary, shares: Array, rescaling: Rescaling) -> Array
     """What the noise leaves may fix no distribution, or leave its bulk beyond all reach."""
     loose = share_a_point(rows.clusters.interval, (shares > 0.5) & (rows.clusters.counts > 0))[0]
     loose |= ~(jnp.abs(rescaling.shift) + rescaling.stretch < rows.reach / 2)
+    loose |= _loses_censored(rows, shares)
     return jnp.where(loose & (rows.status == Status.OK), Status.UNDETERMINED, rows.status)
+
+
+def _loses_censored(rows: IntervalSummary, shares: Array) -> Array:
+    """Whether the curve took a cured share, timeouts or non-detects for noise.
+
+    Typos would strike events as often as censored rows. And where many events go too, it is a heavy
+    tail that was cut off, as `fit` would cut it.
+    """
+    counts, events = rows.clusters.counts, is_event(rows)
+    lost = counts * (shares < 0.5)
+    rate = (lost @ events) / (counts @ events)
+    return ((lost - rate * counts) @ ~events >= least_censored(counts.sum())) & (rate <= MUCH_ASIDE)
 
 
 def _domain(rows: IntervalSummary, clusters: Array, tiles: Array) -> Array:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lcjax.results.status import Status
@@ -54,6 +55,7 @@ class IntervalSummary(NamedTuple):
     exact: ByTile
     ends: ByTile  # the exact values, and every end that is not open
     censored: ByTile  # the low ends of the rows that are open above
+    undetected: ByTile  # the high ends of the rows that are open below
     entries: ByTile | None  # the low ends of the windows
     clusters: Clusters
     is_open: Table  # (2,): whether any row is open below, and above
@@ -69,6 +71,11 @@ class IntervalSummary(NamedTuple):
     status: Table
     sign: Table
     is_log: Table
+
+    @property
+    def limits(self) -> ByTile:
+        """Those of the rows that are open below, and above, along a first axis."""
+        return jax.tree.map(lambda *sides: jnp.stack(sides), self.undetected, self.censored)
 
     @property
     def reach(self) -> Table:
@@ -154,6 +161,7 @@ def summarise_intervals(
             exact=exact_by_tile,
             ends=tiles.by_tile(ends, counts)[0],
             censored=by_tile(rows.interval.low, rows.counts * above),
+            undetected=by_tile(rows.interval.high, rows.counts * (one_sided & is_open.low)),
             entries=rows.window and by_tile(_finite(rows.window.low), rows.counts),
             clusters=cluster(inside, tiles.holding(inside), above),
             is_open=xp.stack([(side & one_sided).any(axis=1) for side in is_open], axis=1),
