@@ -1,7 +1,6 @@
 """What the command says about its fits: why some failed, and how far to trust the others."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -9,7 +8,7 @@ import polars as pl
 from lcjax.cli.messages import counted, listed, say
 from lcjax.cli.observations import Observations
 from lcjax.results.doubts import doubts
-from lcjax.results.fit_result import FitResult, masses_unshown
+from lcjax.results.fit_result import FitResult
 from lcjax.results.status import Status
 from lcjax.steps.pooling import FEWEST_GROUPS
 
@@ -26,11 +25,6 @@ _FLAGS = {
 _SMALL_GROUP = 20
 # A group with fewer values than this says little of its own.
 _TINY_GROUP = 10
-# The mean rests on the mass beyond the rows if that moves it by this share of the span from q05 to
-# q95. For a normal law, this is the standard error of a mean of 200 values.
-_MEAN_SHIFT = 0.02
-# That mass is followed outwards until a millionth is left, since a heavy tail pulls from so far.
-_HALVINGS = 20
 
 
 def report_failures(result: FitResult, labels: pl.DataFrame, may_choose: bool = False) -> bool:
@@ -84,51 +78,23 @@ def note_extrapolation(
     summary: Mapping[str, np.ndarray],
     places: Sequence[str],
 ) -> None:
-    """Name the printed figures that no row vouches for. `places` are the columns of quantiles."""
-    share = summary["extrapolated"]
-    if not np.any(share > 0):
+    """Say why figures of a fit are empty. `places` are the columns of quantiles."""
+    share, fitted = summary["extrapolated"], summary["status"] == Status.OK.name
+    empty = {name: np.isnan(summary[name]) & fitted for name in ("mean", "sd", *places)}
+    if not (groups := np.flatnonzero(np.any(list(empty.values()), axis=0))).size:
         return
-    low, high = np.asarray(result.shown_range).T
-    rests = {name: (summary[name] < low) | (summary[name] > high) for name in ("mean", *places)}
-    span = np.clip(summary["q95"], low, high) - np.clip(summary["q05"], low, high)
-    rests["mean"] |= _pull_on_mean(result) > _MEAN_SHIFT * span
-    rests = {"mean": rests["mean"], "sd": rests["mean"]} | rests
-    if (groups := np.flatnonzero(np.any(list(rests.values()), axis=0) & (share > 0))).size:
-        worst = int(groups[share[groups].argmax()])
-        *others, last = (name for name, these in rests.items() if these[worst])
-        figures = f"{', '.join(others)} and {last} rest" if others else f"{last} rests"
-        sides = (("below", low[worst]), ("above", high[worst]))
-        where = " or ".join(f"{side} {end:.6g}" for side, end in sides if np.isfinite(end))
-        which = f"{len(groups):,} of {counted(len(share), 'group')}"
-        lead = (
-            f"figures are extrapolated in {which}; in {listed(labels.row(worst))}, "
-            if labels.width
-            else ""
-        )
-        say(
-            "note",
-            f"{lead}{figures} on the {100 * share[worst]:.3g}% of the mass that lies {where}, "
-            "where no row shows its shape",
-        )
+    worst = int(groups[share[groups].argmax()])
+    *others, last = (name for name, these in empty.items() if these[worst])
+    figures = f"{', '.join(others)} and {last} are" if others else f"{last} is"
+    sides = zip(("below", "above"), np.asarray(result.shown_range)[worst], strict=True)
+    where = " or ".join(f"{side} {end:.6g}" for side, end in sides if np.isfinite(end))
+    which = f"{len(groups):,} of {counted(len(share), 'group')}"
+    lead = f"{which} lack figures; in {listed(labels.row(worst))}, " if labels.width else ""
+    say("note", f"{lead}{figures} left empty, since no row shows how the mass {where} lies")
 
 
 def naming(labels: pl.DataFrame, row: int, lead: str = "") -> str:
     return f" ({lead}{listed(labels.row(row))})" if labels.width else ""
-
-
-def _pull_on_mean(result: FitResult) -> np.ndarray:
-    """How far the mean would move if the mass beyond each end of `shown_range` lay at that end."""
-    dist: Any = result.dist
-    (below, above), (low, high) = masses_unshown(result).T, np.asarray(result.shown_range).T
-    pull = np.zeros(len(low))
-    with np.errstate(invalid="ignore"):
-        for part in 0.5 ** np.arange(1, _HALVINGS + 1):
-            # Each slice of the mass, from `part` to twice that, is taken at its middle.
-            under = low - np.asarray(dist.icdf(1.5 * part * below))
-            over = np.asarray(dist.icdf(1 - 1.5 * part * above)) - high
-            for mass, distance in (below, under), (above, over):
-                pull += part * mass * np.where(np.isfinite(distance), np.fmax(distance, 0), 0)
-    return pull
 
 
 def in_flags(advice: str) -> str:

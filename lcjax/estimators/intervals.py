@@ -53,6 +53,7 @@ def fit_intervals(
     Outliers are set aside. A dataset of exact values with no truncation gets the result of `fit`,
     or with `auto` that of `fit_auto`. Where no row shows the shape, as past the last observation,
     the log density is extrapolated with its curvature: only the total mass there is from the data.
+    So `summary` gives NaN for the figures that rest on it.
 
     Args:
         low, high: The ends of each row's interval, in any of the forms that `fit` takes. Equal ends
@@ -93,7 +94,7 @@ def fit_intervals(
         result = run(_WITH_CHOICES if auto else _PIPELINES[transform], data, progress)
         if data.traced or is_exact.any():
             result = choose(is_exact, run(*exact), result)
-    # An infinite departure means that the rows were usable, but no one curve holds half of them.
+    # An infinite departure means that the rows were usable, but no one curve holds them.
     no_curve = not (auto or is_traced(result)) and np.isinf(held_here(result.departure)).any()
     remedy = "the rows may not be outliers: try auto=True" if no_curve else ""
     report_failures(result.status, data.hint, remedy)

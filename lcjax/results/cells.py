@@ -22,7 +22,9 @@ def figure_text(name: str, row: Mapping[str, np.generic]) -> str:
         return str(cell)
     # A heavy tail inflates the standard deviation, and would round the median away.
     value, spread = float(cell), float(row["sd"])
-    spread = min(spread, 10 * (float(row["median"]) - float(row["q05"])) or spread)
+    spread = float(np.fmin(spread, 10 * (float(row["median"]) - float(row["q05"])) or spread))
+    if math.isnan(spread):  # a censored fit may lack all three
+        spread = abs(value)
     if not math.isfinite(value):
         return "" if math.isnan(value) else str(value)
     if name in _SHARES:

@@ -24,6 +24,7 @@ from lcjax.results.noise_record import Screening
 from lcjax.results.outliers import outlier_probability
 from lcjax.results.status import Status
 from lcjax.results.tails import Tails
+from lcjax.results.unshown import masses_unshown, told
 
 if TYPE_CHECKING:
     from lcjax.distributions import (
@@ -135,13 +136,20 @@ class FitResult(KeepsDoubles):
         `atom_share`; for a pooled fit, the share `borrowed`; and for intervals, the share of the
         mass that is `extrapolated`. A batch with several axes is flattened in C order.
 
+        For intervals, a figure that the rows cannot tell is NaN: a quantile in that mass, and a
+        mean or a standard deviation that owes much to it. `dist` still gives its own.
+
         Args:
             quantiles: Levels for further columns, named by their percentage: 0.025 gives `q2.5`.
         """
         self = on_host(self, "summary")
         extra = {quantile_name(level): float(level) for level in np.atleast_1d(quantiles)}
         levels = _QUANTILES | extra
-        mean, sd, *points = _describe(self.dist, list(levels.values()))
+        figures, unshown = _describe(self.dist, list(levels.values())), {}
+        if self.shown_range is not None:
+            figures = told(self, figures.reshape(len(figures), *self.batch_shape), levels.values())
+            unshown = {"extrapolated": masses_unshown(self, self.dist).sum(0, figures.dtype)}
+        mean, sd, *points = figures
         at_level = dict(zip(levels, points, strict=True))
         names = np.array([status.name for status in Status])
         columns = {
@@ -155,7 +163,7 @@ class FitResult(KeepsDoubles):
             **_choices(self.dist),
             **{name: at_level[name] for name in extra},
             **({} if self.borrowed is None else {"borrowed": self.borrowed}),
-            **({} if self.shown_range is None else {"extrapolated": masses_unshown(self).sum(-1)}),
+            **unshown,
         }
         return {name: np.array(column).reshape(-1) for name, column in columns.items()}
 
@@ -173,12 +181,6 @@ def quantile_name(level: float) -> str:
     if not 0 <= level <= 1:
         raise ValueError(f"a quantile's level must lie between 0 and 1, as 0.975 does, not {level}")
     return f"q{100 * level:02.10g}"
-
-
-def masses_unshown(result: FitResult) -> np.ndarray:
-    """The mass below and above `shown_range`, along a last axis."""
-    dist, (low, high) = result.dist, np.moveaxis(np.asarray(result.shown_range), -1, 0)
-    return np.stack([dist.cdf(np.nextafter(low, -np.inf)), dist.sf(high)], axis=-1)
 
 
 def _choices(dist: Any) -> dict[str, Any]:

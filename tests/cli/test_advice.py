@@ -44,14 +44,24 @@ def test_extrapolated_is_the_last_column_and_a_share(fit):
 @pytest.mark.parametrize(
     ("flags", "shown", "note"),
     [
-        ("", (-INF, 1), "mean, sd and q95 rest on the 18.4% of the mass that lies above 1,"),
-        ("", (0.5, INF), "mean, sd, q05 and median rest on the 69.7% of the mass that lies below"),
-        ("--quantile 0.999", (-INF, 4), "note: q99.9 rests on the 0.916%"),
-        ("--by g", (-INF, 1), "extrapolated in 1 of 1 group; in 'x', mean"),
+        ("", (-INF, 0.5), "mean, sd and q95 are left empty, since no row shows how the mass above"),
+        ("", (0.5, INF), "mean, sd, q05 and median are left empty"),
+        ("--quantile 0.999", (-INF, 5), "note: q99.9 is left empty"),
+        ("--by g", (-INF, 0.5), "1 of 1 group lack figures; in 'x', mean"),
     ],
 )
-def test_figures_past_the_rows_are_named(fit, flags, shown, note):
-    assert note in fit(flags, shown).err
+def test_figures_past_the_rows_are_empty_and_named(fit, flags, shown, note):
+    done = fit(flags, shown)
+    assert note in done.err
+    assert all((cell == "") == (f" {name}" in done.err) for name, cell in figures(done).items())
+
+
+def figures(done):
+    return {name: done.rows[0][name] for name in ("mean", "sd", "q05", "median", "q95")}
+
+
+def test_a_terminal_rounds_the_figures_that_are_left(fit):
+    assert " -2.30 " in fit(shown=(-INF, -0.5), terminal=True).out
 
 
 @pytest.mark.parametrize(

@@ -133,6 +133,72 @@ def test_requests_censored_at_a_far_timeout_keep_their_share():
     np.testing.assert_allclose(result.outlier_share, 0, atol=1e-3)
 
 
+def far_non_detects(limits, n=1000):
+    """Values near 100 with the top fifth censored, and rows that lie under these `limits`."""
+    values = np.random.default_rng(0).normal(100, 3, n - len(limits))
+    low, high = stopped(values, 102.5)
+    return np.append(low, np.full(len(limits), -INF)), np.append(high, limits)
+
+
+FAR_LIMITS = [np.full(30, 1e-3), np.full(30, 60.0), np.linspace(1, 10, 30)]
+
+
+@pytest.mark.parametrize(("sign", "support"), [(1, None), (1, (0, None)), (-1, None)])
+def test_auto_keeps_far_censored_rows_on_either_side(sign, support):
+    limits = [*FAR_LIMITS, np.full(4, 60.0)]
+    low, high = (sign * np.array(list(map(far_non_detects, limits)))).transpose(1, 0, 2)[::sign]
+    result = lcjax.fit_intervals(low, high, support=support, auto=True)
+    beyond = (result.dist.cdf if sign > 0 else result.dist.sf)(sign * 85.0)
+    np.testing.assert_allclose(beyond, [len(one) / 1000 for one in limits], rtol=0.15)
+    np.testing.assert_allclose(result.outlier_share, 0, atol=2e-3)
+    np.testing.assert_allclose(result.dist.icdf(0.5), sign * 99.9, atol=0.4)
+
+
+@pytest.mark.parametrize("transform", [None, "auto"])
+@pytest.mark.parametrize("support", [None, (0, None)])
+def test_one_curve_is_refused_if_it_would_lose_censored_rows(support, transform):
+    rng = np.random.default_rng(0)
+    lives = np.where(rng.random(1000) < 0.3, INF, rng.exponential(size=1000))
+    cured = stopped(lives, rng.uniform(6, 30, 1000))
+    # Typos that strike all rows alike are still typos, though half of those rows are censored.
+    typos = np.array(stopped(rng.gamma(3, size=1000), rng.gamma(3, size=1000)))
+    typos[:, :30] += rng.uniform(100, 500, 30)
+    low, high = np.array([*map(far_non_detects, FAR_LIMITS), cured, typos]).transpose(1, 0, 2)
+    with pytest.warns(lcjax.FitWarning, match="try auto=True"):
+        result = lcjax.fit_intervals(low, high, support=support, transform=transform)
+    assert result.status.tolist() == [Status.UNDETERMINED] * 4 + [Status.OK]
+    assert result.dist.icdf(0.5)[-1] == pytest.approx(stats.gamma(3).median(), rel=0.07)
+
+
+@pytest.mark.parametrize("auto", [False, True])
+def test_a_summary_gives_the_figures_that_the_rows_tell_and_no_others(auto):
+    law, rng = stats.gamma(4), np.random.default_rng(0)
+    x, edges = law.rvs(2000, random_state=rng), np.arange(0, 30, 3.0)
+    bins = np.searchsorted(edges, x)
+    cases = [
+        (stopped(x, law.isf(0.02)), ""),
+        (stopped(x, law.isf(0.1)), "q95"),
+        (stopped(x, law.isf(0.7)), "mean sd median q95"),
+        ((np.where(x < 2, 0, x), np.maximum(x, 2)), "q05"),
+        ((np.where(x < 6, 0, x), np.maximum(x, 6)), "mean sd q05 median"),
+        ((edges[bins - 1], edges[bins]), ""),  # the first bin is one like the others
+    ]
+    low, high = np.array([rows for rows, _ in cases]).transpose(1, 0, 2)
+    result = lcjax.fit_intervals(low, high, support=(0, None), auto=auto)
+    summary, truth = result.summary(), {"mean": 4, "sd": 2, "median": law.median()}
+    for name, value in (truth | {"q05": law.ppf(0.05), "q95": law.ppf(0.95)}).items():
+        wanted = [np.nan if name in untold.split() else value for _, untold in cases]
+        np.testing.assert_allclose(summary[name], wanted, atol=0.3, err_msg=name)
+    assert np.isfinite(result.dist.mean).all()
+    np.testing.assert_equal(result[2].summary()["mean"], [np.nan])
+
+
+def test_a_plateau_has_no_mean_though_few_are_cured():
+    lives = np.append(np.random.default_rng(0).exponential(size=970), np.full(30, INF))
+    summary = lcjax.fit_intervals(*stopped(lives[None], 30), support=(0, None), auto=True).summary()
+    assert np.isnan(summary["mean"]) and summary["median"] == pytest.approx(0.72, abs=0.07)
+
+
 @pytest.mark.parametrize("row", [(1e3, INF), (1e7, INF), (1e15, INF), (-INF, -1e7)])
 def test_a_censored_row_that_is_set_aside_gets_a_note(row):
     low, high = stopped(np.random.default_rng(0).gamma(3, size=100), 6)

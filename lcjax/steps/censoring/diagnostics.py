@@ -17,7 +17,7 @@ from lcjax.results.fit_result import FitResult
 from lcjax.results.joining import choose
 from lcjax.results.status import Status
 from lcjax.steps import assembly
-from lcjax.steps.censoring.life_table import LifeTable, Step, covering, lying_past
+from lcjax.steps.censoring.life_table import LifeTable, Step, closed_counts, covering, lying_past
 from lcjax.steps.censoring.pilot import Pilot, least_shown, shown_summary, with_left_over
 from lcjax.steps.censoring.results import as_mixture
 from lcjax.steps.choice.likelihood import NOISE_WIDTH
@@ -40,6 +40,8 @@ KNOT_ERROR = 0.003
 STEPS = 3
 # The fit to log x must beat the fit to x by this many nats, so that rounding decides no near tie.
 LOG_GAIN = 0.25
+# A stretch up to a bound is a bin like the others, if it is within this many of their mean width.
+WIDEST_BIN = 2.0
 
 
 def with_diagnostics(
@@ -55,7 +57,7 @@ def with_diagnostics(
         summary = shown_summary(rows, pilot).summary
     pieces = _with_hidden_ends(assembly.wide_pilot(summary.blocks), pilot)
     masses = masses_between(rows, pieces.edges[1:-1], result.dist)
-    span = jnp.where(rows.is_open, rows.loc + rows.scale * pilot.span, OUTWARDS * jnp.inf)
+    span = jnp.where(_hides(rows, pilot), rows.loc + rows.scale * pilot.span, OUTWARDS * jnp.inf)
     if (distance := result.departure) is None:
         distance = departure(rows, pilot, table, result.dist)
     result = dataclasses.replace(
@@ -70,6 +72,13 @@ def with_diagnostics(
     lost = failed & (rows.status == Status.OK)
     distance = jnp.where(lost, jnp.inf, jnp.where(failed, jnp.nan, distance))
     return dataclasses.replace(result, departure=distance)
+
+
+def _hides(rows: IntervalSummary, pilot: Pilot) -> Array:
+    """For each side, whether rows are open there. A histogram's bin that ends on a bound is not."""
+    closed, (low, high) = closed_counts(rows), rows.clusters.interval
+    usual = safe_divide(closed @ (high - low), closed.sum())
+    return rows.is_open & (OUTWARDS * (rows.bounds - pilot.span) > WIDEST_BIN * usual)
 
 
 def plain_or_log(
