@@ -104,7 +104,7 @@ def fit(
     if extras.test:
         summary["log_concavity_p"] = _test(data, model["discrete"])
     if extras.interval is not None:
-        ends = map(np.asarray, result.prediction_interval(extras.interval))
+        ends = rowwise.predictions(result, Extras(interval=extras.interval))[:, :-1]
         summary |= dict(zip(("interval_low", "interval_high"), ends, strict=True))
         places += ["interval_low", "interval_high"]
     if "extrapolated" in summary:

@@ -46,6 +46,9 @@ def predictions(result: FitResult, extras: Extras) -> np.ndarray:
     rows = [result.dist.icdf(level) for level in dict.fromkeys(extras.quantiles)]
     rows += [] if extras.interval is None else result.prediction_interval(extras.interval)
     table = np.array(rows, float).reshape(len(rows), *result.batch_shape)
+    if result.shown_range is not None:  # past it, no censored row tells a quantile
+        low, high = np.asarray(result.shown_range).T
+        table[(table < low) | (table > high)] = np.nan
     return np.pad(table, ((0, 0), (0, 1)), constant_values=np.nan)
 
 

@@ -1,42 +1,64 @@
 """The fence of `fit_auto` alone, for one column on the host."""
 
+from typing import NamedTuple
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lcjax.distributions.compiled import own_rules
 from lcjax.results.status import Status
 from lcjax.runtime.stages import stage
 from lcjax.steps.choice.exploration import explore
+from lcjax.steps.choice.fence import is_junk
+from lcjax.steps.choice.frames import centre_and_scale, quantiles_of
 from lcjax.steps.sizes import LARGE
 from lcjax.steps.summary import Summary, summarise
 
+_OPEN = (-np.inf, np.inf)
 
-def fence(values: np.ndarray, counts: np.ndarray | None = None) -> tuple[float, float]:
-    """The limits at and past which `fit_auto` takes values for far junk; infinite if none is.
 
-    Each lies in the middle of the gap before that junk. The work is in float64.
-    """
-    finite = np.isfinite(values)
-    values = values[finite]
-    weights = None if counts is None or np.all(counts == 1) else counts[finite][None]
-    if len(values) == 0:
-        return -np.inf, np.inf
+class Fence(NamedTuple):
+    """Pairs of limits. Each lies midway in a gap that no tail would leave, or is infinite."""
+
+    junk: tuple[float, float]  # at and past these, `fit_auto` takes values for far junk
+    main_mode: tuple[float, float]  # past these lies that junk, and any far mode
+
+
+@own_rules()
+def fence(values: np.ndarray, counts: np.ndarray | None = None) -> Fence:
+    """Of finite values. The work is in float64, whatever JAX's setting."""
+    weights = None if counts is None or np.all(counts == 1) else counts[None]
     options = {"discrete": bool(np.all(values % 1 == 0)), "wide": True, "atoms": True}
-    with jax.enable_x64(True):
-        bounds = np.array([[-np.inf, np.inf]])
+    with jax.enable_x64(True), jax.transfer_guard("allow"):
         summary = summarise(
-            values[None], weights, bounds, size=LARGE.wide_blocks, counted=True, **options
+            values[None],
+            weights,
+            np.array([_OPEN]),
+            size=LARGE.wide_blocks,
+            counted=True,
+            **options,
         )
-        kept = np.flatnonzero(jax.device_get(_kept_counts(summary))[0])
-    if summary.status != Status.OK or len(kept) == 0:
-        return -np.inf, np.inf
+        insides = jax.device_get(_inside(summary))[0]
     low, high, used = summary.blocks.low[0], summary.blocks.high[0], summary.blocks.counts[0] > 0
     gaps = np.r_[-np.inf, np.where(used[1:], high[:-1] / 2 + low[1:] / 2, np.inf), np.inf]
-    limits = summary.sign * (summary.loc + summary.scale * gaps[[kept[0], kept[-1] + 1]])
-    return float(limits.min()), float(limits.max())
+    gaps = summary.sign * (summary.loc + summary.scale * gaps)
+
+    def limits(blocks: np.ndarray) -> tuple[float, float]:
+        if summary.status != Status.OK or len(blocks) == 0:
+            return _OPEN
+        ends = gaps[[blocks[0], blocks[-1] + 1]]
+        return float(ends.min()), float(ends.max())
+
+    return Fence(*(limits(np.flatnonzero(inside)) for inside in insides))
 
 
 @stage()
-def _kept_counts(summary: Summary) -> Array:
-    """In each block. The compiler drops all else that `explore` would work out."""
-    return explore(summary, discrete=False)[0].binned.counts
+def _inside(summary: Summary) -> Array:
+    """Which blocks lie within each pair. The compiler drops all else that `explore` works out."""
+    blocks, binned = summary.blocks, explore(summary, discrete=False)[0].binned
+    centre, scale = centre_and_scale(quantiles_of(blocks))
+    # With no counts that could make a mode, all that lies past a gap is junk.
+    is_far = is_junk(blocks, 0 * blocks.counts, centre, scale, binned.dispersion)
+    return (binned.counts > 0) & jnp.stack([jnp.ones_like(is_far), ~is_far])

@@ -18,7 +18,7 @@ from lcjax.regression.additive import Additive
 from lcjax.regression.level_spread import LevelSpread
 from lcjax.regression.model import TableModel
 from lcjax.regression.ridge import Design, Posterior
-from lcjax.regression.terms import BASIS_SIZE, Covariate, Key, design_of, share_from_weight
+from lcjax.regression.terms import BASIS_SIZE, Covariate, Key, design_of, factor_from_weight
 from lcjax.results.fit_result import FitResult
 from lcjax.results.status import Status
 from lcjax.runtime.key_forms import DATES
@@ -133,9 +133,9 @@ class _Reader:
         means, factors = (self(f"{prefix}.{field}", BASIS_SIZE) for field in ("means", "factors"))
         curve = name, knots, self(f"{prefix}.ranks", max(len(knots), 1)), means, factors
         if f"{PREFIX}{prefix}.missing" in self.entries:  # format version 3
-            return Covariate(*curve, share_from_weight(float(self(f"{prefix}.missing"))))
+            return Covariate(*curve, factor_from_weight(float(self(f"{prefix}.missing"))))
         low, high = self(f"{prefix}.junk_from", 2).tolist()
-        return Covariate(*curve, float(self(f"{prefix}.missing_share")), (low, high))
+        return Covariate(*curve, float(self(f"{prefix}.missing_factor")), (low, high))
 
     def additive(self, prefix: str, layout: Design) -> Additive:
         # A design has a column for each label of the key with the most labels (the absorbed one),

@@ -14,7 +14,7 @@ _MAY_BE_INFINITE = (
 # For the entries whose names end so: what they are, and the test for that.
 _RULES: dict[str, tuple[str, Callable[[np.ndarray], np.ndarray]]] = {
     r"scale|pace|_rate|slopes|model\.step": ("positive", lambda x: x > 0),
-    r"\bn|left_out|count|total|step|spacings|variances|sizes|factors|missing(_share)?": (
+    r"\bn|left_out|count|total|step|spacings|variances|sizes|factors|missing(_factor)?": (
         "0 or more",
         lambda x: x >= 0,
     ),

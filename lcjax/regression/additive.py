@@ -18,7 +18,7 @@ from lcjax.regression.samples import Frequencies
 _ERROR_DF = 10.0
 # At first no row counts as further off than this many scales. Otherwise a few rows with a large
 # effect would start with no weight, and so stay outliers.
-_FIRST_REACH = 10.0
+_FIRST_REACH = 2.0
 # The weights are renewed until the fit moves by less than this share of the errors' scale.
 _SETTLED = 0.02
 # They are renewed this many times at most.
@@ -106,6 +106,7 @@ def fit_robust(
     counts: np.ndarray,
     rounding: np.ndarray | float = 0.0,
     spreads: np.ndarray | float = 1.0,
+    unknown: np.ndarray | float = 0.0,
     start: RobustFit | None = None,
 ) -> RobustFit:
     """Fit target = the sum of the terms + scale * spreads * e, where e follows Student's t.
@@ -114,6 +115,7 @@ def fit_robust(
         counts: Each row's frequency weight, which may be fractional.
         rounding: The variance from rounding the target. It is added to each squared residual.
         spreads: Each row's known relative scale.
+        unknown: The variance that each row has besides, from the covariates that it lacks.
         start: An earlier fit to the same rows.
     """
     if start is None:
@@ -124,23 +126,26 @@ def fit_robust(
     else:
         fitted, prior_variances, scale = start.mean, start.prior_variances, start.scale
         coefficients = start.additive.posterior.coefficients
-        squares = ((target - fitted) ** 2 + rounding) / spreads**2
+        squares = (target - fitted) ** 2 + rounding
     step = 0
     while True:
-        t_weights = (_ERROR_DF + 1) / (_ERROR_DF + squares / scale**2)
-        precisions = t_weights / (scale * spreads) ** 2
+        variances = (scale * spreads) ** 2 + unknown
+        t_weights = (_ERROR_DF + 1) / (_ERROR_DF + squares / variances)
+        precisions = t_weights / variances
         equations = NormalEquations(design, target, counts * precisions)
         posterior, prior_variances, effective_df = _solve(
             equations, prior_variances, coefficients, scale, counts.sum()
         )
         coefficients, before, step = posterior.coefficients, fitted, step + 1
         fitted = design.times(coefficients)
-        squares = ((target - fitted) ** 2 + rounding) / spreads**2
+        squares = (target - fitted) ** 2 + rounding
         moved = np.average((fitted - before) ** 2 * precisions, weights=counts)
         # The total weight is about n at the fixed point, and dividing by it gets there sooner.
         residual_share = max(1 - effective_df / counts.sum(), 1 / counts.sum())
-        residual_df = (counts @ t_weights) * residual_share
-        scale = max(np.sqrt((counts * t_weights) @ squares / residual_df), LEAST_SCALE)
+        # A row tells of the scale as far as that makes up its variance.
+        telling = counts * t_weights * (1 - unknown / variances)
+        growth = np.average(squares / variances, weights=telling) / residual_share
+        scale = max(scale * np.sqrt(growth), LEAST_SCALE)
         if moved < _SETTLED**2 or step == _MOST_STEPS:
             break
 

@@ -20,6 +20,8 @@ _LEVELS = (0.025, *np.arange(0.05, 1, 0.1), 0.975)
 _SUSPECT = 8.0
 # Each residual is blurred by this much, in units of its spread, so that none becomes an atom.
 _BLUR = 0.02
+# A far mode would swamp the level and the spread of the rest, so there its rows count this much.
+_MODE_WEIGHT = 1e-6
 
 
 class TrainingRows(NamedTuple):
@@ -29,23 +31,24 @@ class TrainingRows(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     counts: np.ndarray
+    in_mode: np.ndarray  # whether a row lies in a far mode of the errors
 
     def at_most(self, count: int) -> "TrainingRows":
         """About so many rows, from few labels of the largest key, so that those can be learned."""
         share, groups = count / len(self.counts), self.design.groups
         if share >= 1:
             return self
-        labels, rng = self.design.absorbed.shape[1], np.random.default_rng(0)
-        chosen = rng.permutation(labels)[: max(round(share * labels), _CHOICE_LABELS)]
+        labels, rng = np.unique(groups[groups >= 0]), np.random.default_rng(0)
+        chosen = rng.permutation(labels)[: max(round(share * len(labels)), _CHOICE_LABELS)]
         rows = np.flatnonzero(np.isin(groups, chosen) | (groups < 0))
         rows = np.sort(rng.choice(rows, min(count, len(rows)), replace=False))
         design = self.design.pick(rows).with_groups(np.sort(chosen))
-        return TrainingRows(design, self.low[rows], self.high[rows], self.counts[rows])
+        return TrainingRows(design, *(field[rows] for field in self[1:]))
 
 
 class Fit(NamedTuple):
     regression: LevelSpread
-    missing_shares: np.ndarray
+    missing_factors: np.ndarray
     level: np.ndarray  # for each row, from the other rows
     spread: np.ndarray
     low: np.ndarray  # the ends of each row's standardised residual
@@ -65,15 +68,18 @@ def fit_best(rows: TrainingRows, bounds: tuple[float, float]) -> tuple[str, Warp
     if score is not None:
         warps["normal score"], fits["normal score"] = score, _fit(some, score)
 
+    # A far mode shows best of all whether the terms add or multiply.
+    trusted = np.where(some.in_mode, some.counts, trusted)
     best = min(warps, key=lambda name: _pinball_losses(some, warps[name], fits[name]) @ trusted)
     return best, warps[best], fits[best] if some is rows else _fit(rows, warps[best])
 
 
 def _fit(rows: TrainingRows, warp: Warp) -> Fit:
     low, high = (warp.forward(end - warp.center)[0] for end in (rows.low, rows.high))
-    regression, shares, level, spread = fit_level_spread(rows.design, low, high, rows.counts)
+    counts = rows.counts * np.where(rows.in_mode, _MODE_WEIGHT, 1)
+    regression, factors, level, spread = fit_level_spread(rows.design, low, high, counts)
     low, high = (low - level) / spread - _BLUR, (high - level) / spread + _BLUR
-    return Fit(regression, shares, level, spread, low, high)
+    return Fit(regression, factors, level, spread, low, high)
 
 
 def _pinball_losses(rows: TrainingRows, warp: Warp, fit: Fit) -> np.ndarray:

@@ -15,34 +15,41 @@ from lcjax.regression.samples import Frequencies
 GAP = 5.0
 # It is sought in this share of the weight at each end.
 _SHARE = 0.1
-# The fits take at most this many rows with a far covariate, and as many without.
+# A column may have this many codes at one end, as a survey has 97, 98 and 99.
+_MOST_CODES = 3
+# The fits take at most this many rows of each far end, and as many of the others.
 _JUDGED_ROWS = 5000
-# Where the former are judged, they count this much, so that they hardly move the fit.
+# Where the far rows are judged, they count this much, so that they hardly move the fit.
 _SUSPECT_WEIGHT = 0.01
 # The values of k rows went along if their median |residual| is over this * (1 + 1 / sqrt(k)).
 _UNUSUAL = 2.0
 # Following them may widen the other rows' residuals by this factor.
-_MOST_COST = 1.05
+_MOST_WIDENING = 1.05
 
 
 def far_sides(column: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Which numbers are far below, and which far above."""
     values, weights = Frequencies.of(column, counts)
+    limits = {-1: np.inf, 1: np.inf}
+    for sign in -1, 1, -1:  # far numbers on one side can hide those on the other
+        inside = -sign * values <= limits[-sign]
+        limits[sign] = _last_before_gap(sign * values[inside][::sign], weights[inside][::sign])
+    return np.isfinite(column) & np.array([column < -limits[-1], column > limits[1]])
+
+
+def _last_before_gap(values: np.ndarray, weights: np.ndarray) -> float:
+    """At the upper end of distinct numbers, in order. Of two numbers, neither is far."""
     if len(values) < 3:
-        return np.zeros((2, len(column)), bool)
+        return np.inf
     # A number that is nearly all, as 0 may be, says nothing of how far the others reach.
     weights = np.minimum(weights, weights.sum() - weights.max()).astype(float)
-    # Any other end may be a code for "missing", whatever its share.
-    ends = [end for end in (0, -1) if values[end] != 0]
-    weights[ends] = np.minimum(weights[ends], _SHARE / 2 * weights[1:-1].sum())
-    first, last = Frequencies(values, weights).positions([_SHARE, 1 - _SHARE])
-    low = -_last_before_gap(-values[first::-1], -values[max(last, 2)])
-    high = _last_before_gap(values[last:], values[min(first, len(values) - 3)])
-    return np.isfinite(column) & np.array([column < low, column > high])
-
-
-def _last_before_gap(tail: np.ndarray, start: float) -> float:
-    """Among the numbers of an upper `tail`, in order. Ranges are measured from `start`."""
+    start = min(Frequencies(values, weights).quantiles([_SHARE])[0], values[-3])
+    # The last few may be codes for "missing", whatever their share, so they count for little.
+    may_be_code = np.arange(len(values))[::-1] < min(_MOST_CODES, (len(values) - 1) // 2)
+    may_be_code &= values != 0
+    little = _SHARE / (_MOST_CODES + 1) * weights[~may_be_code].sum()
+    weights[may_be_code] = np.minimum(weights[may_be_code], little)
+    tail = values[values >= Frequencies(values, weights).quantiles([1 - _SHARE])]
     reaches = np.where(tail > start, tail + GAP * (tail - start), np.inf)
     return tail[np.argmax(np.append(tail[1:], np.inf) >= reaches)]
 
@@ -50,20 +57,24 @@ def _last_before_gap(tail: np.ndarray, start: float) -> float:
 def are_real(rows: Rows, far: np.ndarray, far_values: np.ndarray) -> np.ndarray:
     """For each covariate and side. `far` has those two axes, and then one for the rows."""
     real, suspect, rng = np.zeros(far.shape[:2], bool), far.any((0, 1)), np.random.default_rng(0)
-    parts = (np.flatnonzero(part) for part in (suspect, ~suspect & ~far_values))
-    judged = np.sort(np.concatenate([rng.permutation(part)[:_JUDGED_ROWS] for part in parts]))
-    if not suspect.any() or np.ptp(rows.values[judged]) == 0:
+    if not np.any(suspect):
+        return real
+    parts = [*far.reshape(-1, len(far_values)), ~suspect & ~far_values]
+    picks = [rng.permutation(np.flatnonzero(part))[:_JUDGED_ROWS] for part in parts]
+    judged = np.unique(np.concatenate(picks))
+    if np.ptp(rows.values[judged]) == 0:
         return real
     rows, far, far_values = rows.pick(judged), far[..., judged], far_values[judged]
-    blanked = rows.with_missing(far.any(axis=1))
-    sizes = _residual_sizes(blanked, suspect[judged])
+    either = far[:, 0] | far[:, 1]
+    blanked = rows.with_missing(either)
+    sizes = _residual_sizes(blanked, np.asarray(either.any(axis=0)))
     for j, side in np.argwhere(far.any(axis=2)):
-        own, others = far[j, side], far.any(axis=1)
+        own, others = far[j, side], either.copy()
         if np.median(sizes[own]) > _UNUSUAL * (1 + own.sum() ** -0.5):
             others[j] &= ~own
             rest = ~own & ~far_values
             with_them = _typical_error(rows.with_missing(others), rest | own, rest)
-            real[j, side] = with_them < _MOST_COST * _typical_error(blanked, rest, rest)
+            real[j, side] = with_them < _MOST_WIDENING * _typical_error(blanked, rest, rest)
     return real
 
 

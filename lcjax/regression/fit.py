@@ -16,7 +16,8 @@ from lcjax.regression.samples import even_sample
 from lcjax.regression.terms import Key
 from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.keys import label_column
-from lcjax.steps.summary.rows import count_per_weight
+from lcjax.steps.summary.rows import BOUND_ULPS, count_per_weight
+from lcjax.steps.summary.weights import are_whole
 
 # With fewer rows, there is too little to learn an error law from.
 _FEWEST_ROWS = 8
@@ -45,7 +46,8 @@ def fit_table(
         table: A pandas or Polars data frame, or a dict of arrays.
         value: The column to predict. Rows in which it is missing are left out.
         by: Columns of labels. A missing label is a label like any other.
-        given: Columns of numbers, which may be missing. A code such as -9999 is missing too.
+        given: Columns of numbers, which may be missing. So is a code such as -9999, if it lies
+            far from the rest.
         weights: A column's name, or an array. They count as they do for `fit`.
         discrete: Predict integers.
         support: Known bounds `(lo, hi)`, each a number or `None`. Values outside are set aside.
@@ -72,23 +74,26 @@ def fit_table(
     values, numbers = columns.numbers(value), {name: columns.numbers(name) for name in given}
     labelled = [label_column(columns.cells(name), f"column {name!r}") for name in by]
     keys = tuple(Key(name, labels) for name, (labels, _) in zip(by, labelled, strict=True))
-    codes, counts = tuple(code for _, code in labelled), _read_weights(columns, weights, values)
-    usable = _usable_rows(value, values, counts, bounds, discrete)
+    codes, weights = tuple(code for _, code in labelled), _read_weights(columns, weights, values)
+    values = _onto_bounds(values, bounds)
+    counts = _counts(value, values, weights, bounds, discrete)
+    usable = np.flatnonzero(counts)
     if codes:  # sums by label are quicker if each label's rows are together
         usable = usable[np.argsort(max(codes, key=np.max)[usable], kind="stable")]
-    rows, junk_from, kept = screen(Rows(values, counts, keys, codes, numbers).pick(usable))
+    rows, junk_from, kept, in_mode = screen(Rows(values, counts, keys, codes, numbers).pick(usable))
 
     # Junk is what the model cannot explain.
-    parts = fit_parts(value, rows.pick(kept), bounds, discrete)
+    parts = fit_parts(value, rows.pick(kept), in_mode[kept], bounds, discrete)
     for _ in range(_MOST_REFITS):
-        explained = parts.explains(rows, kept)
-        if np.array_equal(explained, kept):
+        verdict = parts.judge(rows, kept)
+        if np.array_equal(verdict, (kept, in_mode)):
             break
-        kept, parts = explained, fit_parts(value, rows.pick(explained), bounds, discrete)
+        kept, in_mode = verdict
+        parts = fit_parts(value, rows.pick(kept), in_mode[kept], bounds, discrete)
 
     residuals = even_sample(parts.body.low, parts.body.high, parts.body_counts)
     covariates = zip(parts.terms.covariates, junk_from, strict=True)
-    present = int(np.count_nonzero(counts))
+    present = int(np.count_nonzero(weights))
     return TableModel(
         value=value,
         keys=parts.terms.keys,
@@ -119,7 +124,7 @@ def _read_support(support: Any) -> tuple[float, float]:
 
 
 def _read_weights(columns: Columns, weights: Any, values: np.ndarray) -> np.ndarray:
-    """How many times each row counts; 0 where the value is missing."""
+    """One for each row; 0 where the value is missing."""
     if isinstance(weights, str):
         weights = columns.numbers(weights)
     counts = np.asarray(read_numbers(1 if weights is None else weights, "weights"), np.float64)
@@ -130,26 +135,31 @@ def _read_weights(columns: Columns, weights: Any, values: np.ndarray) -> np.ndar
         raise ValueError(
             f"weights must be finite and not negative, but that of row {bad[0]} is {counts[bad[0]]}"
         )
-    return counts if weights is None else counts * count_per_weight(values[None], counts[None])[0]
+    return counts
 
 
-def _usable_rows(
-    name: str,
-    values: np.ndarray,
-    counts: np.ndarray,
-    support: tuple[float, float],
-    discrete: bool,
+def _onto_bounds(values: np.ndarray, support: tuple[float, float]) -> np.ndarray:
+    """A value that is a rounding error past a bound is on it, as it is for `fit`."""
+    inside = np.clip(values, *support)
+    return np.where(np.isclose(values, inside, BOUND_ULPS * np.finfo(float).eps, 0), inside, values)
+
+
+def _counts(
+    name: str, values: np.ndarray, weights: np.ndarray, support: tuple[float, float], discrete: bool
 ) -> np.ndarray:
-    """The rows that have weight, and a value within the support."""
-    usable = (counts > 0) & np.isfinite(values)
+    """How many values each row counts for; 0 unless it has a finite one within the support."""
+    usable = (weights > 0) & np.isfinite(values)
     if discrete and (fractions := values[usable][values[usable] % 1 != 0]).size:
         raise ValueError(f"column {name!r} holds {fractions[0]}, but discrete=True needs integers")
-    inside = usable & (values >= support[0]) & (values <= support[1])
-    if counts[inside].sum() < counts[usable].sum() / 2:
+    counts = weights * (usable & (values >= support[0]) & (values <= support[1]))
+    if counts.sum() < weights[usable].sum() / 2:
         raise ValueError(f"most values of column {name!r} lie outside `support`")
-    if (count := counts[inside].sum()) < _FEWEST_ROWS:
+    if not np.isin(counts, (0, 1)).all():
+        counts = counts * count_per_weight(values[None], counts[None])[0]
+        counts = counts.round() if are_whole(counts[None]) else counts
+    if (count := round(counts.sum())) < _FEWEST_ROWS:
         raise ValueError(
-            f"too few rows: column {name!r} has {count:g} usable values, and a model needs "
+            f"too few rows: column {name!r} has {count} usable values, and a model needs "
             f"{_FEWEST_ROWS}"
         )
-    return np.flatnonzero(inside)
+    return counts

@@ -43,7 +43,7 @@ class LevelSpread(NamedTuple):
 
 class LevelSpreadFit(NamedTuple):
     model: LevelSpread
-    missing_shares: np.ndarray  # for each term, as in `Covariate`
+    missing_factors: np.ndarray  # for each term, as in `Covariate`
     level: np.ndarray  # for each row, from the other rows
     spread: np.ndarray
 
@@ -51,27 +51,29 @@ class LevelSpreadFit(NamedTuple):
 def fit_level_spread(
     design: Design, low: np.ndarray, high: np.ndarray, counts: np.ndarray
 ) -> LevelSpreadFit:
-    """For z known to lie from `low` to `high`. In `design`, each `missing_share` is 1."""
+    """For z known to lie from `low` to `high`. In `design`, each `missing_factor` is 1."""
     z, rounding = (low + high) / 2, (high - low) ** 2 / 12
     first = fit_robust(design, z, counts, rounding)
+    if design.unknown.any():  # the rows that lack a covariate have swollen the scale
+        unknown = first.additive.unknown_variance(design)
+        first = fit_robust(design, z, counts, rounding, unknown=unknown, start=first)
     squares, variance = (z - first.mean) ** 2 + rounding, first.scale**2 + first.variance
-    shares = _missing_shares(design, first.additive, squares, variance, counts)
-    design = dataclasses.replace(design, unknown=design.unknown * shares.astype(np.float32))
+    factors = _missing_factors(design, first.additive, squares, variance, counts)
+    design = dataclasses.replace(design, unknown=design.unknown * factors.astype(np.float32))
     unknown = first.additive.unknown_variance(design)
 
     spread = fit_robust(design, np.log(np.sqrt(squares / (variance + unknown)) + _OFFSET), counts)
     middle = np.average(spread.mean, weights=counts)
     spreads = np.exp(STRETCH * (spread.mean - middle))
-    widened = np.sqrt(spreads**2 + unknown / first.scale**2)
-    final = fit_robust(design, z, counts, rounding, widened, start=first)
+    final = fit_robust(design, z, counts, rounding, spreads, unknown, start=first)
     scale = float(final.scale * np.exp(-STRETCH * middle))
     limits = np.array([spread.mean.min(), spread.mean.max()])
     model = LevelSpread(final.additive, spread.additive, scale, limits)
     doubt = final.variance + final.additive.unknown_variance(design)
-    return LevelSpreadFit(model, shares, final.mean, _with_doubt(final.scale * spreads, doubt))
+    return LevelSpreadFit(model, factors, final.mean, _with_doubt(final.scale * spreads, doubt))
 
 
-def _missing_shares(
+def _missing_factors(
     design: Design, level: Additive, squares: np.ndarray, variance: np.ndarray, counts: np.ndarray
 ) -> np.ndarray:
     """For each covariate, how much of its term's variance the rows that lack it show as an excess.
@@ -80,7 +82,7 @@ def _missing_shares(
     """
     lacks, unknown = design.unknown, level.unknown_variance(design)
     excess = np.minimum(squares, _MOST_SQUARE * (variance + unknown)) - variance
-    # Each row's ratio has the weight 1 / its variance, taking the share to be 1.
+    # Each row's ratio has the weight 1 / its variance, taking the factor to be 1.
     weights = counts * unknown / (variance + unknown) ** 2
     found, expected = (weights * excess) @ lacks, (weights * unknown) @ lacks
     return (np.maximum(found, 0) + _PRIOR_ROWS) / (expected + _PRIOR_ROWS)

@@ -16,7 +16,7 @@ from lcjax.distributions.warped import Warped
 from lcjax.regression.additive import Additive
 from lcjax.regression.columns import Columns
 from lcjax.regression.level_spread import STRETCH, LevelSpread
-from lcjax.regression.terms import Covariate, Key, design_of, share_from_weight
+from lcjax.regression.terms import Covariate, Key, design_of, factor_from_weight
 from lcjax.regression.values import cells
 from lcjax.results.fit_result import FitResult
 from lcjax.runtime.keys import find_labels
@@ -139,12 +139,12 @@ class TableModel:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"has_missing_shares": True}
+        return vars(self) | {"has_missing_factors": True}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if not state.pop("has_missing_shares", False):
+        if not state.pop("has_missing_factors", False):
             state["covariates"] = tuple(
-                covariate._replace(missing_share=share_from_weight(covariate.missing_share))
+                covariate._replace(missing_factor=factor_from_weight(covariate.missing_factor))
                 for covariate in state["covariates"]
             )
         # A warp unpickles onto the device, as a distribution's should. This one works in NumPy.

@@ -26,23 +26,26 @@ class Parts(NamedTuple):
     body: Fit  # of the rows that are on no atom
     body_counts: np.ndarray
 
-    def explains(self, rows: Rows, fitted: np.ndarray) -> np.ndarray:
-        """Whether each row is on an atom, or has a residual within the fence of `fit_auto`."""
-        explained, body, warp = np.isin(rows.values, self.atoms), self.body, self.warp
-        size, in_body = max(len(fitted), SAMPLE_SIZE), fitted & ~explained
-        least, most = fence(even_sample(body.low, body.high, self.body_counts, size))
-        inside = (body.high > least) & (body.low < most)
-        # A constant says nothing of how far the others reach.
-        explained[in_body] = inside | (np.ptp(rows.values[in_body][inside]) == 0)
+    def judge(self, rows: Rows, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which rows are no junk to the fence of `fit_auto`, and which lie in a far mode."""
+        kept, body, warp = np.isin(rows.values, self.atoms), self.body, self.warp
+        sample = even_sample(body.low, body.high, self.body_counts, max(len(kept), SAMPLE_SIZE))
+        in_body, in_mode = fitted & ~kept, np.zeros_like(kept)
+        inside, central = ((body.high > least) & (body.low < most) for least, most in fence(sample))
+        if np.ptp(rows.values[in_body][central]) == 0:  # that says nothing of how far others reach
+            inside = central = np.ones_like(inside)
+        kept[in_body], in_mode[in_body] = inside, inside & ~central
 
         others = rows.pick(~fitted)
         level, spread = body.regression.predict(self.terms.design(others))
         residuals = (warp.forward(others.values - warp.center)[0] - level) / spread
-        explained[~fitted] |= np.abs(residuals) < _NEAR
-        return explained
+        kept[~fitted] |= np.abs(residuals) < _NEAR
+        return kept, in_mode
 
 
-def fit_parts(name: str, rows: Rows, support: tuple[float, float], discrete: bool) -> Parts:
+def fit_parts(
+    name: str, rows: Rows, in_mode: np.ndarray, support: tuple[float, float], discrete: bool
+) -> Parts:
     """`name` is that of the value's column, for messages."""
     values, counts, terms = rows.values, rows.counts, rows.terms()
     if np.ptp(values) == 0:
@@ -57,7 +60,8 @@ def fit_parts(name: str, rows: Rows, support: tuple[float, float], discrete: boo
         design, values, counts = design.pick(rest), values[rest], counts[rest]
 
     step = 1.0 if discrete else recording_step(np.unique(values))
-    training = TrainingRows(design, *cells(values, step, bounds), counts)
+    in_mode = in_mode[~np.isin(rows.values, atoms)]
+    training = TrainingRows(design, *cells(values, step, bounds), counts, in_mode)
     transform, warp, body = fit_best(training, bounds)
-    terms = terms.with_missing_shares(body.missing_shares)
+    terms = terms.with_missing_factors(body.missing_factors)
     return Parts(terms, atoms, tuple(odds), step, transform, warp, body, counts)

@@ -18,10 +18,10 @@ class Terms(NamedTuple):
         numbers = list(rows.numbers.values())
         return design_of(self.keys, codes, self.covariates, numbers, len(rows.values))
 
-    def with_missing_shares(self, shares: np.ndarray) -> "Terms":
+    def with_missing_factors(self, factors: np.ndarray) -> "Terms":
         """One for each term. Those of the keys are not used."""
-        pairs = zip(self.covariates, shares[len(self.keys) :].tolist(), strict=True)
-        return self._replace(covariates=tuple(c._replace(missing_share=s) for c, s in pairs))
+        pairs = zip(self.covariates, factors[len(self.keys) :].tolist(), strict=True)
+        return self._replace(covariates=tuple(c._replace(missing_factor=s) for c, s in pairs))
 
 
 class Rows(NamedTuple):

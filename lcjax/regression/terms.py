@@ -37,7 +37,7 @@ class Covariate(NamedTuple):
     ranks: np.ndarray  # theirs
     means: np.ndarray  # of each column of the basis
     factors: np.ndarray  # that bring each to unit size; 0 for one that does not vary
-    missing_share: float = 1.0  # of the term's variance: what is left open in a row that lacks it
+    missing_factor: float = 1.0  # a row that lacks it has this times the term's variance added
     junk_from: tuple[float, float] = (-np.inf, np.inf)  # at and past these, a number is missing
 
     @classmethod
@@ -74,11 +74,11 @@ class Covariate(NamedTuple):
         past = np.maximum(np.maximum(low - column, column - high), 0) / ((high - low) or np.inf)
         # A line's rise over the whole range is sqrt(12) times its standard deviation there.
         beyond = 12 * np.minimum(past, _FURTHEST) ** 2
-        return np.where(self.is_known(column), beyond, self.missing_share)
+        return np.where(self.is_known(column), beyond, self.missing_factor)
 
 
-def share_from_weight(missing: float) -> float:
-    """The `missing_share` of a model that was stored with the weight of those rows in its place."""
+def factor_from_weight(missing: float) -> float:
+    """The `missing_factor` of a model that was stored with the weight of those rows instead."""
     return 1 / (1 + missing / 10)
 
 

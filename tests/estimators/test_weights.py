@@ -55,7 +55,7 @@ def test_the_fit_is_continuous_in_weights_near_one():
 
 
 def test_counts_that_went_through_float32_are_whole():
-    counts = np.float32([0.07, 0.29, 0.57, 0.07]) * np.float32(100)
+    counts = 100 * np.float32([0.07, 0.29, 0.57, 0.07]).astype(float)
     assert (counts % 1).any()
     assert_allclose(counted(lcjax.fit(RATINGS[:4], weights=counts, discrete=True)), 100, rtol=1e-5)
 

@@ -175,6 +175,20 @@ def test_bounds_hold_and_a_heap_on_one_is_an_atom():
     assert_allclose(dist.prob(100.0)[:2], stats.norm(60 + 40 * at[:2], 8).sf(100), atol=0.06)
 
 
+def test_weights_and_bounds_are_read_as_fit_reads_them():
+    values = np.r_[np.linspace(0.1, 1.1, 40) ** 2 / 1.1, [3 * 0.4] * 10, -5]
+    weights = np.append(np.full(50, 1.5), 60.5)
+    model = lcjax.fit_table({"y": values}, "y", weights=weights, support=(0, 1.2))
+    assert (model.left_out, model.atoms.tolist(), int(model.errors.n)) == (1, [1.2], 40)
+
+
+def test_a_large_table_may_have_many_labels_of_zeros_alone():
+    labels = np.append(np.zeros(12_000), np.arange(1, 5000))
+    values = np.random.default_rng(5).lognormal(size=len(labels)) * (labels == 0)
+    model = lcjax.fit_table({"k": labels, "y": values}, "y", by="k")
+    assert_allclose(model.predict({"k": [0]}).icdf(0.5), 1, rtol=0.05)
+
+
 def test_an_exact_formula_and_a_far_offset_are_no_trouble(x32):
     x = np.arange(200.0)
     model = lcjax.fit_table({"x": x, "y": 5000 + x / 10}, "y", given="x")

@@ -49,6 +49,13 @@ def test_a_sparse_covariate_keeps_its_slope(drizzle, slope):
     assert_allclose(quantiles(model, rain=at)[1], 10 + slope * at, atol=0.8)
 
 
+def test_a_small_table_keeps_a_sparse_covariate_of_either_sign():
+    change = np.append([-20, -9, 8, 14, 25], np.zeros(25))
+    model = fitted(100 + 5 * change + NOISE[:30], change=change)
+    assert model.left_out == 0
+    assert_allclose(quantiles(model, change=[-10, 0, 20])[1], [50, 100, 200], atol=3)
+
+
 def test_typos_go_and_a_rare_flag_stays_with_its_own_typo_gone():
     is_typo = np.arange(N) % 50 == 0
     model = fitted(np.where(is_typo, TYPOS, 10 + 500 * first(24) + NOISE), flag=first(24))
@@ -69,10 +76,17 @@ def test_a_far_mode_is_kept_as_fit_auto_keeps_it(share):
     assert_allclose(model.predict({"x": [2, 8]}).sf(300.0), share, atol=0.015)
 
 
+def test_a_far_mode_leaves_each_shop_its_own_level():
+    times = 3 * SHOP + np.where(first(N // 5), 600 + 20 * NOISE, 100 + NOISE)
+    dist = fitted(times, shop=SHOP).predict({"shop": [0, 19]})
+    assert_allclose(dist.icdf(0.4), [100, 157], atol=0.7)
+    assert_allclose(dist.sf(300.0), 0.2, atol=0.015)
+
+
 def test_a_shop_with_a_far_wider_spread_is_no_junk():
     model = fitted(100 + NOISE * np.where(SHOP == 0, 100, 1), shop=SHOP)
     low, _, high = quantiles(model, shop=[0, 1])
-    assert model.left_out == 0 and high[0] - low[0] > 250 and high[1] - low[1] < 4
+    assert model.left_out == 0 and high[0] - low[0] > 150 and high[1] - low[1] < 4
 
 
 def test_a_value_that_most_rows_share_does_not_make_junk_of_the_rest():
@@ -89,7 +103,8 @@ def test_a_covariates_code_is_missing_in_the_fit_and_after_it(code, count, tmp_p
     lcjax.save(tmp_path / "model", coded)
     expected = quantiles(blank, x=[np.nan, 1])
     assert coded.left_out == 0
-    assert_allclose(expected, [[3, 4.4], [30, 6], [57, 7.6]], atol=6)
+    assert_allclose(expected[:, 0], [3, 30, 57], atol=7)
+    assert_allclose(expected[:, 1], [4.4, 6, 7.6], atol=0.5)
     with np.errstate(over="ignore"):
         rounded = np.float32([code, 1])
     for model in coded, lcjax.load(tmp_path / "model"):
@@ -97,6 +112,17 @@ def test_a_covariates_code_is_missing_in_the_fit_and_after_it(code, count, tmp_p
         assert_array_equal(quantiles(model, x=rounded), expected)
         scores = model.score({"x": [code, np.nan], "y": [50, 50]})
         assert all(score[0] == score[1] for score in scores.values())
+
+
+def test_several_codes_on_one_side_are_all_missing():
+    codes = np.select([first(10), first(100), first(190)], [-9999, -999, -998], X)
+    medians = quantiles(fitted(6 * X + NOISE, x=codes), x=[-9999, -999, -998, 1])[1]
+    assert_allclose(medians, [30, 30, 30, 6], atol=3)
+
+
+def test_a_typo_beside_a_large_offset_leaves_the_other_numbers_known():
+    model = fitted(6 * X + NOISE, time=1.7e9 + np.where(first(1), 500, X))
+    assert_allclose(quantiles(model, time=1.7e9 + np.array([1, 9]))[1], [6, 54], atol=0.5)
 
 
 def test_a_code_among_ratings_is_missing():

@@ -100,6 +100,7 @@ def completed(rows: IntervalSummary, state: State, round_: Round) -> tuple[Summa
     )
     completion = complete(rows._replace(clusters=clusters, exact=exact), *state)
     summary, rescaling = _standardised(rows, completion)
+    summary = summary._replace(censored=rows.clusters.counts @ ~is_event(rows))
     return summary, Completed(completion, rescaling)
 
 

@@ -124,6 +124,7 @@ class Summary(NamedTuple):
     status: Table
     sign: Table  # -1 if the data was mirrored to lean right (see `orientation.py`), otherwise 1
     ties: Ties | None = None
+    censored: Table | None = None  # the count of rows that were completed from a limit
 
     @property
     def unmirrored_loc(self) -> jax.Array:
@@ -131,8 +132,12 @@ class Summary(NamedTuple):
 
     @property
     def least_kept(self) -> jax.Array:
-        """The least count that a fit must keep: half of all the data, the unusable included."""
-        return self.blocks.counts.sum() / 2 / (1 - self.unusable_share)
+        """The least count that a fit must keep: half of all the data, the unusable included.
+
+        A censored row is seldom a typo, so noise must be a minority of the other rows.
+        """
+        total = self.blocks.counts.sum() / (1 - self.unusable_share)
+        return total / 2 if self.censored is None else (total + self.censored) / 2
 
 
 def summarise(

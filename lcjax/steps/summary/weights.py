@@ -46,8 +46,8 @@ def are_midpoints(values: Table, weights: Table) -> Table:
     xp, used = namespace(values), weights > 0
     gaps = xp.where(used[:, 1:] & used[:, :-1], xp.diff(values, axis=1), np.inf)
     step = gaps.min(axis=1, keepdims=True, initial=np.inf)
-    are_enough = used.sum(axis=1, keepdims=True) >= FEWEST_MIDPOINTS
-    return are_enough & _mostly_meet(gaps < 1.5 * step, weights)  # with a tie, none meets
+    meet = gaps < (1 + 2 * STEP_TOLERANCE) * step  # with a tie, none does
+    return (1 + meet.sum(axis=1, keepdims=True) >= FEWEST_MIDPOINTS) & _mostly_meet(meet, weights)
 
 
 def are_bins(low: Table, high: Table, weights: Table) -> Table:
