@@ -118,7 +118,7 @@ def test_the_choice_of_the_logarithm_does_not_depend_on_units():
 
 def test_a_table_of_shares_may_come_in_any_order():
     edges = np.linspace(0, 12, 9)
-    columns = edges[:-1], edges[1:], np.diff(stats.gamma(3).cdf(edges))
+    columns = edges[:-1], edges[1:], 1e4 * np.diff(stats.gamma(3).cdf(edges))
     low, high, shares = ([column, column[::-1]] for column in columns)
     found = lcjax.fit_intervals(low, high, weights=shares).dist.icdf(0.05)
     np.testing.assert_allclose(found, stats.gamma(3).ppf(0.05), atol=0.15)

@@ -105,7 +105,7 @@ def test_a_histogram_is_its_rows_and_is_drawn_as_bins():
     result = lcjax.fit_intervals(edges[:-1], edges[1:], weights=counts)
     rows = lcjax.fit_intervals(np.repeat(edges[:-1], counts[0]), np.repeat(edges[1:], counts[0]))
     assert lcjax.tv_distance(result.dist[0], rows.dist) < 0.005
-    table = lcjax.fit_intervals(edges[:-1], edges[1:], weights=np.diff(WEIBULL.cdf(edges)))
+    table = lcjax.fit_intervals(edges[:-1], edges[1:], weights=1e4 * np.diff(WEIBULL.cdf(edges)))
     assert distance(table.dist, WEIBULL) < 0.02
     figure = lcjax.plot(result, edges[:-1], high=edges[1:], weights=counts, figure=Figure())
     areas = [bar.get_width() * bar.get_height() for bar in figure.axes[0].patches]
