@@ -82,7 +82,7 @@ def real_tables() -> Iterator[Table]:
         labels = frame.drop(columns="rownames", errors="ignore").select_dtypes(exclude="number")
         values = [c for c in numbers if numbers[c].nunique() >= LEAST_DISTINCT]
         values = [c for c in values if not numbers[c].is_monotonic_increasing]
-        sizes = {c: labels[c].astype(str).value_counts() for c in labels}
+        sizes = {c: labels[c].astype(object).map(str).value_counts() for c in labels}
         keys = [c for c in labels if (sizes[c] >= LEAST_ROWS).sum() >= LEAST_GROUPS]
         if not (values and keys) or frame.shape in seen:  # many tables are in several packages
             continue
@@ -92,7 +92,7 @@ def real_tables() -> Iterator[Table]:
         others = [c for c in rng.permutation(numbers.columns) if c != value]
         others = [c for c in others if _informs(numbers[c], numbers[value])][:MOST_COVARIATES]
         by = {f"k{i}": c for i, c in enumerate([key, *rng.permutation(seconds)[:1]])}
-        rows = pd.DataFrame({k: labels[c].astype(str) for k, c in by.items()})
+        rows = pd.DataFrame({k: labels[c].astype(object).map(str) for k, c in by.items()})
         given = {f"x{i}": c for i, c in enumerate(others)}
         for ours, theirs in {"y": value, **given}.items():
             rows[ours] = numbers[theirs].astype(float).replace([np.inf, -np.inf], np.nan)
