@@ -17,6 +17,8 @@ from lcjax.distributions.reading import is_traced, read_numbers
 DOUBLE_ERROR = 2.0**-48
 # Without these, a 32-bit integer is exact in float32.
 _LOW_BITS = 0xFF
+# Past this length, a product with a matrix costs more to run than a scan costs to compile.
+_LONGEST_PRODUCT = 256
 
 # For a pair of ends, the lower first: the direction that leads away from the data.
 OUTWARDS: Any = np.array([-1, 1], np.int8)
@@ -111,6 +113,15 @@ def count_leading(holds: Callable[[Array], Array], size: int, like: Array) -> Ar
     # One step outside the loop gives the count the shape, and the sharding, that `holds` gives.
     count = refine(jnp.asarray(0), jnp.zeros_like(like, jnp.int32))
     return jax.lax.fori_loop(1, steps, refine, count)
+
+
+def running_sum(x: Array, reverse: bool = False) -> Array:
+    """Along the last axis, of finite numbers. `cumsum` takes five kernels, and a product none."""
+    x, size = x.astype(float) if x.dtype == bool else x, x.shape[-1]
+    if size > _LONGEST_PRODUCT:
+        return jax.lax.cumsum(x, x.ndim - 1, reverse=reverse)
+    ones = np.tri(size, dtype=x.dtype)
+    return jnp.matmul(x, ones if reverse else ones.T, precision="highest")
 
 
 def clamp(x: Array, low: Array | float, high: Array | float) -> Array:

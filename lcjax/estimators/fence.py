@@ -13,7 +13,7 @@ from lcjax.runtime.stages import stage
 from lcjax.steps.choice.exploration import explore
 from lcjax.steps.choice.fence import is_junk
 from lcjax.steps.choice.frames import centre_and_scale, quantiles_of
-from lcjax.steps.sizes import LARGE
+from lcjax.steps.sizes import LARGE_WIDE
 from lcjax.steps.summary import Summary, summarise
 
 _OPEN = (-np.inf, np.inf)
@@ -36,7 +36,7 @@ def fence(values: np.ndarray, counts: np.ndarray | None = None) -> Fence:
             values[None],
             weights,
             np.array([_OPEN]),
-            size=LARGE.wide_blocks,
+            size=LARGE_WIDE.blocks,
             counted=True,
             **options,
         )

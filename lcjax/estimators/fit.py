@@ -3,8 +3,10 @@
 import functools
 import math
 import numbers
+from itertools import pairwise
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,25 +15,28 @@ from lcjax.distributions import PiecewiseLinear
 from lcjax.estimators.gradients import has_gradient, with_gradient
 from lcjax.estimators.transforms import learn_transformed, prepare
 from lcjax.results.fit_result import FitResult
+from lcjax.results.joining import lengthened
 from lcjax.results.status import report_failures
 from lcjax.runtime.batching import run
-from lcjax.runtime.control_flow import at_least_once
+from lcjax.runtime.control_flow import at_least_once, only_where
 from lcjax.runtime.inputs import Datasets, read_datasets
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import one_stage_if_lone, stage
 from lcjax.runtime.summarisers import InBlocks
-from lcjax.steps import assembly
+from lcjax.steps import assembly, finish
+from lcjax.steps.finish import Learned
 from lcjax.steps.mirroring import restore
 from lcjax.steps.pilot import PilotPieces, learn_pieces, most_pieces, pairs_to_keep
 from lcjax.steps.polish import maximum_likelihood, rounds
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.projection import check_eps, default_eps, project_pilot
-from lcjax.steps.projection.basin import find_basin
-from lcjax.steps.sizes import LARGE, size_of
+from lcjax.steps.sizes import LARGE, MOST_SMALL
 from lcjax.steps.summary import Blocks, Summary
 
 # Blocks in the MLE's summary. It puts a knot at each.
 MLE_BLOCKS = 256
+# Its time follows its knots, so it works on the least of these numbers that hold the blocks in use.
+MLE_ROOMS = (32, 128, MLE_BLOCKS)
 # Blocks for a pilot that is the answer, or the paper's input. It can break only between them.
 PILOT_BLOCKS = 1024
 # The paper's input needs only TV_BLOCKS_FACTOR / eps of them, and more would cost time.
@@ -42,8 +47,6 @@ LEAST_TV_BLOCKS = 256
 PILOT_PAIRS = 30
 # Datasets in a chunk, for pipelines that cost many times the default's.
 SMALL_CHUNK = 32
-
-_Learned = tuple[assembly.Single, Blocks]  # a fit, and the data it kept
 
 
 def _steps(
@@ -57,17 +60,17 @@ def _steps(
         return _robust_fit(summary, discrete)
     pieces = _fine_pieces(summary.blocks, None)
     learned = _tv(summary, pieces, discrete, eps) if method == "tv" else _mle(summary, discrete)
-    return to_result(summary, *learned, pieces)
+    return to_result(summary, learned, pieces)
 
 
 @one_stage_if_lone("discrete")
 def _robust_fit(summary: Summary, discrete: bool) -> FitResult:
     pieces = _pieces(summary.blocks)
-    rough, dispersion = curve_from_pilot(summary, pieces, discrete)
-    return to_result(summary, *finish_curve(summary, rough, dispersion, discrete), pieces)
+    rough, dispersion = run_rounds(*_begin(summary, pieces), discrete)
+    return to_result(summary, finish_curve(summary, rough, dispersion, discrete), pieces)
 
 
-def _learn(summary: Summary, discrete: bool, method: str, eps: float | None) -> _Learned:
+def _learn(summary: Summary, discrete: bool, method: str, eps: float | None) -> Learned:
     """Where the result has a pilot of its own."""
     if method == "robust":
         return finish_curve(summary, *find_curve(summary, discrete), discrete)
@@ -78,46 +81,61 @@ def _learn(summary: Summary, discrete: bool, method: str, eps: float | None) -> 
 
 def find_curve(summary: Summary, discrete: bool) -> tuple[Refit, Array]:
     """The default's steps 2 to 4, up to a rough curve. Also the dispersion."""
-    return curve_from_pilot(summary, _pieces(summary.blocks), discrete)
+    return run_rounds(*_begin(summary, _pieces(summary.blocks)), discrete)
 
 
-def curve_from_pilot(summary: Summary, pieces: PilotPieces, discrete: bool) -> tuple[Refit, Array]:
-    state, data = _begin(summary, pieces)
+def run_rounds(state: rounds.Rounds, data: rounds.Fixed, discrete: bool) -> tuple[Refit, Array]:
     state = at_least_once(functools.partial(_advance, discrete=discrete), state, data)
     return state.fit, data.cells.dispersion
 
 
-def finish_curve(summary: Summary, rough: Refit, dispersion: Array, discrete: bool) -> _Learned:
-    """The rest of step 4, from what `find_curve` gives."""
-    return _finish(summary, rough, dispersion, discrete), rough.kept
-
-
 @stage()
 def _pieces(blocks: Blocks) -> PilotPieces:
-    return learn_pieces(blocks, pairs_to_keep(blocks), size_of(blocks.counts).pairs)
+    keep = jnp.minimum(pairs_to_keep(blocks), blocks.size.pairs)
+    return learn_pieces(blocks, keep, blocks.room.pairs)
+
+
+_begin = stage(effort=FULL)(rounds.begin)
+_advance = stage("discrete")(rounds.advance)
+finish_curve = stage("discrete")(finish.finished)
 
 
 @stage(effort=FULL)
-def _begin(summary: Summary, pieces: PilotPieces) -> tuple[rounds.Rounds, rounds.Fixed]:
-    return rounds.begin(summary.blocks, find_basin(summary.blocks, pieces), summary.least_kept)
-
-
-_advance = stage("discrete")(rounds.advance)
-_finish = stage("discrete")(assembly.finished)
-to_result = stage(effort=FULL)(assembly.to_result)
+def to_result(summary: Summary, fit: Learned, pieces: PilotPieces) -> FitResult:
+    return assembly.to_result(summary, assembly.restored(summary, fit), pieces)
 
 
 @stage("discrete", "eps", effort=FULL)
-def _tv(summary: Summary, pieces: PilotPieces, discrete: bool, eps: Any) -> _Learned:
+def _tv(summary: Summary, pieces: PilotPieces, discrete: bool, eps: Any) -> Learned:
     pilot = assembly.blank_failures(assembly.to_pilot(summary, pieces, discrete), summary.status)
-    return assembly.within_support(summary, project_pilot(pilot, eps)[0])
+    return finish.within_support(summary, project_pilot(pilot, eps)[0])
+
+
+def _mle(summary: Summary, discrete: bool) -> Learned:
+    fit, needs = _before_mle(summary, discrete)
+    for room, needed in zip(MLE_ROOMS, needs, strict=True):
+        step = functools.partial(_mle_within, room=room, discrete=discrete)
+        fit = only_where(needed, step, fit, summary)
+    return fit
 
 
 @stage("discrete")
-def _mle(summary: Summary, discrete: bool) -> _Learned:
+def _before_mle(summary: Summary, discrete: bool) -> tuple[Learned, list[Array]]:
+    """The shapes of a fit; and for each of `MLE_ROOMS`, whether it is the one to use."""
+    shapes = jax.eval_shape(lambda: _mle_within(None, summary, MLE_ROOMS[0], discrete))
+    used = (summary.blocks.counts > 0).sum()
+    needs = [(less < used) & (used <= room) for less, room in pairwise((0, *MLE_ROOMS))]
+    return jax.tree.map(lambda x: jnp.zeros_like(used, x.dtype, x.shape), shapes), needs
+
+
+@stage("room", "discrete")
+def _mle_within(_: Learned | None, summary: Summary, room: int, discrete: bool) -> Learned:
     blocks = summary.blocks
-    curve = maximum_likelihood(blocks, discrete)
-    return assembly.to_distribution(summary, curve, blocks, discrete, tails=False), blocks
+    first = Blocks(*(field[:room] for field in blocks[:4]), *blocks[4:7])
+    curve, converged = maximum_likelihood(first, discrete)
+    dist = finish.to_distribution(summary, curve, blocks, discrete, tails=False)
+    knots = MLE_BLOCKS + 2
+    return Learned(lengthened(dist, offsets=knots, log_heights=knots), blocks.counts, converged)
 
 
 @stage("pairs")
@@ -146,7 +164,9 @@ def _tv_blocks(eps: float) -> int:
 
 def robust_pipeline(discrete: bool) -> Pipeline:
     """The default, for `prepare`."""
-    return Pipeline(InBlocks(LARGE.blocks, discrete, sized=True), _steps, (discrete, "robust"))
+    return Pipeline(
+        InBlocks(LARGE.blocks, discrete, most_small=MOST_SMALL), _steps, (discrete, "robust")
+    )
 
 
 def fit(

@@ -33,7 +33,8 @@ from lcjax.steps.censoring import diagnostics, results, rounds
 from lcjax.steps.censoring.pilot import Pilot, Shown, learn_pilot, shown_summary
 from lcjax.steps.censoring.rounds import Kept, Round, Screened, State
 from lcjax.steps.choice.chosen import Choice, to_mixture
-from lcjax.steps.summary import Blocks, Summary
+from lcjax.steps.finish import Learned
+from lcjax.steps.summary import Summary
 from lcjax.steps.summary.intervals import IntervalSummary, summarise_intervals
 
 
@@ -121,7 +122,7 @@ def _one_curve(rows: IntervalSummary) -> FitResult:
     pilot, shown = _pilot(rows)
     # The same summary serves the curve and the pilot.
     summary, screened, kept = _complete_and_screen(rows, _begin(rows, rows, pilot))
-    curve = _untransformed(summary, kept, *finish_curve(summary, *screened, False))
+    curve = _untransformed(summary, kept, finish_curve(summary, *screened, False))
     return _with_diagnostics(rows, pilot, shown.summary, curve)
 
 
@@ -149,8 +150,9 @@ def _best_curve(
 
     def fit(rows: IntervalSummary) -> FitResult:
         summary, screened, kept = _complete_and_screen(rows, _begin(rows, wide, pilot))
-        base, held = finish_curve(_centred(summary), *screened, False)
-        return _in_data_units(rows, summary, kept, base, held)
+        return _in_data_units(
+            rows, summary, kept, finish_curve(_centred(summary), *screened, False)
+        )
 
     fits = learn_each(fit, on_each_scale)
     return fits[0] if len(fits) == 1 else _plain_or_log(wide, pilot, *fits)
@@ -175,15 +177,13 @@ def _pilot(rows: IntervalSummary) -> tuple[Pilot, Shown]:
 
 
 @stage()
-def _untransformed(summary: Summary, kept: Kept, dist: assembly.Single, held: Blocks) -> FitResult:
-    return results.by_rows(assembly.to_result(summary, dist, held, None), kept)
+def _untransformed(summary: Summary, kept: Kept, fit: Learned) -> FitResult:
+    return results.by_rows(assembly.to_result(summary, assembly.restored(summary, fit), None), kept)
 
 
 @stage()
-def _in_data_units(
-    rows: IntervalSummary, summary: Summary, kept: Kept, base: assembly.Single, held: Blocks
-) -> FitResult:
-    return results.by_rows(results.in_data_units(rows, summary, base, held), kept)
+def _in_data_units(rows: IntervalSummary, summary: Summary, kept: Kept, fit: Learned) -> FitResult:
+    return results.by_rows(results.in_data_units(rows, summary, fit), kept)
 
 
 @stage()
@@ -191,8 +191,8 @@ def _flexible_result(
     wide: IntervalSummary, pilot: Pilot, shown: Shown, choice: Choice
 ) -> FitResult:
     """The model that `fit_auto` chose for the shown part, with a component for each hidden end."""
-    dist, held, atoms, _ = to_mixture(shown.summary, choice)
-    return results.with_hidden_ends(wide, pilot, shown, dist, held, atoms)
+    fit, atoms, _ = to_mixture(shown.summary, choice)
+    return results.with_hidden_ends(wide, pilot, shown, fit, atoms)
 
 
 _begin = stage()(rounds.begin)

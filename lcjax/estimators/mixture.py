@@ -19,8 +19,9 @@ from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.runtime.summarisers import InBlocks
 from lcjax.steps.choice.mixture import learn_mixture
-from lcjax.steps.sizes import LARGE, MAX_COMPONENTS
-from lcjax.steps.summary import Blocks, Summary
+from lcjax.steps.finish import Learned
+from lcjax.steps.sizes import LARGE_WIDE, MAX_COMPONENTS
+from lcjax.steps.summary import Summary
 
 
 def fit_mixture(
@@ -65,7 +66,7 @@ def fit_mixture(
         return dataclasses.replace(result, dist=LogConcaveMixture(1 + 0 * alone._origin, alone))
     data, discrete = read_datasets(samples, weights, None), bool(discrete)
     options = discrete, MAX_COMPONENTS if choose else int(components), choose
-    summariser = InBlocks(LARGE.wide_blocks, discrete, modes=True)
+    summariser = InBlocks(LARGE_WIDE.blocks, discrete, modes=True)
     pipeline = Pipeline(summariser, _steps, options, SMALL_CHUNK)
     result = run(*prepare(pipeline, data, transform), progress)
     report_failures(result.status, data.hint)
@@ -75,12 +76,12 @@ def fit_mixture(
 def _steps(
     summary: Summary, transform: str | None, discrete: bool, size: int, choose: bool
 ) -> FitResult:
-    def learn(framed: Summary) -> tuple[LogConcaveMixture, Blocks]:
+    def learn(framed: Summary) -> Learned:
         return _learn(framed, discrete, size, choose)
 
     if transform is not None:
         return learn_transformed(learn, summary, transform, discrete)
-    return to_result(summary, *learn(summary), wide_pilot(summary.blocks))
+    return to_result(summary, learn(summary), wide_pilot(summary.blocks))
 
 
 _learn = stage("discrete", "most", "choose")(learn_mixture)

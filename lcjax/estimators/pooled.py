@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from lcjax.compiling.efforts import LIGHT
 from lcjax.distributions.compiled import compiled, on_host, own_rules
@@ -105,7 +106,10 @@ class _Augmented:
         terms = tuple(term.astype(jax.dtypes.canonicalize_dtype(float)) for term in terms)
         own = self.summarise(values, weights, bounds)
         both = augmented(values, weights, bounds, *pseudo[:3])
-        return dataclasses.replace(self.summarise, counted=True)(*both, bounds), own, terms
+        # The size goes by the group's own values.
+        is_small, summarise = own.blocks.is_small, dataclasses.replace(self.summarise, counted=True)
+        most = None if is_small is None else jnp.where(is_small, jnp.inf, -1)[:, None]
+        return summarise(*both, bounds, most_small=most), own, terms
 
     def small(self) -> "tuple[_Augmented, int] | None":
         found = self.summarise.small()

@@ -17,14 +17,14 @@ from lcjax.runtime.stages import stage
 from lcjax.runtime.summarisers import InBlocks
 from lcjax.steps.choice import transformed
 from lcjax.steps.control import stacked
-from lcjax.steps.sizes import LARGE
-from lcjax.steps.summary import Blocks, Summary
+from lcjax.steps.finish import Learned
+from lcjax.steps.sizes import LARGE_WIDE, MOST_SMALL_WIDE
+from lcjax.steps.summary import Summary
 
 # Choosing a transform takes two fits and a search, so its chunks are this many times shorter.
 AUTO_COST = 4
 
-# A recipe of stages, which gives a distribution and the data it kept.
-Learner = Callable[[Summary], tuple[Any, Blocks]]
+Learner = Callable[[Summary], Learned]  # a recipe of stages
 
 
 def check_transform(transform: Any) -> None:
@@ -43,8 +43,11 @@ def prepare(pipeline: Pipeline, data: Datasets, transform: Any) -> tuple[Pipelin
         least = 1 if summariser.discrete else jnp.finfo(jnp.result_type(float)).tiny
         data = dataclasses.replace(data, bounds=xp.maximum(data.bounds, np.array([least, -np.inf])))
     if transform is not None:
-        size = max(summariser.size, LARGE.wide_blocks)
-        summariser = dataclasses.replace(summariser, size=size, wide=True)
+        size, most = (
+            max(summariser.size, LARGE_WIDE.blocks),
+            summariser.most_small and MOST_SMALL_WIDE,
+        )
+        summariser = dataclasses.replace(summariser, size=size, wide=True, most_small=most)
     if transform == "auto":
         chunk = max(chunk // AUTO_COST, 1)
     return Pipeline(summariser, pipeline.steps, (transform, *pipeline.options), chunk), data
@@ -56,7 +59,7 @@ def learn_transformed(
     """Under "auto", `learn` runs with no transform and with the likeliest; the criterion picks."""
     if transform == "log":
         frame = _log_frame(summary, discrete)
-        return _in_data_units(summary, frame.transform, *learn(frame.summary))
+        return _in_data_units(summary, frame.transform, learn(frame.summary))
     binned, *pair = _two_frames(summary, discrete)
     fits = learn_each(learn, [frame.summary for frame in pair])
     return _better(summary, binned, [frame.transform for frame in pair], fits)

@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     REVERSED_INTERVAL = 8
     UNDETERMINED = 9
     NOT_FINITE = 10
+    NOT_CONVERGED = 11
 
     @property
     def message(self) -> str:
@@ -66,6 +67,10 @@ _MESSAGES = {
     Status.NOT_FINITE: (
         "the arithmetic overflowed on this data; call jax.config.update('jax_enable_x64', True), "
         "or pass a `support` that bounds it"
+    ),
+    Status.NOT_CONVERGED: (
+        "the search for the likeliest curve stopped short of it; call "
+        "jax.config.update('jax_enable_x64', True), or pass a `support` that bounds the data"
     ),
 }
 

@@ -23,7 +23,7 @@ from lcjax.distributions.reading import is_traced
 from lcjax.runtime.inputs import Datasets
 from lcjax.runtime.on_device import run_in_few_shapes, run_traced
 from lcjax.runtime.pipeline import Pipeline
-from lcjax.steps.summary.rows import has_at_most
+from lcjax.steps.summary.rows import sort_rows
 
 # Values that a thread summarises at once, unless one dataset has more. In float64 they take 1 MB.
 MAX_VALUES = 2**17
@@ -124,7 +124,8 @@ def _by_length(
     if data.weights is not None:  # a few rows with large weights stand for many values
         for part in _within_memory(order[is_small[order]], lengths):
             values, weights, bounds, *_ = data.rows(part)
-            is_small[part] = has_at_most(most, values, weights, bounds)
+            with np.errstate(all="ignore"):
+                is_small[part] = sort_rows(values, weights, bounds).has_at_most(most)[:, 0]
     parts = (pipeline, order[~is_small[order]]), (small, order[is_small[order]])
     return [part for part in parts if len(part[1])]
 

@@ -14,12 +14,10 @@ from jax import lax
 
 from lcjax.distributions.compiled import compiled, is_on_host, rows_of
 from lcjax.distributions.reading import is_traced
+from lcjax.runtime.pipeline import CPU_CHUNK, SHORTENING
 from lcjax.steps.control import once_if, stacked
 
 Tree = TypeVar("Tree")
-
-# Datasets that are gathered run in chunks this many times shorter, and so waste little.
-SHORTENING = 8
 
 
 def only_where(needed: Any, step: Callable[..., Tree], state: Tree, *arguments: Any) -> Tree:
@@ -32,9 +30,14 @@ def only_where(needed: Any, step: Callable[..., Tree], state: Tree, *arguments: 
     rows, size = _true_rows(needed), needed.shape[0]
     if not len(rows):
         return state
-    short = max(size // SHORTENING, 1)
-    if len(rows) == size == 1 or (len(rows) > short and not _is_on_host(state)):
-        short = size  # an accelerator's time goes by its launches, not by the length of a chunk
+    if len(rows) == size:
+        return step(state, *arguments)
+    short = CPU_CHUNK // SHORTENING if _is_on_host(state) else size // SHORTENING
+    # An accelerator's time goes by its launches, not by the length of a chunk.
+    if len(rows) > (size - short if _is_on_host(state) else short):
+        whole, latest = step(state, *arguments), np.arange(size)
+        latest[rows] += size
+        return _gather([state, whole], latest)
     parts = [step(*_gather([(state, *arguments)], which)) for which in _in_chunks(rows, short)]
     latest = np.arange(size)
     latest[rows] = size + np.arange(len(rows))

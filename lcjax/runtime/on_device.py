@@ -1,7 +1,6 @@
 """Run a pipeline on data that the host does not see: under tracing, or on an accelerator."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from lcjax.distributions.compiled import compiled
-from lcjax.results.joining import where_by_dataset
 from lcjax.runtime.no_gradient import without_gradient
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.summarisers import Summariser
-from lcjax.steps.summary.rows import has_at_most
 
 # Datasets are padded to a power of two in length, and to this length at least.
 LEAST_LENGTH = 256
@@ -30,37 +27,20 @@ _NO_GRADIENT = (
 def run_traced(pipeline: Pipeline, tables: tuple[Any, ...], shared: tuple[Any, ...]) -> Any:
     """As part of the caller's program, which is compiled for each shape in any case."""
     tables = without_gradient(tables, _NO_GRADIENT)
-    return _by_length(pipeline, tables, lambda sized: _run_compiled(sized, shared, *tables))
+    return _run_compiled(_least(pipeline, tables), shared, *tables)
+
+
+def _least(pipeline: Pipeline, tables: tuple[Any, ...]) -> Pipeline:
+    """The least size that is sure to hold the data. Weights may make few values count as many."""
+    small, most = pipeline.small() or (pipeline, 0)
+    return small if tables[0].shape[-1] <= most and tables[1] is None else pipeline
 
 
 def run_in_few_shapes(
     pipeline: Pipeline, tables: tuple[Any, ...], shared: tuple[Any, ...], platform: str
 ) -> Any:
     """The stages see chunks of a few sizes, and the summary also a few lengths."""
-    return _by_length(pipeline, tables, lambda sized: _in_chunks(sized, tables, shared, platform))
-
-
-def _by_length(pipeline: Pipeline, tables: tuple[Any, ...], run: Callable[[Pipeline], Any]) -> Any:
-    """The values are unseen, so missing ones count too. Weights may call for either size."""
-    small, most = pipeline.small() or (None, 0)
-    if small is None or tables[0].shape[-1] > most:
-        return run(pipeline)
-    if tables[1] is None:
-        return run(small)
-    return _either(most, tables[:3], run(small), run(pipeline))
-
-
-@compiled("most")
-def _either(most: int, tables: tuple[Any, ...], small: Any, large: Any) -> Any:
-    shape = tables[0].shape[:-1]
-    rows = (table.astype(float).reshape(math.prod(shape), table.shape[-1]) for table in tables)
-    return where_by_dataset(has_at_most(most, *rows).reshape(shape), small, large)
-
-
-def _in_chunks(
-    pipeline: Pipeline, tables: tuple[Any, ...], shared: tuple[Any, ...], platform: str
-) -> Any:
-    *shape, length = tables[0].shape
+    pipeline, (*shape, length) = _least(pipeline, tables), tables[0].shape
     count, width = math.prod(shape), max(1 << (length - 1).bit_length(), LEAST_LENGTH)
     # The values that a pooled group borrows have a length of their own, and must keep it.
     can_pad = all(column.shape[-1] == length for column in tables[3:])

@@ -10,8 +10,10 @@ from lcjax.runtime.summarisers import Sized, Summariser
 CPU_CHUNK = 256
 # A chunk on an accelerator is this many times longer, to fill its cores.
 ACCELERATOR_FACTOR = 16
+# A short chunk is this many times shorter. It serves a small batch, or a few datasets of a chunk.
+SHORTENING = 4
 # One dataset at a time is quicker for a batch that would fill less than this share of a chunk.
-LONE_SHARE = 1 / 16
+LONE_SHARE = 1 / 32
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Pipeline:
         """How many datasets run at once. Each size is a compile, so there are two or three."""
         if count <= (LONE_SHARE * self.cpu_chunk if platform == "cpu" else 1):
             return 1
+        if platform == "cpu" and count <= self.cpu_chunk / 2:
+            return max(self.cpu_chunk // SHORTENING, 1)
         return self.cpu_chunk if count <= self.cpu_chunk else self.longest_chunk(platform)
 
     def run(self, summary: Any, *shared: Any) -> Any:

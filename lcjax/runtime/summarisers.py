@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self, runtime_checkable
 
-from lcjax.steps.sizes import MOST_SMALL, MOST_SMALL_AUTO, MOST_SMALL_WIDE, SMALL
+from lcjax.steps.sizes import SMALLER, size_with
 from lcjax.steps.summary import Summary, summarise
 
 Summariser = Callable[..., Any]
@@ -31,9 +31,9 @@ class InBlocks:
     atoms: bool = False
     counted: bool = False
     modes: bool = False
-    sized: bool = False  # whether datasets of few values get the small size
+    most_small: int | None = None
 
-    def __call__(self, *tables: Any) -> Summary:
+    def __call__(self, *tables: Any, most_small: Any = None) -> Summary:
         return summarise(
             *tables,
             discrete=self.discrete,
@@ -43,15 +43,14 @@ class InBlocks:
             atoms=self.atoms,
             counted=self.counted,
             modes=self.modes,
+            most_small=self.most_small if most_small is None else most_small,
         )
 
     def small(self) -> tuple[Self, int] | None:
-        if not self.sized:
+        if self.most_small is None:
             return None
-        if self.wide:
-            most = MOST_SMALL_AUTO if self.atoms else MOST_SMALL_WIDE
-            return replace(self, size=SMALL.wide_blocks), most
-        return replace(self, size=SMALL.blocks), MOST_SMALL
+        size = SMALLER[size_with(self.size)].blocks
+        return replace(self, size=size, most_small=None), self.most_small
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,7 @@ from jax import Array
 from lcjax.distributions import LogConcaveMixture, PiecewiseLinear
 from lcjax.distributions.arrays import Points
 from lcjax.steps.control import select
-from lcjax.steps.short_arrays import first_true, pick
-from lcjax.steps.summary import Blocks, Summary
+from lcjax.steps.summary import Summary
 from lcjax.steps.summary.intervals import IntervalSummary
 
 Tree = TypeVar("Tree")
@@ -48,7 +47,7 @@ def restore_order(summary: AnySummary, tree: Tree) -> Tree:
 
 
 def restore_pair(summary: AnySummary, ends: Array) -> Array:
-    """The two ends of a range. This too is its own inverse."""
+    """The two ends of a range, or more values in order. This too is its own inverse."""
     return restore_values(summary, restore_order(summary, ends))
 
 
@@ -67,29 +66,22 @@ def masses_between(summary: AnySummary, edges: Array, dist: Any) -> Array:
     return jnp.maximum(jnp.where(jnp.append(below, 1) < 0.5, rising, falling), 0)
 
 
-def restore_by_block(summary: Summary, field: Array, filler: Array | float = 0) -> Array:
-    """An entry for each block, in the order of the restored blocks. The empty ones stay last."""
-    places = first_true(summary.blocks.counts <= 0) - 1 - jnp.arange(len(field))
-    turned = jnp.where(places >= 0, pick(field, jnp.maximum(places, 0)), filler)
-    return jnp.where(summary.sign < 0, turned, field)
-
-
-def restore_blocks(summary: Summary, blocks: Blocks) -> Blocks:
-    """The summary's own blocks, or a part of them."""
-    low, high = restore_order(summary, jnp.stack([blocks.low, blocks.high]))
-    low, high, mean = (
-        restore_values(summary, restore_by_block(summary, field, blocks.low[0]))
-        for field in (low, high, blocks.mean)
-    )
-    counts, bounds = restore_by_block(summary, blocks.counts), restore_pair(summary, blocks.bounds)
-    return blocks._replace(low=low, high=high, mean=mean, counts=counts, bounds=bounds, bins=None)
-
-
 def restore_summary(summary: Summary) -> Summary:
+    """If its blocks turn, the empty ones come first."""
+    blocks, turned = summary.blocks, partial(restore_pair, summary)
+    low, high = map(turned, restore_order(summary, jnp.stack([blocks.low, blocks.high])))
+    blocks = blocks._replace(
+        low=low,
+        high=high,
+        mean=turned(blocks.mean),
+        counts=restore_order(summary, blocks.counts),
+        bounds=turned(blocks.bounds),
+        bins=None,
+    )
     return summary._replace(
-        blocks=restore_blocks(summary, summary.blocks),
+        blocks=blocks,
         loc=summary.unmirrored_loc,
-        support=restore_pair(summary, summary.support),
+        support=turned(summary.support),
         sign=jnp.ones_like(summary.sign),
         ties=None,
     )

@@ -10,14 +10,27 @@ the data. Their number is even. Empty ones come last, at the end of the last one
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from lcjax.steps.short_arrays import batch_last, first_true, pick, running_sum, shift
+from lcjax.steps.short_arrays import (
+    batch_last,
+    count_less,
+    depths,
+    first_true,
+    once,
+    pick,
+    pick_each,
+    running_min,
+    running_sum,
+    shift,
+    short_scan,
+    total,
+)
 from lcjax.steps.summary import Blocks
 
 # Merging stops with this many pieces to spare: further rounds would cost much and merge little.
@@ -40,6 +53,13 @@ class PilotPieces(NamedTuple):
     masses: Array
     tilts: Array
 
+    def mass_below(self, x: Array) -> Array:
+        low, high, masses, tilts = (
+            field[::2] for field in (self.edges, self.edges[1:], self.masses, self.tilts)
+        )
+        u = jnp.clip((x[:, None] - low) / jnp.where(high > low, high - low, 1), 0, 1)
+        return jax.vmap(total)(masses * u * (1 + tilts * (u - 1)))
+
 
 def pairs_to_keep(blocks: Blocks) -> Array:
     """How many pairs stay split. Some n^(1/5) pieces balance bias against variance."""
@@ -52,24 +72,26 @@ def most_pieces(pairs_kept: int) -> int:
 
 def learn_pieces(blocks: Blocks, keep: Array, most_kept: int) -> PilotPieces:
     """Each round leaves the `keep` worst pairs split. `most_kept` is a static bound on `keep`."""
-    # A round halves the number of pieces in excess of twice the pairs kept.
-    rounds = math.ceil(math.log2(len(blocks.counts) / SPARE_PIECES))
-
-    index = jnp.arange(len(blocks.counts), dtype=jnp.int32)
+    index, own = np.arange(len(blocks.counts), dtype=np.int32), len(blocks.counts)
+    own = own if blocks.is_small is None else blocks.size.blocks
     n_used = first_true(blocks.counts <= 0)
 
     # A round works on a list of the pieces' first blocks, padded with the number of blocks in use.
-    def merge(_: int, starts: Array) -> Array:
-        complete = starts[1::2] < n_used
-        errors = jnp.where(complete, line_errors(blocks, starts[::2]), -1)
-        worst, pairs = lax.top_k(errors, most_kept)
-        pairs = jnp.where((jnp.arange(most_kept) < keep) & (worst >= 0), pairs, -1)
-        stays = (index % 2 == 0) | (index // 2 == pairs[:, None]).any(axis=0)
-        places = jnp.where(stays, running_sum(stays).astype(jnp.int32) - 1, len(index))
-        return jnp.full_like(starts, n_used).at[places].set(starts, mode="drop")
+    def merge(turn: Array, starts: Array) -> Array:
+        errors = jnp.where(starts[1::2] < n_used, line_errors(blocks, starts[::2]), -1)
+        worst, pairs = lax.top_k(errors.astype(jnp.float32), most_kept)  # XLA would sort float64
+        # A round halves the number of pieces in excess of twice the pairs kept.
+        is_needed = SPARE_PIECES << turn < own
+        pairs = jnp.where((np.arange(most_kept) < keep) & (worst >= 0), pairs, len(index))[:, None]
+        # A pair that stays split has its second piece at its own number, plus those up to it.
+        places = pairs + (pairs >= pairs.T).sum(axis=1, keepdims=True, dtype=jnp.int32)
+        shifts = (2 * (places <= index) - (places == index)).sum(axis=0, dtype=jnp.int32)
+        sources = jnp.where(is_needed, 2 * index - shifts, index)
+        return jnp.where(sources < len(index), pick(starts, sources), n_used)
 
+    rounds = math.ceil(math.log2(len(index) / SPARE_PIECES))
     starts = lax.fori_loop(0, rounds, merge, jnp.minimum(index, n_used))
-    return _pieces(blocks, starts[: most_pieces(most_kept)])
+    return _pieces(blocks, starts[: most_pieces(most_kept)], n_used)
 
 
 def line_errors(blocks: Blocks, starts: Array) -> Array:
@@ -78,13 +100,10 @@ def line_errors(blocks: Blocks, starts: Array) -> Array:
     That is the largest total discrepancy in count over two disjoint intervals: over all places, the
     range of the cumulative discrepancy before that place plus its range after it.
     """
-    runs = _runs(blocks, starts)
-    is_first = jnp.zeros_like(blocks.counts).at[starts].set(1, mode="drop")
-    run = running_sum(is_first).astype(jnp.int32) - 1
-    counts = running_sum(blocks.counts)
-    fields = runs.low, runs.high, runs.counts, runs.tilt, pick(counts - blocks.counts, starts)
-    low, high, count, tilt, before_run = (pick(field, run) for field in fields)
-    so_far = counts - before_run
+    runs, index = _runs(blocks, starts), np.arange(len(blocks.counts), dtype=np.int32)
+    run = count_less(starts, index, or_equal=True) - 1
+    low, high, count, tilt, before = pick_each((*runs[:3], once(runs.tilt), runs.before), run)
+    so_far = running_sum(blocks.counts) - before
 
     def discrepancy(x: Array, count_below: Array) -> Array:
         u = (x - low) / (high - low)
@@ -92,54 +111,30 @@ def line_errors(blocks: Blocks, starts: Array) -> Array:
         return jnp.where((high > low) & (blocks.counts > 0), gap, 0)
 
     # The discrepancy is measured at the edges of the blocks. It is 0 at both ends of a run.
-    at_low, at_high = (
-        discrepancy(blocks.low, so_far - blocks.counts),
-        discrepancy(blocks.high, so_far),
-    )
-    totals = _two_ranges(at_low, at_high, is_first, shift(is_first, -1))
-    return jax.ops.segment_max(totals, run, len(starts), indices_are_sorted=True)
+    at_low = discrepancy(blocks.low, so_far - blocks.counts)
+    at_high = discrepancy(blocks.high, so_far)
+    totals = _two_ranges(at_low, at_high, (run == shift(run + 1, 1) - 1).astype(at_low.dtype))
+    return pick(totals, jnp.maximum(jnp.append(starts[1:], len(index)) - 1, 0))
 
 
 @batch_last
-def _two_ranges(at_low: Array, at_high: Array, is_first: Array, is_last: Array) -> Array:
-    """Split each block's run at the block's low edge, and at its high edge. Of the two, the greater
-    sum of the discrepancy's range before the split and its range after it.
+def _two_ranges(at_low: Array, at_high: Array, goes_on: Array) -> Array:
+    """For each block, the A_2 distance of its run so far, from the discrepancy g at the edges.
+
+    `first` is the range of g so far. A second interval may start at any place, and end at any later
+    one, so `rising` is the greatest `first` - g so far, and `falling` the greatest `first` + g.
     """
 
-    def cross(extremes: tuple, block: tuple) -> tuple[tuple, tuple]:
-        """The highest and the deepest point of the run so far, at a block's near and far edges."""
-        near, far, restarts = block
-        highest, deepest = (extreme * (1 - restarts) for extreme in extremes)
-        highest, deepest = jnp.maximum(highest, near), jnp.minimum(deepest, near)
-        return (highest, deepest), (jnp.maximum(highest, far), jnp.minimum(deepest, far))
+    def step(state: tuple[Array, ...], block: tuple[Array, ...]) -> tuple[tuple, Array]:
+        highest, deepest, rising, falling, best = (field * block[2] for field in state)
+        for g in block[:2]:
+            highest, deepest = jnp.maximum(highest, g), jnp.minimum(deepest, g)
+            first = highest - deepest
+            rising, falling = jnp.maximum(rising, first - g), jnp.maximum(falling, first + g)
+            best = jnp.maximum(best, jnp.maximum(rising + g, falling - g))
+        return (highest, deepest, rising, falling, best), best
 
-    def by_loop(reverse: bool, blocks: tuple) -> tuple:
-        # The loop only carries the extremes; the rest is quicker for all blocks at once.
-        def step(extremes: tuple, block: tuple) -> tuple[tuple, tuple]:
-            return cross(extremes, block)[1], extremes
-
-        return cross(lax.scan(step, (0 * at_low[0],) * 2, blocks, reverse=reverse)[1], blocks)
-
-    def by_associative_scan(reverse: bool, blocks: tuple) -> tuple:
-        def joined(first: tuple, second: tuple) -> tuple:
-            highest, deepest = (extreme * (1 - second[2]) for extreme in first[:2])
-            restarts = jnp.maximum(first[2], second[2])
-            return jnp.maximum(highest, second[0]), jnp.minimum(deepest, second[1]), restarts
-
-        own = *cross((0, 0), blocks)[1], blocks[2]
-        through = lax.associative_scan(joined, own, reverse=reverse)[:2]
-        return cross(tuple(shift(x, -1 if reverse else 1) for x in through), blocks)
-
-    def ranges(blocks: tuple, reverse: bool) -> list[Array]:
-        cpu, default = (partial(form, reverse) for form in (by_loop, by_associative_scan))
-        extremes = lax.platform_dependent(blocks, cpu=cpu, default=default)
-        return [highest - deepest for highest, deepest in extremes]
-
-    before, after = (
-        ranges((at_low, at_high, is_first), False),
-        ranges((at_high, at_low, is_last), True),
-    )
-    return jnp.maximum(before[0] + after[1], before[1] + after[0])
+    return short_scan(step, (jnp.zeros_like(at_low[0]),) * 5, (at_low, at_high, goes_on))[1]
 
 
 class _Runs(NamedTuple):
@@ -149,6 +144,7 @@ class _Runs(NamedTuple):
     high: Array
     counts: Array
     moment: Array  # the sum of count * (x - low)
+    before: Array  # the count before the run
 
     @property
     def tilt(self) -> Array:
@@ -158,33 +154,26 @@ class _Runs(NamedTuple):
 
 
 def _runs(blocks: Blocks, starts: Array) -> _Runs:
-    size, terms = len(blocks.counts), blocks.counts * blocks.mean
-    last = jnp.append(starts[1:], size) - 1
-    # Running sums, up to a constant. They are added outwards from 0, so that a huge term costs no
-    # precision in the sums nearer in.
-    sums = running_sum(jnp.maximum(terms, 0))
-    sums -= running_sum(shift(jnp.minimum(terms, 0), -1), reverse=True)
-    counts = running_sum(blocks.counts)
-
-    def total(so_far: Array, each: Array) -> Array:
-        return pick(so_far, last) - pick(so_far, starts) + pick(each, starts)
-
-    low, count = pick(blocks.low, starts), total(counts, blocks.counts)
-    return _Runs(low, pick(blocks.high, last), count, total(sums, terms) - count * low)
+    # Sums before each block and after the last, up to a constant. They are added outwards from 0,
+    # so that a huge term costs no precision in the sums nearer in.
+    sums = depths(-blocks.counts * blocks.mean)
+    counts = jnp.append(0, running_sum(blocks.counts))
+    edges = jnp.append(blocks.low, blocks.high[-1]), jnp.append(blocks.low[0], blocks.high)
+    cuts = jnp.append(starts, len(blocks.counts))
+    low, high, counts, sums = pick_each((*edges, counts, sums), cuts)
+    low, count = low[:-1], jnp.diff(counts)
+    return _Runs(low, high[1:], count, jnp.diff(sums) - count * low, counts[:-1])
 
 
-def _pieces(blocks: Blocks, starts: Array) -> PilotPieces:
+def _pieces(blocks: Blocks, starts: Array, n_used: Array) -> PilotPieces:
     """A line for each run. A sample's extremes lie inside the true interval, so each is widened
     into the gaps beside it; at the two outer ends by half as much.
     """
-    runs = _runs(blocks, starts)
-    used = starts < first_true(blocks.counts <= 0)
+    runs, used = _runs(blocks, starts), starts < n_used
     low, high = jnp.where(used, runs.low, runs.high), runs.high
-    total = blocks.counts.sum()
+    n = runs.before[-1] + runs.counts[-1]
 
-    reach = jnp.maximum(
-        REACH_SPACINGS * (high - low) / jnp.maximum(runs.counts, 1), LONE_REACH / total
-    )
+    reach = jnp.maximum(REACH_SPACINGS * (high - low) / jnp.maximum(runs.counts, 1), LONE_REACH / n)
     reach = jnp.maximum(reach, LEAST_RELATIVE_WIDTH * jnp.abs(high))
     half_gaps = (low[1:] - high[:-1]) / 2
     left = jnp.append(reach[0] / 2, jnp.minimum(reach[1:], half_gaps))
@@ -195,16 +184,17 @@ def _pieces(blocks: Blocks, starts: Array) -> PilotPieces:
         for x in (left, right)
     )
     wide_high = high + right
-    # PilotPieces that meet share their edge exactly, or rounding would leave a sliver between them.
+    # Pieces that meet share their edge exactly, or rounding would leave a sliver between them.
     meets = jnp.append(False, left[1:] + right[:-1] >= (2 - 1e-3) * half_gaps - 1e-3 * blocks.step)
     wide_low = jnp.where(used, jnp.where(meets, jnp.roll(wide_high, 1), low - left), wide_high)
     wide_low, wide_high = jnp.clip(jnp.stack([wide_low, wide_high]), *blocks.bounds)
-    tilts = _Runs(
-        wide_low, wide_high, runs.counts, runs.moment + runs.counts * (low - wide_low)
-    ).tilt
+    moment = runs.moment + runs.counts * (low - wide_low)
+    tilts = runs._replace(low=wide_low, high=wide_high, moment=moment).tilt
 
     def with_gaps(field: Array) -> Array:
         return jnp.stack([jnp.where(used, field, 0), jnp.zeros_like(field)], axis=1).ravel()[:-1]
 
-    edges = lax.cummax(jnp.stack([wide_low, wide_high], axis=1).ravel())  # despite rounding
-    return PilotPieces(edges, with_gaps(runs.counts / total), with_gaps(tilts))
+    edges = -running_min(
+        once(-jnp.stack([wide_low, wide_high], axis=1).ravel())
+    )  # despite rounding
+    return PilotPieces(edges, with_gaps(runs.counts / n), with_gaps(tilts))

@@ -5,21 +5,26 @@ copies make XLA recompute whole chains of them. A product with a constant matrix
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lcjax.distributions.arrays import running_sum
 from lcjax.distributions.compiled import own_rules
+
+Tree = TypeVar("Tree")
 
 # Turns of a short loop that an accelerator gets as one. It then fuses their kernels, whereas a turn
 # costs it a launch for each. More would only lengthen the compile.
 UNROLL = 8
-# Past this length, a product with a matrix costs more to run than a scan costs to compile.
-LONGEST_PRODUCT = 256
+# XLA fuses a sum of up to this many terms into one quick kernel.
+LONGEST_FUSED = 32
+# A search compares a value with this many entries at once: one vector of a CPU.
+SEARCH_ROW = 16
 
 
 def batch_last(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -96,15 +101,71 @@ def window_sums(x: Array, before: int, after: int) -> Array:
     return x @ window
 
 
-def running_sum(x: Array, reverse: bool = False) -> Array:
-    if len(x) > LONGEST_PRODUCT:
-        return lax.cumsum(x.astype(float) if x.dtype == bool else x, reverse=reverse)
-    return window_sums(x, 0, len(x)) if reverse else window_sums(x, len(x), 0)
+def depths(rises: Array) -> Array:
+    """How far below its mode each node of a concave path lies. Summing outwards loses no digits."""
+    before = running_sum(jnp.maximum(rises, 0), reverse=True)
+    return jnp.pad(before, (0, 1)) + jnp.pad(running_sum(jnp.maximum(-rises, 0)), (1, 0))
+
+
+def running_min(x: Array) -> Array:
+    if len(x) > 2 * LONGEST_FUSED:
+        return lax.cummin(x)
+    return jnp.where(np.tri(len(x), dtype=bool).T, x[:, None], jnp.inf).min(axis=0)
+
+
+def once(tree: Tree) -> Tree:
+    """The same floats, computed in one place.
+
+    XLA copies a chain of cheap operations into each kernel that reads its result, and compiles
+    every copy. It does not copy a division, and cannot see that this one is by 1.
+    """
+
+    def divided(x: Array) -> Array:
+        is_float = jnp.issubdtype(x.dtype, jnp.floating)
+        return x / lax.select(x == x, jnp.ones_like(x), lax.stop_gradient(x)) if is_float else x
+
+    return jax.tree.map(divided, tree)
 
 
 def total(x: Array) -> Array:
     """`x.sum()`. A plain sum drags the arithmetic before it into a slower library routine."""
-    return (x @ jnp.ones((len(x), 1), x.dtype))[0]
+    return (
+        jnp.tensordot(np.ones((1, len(x)), x.dtype), x, 1)[0]
+        if x.ndim > 1
+        else (x @ np.ones((len(x), 1), x.dtype))[0]
+    )
+
+
+@jax.custom_jvp
+def sums(*terms: Array) -> tuple[Array, ...]:
+    """The sum of each along its first axis, all in one kernel."""
+    return _reduced(lax.add, 0, terms)
+
+
+@sums.defjvp
+def _(terms: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[tuple[Array, ...], ...]:
+    return sums(*terms), tuple(change.sum(axis=0) for change in changes)
+
+
+def minima(*terms: Array) -> tuple[Array, ...]:
+    """The same for the least of each."""
+    return _reduced(lax.min, np.inf, terms)
+
+
+def extent(low: Array, high: Array, among: Array | bool) -> tuple[Array, Array]:
+    """The least `low` and the greatest `high` `among` some entries; inf and -inf for none."""
+    least, most = minima(jnp.where(among, low, jnp.inf), jnp.where(among, -high, jnp.inf))
+    return least, -most
+
+
+def _reduced(combine: Any, neutral: float, terms: tuple[Array, ...]) -> tuple[Array, ...]:
+    dtype = jnp.result_type(*terms)
+    return lax.reduce(
+        tuple(term.astype(dtype) for term in jnp.broadcast_arrays(*terms)),
+        (np.array(neutral, dtype),) * len(terms),
+        lambda these, those: tuple(map(combine, these, those)),
+        (0,),
+    )
 
 
 def shift(x: Array, by: int) -> Array:
@@ -115,6 +176,10 @@ def shift(x: Array, by: int) -> Array:
 def pick(table: Array, places: Array) -> Array:
     """`table[places]`, for places from 0 on; those past the end give the last entry."""
     return table.at[places].get(mode="clip", wrap_negative_indices=False)
+
+
+def pick_each(tables: Sequence[Array], places: Array) -> tuple[Array, ...]:
+    return tuple(pick(table, places) for table in tables)
 
 
 def first_true(mask: Array) -> Array:
@@ -142,17 +207,19 @@ def order_key(values: Array) -> Array:
     return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
 
 
-def count_less(table: Array, x: Array) -> Array:
-    """How many entries of the sorted `table` are less than each `x`."""
-    if len(table) <= 32:  # XLA fuses a sum of up to 32 terms into one quick kernel
-        return (table[:, None] < x).sum(axis=0, dtype=jnp.int32)
+def count_less(table: Array, x: Array, or_equal: bool = False) -> Array:
+    """How many entries of the sorted `table` are less than each `x`. A NaN is less than none.
 
-    def halve(count: Array, stride: Array) -> tuple[Array, None]:
-        passed = (count + stride <= len(table)) & (pick(table, count + stride - 1) < x)
-        return count + stride * passed, None
-
-    strides = 2 ** np.arange(len(table).bit_length(), dtype=np.int32)[::-1]
-    return short_scan(halve, jnp.zeros_like(x + table[0], jnp.int32), jnp.asarray(strides))[0]
+    A long table is cut into rows, and the search finds the row first. That needs no loop.
+    """
+    less = jnp.less_equal if or_equal else jnp.less
+    if len(table) <= LONGEST_FUSED:
+        return less(table[:, None], x).sum(axis=0, dtype=jnp.int32)
+    filler = np.nan if jnp.issubdtype(table.dtype, jnp.floating) else np.iinfo(table.dtype).max
+    rows = jnp.pad(table, (0, -len(table) % SEARCH_ROW), constant_values=filler)
+    rows = rows.reshape(-1, SEARCH_ROW)
+    row = count_less(rows[:-1, -1], x, or_equal)
+    return SEARCH_ROW * row + less(pick(rows, row), x[:, None]).sum(axis=1, dtype=jnp.int32)
 
 
 @batch_last

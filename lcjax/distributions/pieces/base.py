@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lcjax.distributions.arrays import clamp, count_leading, join, take
+from lcjax.distributions.arrays import clamp, count_leading, join, running_sum, take
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,9 +106,9 @@ class Pieces(abc.ABC):
 
     def _outer_masses(self) -> tuple[Array, Array]:
         """The mass before each piece and the mass after it."""
-        zero, axis = jnp.zeros_like(self.masses[..., :1]), self.masses.ndim - 1
-        before = jax.lax.cumsum(join(zero, self.masses[..., :-1]), axis)
-        return before, jax.lax.cumsum(join(self.masses[..., 1:], zero), axis, reverse=True)
+        zero = jnp.zeros_like(self.masses[..., :1])
+        before = running_sum(join(zero, self.masses[..., :-1]))
+        return before, running_sum(join(self.masses[..., 1:], zero), reverse=True)
 
     def _occupied(self) -> tuple[Array, Array]:
         """The ends of the support, without outer pieces that hold nothing."""

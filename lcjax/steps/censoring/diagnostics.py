@@ -56,14 +56,14 @@ def with_diagnostics(
         pilot = select(table.has_window_ends, _from_fit(rows, pilot, table, result.dist), pilot)
         summary = shown_summary(rows, pilot).summary
     pieces = _with_hidden_ends(assembly.wide_pilot(summary.blocks), pilot)
-    masses = masses_between(rows, pieces.edges[1:-1], result.dist)
+    outline = restore(rows, assembly.to_pilot(summary, pieces, False))
     span = jnp.where(_hides(rows, pilot), rows.loc + rows.scale * pilot.span, OUTWARDS * jnp.inf)
     if (distance := result.departure) is None:
         distance = departure(rows, pilot, table, result.dist)
     result = dataclasses.replace(
         result,
-        pilot=restore(rows, assembly.to_pilot(summary, pieces, False)),
-        misfit=jnp.abs(masses - pieces.masses).sum() / 2,
+        pilot=outline,
+        misfit=assembly.misfit_of(outline, result.dist),
         shown_range=restore_pair(rows, span),
     )
     result = assembly.settled(result)

@@ -18,8 +18,9 @@ from lcjax.steps.censoring.life_table import LifeTable
 from lcjax.steps.censoring.pilot import Pilot, Shown
 from lcjax.steps.censoring.rounds import Kept
 from lcjax.steps.choice.frames import identity
+from lcjax.steps.finish import Learned, power_of_two
 from lcjax.steps.mirroring import restore_order, restore_values
-from lcjax.steps.summary import Blocks, Summary
+from lcjax.steps.summary import Summary
 from lcjax.steps.summary.intervals import IntervalSummary
 
 
@@ -39,9 +40,7 @@ def centred(summary: Summary) -> Summary:
     return summary._replace(loc=0 * summary.loc, support=summary.blocks.bounds * summary.scale)
 
 
-def in_data_units(
-    rows: IntervalSummary, summary: Summary, base: assembly.Single, kept: Blocks
-) -> FitResult:
+def in_data_units(rows: IntervalSummary, summary: Summary, fit: Learned) -> FitResult:
     """The result from a fit to the `centred` summary, which may be of logarithms."""
     is_log, one = rows.is_log, jnp.ones_like(rows.loc)
     turned = partial(restore_values, summary)
@@ -62,8 +61,8 @@ def in_data_units(
     blocks = summary.blocks._replace(low=low, high=high, mean=mean, bounds=bounds)
     support = jnp.where(is_log, turned(jnp.maximum(turned(rows.support), 0)), rows.support)
     summary = summary._replace(blocks=blocks, loc=turned(centre), scale=scale, support=support)
-    dist = assembly.to_transformed(summary, base, transform)
-    return assembly.to_wide_result(summary, dist, kept.counts, None)
+    fit = fit._replace(dist=assembly.to_transformed(summary, fit.dist, transform))
+    return assembly.to_result(summary, fit, None)
 
 
 def as_mixture(result: FitResult) -> FitResult:
@@ -80,11 +79,11 @@ def with_hidden_ends(
     rows: IntervalSummary,
     pilot: Pilot,
     shown: Shown,
-    dist: WithAtoms,
-    held: Array,
+    fit: Learned,
     atoms: Array,
 ) -> FitResult:
-    """From a fit to the `shown` part, whose curves have `held` these counts beside the `atoms`."""
+    """From a `fit` to the `shown` part, whose `atoms` hold these counts."""
+    dist, held, converged = fit
     (summary, packing, _), table = shown, LifeTable.of(rows, pilot.is_junk)
     blocks, masses = summary.blocks, pilot.exact + pilot.spread
     held, atoms = (packing.by_tile(safe_divide(part, blocks.counts)) for part in (held, atoms))
@@ -110,9 +109,8 @@ def with_hidden_ends(
     )
     blocks = whole.blocks(low, high, (low + high) / 2, inner + outer + junk, rows.bounds)
     held, atoms = whole.pack(inner * held + outer, 0), whole.pack(inner * atoms, 0)
-    result = assembly.to_wide_result(
-        rows.to_summary(blocks._replace(step=rows.step)), dist, held, None, atoms
-    )
+    summary = rows.to_summary(blocks._replace(step=rows.step))
+    result = assembly.to_result(summary, Learned(dist, held, converged), None, atoms)
 
     count = table.n - jnp.where(inner > 0, pilot.events * (1 - clean), 0).sum()
     lost_events = rows.clusters.counts.sum() - count - (rows.limits.counts * pilot.is_junk).sum()
@@ -125,7 +123,7 @@ def _joined(
     """The hidden ends become the last two components. All else has the mass `shown`."""
     parts = dist.body.components
     assert isinstance(parts, Transformed)
-    unit, size = assembly.power_of_two(rows.scale), parts.base.offsets.shape[-1]
+    unit, size = power_of_two(rows.scale), parts.base.offsets.shape[-1]
     start, rate = hidden.start * rows.scale / unit, hidden.fall / hidden.length * unit / rows.scale
     bounds = (rows.support - rows.loc) / unit
     stop = jnp.where(jnp.isinf(bounds), start + OUTWARDS * LONGEST_FALL / rate, bounds)

@@ -33,7 +33,7 @@ class Round(NamedTuple):
 # Data completed under a poor model has false shelves, so the first two rounds seek no noise.
 ROUNDS = [
     Round(np.bool_(screens), np.int32(steps))
-    for screens, steps in [(False, 10), (False, 5), (True, 5), (True, 0)]
+    for screens, steps in [(False, 9), (False, 4), (True, 4), (True, 0)]
 ]
 # Those two leave out what lies more than this many scales from the centre.
 FENCE = 6.0
@@ -107,26 +107,26 @@ def completed(rows: IntervalSummary, state: State, round_: Round) -> tuple[Summa
 def unscreened(summary: Summary) -> Screened:
     """A rough curve through all the data. Only the last round's dispersion is used."""
     blocks = summary.blocks
-    return refit(blocks, Refit.blank(blocks), jnp.array(True), False), jnp.ones_like(summary.scale)
+    return refit(blocks, Refit.blank(blocks), True, False), jnp.ones_like(summary.scale)
 
 
 def next_working_model(
     rows: IntervalSummary, summary: Summary, done: Completed, fit: Refit, round_: Round
 ) -> tuple[State, Summary, Kept]:
     """From the rows whose completed data the `fit` kept. The summary gets its status."""
-    (completion, rescaling), (kept, data, rough), clusters = done, fit, rows.clusters
-    tiles = completion.packing.by_tile(safe_divide(kept.counts, summary.blocks.counts))
+    (completion, rescaling), clusters = done, rows.clusters
+    tiles = completion.packing.by_tile(safe_divide(fit.counts, summary.blocks.counts))
     in_use = completion.packing.by_tile(jnp.ones_like(tiles))
     shares = safe_divide(completion.spread @ tiles, completion.spread @ in_use)
     shares = jnp.where(round_.screens, shares, _within_fence(rows)[0])
 
     spans = jax.tree.map(rescaling.into, (clusters.interval, clusters.window))
     ends = rescaling.into(_domain(rows, shares > 0.5, tiles > 0.5))
-    prior = smooth_prior(data, ROUGHNESS, rough.curve)
+    prior = smooth_prior(fit.data, ROUGHNESS, fit.curve)
     clean = Clusters(clusters.counts * shares, *spans)
-    working = rescaling.back(fit_working_model(clean, data, prior, rough, ends, round_.steps))
+    working = rescaling.back(fit_working_model(clean, fit, prior, ends, round_.steps))
 
-    noise = completion.packing.by_tile(summary.blocks.counts - kept.counts)
+    noise = completion.packing.by_tile(summary.blocks.counts - fit.counts)
     lost_events = (clusters.counts * (1 - shares)) @ is_event(rows)
     # A row beyond all reach is in no tile.
     lost = jnp.maximum(jnp.clip(noise, 0, completion.seen).sum(), lost_events)

@@ -1,7 +1,7 @@
 """The working model: the concave curve that maximises the rows' penalised likelihood.
 
 A row earns log(mass of its interval / mass of its window); an exact one has a density above the
-line. The curve and its prior are those of `polish.newton`. But an interval ties distant knots
+line. The curve and its prior are those of `polish.solver`. But an interval ties distant knots
 together, so no sweep solves a step. This is Fisher scoring, with the scatter of the rows' scores
 for the information (Berndt, Hall, Hall and Hausman). Unlike EM, it does not slow down when most of
 the data is hidden.
@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from lcjax.steps.censoring.masses import LEAST_MASS, MIDDLE, Beyond, Masses, Place
-from lcjax.steps.control import select
 from lcjax.steps.curve import Curve
+from lcjax.steps.newton import minimise
 from lcjax.steps.polish.knots import Segments
-from lcjax.steps.polish.newton import MAX_BEND_STEP, SLACK_ULPS, Prior, Solution
+from lcjax.steps.polish.refit import Refit
+from lcjax.steps.polish.solver import MAX_BEND_STEP, Prior
 from lcjax.steps.short_arrays import solve_positive
 from lcjax.steps.sizes import LARGE
 from lcjax.steps.summary.clusters import Clusters, Span
@@ -33,25 +34,26 @@ _IS_SLOPE = np.arange(LARGE.knots - 1) == 0
 Ends = tuple[Place, Place]
 
 
-class _State(NamedTuple):
+class _Point(NamedTuple):
     parameters: Array
-    loss: Array
     step: Array
+    gain: Array  # that the step promises
 
 
 def fit_working_model(
-    rows: Clusters, data: Segments, prior: Prior, near: Solution, ends: Array, steps: Array
+    rows: Clusters, near: Refit, prior: Prior, ends: Array, steps: Array
 ) -> Curve:
-    """Start from `near`, a fit to the completed `data`. The outer knots move to the `ends`."""
+    """Start from `near`, a fit to the completed data. The outer knots move to the `ends`."""
+    data = near.data
     knots = jnp.clip(data.knots, *ends).at[0].set(ends[0]).at[-1].set(ends[1])
     interval, window = _placed(knots, rows)
     exact, counts, roots = rows.interval.low == rows.interval.high, rows.counts, rows.counts**0.5
     prior = _without_first(prior)
     walk = jnp.eye(LARGE.knots - 1) - prior.carry[:, None] * jnp.eye(LARGE.knots - 1, k=-1)
     stiffness = (walk.T * prior.precision) @ walk
-    slack = SLACK_ULPS * jnp.finfo(knots.dtype).eps * counts.sum()
 
-    def evaluate(parameters: Array) -> _State:
+    def evaluate(point: _Point) -> tuple[_Point, Array]:
+        parameters = point.parameters
         kinks = _kinks(data, parameters)
         masses = Masses.of(_curve(knots, parameters[0], kinks))
         likelihoods, scores = _likelihoods_and_scores(masses, interval, window, exact)
@@ -63,20 +65,17 @@ def fit_working_model(
         information += jnp.diag(diagonal) + stiffness - jnp.outer(pull, pull) / counts.sum()
         pull -= (prior.precision * prior.surprise(parameters)) @ walk
         step = solve_positive(information, pull)
+        gain = step @ pull / 2
         step /= jnp.maximum(jnp.abs(step[1:]).max() / MAX_BEND_STEP, 1)
         loss = prior.penalty(parameters).sum() - (counts * likelihoods).sum()
-        return _State(parameters, jnp.where(jnp.isfinite(loss + step.sum()), loss, jnp.inf), step)
+        return _Point(parameters, step, gain), jnp.where(jnp.isfinite(gain), loss, jnp.inf)
 
-    def iterate(_: int, carry: tuple[_State, Array]) -> tuple[_State, Array]:
-        best, length = carry
-        trial = evaluate(best.parameters + length * best.step)
-        better = (trial.loss <= best.loss + slack) & (trial.loss < jnp.inf)
-        best = select(better, trial, best)
-        return best, jnp.where(better, jnp.minimum(2 * length, 1), length / 3)
+    def step_from(point: _Point, length: Array) -> tuple[_Point, Array]:
+        return point._replace(parameters=point.parameters + length * point.step), point.gain
 
     start = _start(data, knots, near.bends, near.curve)
-    first = _State(start, slack + jnp.inf, 0 * start), jnp.ones_like(slack)
-    best = lax.fori_loop(0, steps, iterate, first)[0].parameters
+    first = _Point(start, start, start[0])
+    best = minimise(evaluate, step_from, first, counts.sum(), steps).point.parameters
     return _curve(knots, best[0], _kinks(data, best))
 
 
@@ -95,11 +94,11 @@ def _start(data: Segments, knots: Array, bends: Array, near: Curve) -> Array:
     kinks = data.spans * jnp.exp(bends)
     bent = _curve(knots, jnp.zeros_like(bends[0]), kinks).slopes
     # The slope that leaves the tilt of `near` unchanged, where the data is.
-    slopes = near.slope_at((data.knots[1:] + data.knots[:-1]) / 2)
+    slopes = near.slopes
     slope = (data.counts * (slopes - bent)).sum() / data.counts.sum()
     # A segment that was stretched must fall fast enough to hold no more than it did.
     outer, inner, outwards = np.array([0, -1]), np.array([1, -1]), np.array([-1, 1])
-    density = jnp.exp(near.along(knots[np.array([1, -2])]))
+    density = jnp.exp(near.along(knots[np.array([1, -2])])[0])
     lacking = outwards * (slope + bent[outer]) + density / jnp.maximum(data.counts[outer], 0.5)
     stretched = outwards * (knots - data.knots)[outer] > data.widths[outer]
     raised = jnp.log((kinks[inner] + lacking) / data.spans[inner])

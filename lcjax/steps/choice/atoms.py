@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from lcjax.steps.choice.likelihood import MOST_ATOMS
 from lcjax.steps.choice.penalties import ATOM_PENALTY, in_nats
-from lcjax.steps.mirroring import restore_by_block, restore_values
+from lcjax.steps.mirroring import restore_order, restore_values
 from lcjax.steps.short_arrays import running_sum, shift
 from lcjax.steps.summary import Blocks, Summary
 from lcjax.steps.summary.ties import Ties
@@ -75,7 +75,7 @@ def in_slots(summary: Summary, counts: Array, kept: Array) -> tuple[Array, Array
     assert summary.ties is not None
     values = restore_values(summary, summary.ties.values)
     filler = values[jnp.argmax(kept)]
-    values, counts = (restore_by_block(summary, field) for field in (values, counts))
+    values, counts = restore_order(summary, (values, counts))
     slot = jnp.where(counts > 0, running_sum(counts > 0) - 1, -1)
     holds = slot == jnp.arange(MOST_ATOMS)[:, None]
     values, totals = (jnp.where(holds, field, 0).sum(axis=1) for field in (values, counts))

@@ -19,6 +19,7 @@ from lcjax.steps.choice.laplace import block_values, laplace_law, laplace_scales
 from lcjax.steps.choice.likelihood import Binned
 from lcjax.steps.choice.search import Candidate
 from lcjax.steps.control import select
+from lcjax.steps.finish import Learned, finished
 from lcjax.steps.mirroring import restore_values
 from lcjax.steps.mixture.components import Curves, in_order
 from lcjax.steps.pilot import PilotPieces
@@ -31,11 +32,14 @@ UNSEEN_COUNT = 0.5
 
 def finish(
     curve: Curves, frames: Frame, is_transformed: Array, dispersion: Array, discrete: bool
-) -> Transformed:
-    """A rough curve, smoothed and in the data's units. `explore` gives the `frames`."""
+) -> tuple[Transformed, Array]:
+    """A rough curve, smoothed and in the data's units; and whether it converged.
+
+    `explore` gives the `frames`.
+    """
     transform, summary = select(is_transformed, rows_of(frames, 1, 1), rows_of(frames, 0, 1))
-    base = assembly.finished(summary, curve.unpack(summary.blocks), dispersion, discrete)
-    return assembly.to_transformed(summary, base, transform)
+    base, _, converged = finished(summary, curve.fit, dispersion, discrete)
+    return assembly.to_transformed(summary, base, transform), converged
 
 
 class Choice(NamedTuple):
@@ -43,13 +47,13 @@ class Choice(NamedTuple):
 
     model: Candidate
     parts: Transformed  # its curves, once finished
+    converged: Array  # for each of them
     binned: Binned
 
 
 class Mixture(NamedTuple):
-    dist: WithAtoms
-    held: Array  # what its body holds of each block
-    atoms: Array  # and what its atoms do
+    fit: Learned  # a `WithAtoms`, and what its body holds of each block
+    atoms: Array  # what its atoms hold
     spread: Array  # (2,): where atoms stand alone, the middle of the law beside them
 
 
@@ -60,7 +64,7 @@ def to_mixture(summary: Summary, choice: Choice) -> Mixture:
     it still says how far off a fresh value may lie. Beside curves, each tail may get one.
     """
     assert summary.ties is not None
-    (model, parts, binned), values = choice, block_values(summary)
+    (model, parts, converged, binned), values = choice, block_values(summary)
     used, atoms, is_bare = model.used, model.atoms, ~model.used.any()
     expected, held = model.curves.total(used)
     excess, regained = excess_values(binned, expected, held, atoms)
@@ -96,12 +100,13 @@ def to_mixture(summary: Summary, choice: Choice) -> Mixture:
     body = jnp.where(held.sum() > 0, held.sum(), UNSEEN_COUNT * parts.discrete)
     n = chances.sum() + body
     dist = WithAtoms(points, chances / n, body / n, LogConcaveMixture(weights, parts))
-    return Mixture(dist, held, atoms, modes[0] + OUTWARDS * scales[0])
+    fit = Learned(dist, held, (converged | ~used).all())
+    return Mixture(fit, atoms, modes[0] + OUTWARDS * scales[0])
 
 
 def to_result(summary: Summary, pieces: PilotPieces | None, choice: Choice) -> FitResult:
-    dist, held, atoms, spread = to_mixture(summary, choice)
-    result = assembly.to_wide_result(summary, dist, held, pieces, atoms)
+    fit, atoms, spread = to_mixture(summary, choice)
+    result = assembly.to_result(summary, fit, pieces, atoms)
     assert result.screening is not None
     # With no curve, the tails start from all that was kept, and not from a few values or none.
     hull = OUTWARDS * jnp.maximum(OUTWARDS * result.kept_range, OUTWARDS * spread)

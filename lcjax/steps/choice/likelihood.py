@@ -44,6 +44,7 @@ class Binned(NamedTuple):
     noise_aim: Array  # the same for noise
     dispersion: Array
     least: Array  # the count that a model must keep: outliers are the minority
+    terms: Array  # of the series in `possible_gain`
 
     def log_likelihood(self, expected: Array, held: Array, atoms: Array | int = 0) -> Array:
         """For `atoms`, and curves that `expected` these counts and `held` those. The rest is noise.
@@ -70,7 +71,9 @@ class Binned(NamedTuple):
         ranks = (running_sum(both) - both / 2) / (2 * n)
         orders = np.arange(min(len(counts) // CELLS_A_TERM, MOST_TERMS), dtype=ranks.dtype) + 1
         terms = _cos_pi(ranks * orders[:, None]) @ (counts - expected)
-        return running_sum(terms**2 / (n * self.dispersion) - 1).max()
+        return running_sum(
+            jnp.where(orders <= self.terms, terms**2 / (n * self.dispersion), 0) - 1
+        ).max()
 
     def edges_in(self, frame: Frame, summary: Summary) -> Array:
         """Where the cells meet, in the units of the frame's blocks."""
@@ -111,7 +114,8 @@ def to_binned(summary: Summary, counts: Array, quantiles: Array, dispersion: Arr
         usual = lax.top_k(jnp.minimum(ties.counts, counts), MOST_ATOMS + 1)[0][-1]
         aim = _aim(kept, widths, ties, jnp.maximum(dispersion, usual))
         noise_aim = _aim(kept, widths, ties, dispersion)
-    return Binned(edges, counts, noise, aim, noise_aim, dispersion, summary.least_kept)
+    terms = jnp.zeros_like(dispersion) + blocks.size.blocks // CELLS_A_TERM
+    return Binned(edges, counts, noise, aim, noise_aim, dispersion, summary.least_kept, terms)
 
 
 def _aim(blocks: Blocks, widths: Array, ties: Ties, usual: Array) -> Array:

@@ -6,12 +6,12 @@ from jax import Array, lax
 
 from lcjax.distributions import LogConcaveMixture
 from lcjax.distributions.compiled import rows_of
-from lcjax.steps import assembly
 from lcjax.steps.choice.exploration import Explored, explore, sample_in
 from lcjax.steps.choice.frames import Frame, identity
 from lcjax.steps.choice.likelihood import OTHER_SIDE
 from lcjax.steps.choice.penalties import COMPONENT_PENALTY, CUT_PENALTY, in_nats
 from lcjax.steps.control import select, stacked
+from lcjax.steps.finish import Learned, finished
 from lcjax.steps.mirroring import restore_values
 from lcjax.steps.mixture.components import FEWEST_FOR_CURVE, Curves, in_order
 from lcjax.steps.mixture.cuts import Split, cut_at_valley, grow
@@ -19,13 +19,11 @@ from lcjax.steps.mixture.em import EM_STEPS, Sample, Scored, run_em
 from lcjax.steps.mixture.flat_noise import without_flat_noise
 from lcjax.steps.mixture.normals import normal_starts
 from lcjax.steps.sizes import MODE_SHARE
-from lcjax.steps.summary import Blocks, Summary
+from lcjax.steps.summary import Summary
 
 
-def learn_mixture(
-    summary: Summary, discrete: bool, most: int, choose: bool
-) -> tuple[LogConcaveMixture, Blocks]:
-    """The mixture of `most` curves, or of up to that many if it may `choose`; and what it kept."""
+def learn_mixture(summary: Summary, discrete: bool, most: int, choose: bool) -> Learned:
+    """The mixture of `most` curves, or of up to that many if it may `choose`."""
     # The summary is in its frame already, so its own units are the data's here.
     own = summary._replace(loc=0 * summary.loc, scale=1 + 0 * summary.scale)
     # A mode is no junk, however far and however scattered.
@@ -46,16 +44,14 @@ def learn_mixture(
     found = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), found)
     curves, used = _best(explored, found, choose)
 
-    def finish(curve: Curves) -> assembly.Single:
-        rough = curve.unpack(summary.blocks)
-        return assembly.finished(summary, rough, explored.binned.dispersion, discrete)
-
-    held, places = (
-        jnp.where(used[:, None], curves.counts, 0),
-        restore_values(summary, summary.blocks.mean),
+    fits = jax.vmap(lambda fit: finished(summary, fit, explored.binned.dispersion, discrete))(
+        curves.fit
     )
-    weights, parts = in_order(jax.vmap(finish)(curves), held, places, used, most)
-    return LogConcaveMixture(weights, parts), summary.blocks.with_counts(held.sum(axis=0))
+    held = jnp.where(used[:, None], curves.counts, 0)
+    places = restore_values(summary, summary.blocks.mean)
+    weights, parts = in_order(fits.dist, held, places, used, most)
+    converged = (fits.converged | ~used).all()
+    return Learned(LogConcaveMixture(weights, parts), held.sum(axis=0), converged)
 
 
 def _by_cuts(

@@ -5,7 +5,7 @@ are scored as uniform noise. The plain fit, one curve with no transform, is the 
 
 The candidates are two mixtures: one on the data's own scale, and one after the likeliest transform.
 The caller repeats `advance`, which gives both one more component, while `goes_on` holds. It then
-calls `overlapped` if the best `has_modes`. All fits here are quick ones; `chosen.py` does the last.
+calls `overlapped` where it `overlaps`. All fits here are quick ones; `chosen.py` does the last.
 """
 
 from typing import NamedTuple
@@ -27,7 +27,7 @@ from lcjax.steps.mixture.components import FEWEST_FOR_CURVE, Curves
 from lcjax.steps.mixture.cuts import Split, core_and_base, cut_at_valley, grow
 from lcjax.steps.mixture.em import EM_STEPS, Sample, run_em, run_normal_em
 from lcjax.steps.polish.refit import Refit
-from lcjax.steps.sizes import MAX_COMPONENTS
+from lcjax.steps.sizes import LARGE_WIDE, MAX_COMPONENTS
 from lcjax.steps.summary import Summary
 
 # The search starts if the plain fit's `possible_gain` in log likelihood is over this times log n,
@@ -57,7 +57,7 @@ class Search(NamedTuple):
     core: Array  # (blocks,): the counts that the plain fit kept
     size: Array  # the components that each candidate has so far
     goes_on: Array
-    has_modes: Array  # whether the best model has several components
+    overlaps: Array  # whether the best model has several components, and values to show how
 
 
 def begin(summary: Summary, explored: Explored, plain: Refit) -> Search:
@@ -87,8 +87,8 @@ def begin(summary: Summary, explored: Explored, plain: Refit) -> Search:
     goes_on |= explored.expects_transform
     goes_on = (goes_on | (only_atoms.score > best.score)) & (summary.status == Status.OK)
     best = select(only_atoms.score > best.score, only_atoms, best)
-    size, has_modes = jnp.zeros_like(summary.status), jnp.asarray(False)
-    return Search(best, curves.repeated(2), one.counts, size, goes_on, has_modes)
+    size, overlaps = jnp.zeros_like(summary.status), jnp.asarray(False)
+    return Search(best, curves.repeated(2), one.counts, size, goes_on, overlaps)
 
 
 def advance(state: Search, explored: Explored, discrete: bool) -> Search:
@@ -118,7 +118,9 @@ def advance(state: Search, explored: Explored, discrete: bool) -> Search:
     goes_on = (size < MAX_COMPONENTS) & _falls_short(best, binned, COMPONENT_PENALTY, aside)
     # Each component must have enough values to be a mode.
     goes_on &= explored.samples.blocks.counts[0].sum() >= (size + 1) * explored.least_mode
-    return Search(best, candidates.curves, state.core, size, goes_on, best.used.sum() > 1)
+    is_long = rows_of(explored.samples.blocks, 0, 1).size.blocks == LARGE_WIDE.blocks
+    overlaps = (best.used.sum() > 1) & is_long
+    return Search(best, candidates.curves, state.core, size, goes_on, overlaps)
 
 
 def overlapped(model: Candidate, explored: Explored, discrete: bool) -> Candidate:

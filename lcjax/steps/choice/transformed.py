@@ -1,7 +1,5 @@
 """What comes before and after a fit under the `transform` option."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -15,8 +13,9 @@ from lcjax.steps.choice.exploration import explore
 from lcjax.steps.choice.likelihood import Binned
 from lcjax.steps.choice.penalties import Complexity, score
 from lcjax.steps.control import select, stacked
+from lcjax.steps.finish import Learned
 from lcjax.steps.mirroring import masses_between
-from lcjax.steps.summary import Blocks, Summary
+from lcjax.steps.summary import Summary
 
 
 def log_frame(summary: Summary, discrete: bool) -> frames.Frame:
@@ -24,9 +23,9 @@ def log_frame(summary: Summary, discrete: bool) -> frames.Frame:
     return frames.reframe(summary, frames.logarithm(summary, quantiles), quantiles, discrete)
 
 
-def in_data_units(summary: Summary, transform: Transform, dist: Any, kept: Blocks) -> FitResult:
-    dist = assembly.to_transformed(summary, dist, transform)
-    return assembly.to_wide_result(summary, dist, kept.counts, assembly.wide_pilot(summary.blocks))
+def in_data_units(summary: Summary, transform: Transform, fit: Learned) -> FitResult:
+    fit = fit._replace(dist=assembly.to_transformed(summary, fit.dist, transform))
+    return assembly.to_result(summary, fit, assembly.wide_pilot(summary.blocks))
 
 
 def two_frames(summary: Summary, discrete: bool) -> tuple[Binned, frames.Frame, frames.Frame]:
@@ -36,18 +35,17 @@ def two_frames(summary: Summary, discrete: bool) -> tuple[Binned, frames.Frame, 
 
 
 def better(
-    summary: Summary, binned: Binned, transforms: list[Transform], fits: list[Any]
+    summary: Summary, binned: Binned, transforms: list[Transform], fits: list[Learned]
 ) -> FitResult:
     """The result from one of the fits to `two_frames`."""
 
-    def score_of(dist: Any, held: Array, is_default: Array) -> Array:
-        expected = held.sum() * masses_between(summary, binned.edges, dist)
-        fit = binned.log_likelihood(expected, held)
-        return score(fit, binned.n, Complexity.of(dist), is_default)
+    def scored(fit: Learned, transform: Transform, is_default: Array) -> tuple[Learned, Array]:
+        dist = assembly.to_transformed(summary, fit.dist, transform)
+        expected = fit.kept.sum() * masses_between(summary, binned.edges, dist)
+        likelihood = jnp.where(fit.converged, binned.log_likelihood(expected, fit.kept), -jnp.inf)
+        return fit._replace(dist=dist), score(likelihood, binned.n, Complexity.of(dist), is_default)
 
-    dists, kept = stacked(fits)
-    to_transformed = jax.vmap(assembly.to_transformed, (None, 0, 0))
-    both = to_transformed(summary, dists, stacked(transforms)), kept.counts
-    plain, curved = jax.vmap(score_of)(*both, jnp.array([True, False]))
-    dist, held = select(curved > plain, rows_of(both, 1, 1), rows_of(both, 0, 1))
-    return assembly.to_wide_result(summary, dist, held, assembly.wide_pilot(summary.blocks))
+    is_default = jnp.array([True, False])
+    both, (plain, curved) = jax.vmap(scored)(stacked(fits), stacked(transforms), is_default)
+    fit = select(curved > plain, rows_of(both, 1, 1), rows_of(both, 0, 1))
+    return assembly.to_result(summary, fit, assembly.wide_pilot(summary.blocks))

@@ -1,17 +1,15 @@
 """The components of a mixture: rough fits, each to its own part of the data."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from lcjax.distributions.arrays import safe_divide
 from lcjax.steps.mixture.expected import expected_counts
 from lcjax.steps.polish.refit import Refit
-from lcjax.steps.short_arrays import running_sum
+from lcjax.steps.short_arrays import extent, running_sum
 from lcjax.steps.sizes import MODE_COUNT, MODE_SHARE
 from lcjax.steps.summary import Blocks
 
@@ -26,39 +24,30 @@ STRAY_SHARE = 0.03
 class Curves(NamedTuple):
     """Fits along leading axes."""
 
-    counts: Array  # what each holds of each block
-    expected: Array  # and what it expects in each cell
-    # The rest of the `Refit` as one vector, since each array that is moved costs a kernel.
-    packed: Array
+    fit: Refit
+    expected: Array  # what each expects in each cell
 
     @classmethod
     def of(cls, fit: Refit, edges: Array) -> "Curves":
         """One fit, among cells that meet at these `edges`."""
-        return cls(fit.kept.counts, expected_counts(fit, edges), _pack(fit)[0])
+        return cls(fit, expected_counts(fit, edges))
 
     @classmethod
     def blank(cls, blocks: Blocks, size: int) -> "Curves":
-        one = cls(blocks.counts, blocks.counts, _pack(Refit.blank(blocks))[0])
-        return one.repeated(size)
+        return cls(Refit.blank(blocks), blocks.counts).repeated(size)
+
+    @property
+    def counts(self) -> Array:
+        """What each holds of each block."""
+        return self.fit.counts
 
     def repeated(self, times: int) -> "Curves":
-        return Curves(*(jnp.broadcast_to(field, (times, *field.shape)) for field in self))
-
-    def unpack(self, blocks: Blocks) -> Refit:
-        """The one fit that this is, to a part of these `blocks`."""
-        ends, data, solution = _pack(Refit.blank(blocks))[1](self.packed)
-        low, high, mean = (jnp.clip(field, *ends) for field in blocks[:3])
-        kept = blocks._replace(low=low, high=high, mean=mean, counts=self.counts)
-        return Refit(kept, data, solution)
+        return jax.tree.map(lambda field: jnp.broadcast_to(field, (times, *field.shape)), self)
 
     def total(self, used: Any) -> tuple[Array, Array]:
         """What those that are `used` expect in each cell, and what they hold."""
         expected, held = (jnp.where(used[:, None], x, 0) for x in (self.expected, self.counts))
         return expected.sum(axis=0), held.sum(axis=0)
-
-
-def _pack(fit: Refit) -> tuple[Array, Callable[[Array], Any]]:
-    return ravel_pytree((fit.kept.ends, fit.data, fit.solution))
 
 
 def least_for_mode(n: Array, share: float = MODE_SHARE) -> Array:
@@ -85,9 +74,7 @@ def holding(blocks: Blocks, held: Array) -> Blocks:
         below = running_sum(counts)
         inner = jnp.minimum(below, below[-1] - below + counts) > STRAY_COUNT
         occupied = inner & (counts > STRAY_SHARE * blocks.counts)
-        low = jnp.where(occupied, blocks.mean, jnp.inf).min()
-        high = jnp.where(occupied, blocks.mean, low).max()
-        return blocks._replace(counts=counts).between(low, high)
+        return blocks._replace(counts=counts).between(*extent(blocks.mean, blocks.mean, occupied))
 
     parts = jax.vmap(one)(held)
     shares = safe_divide(parts.counts, parts.counts.sum(axis=0))

@@ -17,7 +17,7 @@ from jax import Array
 from lcjax.steps.mixture.components import Curves
 from lcjax.steps.mixture.em import EM_STEPS, Sample, Scored, run_em
 from lcjax.steps.short_arrays import first_max, running_sum, shift, window_sums
-from lcjax.steps.sizes import LARGE, size_of
+from lcjax.steps.sizes import SMALL_WIDE
 from lcjax.steps.summary import Blocks
 
 # A valley is sought within 1, 2, 4, ... blocks to each side, up to this share of all blocks.
@@ -61,7 +61,8 @@ def cut_at_valley(blocks: Blocks, mixture: Curves, size: Array, least: Array) ->
     )
     # The square root stabilises the variance of a Poisson count.
     deficits = jnp.sqrt(window_expected) - jnp.sqrt(window_held)
-    deficits = jnp.where(allowed.any(axis=0), deficits, -jnp.inf)
+    is_tried = jnp.array(reaches)[:, None] <= WIDEST_REACH * blocks.size.blocks
+    deficits = jnp.where(allowed.any(axis=0) & is_tried, deficits, -jnp.inf)
     doublings, middle = jnp.divmod(first_max(deficits.ravel()), len(index))
     owner = jnp.argmax(jnp.where(allowed[:, middle], mixture.counts[:, middle], -1))
     # How many gaps each cut lies outside the best window: negative within it.
@@ -125,10 +126,9 @@ def grow(
     # would lose a broad second mode that way, so it gets one step, unless it starts with noise.
     # To save time, a short dataset gets further steps only at its first split, or if it has noise.
     has_noise = free.sum() - split.parts.sum() >= 1
-    if size_of(free) == LARGE:
-        steps = jnp.where((size > 0) | has_noise, EM_STEPS, 1)
-    else:
-        steps = jnp.where((size == 1) | ((size > 1) & has_noise), EM_STEPS, 1)
+    is_short = sample.blocks.size.blocks <= SMALL_WIDE.blocks
+    more = jnp.where(is_short, (size == 1) | ((size > 1) & has_noise), (size > 0) | has_noise)
+    steps = jnp.where(more, EM_STEPS, 1)
     pair, merit = run_em(sample, free, split.parts, steps, score_with, discrete)
 
     def placed(old: Array, new: Array) -> Array:

@@ -51,7 +51,7 @@ def run_em(
         held, last, best = state
 
         def refit_one(kept: Blocks, last: Curves) -> Curves:
-            return Curves.of(refit(kept, last.unpack(kept), turn == 0, discrete), sample.edges)
+            return Curves.of(refit(kept, last.fit, turn == 0, discrete), sample.edges)
 
         curves = jax.vmap(refit_one)(holding(sample.blocks, held), last)
         found = Scored(curves, score(curves))

@@ -18,14 +18,14 @@ GENTLE_FALL = 0.05
 
 def expected_counts(fit: Refit, edges: Array) -> Array:
     """In the cells that meet at these `edges`. The outer two are endless."""
-    (knots, heights, slopes), step, n = fit.curve, fit.data.step, fit.kept.counts.sum()
+    (knots, heights, slopes), step, n = fit.curve, fit.data.step, fit.counts.sum()
     x = edges + step / 2
     inside, body = _count_below(fit.curve, x, step)
     left, low_tail = _tail(knots[0] - x, heights[0], slopes[0])
     right, high_tail = _tail(x - knots[-1], heights[-1], -slopes[-1])
     counts = _differences(left + inside, 0, low_tail + body) - _differences(right, high_tail, 0)
     # A cell may be so narrow that rounding leaves it nothing, though the curve holds its values.
-    counts = jnp.maximum(counts, jnp.where(fit.kept.counts > 0, jnp.finfo(x.dtype).eps * n, 0))
+    counts = jnp.maximum(counts, jnp.where(fit.counts > 0, jnp.finfo(x.dtype).eps * n, 0))
     return counts * (n / total(counts))
 
 

@@ -7,7 +7,8 @@ absorbed the background there, and no likelihood shows that it has.
 import jax.numpy as jnp
 from jax import Array
 
-from lcjax.steps.short_arrays import first_max, shift
+from lcjax.steps.noise.expected import Expected
+from lcjax.steps.short_arrays import minima, shift
 from lcjax.steps.summary import Blocks
 
 # Noise on both sides of the body is a background if it keeps its level for so many shortest halves.
@@ -17,29 +18,32 @@ ONE_SIDED_LENGTH = 6.0
 
 
 def background(
-    blocks: Blocks, density: Array, centre: Array, inside: Array, slabs: Array, penalties: Array
+    blocks: Blocks, fit: Expected, is_centre: Array, inside: Array, slabs: Array, penalties: Array
 ) -> Array:
     """The density of the background at each block, which may differ on the curve's two sides.
 
     `slabs` is the density of the noise that the scan found, and `penalties` what it would cost to
     break a slab at the gap before each block.
     """
-    used, index = blocks.counts > 0, jnp.arange(len(slabs))
-    body = used & inside & ((slabs <= density) | (index == centre))
+    used = blocks.counts > 0
+    inside &= used
+    body = inside & ((slabs <= fit.density) | is_centre)
+    # For each side, the lower first: how far out the body and the support reach, and each block.
+    outer = -blocks.low, blocks.high
+    ends = minima(*(jnp.where(among, -x, jnp.inf) for among in (body, inside) for x in outer))
+    gaps, breaking = (shift(blocks.gaps, -1), blocks.gaps), (shift(penalties, -1), penalties)
 
-    def on_side(far: Array, gaps: Array, penalties: Array) -> tuple[Array, Array]:
-        """`far` is each block's outer edge, growing outwards. The gaps lie on its inner side."""
-        far = jnp.where(used, far - jnp.where(body, far, -jnp.inf).max(), 0)
-        near = far - (blocks.high - blocks.low) - gaps
-        unbroken = jnp.where(far > 0, jnp.where(slabs * gaps > penalties, 0, slabs), jnp.inf)
-        shared, alone = (
-            jnp.where(far.max() >= length, jnp.where(near < length, unbroken, jnp.inf).min(), 0)
-            for length in (SHARED_LENGTH, ONE_SIDED_LENGTH)
-        )
-        # One-sided noise may stop at a hard edge, so it goes on only where the curve fades in it.
-        return shared, jnp.where(jnp.where(inside, far, 0).max() > 0, alone, 0)
+    def within(length: float, side: int) -> Array:
+        """The slabs up to this `length` past the body; 0 if the data stops sooner."""
+        far = jnp.where(used, outer[side] + ends[side], 0)
+        near = far - (blocks.high - blocks.low) - gaps[side]
+        unbroken = jnp.where(slabs * gaps[side] > breaking[side], 0, slabs)
+        reaches = outer[side][-side] + ends[side] >= length
+        return jnp.where(reaches, jnp.where((far > 0) & (near < length), unbroken, jnp.inf), 0)
 
-    left = on_side(-blocks.low, shift(blocks.gaps, -1), shift(penalties, -1))
-    right = on_side(blocks.high, blocks.gaps, penalties)
-    rising = index < first_max(jnp.where(body, density, -jnp.inf))
-    return jnp.maximum(jnp.minimum(left[0], right[0]), jnp.where(rising, left[1], right[1]))
+    lengths = SHARED_LENGTH, ONE_SIDED_LENGTH
+    *shared, left, right = minima(*(within(length, side) for length in lengths for side in (0, 1)))
+    # One-sided noise may stop at a hard edge, so it goes on only where the curve fades in it.
+    left, right = jnp.where(ends[2] < ends[0], left, 0), jnp.where(ends[3] < ends[1], right, 0)
+    rising = (blocks.mean < ends[0]) | ((fit.slopes > 0) & (blocks.mean < -ends[1]))
+    return jnp.maximum(jnp.minimum(*shared), jnp.where(rising, left, right))

@@ -4,9 +4,9 @@ noise model's penalties are the same for every curve that it compares."""
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from lcjax.steps.short_arrays import first_max, shift, window_sums
+from lcjax.steps.short_arrays import shift, sums
 from lcjax.steps.summary import Blocks
 
 # The counts are judged within this many shortest halves of the centre.
@@ -48,7 +48,7 @@ def measure_cells(blocks: Blocks) -> Cells:
     unit = jnp.where(near, lumpiness, jnp.minimum(jnp.maximum(counts, density), lumpiness))
     unit = jnp.where(used, unit, 0)
     # Heaps even out over a few blocks, so they cost a smooth curve little.
-    at_most = jnp.minimum(lumpiness, jnp.maximum(counts.sum() / len(counts), 1))
+    at_most = jnp.minimum(lumpiness, jnp.maximum(counts.sum() / blocks.size.blocks, 1))
     return Cells(width, between, unit, jnp.minimum(dispersion, at_most))
 
 
@@ -58,9 +58,10 @@ def _dispersion(counts: Array, room: Array, among: Array) -> Array:
     Each block is set against itself and its two neighbours, which leaves 2/3 of the variance. The
     residuals' mean size heeds a spike less than their mean square would.
     """
-    expected = room * window_sums(counts, 1, 1) / window_sums(room, 1, 1)
-    sizes = jnp.where(among, 2 * jnp.abs(jnp.sqrt(counts) - jnp.sqrt(expected)), 0)
-    return jnp.fmax(3 / 2 * jnp.pi / 2 * (sizes.sum() / among.sum()) ** 2, 1)
+    around, their_room = (shift(x, 1) + x + shift(x, -1) for x in (counts, room))
+    sizes = 2 * jnp.abs(jnp.sqrt(counts) - jnp.sqrt(room * around / their_room))
+    size, number = sums(jnp.where(among, sizes, 0), among.astype(sizes.dtype))
+    return jnp.fmax(3 / 2 * jnp.pi / 2 * (size / number) ** 2, 1)
 
 
 def _lumpiness(counts: Array, width: Array, density: Array) -> Array:
@@ -72,6 +73,5 @@ def _lumpiness(counts: Array, width: Array, density: Array) -> Array:
     expected = width * jnp.maximum(shift(density, 1), shift(density, -1))
     peak = (counts > expected) & (expected > 0)
     gains = jnp.where(peak, counts * jnp.log(counts / expected) - counts + expected, 0)
-    for _ in range(2):
-        gains = jnp.where(jnp.arange(len(gains)) == first_max(gains), 0, gains)
-    return jnp.maximum(gains.max() / CHANCE_GAIN - 1, 1)
+    third = lax.top_k(gains.astype(jnp.float32), 3)[0].min()  # XLA would sort float64
+    return jnp.maximum(third.astype(gains.dtype) / CHANCE_GAIN - 1, 1)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lcjax.steps.curve import Curve, mean_density
+from lcjax.steps.curve import Curve
 from lcjax.steps.short_arrays import shift
 from lcjax.steps.summary import Blocks
 
@@ -14,6 +14,7 @@ class Expected(NamedTuple):
     log_density: Array  # averaged over the block
     within: Array  # the count inside the block
     before: Array  # the count in the empty gap before it
+    slopes: Array  # of the log density
 
     @property
     def density(self) -> Array:
@@ -28,8 +29,11 @@ def expect(blocks: Blocks, curve: Curve, discrete: bool) -> Expected:
     log_density = heights + _log_mean_over_middle(slopes * span)
     if discrete:
         log_density -= _log_mean_over_middle(slopes * blocks.step)
-    before = blocks.gaps * mean_density(lows, shift(highs, 1))
-    return Expected(log_density, jnp.exp(log_density) * span, before)
+    # The mean of an exponential between two heights, good to 1%.
+    highs = shift(highs, 1)
+    fall = jnp.abs(lows - highs) + 0.01
+    before = blocks.gaps * jnp.exp(jnp.maximum(lows, highs)) * (1 - jnp.exp(-fall)) / fall
+    return Expected(log_density, jnp.exp(log_density) * span, before, slopes)
 
 
 def _log_mean_over_middle(rise: Array) -> Array:

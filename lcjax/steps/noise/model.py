@@ -10,6 +10,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lcjax.steps.curve import Curve
@@ -18,7 +19,6 @@ from lcjax.steps.noise.cells import Cells
 from lcjax.steps.noise.expected import Expected, expect
 from lcjax.steps.noise.scan import BlockCosts, Gaps, cheapest_states
 from lcjax.steps.short_arrays import pick, shift
-from lcjax.steps.sizes import size_of
 from lcjax.steps.summary import Blocks
 
 # In log likelihood, for each edge of a slab. Among the thousands of slabs that clean data offers,
@@ -49,25 +49,30 @@ def find_noise(
     trust: Array,
     discrete: bool,
 ) -> Noise:
-    """The cheapest slabs beside a `curve` whose support holds the block `centre`.
+    """The cheapest slabs beside a `curve`. Its support holds the block at or after `centre`.
 
     A `trust` below 1 ignores an excess of less than 1 / trust over the curve, however large the
     sample.
     """
     fit = expect(blocks, curve, discrete)
     counts, density, n = blocks.counts, fit.density, blocks.counts.sum()
-    top = size_of(counts).levels - 1
-    ladder = jnp.append(0, THINNEST * (n / THINNEST) ** jnp.linspace(0, 1, top))
-    values, gaps = _costs(blocks, cells, fit, centre)
+    # Rungs past the dataset's own repeat its top one.
+    top = blocks.size.levels - 1
+    rungs = jnp.minimum(np.arange(blocks.room.levels - 1) / (top - 1), 1).astype(n.dtype)
+    ladder = THINNEST * (n / THINNEST) ** rungs
+    is_past = blocks.high >= jnp.minimum(centre, blocks.high[-1])
+    is_centre = is_past & ~shift(is_past, 1)
+    values, gaps = _costs(blocks, cells, fit, is_centre, is_past)
     inside, levels, cost = cheapest_states(values, gaps, ladder, trust)
 
     # The ladder is coarse. It weighs as much as a slab's penalty in values, beside a block's own.
-    slabs, excess = pick(ladder, levels), jnp.maximum(counts - density * cells.width, 0)
-    weight = jnp.where(levels == top, 0, 2 * EDGE_PENALTY * cells.dispersion)
+    slabs = pick(ladder, jnp.maximum(levels - 1, 0))
+    excess = jnp.maximum(counts - density * cells.width, 0)
+    weight = jnp.where(levels >= top, 0, 2 * EDGE_PENALTY * cells.dispersion)
     slabs = jnp.where(levels > 0, (excess + weight) / (cells.width + weight / slabs), 0)
     spread = jnp.where(levels > 1, slabs, 0)  # the lowest level is for lone values
     lone = (levels == 1) & (slabs > density)
-    floor = background(blocks, density, centre, inside & ~lone, spread, 2 * gaps.edge[:-1])
+    floor = background(blocks, fit, is_centre, inside & ~lone, spread, 2 * gaps.edge[:-1])
 
     def shares(thin: Array | int) -> Array:
         noise = jnp.maximum(jnp.where(slabs > density, slabs, thin), floor)
@@ -76,8 +81,11 @@ def find_noise(
     return Noise(shares(spread), shares(0), cost, fit.before)
 
 
-def _costs(blocks: Blocks, cells: Cells, fit: Expected, centre: Array) -> tuple[BlockCosts, Gaps]:
-    counts, index = blocks.counts, jnp.arange(len(blocks.counts) + 1)
+def _costs(
+    blocks: Blocks, cells: Cells, fit: Expected, is_centre: Array, is_past: Array
+) -> tuple[BlockCosts, Gaps]:
+    """`is_past` marks the blocks from the centre on."""
+    counts, after_centre = blocks.counts, jnp.append(False, is_past)
     # A value far from all others is a slab of its own, which need not cover all the room it has.
     width = jnp.minimum(cells.width, counts / THINNEST)
     log_density = fit.log_density - jnp.log(counts / width)
@@ -96,12 +104,12 @@ def _costs(blocks: Blocks, cells: Cells, fit: Expected, centre: Array) -> tuple[
         spacing=padded(width / counts, 1),
         log_density=padded(log_density),
         inside=padded(fit.within - counts),
-        outside=jnp.where(index == centre, jnp.inf, padded(-counts)),
+        outside=padded(jnp.where(is_centre, jnp.inf, -counts)),
     )
     return values, Gaps(
         curve=padded(fit.before),
         length=padded(cells.between),
         edge=penalty * jnp.maximum(unit, shift(unit, 1)),
-        enter=jnp.where(index <= centre, end, jnp.inf),
-        leave=jnp.where(index > centre, end, jnp.inf),
+        enter=jnp.where(after_centre, jnp.inf, end),
+        leave=jnp.where(after_centre, end, jnp.inf),
     )

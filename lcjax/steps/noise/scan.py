@@ -10,12 +10,11 @@ before. So the way back needs one flag for each level, and that state. With up t
 fit in an int32.
 """
 
-from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from lcjax.steps.short_arrays import batch_last, short_scan
 
@@ -55,13 +54,13 @@ def cheapest_states(
     """For each block but the last, whether it is inside, and its level; then the least total cost.
 
     A value adds log(f + trust * its slab's density) to the log likelihood. With `trust` below 1, a
-    small excess over f cannot pay for a slab. The `ladder` is in values per unit of length; it
-    starts at 0, and its top stands for all higher densities. `batch_last` adds a last axis to every
-    array.
+    small excess over f cannot pay for a slab. The `ladder` has the densities of the levels from 1
+    on, in values per unit of length. Its top stands for all higher densities. `batch_last` adds a
+    last axis to every array.
     """
-    n_levels, ladder = len(ladder), ladder[1:]
+    n_levels = len(ladder) + 1
     levels = np.arange(1, n_levels).reshape(-1, *(1,) * trust.ndim)
-    top, powers = (levels == n_levels - 1).astype(np.float32), np.exp2(levels, dtype=np.float32)
+    top, powers = (ladder == ladder[-1]).astype(ladder.dtype), np.exp2(levels, dtype=np.float32)
     log_trust = jnp.log(trust)
     log_ladder = jnp.log(ladder) + log_trust
 
@@ -92,19 +91,19 @@ def cheapest_states(
         slabs = block.counts * (ratio - log_ratio)
         return block.outside + block.counts * NEVER, slabs + (block.outside + empty_cost)
 
-    # The fresh starts are found a step ahead, or XLA would find them again for each level.
     # The choices wait a step in the carry, since XLA does not vectorise them otherwise. So
     # `choices[i]` are those of block i - 1, and the path has a first entry to drop.
     def advance(carry: tuple, step: tuple) -> tuple[tuple, tuple]:
-        inside, outside, earlier = carry
-        block, density, log_spacing, empty_cost, gap, next_gap = step
+        (*costs, earlier), (block, density, log_spacing, gap) = carry, step
+        empty_cost = jnp.where(block.counts > 0, 0, NEVER)  # an empty block takes no slab
+        inside, outside = _before_gap(*costs, gap)
         inside, choices_in = arrive(
             inside, gap, gap.curve, costs_inside(block, density, empty_cost)
         )
         outside, choices_out = arrive(
             outside, gap, 0, costs_outside(block, log_spacing, empty_cost)
         )
-        return (*_before_gap(inside, outside, next_gap), (choices_in, choices_out)), earlier
+        return (inside, outside, (choices_in, choices_out)), earlier
 
     def retreat(state: Array, choices: tuple[Array, ...]) -> tuple[Array, Array]:
         is_inside = state < n_levels
@@ -114,13 +113,12 @@ def cheapest_states(
         )
         return jnp.where((choice >> level) & 1, state, choice >> n_levels), state
 
-    zero = 0 * blocks.counts[0]
-    start, blank = (zero, NEVER + zero * ladder), zero.astype(jnp.int32)
-    first = (*_before_gap(start, start, Gaps(*(field[0] for field in gaps))), (blank, blank))
-    ahead = Gaps(*(jnp.roll(field, -1, axis=0) for field in gaps))
-    empty_cost = jnp.where(blocks.counts > 0, 0, NEVER)  # an empty block takes no slab
-    steps = (blocks, jnp.exp(blocks.log_density), jnp.log(blocks.spacing), empty_cost, gaps, ahead)
-    (((inside, _), _), ((outside, _), _), last), choices = short_scan(advance, first, steps)
+    zero = jnp.zeros_like(blocks.counts[0])
+    start, blank = (zero, jnp.full_like(ladder, NEVER)), zero.astype(jnp.int32)
+    steps = blocks, jnp.exp(blocks.log_density), jnp.log(blocks.spacing), gaps
+    ((inside, _), (outside, _), last), choices = short_scan(
+        advance, (start, start, (blank, blank)), steps
+    )
     final = jnp.where(inside <= outside, 0, n_levels).astype(jnp.int32)
     _, path = short_scan(retreat, retreat(final, last)[0], choices, reverse=True)
     path = path[1:]
@@ -144,9 +142,10 @@ def _before_gap(inside: Costs, outside: Costs, gap: Gaps) -> tuple[Side, Side]:
 def _stopped(costs: Costs, edge: Array, first_state: int) -> Best:
     """The least cost with any slab stopped, and its state. `argmin` would be many times slower."""
     bare, slabs = costs
-    states = np.arange(1 + len(slabs), dtype=np.int32) + first_state
-    cost, state = reduce(_cheaper, zip(slabs, states[1:], strict=True))
-    return _cheaper((bare, states[0]), (cost + edge, state))
+    levels = lax.broadcasted_iota(np.int32, slabs.shape, 0) + 1
+    nothing = np.array(np.inf, slabs.dtype), np.int32(0)
+    cost, level = lax.reduce((slabs, levels), nothing, _cheaper, (0,))
+    return _cheaper((bare, np.int32(first_state)), (cost + edge, level + first_state))
 
 
 def _cheaper(one: Best, other: Best) -> Best:

@@ -8,9 +8,9 @@ from jax import Array
 from lcjax.steps.control import select
 from lcjax.steps.curve import Curve
 from lcjax.steps.polish.knots import Segments, place_knots, segment_data
-from lcjax.steps.polish.newton import FRESH_STEPS, WARM_STEPS, Solution, solve
 from lcjax.steps.polish.shapes import ROUGH, SMOOTH, smooth_prior
-from lcjax.steps.sizes import size_of
+from lcjax.steps.polish.solver import solve, usual_steps
+from lcjax.steps.short_arrays import once
 from lcjax.steps.summary import Blocks
 
 # The weight taken off the least and the greatest value: they chose the range, so they say less
@@ -19,41 +19,49 @@ END_DISCOUNT = 0.5
 
 
 class Refit(NamedTuple):
-    kept: Blocks
-    data: Segments
-    solution: Solution
+    """A rough curve, and the data that it was fitted to."""
+
+    counts: Array  # what it holds of each block
+    table: Array  # all else, a column for each knot: each array that a loop carries costs a kernel
 
     @classmethod
-    def before_any(cls, blocks: Blocks, curve: Curve) -> "Refit":
-        """What the first refit follows: a curve, with nothing else to carry over."""
-        zeros, zero = jnp.zeros_like(curve.slopes), jnp.zeros_like(blocks.step)
-        return cls(
-            blocks, Segments(curve.knots, zeros, zeros, zero), Solution(curve, zeros, zero, zero)
-        )
+    def of(cls, counts: Array, data: Segments, curve: Curve, bends: Array) -> "Refit":
+        by_segment = (jnp.append(row, 0) for row in (curve.slopes, bends, data.counts, data.moment))
+        step = jnp.broadcast_to(data.step, data.knots.shape)
+        return cls(counts, jnp.stack([curve.knots, curve.heights, *by_segment, step]))
 
     @classmethod
     def blank(cls, blocks: Blocks) -> "Refit":
-        """The same, where there is no curve either."""
-        zeros = jnp.zeros_like(blocks.step, shape=size_of(blocks.counts).knots)
-        return cls.before_any(blocks, Curve(zeros, zeros, zeros[1:]))
+        """What the first refit follows, where there is no curve yet."""
+        return cls(blocks.counts, jnp.zeros_like(blocks.step, shape=(7, blocks.room.knots)))
 
     @property
     def curve(self) -> Curve:
-        return self.solution.curve
+        return Curve(self.table[0], self.table[1], self.table[2, :-1])
+
+    @property
+    def bends(self) -> Array:
+        return self.table[3, :-1]
+
+    @property
+    def data(self) -> Segments:
+        return Segments(self.table[0], self.table[4, :-1], self.table[5, :-1], self.table[6, 0])
 
 
-def refit(kept: Blocks, last: Refit, fresh: Array, discrete: bool) -> Refit:
+def refit(kept: Blocks, last: Refit, fresh: Array | bool, discrete: bool) -> Refit:
     """Fit `kept` on new knots, starting from `last` unless `fresh` is set."""
     blocks = _debiased(kept, last.curve, discrete)
-    data = segment_data(blocks, place_knots(blocks, len(last.data.knots)), discrete)
-    # Knots keep their place in the data, so a curvature times its squared span carries over.
-    carried = last.solution.bends + 2 * jnp.log(last.data.local_widths / data.local_widths)
-    starts = (data.tent_bends, data.tent), (carried, last.curve)
-    bends, near = select(fresh, *starts)
-    steps = jnp.where(fresh, FRESH_STEPS, WARM_STEPS)
+    data = segment_data(blocks, once(place_knots(blocks)), discrete)
+    data = data._replace(counts=once(data.counts), moment=once(data.moment))
+    start = data.tent
+    if fresh is not True:
+        # Knots keep their place in the data, so a curvature times its squared span carries over.
+        carried = last.bends + 2 * jnp.log(last.data.local_widths / data.local_widths)
+        start = select(fresh, start, (carried, last.curve.slopes))
     # Between the final fit's two priors: supple, yet its ends extrapolate well.
     prior = smooth_prior(data, (SMOOTH * ROUGH) ** 0.5)
-    return Refit(kept, data, solve(data, prior, bends, near, steps=steps, discrete=discrete))
+    fit = solve(data, prior, *start, usual_steps(data, fresh), 0, discrete)
+    return Refit.of(kept.counts, data, fit.curve, fit.bends)
 
 
 def _debiased(kept: Blocks, curve: Curve, discrete: bool) -> Blocks:
@@ -61,11 +69,9 @@ def _debiased(kept: Blocks, curve: Curve, discrete: bool) -> Blocks:
         return kept
     # A rounded value more likely lay on the denser side of its bin, as far as a line can tilt.
     width = jnp.minimum(kept.bin_widths, kept.high - kept.low)  # a bound may have cut the bin short
-    rise = curve.along(kept.mean + width / 2) - curve.along(kept.mean - width / 2)
-    rise = jnp.fmin(jnp.fmax(rise, -2), 2)
+    at_low, at_high = curve.along(kept.mean - width / 2, kept.mean + width / 2)
+    rise = jnp.fmin(jnp.fmax(at_high - at_low, -2), 2)
     at_end = ((kept.low == kept.low[0]) | (kept.high == kept.high[-1])) & (kept.bin_widths == 0)
     at_end &= not discrete
-    return kept._replace(
-        mean=kept.mean + width * rise / 12,
-        counts=kept.counts - jnp.where(at_end, END_DISCOUNT * jnp.minimum(kept.counts, 1), 0),
-    )
+    counts = kept.counts - jnp.where(at_end, END_DISCOUNT * jnp.minimum(kept.counts, 1), 0)
+    return kept._replace(mean=once(kept.mean + width * rise / 12), counts=once(counts))

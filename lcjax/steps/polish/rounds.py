@@ -10,16 +10,15 @@ Positions are standardised: the shortest interval that holds half of the data li
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from lcjax.steps.control import select
-from lcjax.steps.curve import path_curve
 from lcjax.steps.noise import Cells, find_noise, measure_cells
+from lcjax.steps.pilot import PilotPieces
+from lcjax.steps.polish.knots import Segments
 from lcjax.steps.polish.refit import Refit, refit
-from lcjax.steps.projection.basin import Basin
-from lcjax.steps.short_arrays import first_true, running_sum, shift
-from lcjax.steps.sizes import size_of
-from lcjax.steps.summary import Blocks
+from lcjax.steps.projection.basin import find_basin
+from lcjax.steps.short_arrays import extent, minima, once, running_sum, shift, sums, total
+from lcjax.steps.summary import Blocks, Summary
 
 # The numbers of the rounds. The first starts from the path.
 PATH = 0
@@ -62,87 +61,86 @@ class Rounds(NamedTuple):
     goes_on: Array  # whether the caller should `advance` again
 
 
-def begin(blocks: Blocks, basin: Basin, least: Array) -> tuple[Rounds, Fixed]:
-    n = blocks.counts.sum()
-    path = path_curve(basin, n, size_of(blocks.counts).knots)
-    start = Refit.before_any(blocks.between(path.knots[0], path.knots[-1]), path)
-    # The first round reads neither the cost nor the shares, so only their shapes matter.
-    state = Rounds(jnp.full_like(n, PATH), start, n, blocks.counts, jnp.ones_like(n, bool))
+def begin(summary: Summary, pieces: PilotPieces) -> tuple[Rounds, Fixed]:
+    """From the shortest path through the pilot."""
+    blocks, least = summary.blocks, summary.least_kept
+    path, counts = find_basin(blocks, pieces)
+    # The first round reads only the curve and those counts. All else just has its shape.
+    data, zero = Segments(path.knots, counts, counts, blocks.step), jnp.zeros_like(least)
+    start = Refit.of(blocks.counts, data, path, counts)
+    state = Rounds(zero + PATH, start, zero, blocks.counts, jnp.ones_like(zero, bool))
     return state, Fixed(blocks, measure_cells(blocks), least)
 
 
 def advance(state: Rounds, data: Fixed, discrete: bool) -> Rounds:
-    count = size_of(data.blocks.counts).rounds_at_once
-    return lax.fori_loop(0, count, lambda _, state: _round(state, *data, discrete), state)
-
-
-def _round(state: Rounds, blocks: Blocks, cells: Cells, least: Array, discrete: bool) -> Rounds:
-    turn, fit = state.turn, state.fit
+    """One round."""
+    (blocks, cells, least), turn, fit = data, state.turn, state.fit
     trust = jnp.where(turn == PATH, PATH_TRUST, TRUST)
-    last = turn == size_of(blocks.counts).most_rounds - 1
-    below = running_sum(fit.kept.counts)
-    median_block = first_true(below >= below[-1] / 2)
-    noise = find_noise(blocks, cells, fit.curve, median_block, trust, discrete)
+    last = turn == blocks.size.most_rounds - 1
+    noise = find_noise(blocks, cells, fit.curve, _near_median(fit.data), trust, discrete)
     # Until the last round, noise that is less dense than the curve takes nothing from it. The next
     # curve would be lower there, which would make the same data look still more like noise.
     shares = jnp.where(last, noise.shares, noise.rough_shares)
-    cost = jnp.where((shares * blocks.counts).sum() > least, noise.cost, jnp.inf)
+    cost = jnp.where(total(shares * blocks.counts) > least, noise.cost, jnp.inf)
     shares = jnp.where((turn == BETTER) & ~(cost <= state.cost), state.shares, shares)
 
-    kept = _kept(blocks, shares, last)
-    wide = (turn == WIDE) | ~_is_enough(kept, least)
-    kept = select(wide, _within_reach(blocks, cells, kept, noise.gap_counts, least), kept)
-    goes_on = ~last & ~(jnp.abs(kept.counts - noise.shares * blocks.counts).sum() < AGREED)
-    fit = refit(kept, fit, fresh=jnp.asarray(True), discrete=discrete)
+    counts, low, high = _kept(blocks, once(shares), last)
+    # One value may be most of the data, but no curve runs through it alone.
+    enough = (total(counts) > least) & (high > low)
+    wide = _within_reach(data, counts, low, high, enough, noise.gap_counts)
+    counts = once(jnp.where((turn == WIDE) | ~enough, wide, counts))
+    agree = total(jnp.abs(counts - noise.shares * blocks.counts)) < AGREED
+    goes_on = ~last & ~(agree & (turn + 1 == blocks.size.least_rounds))
+    fit = refit(blocks.with_counts(counts), fit, fresh=True, discrete=discrete)
     return Rounds(turn + 1, fit, cost, shares, goes_on)
 
 
-def _is_enough(kept: Blocks, least: Array) -> Array:
-    """One value may be most of the data, but no curve runs through it alone."""
-    return (kept.counts.sum() > least) & (kept.high[-1] > kept.low[0])
+def _near_median(data: Segments) -> Array:
+    """The start of the segment that holds the median."""
+    through = running_sum(data.counts)
+    return jnp.where(through >= through[-1] / 2, data.knots[:-1], data.knots[-1]).min()
 
 
-def _kept(blocks: Blocks, shares: Array, last: Array) -> Blocks:
-    """The curve's part of the data, over the range in which it is most of the data.
+def _kept(blocks: Blocks, shares: Array, last: Array) -> tuple[Array, Array, Array]:
+    """The curve's part of the data, over the range in which it is most of the data; and that range.
 
     Further out, its part reflects the curve more than the data. The `last` round keeps such blocks
     too, as far as the curve's count from there outwards is over a half.
     """
-    counts = blocks.counts * shares
+    counts = once(blocks.counts * shares)
     below = running_sum(counts)
     tail_counts = jnp.minimum(below, below[-1] - below + counts)
     sure = (counts > 0) & ((shares > 0.5) | (last & (tail_counts > 0.5)))
-    low = jnp.where(sure, blocks.mean, jnp.inf).min()
-    high = jnp.where(sure, blocks.mean, -jnp.inf).max()
-    return blocks._replace(counts=counts).between(low, high)
+    low, high = extent(blocks.low, blocks.high, sure)
+    return jnp.where((blocks.mean >= low) & (blocks.mean <= high), counts, 0), low, high
 
 
 def _within_reach(
-    blocks: Blocks, cells: Cells, kept: Blocks, gap_counts: Array, least: Array
-) -> Blocks:
-    """All the data near what was `kept`; or, if that is too little, near [-1, 1].
+    data: Fixed, kept: Array, low: Array, high: Array, enough: Array, gap_counts: Array
+) -> Array:
+    """All the counts near those `kept` from `low` to `high`; if those are not `enough`, near ±1.
 
     `gap_counts` is what the curve expects in the gap before each block.
     """
-    enough = _is_enough(kept, least)
-    # If much is outside the support, too little may lie near [-1, 1] as well. Then all is taken.
-    near = jnp.where(jnp.abs(blocks.mean) <= REACH, blocks.counts, 0).sum() >= least
-    radius = jnp.where(near, 1, jnp.inf)
-    low, high = jnp.where(enough, kept.ends, jnp.stack([-radius, radius]))
+    (blocks, cells, least), x = data, data.blocks.mean
+    n, near = sums(blocks.counts, jnp.where(jnp.abs(x) <= REACH, blocks.counts, 0))
+    # If much is outside the support, too little may lie near ±1 as well. Then all is taken.
+    radius = jnp.where(near >= least, 1, jnp.inf)
+    low, high = jnp.where(enough, low, -radius), jnp.where(enough, high, radius)
     reach = REACH * jnp.maximum(high - low, 1)
     cluster = blocks.between(low - reach, high + reach)
-    r = (blocks.counts.sum() / CHANCE) ** (1 / jnp.maximum(cluster.counts.sum() - 1, 1))
-    reach = jnp.where(r > REACH, r * jnp.maximum(jnp.diff(cluster.ends)[0], 1), reach)
+    r = (n / CHANCE) ** (1 / jnp.maximum(total(cluster.counts) - 1, 1))
+    reach = jnp.where(r > REACH, r * jnp.maximum(cluster.high[-1] - cluster.low[0], 1), reach)
 
     # `cells.unit` values count as one independent value. A curve through few values is unsure.
     void_count = VOID * jnp.maximum(cells.unit, shift(cells.unit, 1))
-    void = enough & (gap_counts > void_count * jnp.maximum(r / REACH, 1))
-    previous = shift(blocks.mean, 1)
+    void, previous = enough & (gap_counts > void_count * jnp.maximum(r / REACH, 1)), shift(x, 1)
+    down, up = minima(
+        jnp.where(void & (previous < low), jnp.minimum(-x, reach - low), reach - low),
+        jnp.where(void & (x > high), jnp.minimum(previous, high + reach), high + reach),
+    )
     # An inner block of which under a quarter was kept is a spike, and keeps that smaller count. In
     # full it would distort the wide start, which could then not win a lost tail back.
-    spike = enough & (blocks.mean > low) & (blocks.mean < high)
-    spike &= kept.counts < PATH_TRUST**2 * blocks.counts
-    return blocks._replace(counts=jnp.where(spike, kept.counts, blocks.counts)).between(
-        jnp.where(void & (previous < low), blocks.mean, -jnp.inf).max(initial=low - reach),
-        jnp.where(void & (blocks.mean > high), previous, jnp.inf).min(initial=high + reach),
-    )
+    spike = enough & (x > low) & (x < high) & (kept < PATH_TRUST**2 * blocks.counts)
+    within = (blocks.high >= -down) & (blocks.low <= up)
+    return jnp.where(within, jnp.where(spike, kept, blocks.counts), 0)

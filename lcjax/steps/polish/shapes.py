@@ -2,13 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from lcjax.steps.control import stacked
+from lcjax.steps.control import select
 from lcjax.steps.curve import Curve
 from lcjax.steps.polish.knots import Segments, log_odds
-from lcjax.steps.polish.newton import FRESH_STEPS, WARM_STEPS, Prior, Solution, solve
-from lcjax.steps.short_arrays import first_max, running_sum, window_sums
+from lcjax.steps.polish.solver import Prior, solve, usual_steps
+from lcjax.steps.short_arrays import first_max, pick, shift, sums
 
 # The overall log curvature is known to about this, relative to a normal density's; and so is the
 # log size of a kink, relative to one per standard deviation.
@@ -36,6 +37,8 @@ SHAPE_OFFSETS = (0.0, -2.6, 1.1, 0.0)
 EVIDENCE_WEIGHT = 0.55
 # This favours the flexible shapes. A simple one costs more when wrong than it gains when right.
 LIKELIHOOD_WEIGHT = 1.7
+# A shape that has not converged after its usual steps may take this many.
+MOST_STEPS = 50
 
 
 def normal_bend(data: Segments) -> Array:
@@ -43,55 +46,57 @@ def normal_bend(data: Segments) -> Array:
     return -jnp.log(data.variance)
 
 
-def smooth_prior(data: Segments, roughness: float, rough: Curve | None = None) -> Prior:
+def smooth_prior(data: Segments, roughness: Array | float, rough: Curve | None = None) -> Prior:
     """Bends walk at random. They drift up where a `rough` fit is denser than a normal curve.
 
     The drift makes constant bends mean a normal density seen through that fit's own quantiles,
     which is near the truth for skewed and bounded shapes too.
     """
-    below = running_sum(data.counts) - data.counts
-    total = data.counts.sum()
-    moves = jnp.maximum(jnp.diff(log_odds(below, total)), 0) + LEAST_MOVE
-    precision = jnp.append(LEVEL_SD**-2, 1 / (roughness**2 * moves))
+    below, total, is_first = data.below, data.total, np.arange(len(data.counts)) == 0
+    odds = log_odds(below, total)
+    moves = jnp.maximum(odds - shift(odds, 1), 0) + LEAST_MOVE
+    precision = jnp.where(is_first, LEVEL_SD**-2, 1 / (roughness**2 * moves))
     trend = jnp.zeros_like(below)
     if rough is not None:
         tails = (below + 1) * (jnp.maximum(total - below, 0) + 1)
         trend = 2 * (rough.heights[:-1] - NORMAL_POWER * jnp.log(tails))
         trend = jnp.maximum(trend - (trend * data.counts).sum() / total, LEAST_TREND)
-    offset = jnp.diff(trend + normal_bend(data), prepend=0)
-    return Prior(offset, jnp.append(0, jnp.ones_like(moves)), precision)
+    offset = trend - shift(trend, 1) + jnp.where(is_first, normal_bend(data), 0)
+    return Prior(offset, jnp.asarray(~is_first, offset.dtype), precision)
 
 
 def average_shapes(
-    data: Segments, start: Solution, dispersion: Array | float, discrete: bool
-) -> Curve:
-    """`start` is a rough fit on the same knots. A mean of concave curves is concave.
+    data: Segments, rough: Curve, bends: Array, dispersion: Array, discrete: bool
+) -> tuple[Curve, Array]:
+    """From a `rough` fit on the same knots, with these `bends`. Also whether the fits converged.
 
-    Counts with a `dispersion` over 1 hold that much less information, and are smoothed more.
+    A mean of concave curves is concave. Counts with a `dispersion` over 1 hold that much less
+    information, and are smoothed more.
     """
     data = data._replace(counts=data.counts / dispersion, moment=data.moment / dispersion)
-    kink = _likeliest_kink(data, start.curve)
-    kinked = [_kinked_prior(data, jnp.zeros_like(kink)), _kinked_prior(data, kink)]
-    smooth = [smooth_prior(data, roughness, start.curve) for roughness in (SMOOTH, ROUGH)]
-    priors = stacked([*kinked, *smooth])
-    bends = jnp.stack([prior.offset for prior in kinked] + [start.bends] * len(smooth))
+    kink = _likeliest_kink(data, rough)
 
-    def fit(shape: tuple[Prior, Array, Array]) -> Solution:
-        return solve(data, shape[0], shape[1], start.curve, steps=shape[2], discrete=discrete)
+    def fit(shape: tuple[Array, ...]) -> tuple[Array, ...]:
+        roughness, has_kink, offset = shape
+        kinked = _kinked_prior(data, kink & has_kink)
+        smooth = smooth_prior(data, roughness, rough)
+        prior, start = select(roughness > 0, (smooth, bends), (kinked, kinked.offset))
+        steps = usual_steps(data, fresh=has_kink)
+        found = solve(data, prior, start, rough.slopes, steps, MOST_STEPS, discrete)
+        score = offset + EVIDENCE_WEIGHT * found.evidence + LIKELIHOOD_WEIGHT * found.likelihood
+        score = jnp.where(jnp.isfinite(score), score, -jnp.inf)
+        return score, found.curve.heights, found.curve.slopes, found.converged
 
-    # One after another, the fits have the same shapes as a refit, and share its compiled code.
-    steps = jnp.array([WARM_STEPS, FRESH_STEPS, WARM_STEPS, WARM_STEPS])
-    fits = jax.lax.map(fit, (priors, bends, steps))
-    scores = EVIDENCE_WEIGHT * fits.evidence + LIKELIHOOD_WEIGHT * fits.likelihood
-    scores = jnp.where(jnp.isfinite(scores), scores + jnp.array(SHAPE_OFFSETS), -jnp.inf)
-    weights = jax.nn.softmax(scores)[:, None]
+    # One after another, the fits have the shapes of a refit, and XLA reuses its kernels.
+    shapes = jnp.array([0, 0, SMOOTH, ROUGH]), jnp.arange(4) == 1, jnp.array(SHAPE_OFFSETS)
+    scores, heights, slopes, converged = jax.lax.map(fit, shapes)
+    weights = jax.nn.softmax(scores)
 
     def mean(field: Array) -> Array:
-        return jnp.where(weights == 0, 0, weights * field).sum(axis=0)
+        return jnp.where(weights[:, None] == 0, 0, weights[:, None] * field).sum(axis=0)
 
-    return Curve(
-        data.knots, mean(fits.curve.heights) + jnp.log(dispersion), mean(fits.curve.slopes)
-    )
+    curve = Curve(data.knots, mean(heights) + jnp.log(dispersion), mean(slopes))
+    return curve, ~(jnp.where(converged, 0, weights).sum() > 0.5)
 
 
 def _kinked_prior(data: Segments, free: Array) -> Prior:
@@ -104,22 +109,16 @@ def _kinked_prior(data: Segments, free: Array) -> Prior:
 
 def _likeliest_kink(data: Segments, curve: Curve) -> Array:
     """Mark the ends of the segment in which one kink best imitates `curve`, by least squares."""
-    weight = data.counts / data.counts.sum()
-    x = (data.knots[:-1] + data.knots[1:]) / 2
-    x -= (weight * x).sum()
-    variance = (weight * x * x).sum()
-    residual = (curve.heights[:-1] + curve.heights[1:]) / 2
-    residual -= (weight * residual).sum()
-    residual -= x * (weight * x * residual).sum() / variance
-
-    def with_hinges(y: Array) -> Array:
-        """For each place, the weighted mean of y times the distance past that place."""
-        return window_sums(weight * y * x, 0, len(x)) - x * window_sums(weight * y, 0, len(x))
-
-    level, trend = with_hinges(jnp.ones_like(x)), with_hinges(x)
+    weight, x, y = data.counts / data.total, data.middles, curve.heights[:-1] + curve.heights[1:]
+    x_mean, square, y_mean, product = sums(weight * x, weight * x * x, weight * y, weight * x * y)
+    x, variance = x - x_mean, square - x_mean**2
+    residual = y - y_mean - x * (product - x_mean * y_mean) / variance
+    # A column for each place: the distance past it.
+    hinges = jnp.maximum(x[:, None] - x, 0)
+    level, trend, likeness = sums(
+        *(f[:, None] * hinges for f in (weight, weight * x, weight * residual))
+    )
     # What is left of a hinge once a line is taken out; the floor covers rounding in the far tails.
     novelty = jnp.maximum(trend - x * level - level**2 - trend**2 / variance, 1e-4 * variance)
-    place = first_max(
-        jnp.where(data.widths > 0, -with_hinges(residual) / jnp.sqrt(novelty), -jnp.inf)
-    )
-    return (data.knots[:-1] == data.knots[place]) | (data.knots[:-1] == data.knots[place + 1])
+    place = first_max(jnp.where(data.widths > 0, -likeness * jax.lax.rsqrt(novelty), -jnp.inf))
+    return (data.knots[:-1, None] == pick(data.knots, place + np.arange(2))).any(axis=1)

@@ -9,6 +9,7 @@ from lcjax.distributions import WithAtoms
 from lcjax.results.fit_result import FitResult
 from lcjax.results.status import Status
 from lcjax.steps import assembly
+from lcjax.steps.finish import Learned
 from lcjax.steps.mirroring import to_points
 from lcjax.steps.pilot import PilotPieces
 from lcjax.steps.summary import Summary
@@ -23,7 +24,7 @@ def for_own_values(
     noise = fit.screening.level(x, jnp.asarray(0), jnp.asarray(0), fit.dist.discrete)
     held = own.blocks.counts * jnp.where((x.minus(low) >= 0) & (x.minus(high) <= 0), 1 - noise, 0)
     own = own._replace(status=jnp.where(own.status == Status.OK, fit.status, own.status))
-    result = assembly.to_wide_result(own, fit.dist, held, pieces)
+    result = assembly.to_result(own, Learned(fit.dist, held, jnp.asarray(True)), pieces)
     assert result.screening is not None
     # All else that it knows is for the tails, which rest on the pseudo-observations too.
     own_noise = {name: getattr(result.screening, name) for name in ("loc", "edges", "levels")}

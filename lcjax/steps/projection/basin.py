@@ -1,14 +1,13 @@
 """The default fit's step 3: the shortest path through the pilot, on the coarse lattice."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from lcjax.distributions import PiecewiseLinear
+from lcjax.steps.curve import Curve
 from lcjax.steps.pilot import PilotPieces
 from lcjax.steps.projection.coarse import coarse_path
-from lcjax.steps.sizes import size_of
+from lcjax.steps.short_arrays import extent, minima
 from lcjax.steps.summary import Blocks
 
 # The window reaches this many shortest halves from the centre, or as far as the data in it does.
@@ -18,18 +17,27 @@ WINDOW_REACH = 5.0
 PRICE = 0.8
 
 
-class Basin(NamedTuple):
-    nodes: Array  # (intervals + 1,)
-    heights: Array  # the path's log density at the nodes, -inf outside its support
+def find_basin(blocks: Blocks, pieces: PilotPieces) -> tuple[Curve, Array]:
+    """The path as a curve with a fit's number of knots, and the pilot's count in each segment."""
+    room, intervals, n = blocks.room, blocks.size.intervals, blocks.counts.sum()
+    low, high = extent(
+        blocks.low, blocks.high, (blocks.high > -WINDOW_REACH) & (blocks.low < WINDOW_REACH)
+    )
+    low, high = jnp.clip(low, -WINDOW_REACH, 0), jnp.clip(high, 0, WINDOW_REACH)
+    width = (high - low) / intervals
+    edges = low + width * jnp.minimum(np.arange(2 * room.knots - 1) / 2, intervals)
+    below = pieces.mass_below(edges)
+    heights = coarse_path(jnp.diff(below)[: 2 * room.intervals], PRICE, intervals)
+    heights = heights.astype(width.dtype) + jnp.log(n / width)
+    heights = jnp.pad(heights, (0, room.knots - len(heights)), constant_values=-np.inf)
 
-
-def find_basin(blocks: Blocks, pieces: PilotPieces) -> Basin:
-    intervals = size_of(blocks.counts).intervals
-    near = (blocks.high > -WINDOW_REACH) & (blocks.low < WINDOW_REACH)
-    low = jnp.maximum(jnp.where(near, blocks.low, 0).min(), -WINDOW_REACH)
-    high = jnp.minimum(jnp.where(near, blocks.high, 0).max(), WINDOW_REACH)
-    edges = low + (high - low) * jnp.linspace(0, 1, 2 * intervals + 1)
-    pilot = PiecewiseLinear(jnp.zeros_like(low), jnp.ones_like(low), *pieces)
-    masses = jnp.diff(pilot.cdf(edges))
-    heights = coarse_path(masses, PRICE).astype(edges.dtype) - jnp.log((high - low) / intervals)
-    return Basin(edges[::2], heights)
+    # Past its ends, the curve repeats its last knot and its last slope.
+    nodes, slopes = edges[::2], jnp.diff(heights) / width
+    covers = jnp.isfinite(slopes)
+    ends = (jnp.where(covers, x, jnp.inf) for x in (nodes[:-1], -nodes[1:], slopes, -slopes))
+    first, last, least, most = minima(*ends)
+    knots = jnp.clip(nodes, first, -last)
+    lines = heights[:-1, None] + slopes[:, None] * (knots - nodes[:-1, None])
+    heights = jnp.where(covers[:, None], lines, jnp.inf).min(axis=0)
+    slopes = jnp.where(covers, slopes, jnp.where(nodes[:-1] < first, -most, least))
+    return Curve(knots, heights, slopes), jnp.where(covers, n * jnp.diff(below[::2]), 0)

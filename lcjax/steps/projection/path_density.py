@@ -7,7 +7,8 @@ from jax import Array, lax
 
 from lcjax.distributions import DiscreteLogConcave, LogConcave
 from lcjax.steps.projection.lattice import Lattice
-from lcjax.steps.projection.shortest_path import Path, depths
+from lcjax.steps.projection.shortest_path import Path
+from lcjax.steps.short_arrays import depths
 
 # A path's end piece may fall far below the lattice, across junk. The support ends where the density
 # is this times eps^2 of its peak, which drops no more than that share of the mass.

@@ -44,12 +44,6 @@ def both_sides(table: Array) -> Array:
     return jnp.stack([table, table[::-1, ::-1]])
 
 
-def depths(rises: Array) -> Array:
-    """How far below its mode each node of a concave path lies. Summing outwards loses no digits."""
-    before = lax.cumsum(jnp.maximum(rises, 0), reverse=True)
-    return jnp.pad(before, (0, 1)) + jnp.pad(lax.cumsum(jnp.maximum(-rises, 0)), (1, 0))
-
-
 def shortest_path(
     edge_costs: Callable[[Any, Array], Array], intervals: Any, rises: Array, levels: int
 ) -> Path:

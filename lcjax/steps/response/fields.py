@@ -16,9 +16,10 @@ from lcjax.distributions.arrays import OUTWARDS, Points
 from lcjax.results.fit_result import FitResult
 from lcjax.results.noise_record import Screening
 from lcjax.results.status import Status
-from lcjax.steps.assembly import END_ULPS, LEAST_POWER
+from lcjax.steps.assembly import LEAST_POWER
 from lcjax.steps.control import select
 from lcjax.steps.curve import Curve
+from lcjax.steps.finish import END_ULPS
 from lcjax.steps.polish.refit import END_DISCOUNT
 from lcjax.steps.response.curve import SegmentSums, change, curve_through, follow_curve
 

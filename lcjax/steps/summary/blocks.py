@@ -5,6 +5,7 @@ one number for each dataset is a column, of shape (datasets, 1). The comments an
 `Blocks` and `Summary` are for one dataset, as the later steps see it under `vmap`.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,15 +14,16 @@ import numpy as np
 
 from lcjax.distributions.arrays import DOUBLE_ERROR
 from lcjax.results.status import Status
-from lcjax.steps.short_arrays import shift
-from lcjax.steps.sizes import MODE_COUNT, MODE_SHARE
+from lcjax.steps.control import select
+from lcjax.steps.short_arrays import extent, shift
+from lcjax.steps.sizes import MODE_COUNT, MODE_SHARE, SMALLER, Size, size_with
 from lcjax.steps.summary.limits import CUT_REACH, block_limits, wide_limits
 from lcjax.steps.summary.lumps import widen_lumps
 from lcjax.steps.summary.orientation import leaning_right, times_sign
 from lcjax.steps.summary.rounding import Grid, Probes, detect_grid
 from lcjax.steps.summary.rows import SortedRows, sort_rows
 from lcjax.steps.summary.spread import QUANTILES, shortest_half, widened_half
-from lcjax.steps.summary.tables import Table, count_up_to, namespace, surely_none
+from lcjax.steps.summary.tables import Table, count_up_to, namespace, settled, surely_none
 from lcjax.steps.summary.ties import (
     Ties,
     find_ties,
@@ -64,6 +66,19 @@ class Blocks(NamedTuple):
         Table  # (): the count of tied values that were given a width from the gaps beside them
     )
     bins: Table | None = None  # (blocks,): after a transform, the width of one bin at each block
+    is_small: Table | None = None  # (): whether it has the smaller size; None if it has its room's
+
+    @property
+    def room(self) -> Size:
+        """The size of the arrays."""
+        return size_with(self.counts.shape[-1])
+
+    @property
+    def size(self) -> Size:
+        """The dataset's own size."""
+        if self.is_small is None:
+            return self.room
+        return select(self.is_small, SMALLER[self.room], self.room)
 
     @property
     def bin_widths(self) -> jax.Array:
@@ -95,19 +110,14 @@ class Blocks(NamedTuple):
         return self.high - self.low + gaps / 2
 
     def between(self, low: jax.Array, high: jax.Array) -> "Blocks":
-        """Keep the blocks that touch this range. The others shrink to empty ones at its ends."""
-        inside = (self.high >= low) & (self.low <= high)
-        low = jnp.where(self.high >= low, self.low, self.high[-1]).min()
-        high = jnp.maximum(jnp.where(self.low <= high, self.high, low).max(), low)
-        low, high, mean = (jnp.clip(field, low, high) for field in self[:3])
-        return self._replace(
-            low=low, high=high, mean=mean, counts=jnp.where(inside, self.counts, 0)
-        )
+        """Keep the blocks that touch this range."""
+        return self.with_counts(jnp.where((self.high >= low) & (self.low <= high), self.counts, 0))
 
     def with_counts(self, counts: jax.Array) -> "Blocks":
         """Replace the counts. Blocks past the first and last in use shrink to those two ends."""
-        low = jnp.where(counts > 0, self.low, self.high[-1]).min()
-        high = jnp.where(counts > 0, self.high, low).max()
+        low, high = extent(self.low, self.high, counts > 0)
+        low = jnp.minimum(low, self.high[-1])
+        high = jnp.maximum(high, low)
         low, high, mean = (jnp.clip(field, low, high) for field in self[:3])
         return self._replace(low=low, high=high, mean=mean, counts=counts)
 
@@ -152,6 +162,7 @@ def summarise(
     atoms: bool = False,
     counted: bool = False,
     modes: bool = False,
+    most_small: Table | None = None,
 ) -> Summary:
     """Summarise each row of `values` in `size` blocks. NumPy arrays stay in NumPy and float64.
 
@@ -165,6 +176,8 @@ def summarise(
         counted: The weights are known to be counts, whole or not.
         modes: Each tight cluster may be a mode: it is no point of a grid, and the float type must
             resolve it.
+        most_small: Traced datasets of up to this many values get the blocks of the smaller size,
+            and then empty ones. The host gives such datasets a call of their own.
     """
     xp = namespace(values)
     dtype = jax.dtypes.canonicalize_dtype(float)
@@ -186,10 +199,15 @@ def summarise(
         if wide:
             nearest_zero = xp.where(step > 0, centre - xp.round(centre / step) * step, 0)
             origin = xp.where(xp.abs(centre) <= ZERO_REACH * scale, nearest_zero, centre)
-            limits = wide_limits(probed, origin, centre, scale, step, size - 1)
+            limits_for = partial(wide_limits, probed, origin, centre, scale, step)
             far = float(np.finfo(dtype).max) ** 0.5
         else:
-            limits = block_limits(rows, origin, scale, xp.maximum(step, tie), size - 1)
+            limits_for = partial(block_limits, rows, origin, scale, xp.maximum(step, tie))
+        limits, is_small = limits_for(size - 1), None
+        if most_small is not None and xp is not np:
+            is_small, few = rows.has_at_most(most_small), SMALLER[size_with(size)].blocks
+            fewer = xp.pad(limits_for(few - 1), ((0, 0), (0, size - few)), constant_values=np.inf)
+            limits, is_small = xp.where(is_small, fewer, limits), is_small[:, 0]
         if modes:
             blurs = _blurs_a_mode(rows, origin, scale, step, far, discrete, dtype)
             status = xp.where(blurs & (status == Status.OK), int(_too_fine(dtype)), status)
@@ -204,10 +222,11 @@ def summarise(
         if discrete:  # the origin is one of the values, and so an integer
             lower, upper = xp.ceil(lower) - 0.5, xp.floor(upper) + 0.5
         lower, upper = lower / scale, upper / scale
-        low, high = (xp.clip(edge, lower, upper) for edge in widened)
+        low, high = (settled(xp.clip(edge, lower, upper)) for edge in widened)
         # A value on a bound stands for the half of its bin that lies inside.
         margin = xp.minimum(step / scale, high - low) / 2
         mean = xp.clip(mean, low + margin, high - margin)
+        status = settled(status.astype(dtype))
         ok = status == Status.OK
 
         def or_else(field: Table, stand_in: Any) -> Table:
@@ -224,6 +243,7 @@ def summarise(
                 step=or_else(step / scale, 1.0)[:, 0],
                 bounds=or_else(xp.concatenate([lower, upper], axis=1), unbounded),
                 in_lumps=or_else(in_lumps, 0.0)[:, 0],
+                is_small=is_small,
             ),
             loc=or_else(origin, 0.0)[:, 0],
             scale=or_else(scale, 1.0)[:, 0],
@@ -263,6 +283,8 @@ def find_grid(rows: SortedRows, discrete: bool, robust: bool, modes: bool = Fals
 
 
 def _occur_twice(rows: SortedRows, ranks: Table, values: Table) -> Table:
+    if rows.weights is None and surely_none(rows.values[:, 1:] == rows.values[:, :-1]):
+        return np.zeros(values.shape, bool)
     below, above = rows.at_rank(namespace(ranks).maximum(ranks - 1, 0)), rows.at_rank(ranks + 1)
     return ((below == values) & (ranks >= 1)) | ((above == values) & (ranks + 1 < rows.total))
 

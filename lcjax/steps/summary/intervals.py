@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lcjax.results.status import Status
-from lcjax.steps.sizes import LARGE
+from lcjax.steps.sizes import LARGE_WIDE
 from lcjax.steps.summary import interval_rows
 from lcjax.steps.summary.blocks import (
     ZERO_REACH,
@@ -134,7 +134,7 @@ def summarise_intervals(
 
         if wide:
             loc, reach = _origin(centre, scale, step, sign * origin), 0 * scale + WIDE_REACH
-            limits = wide_limits(thinned(ranked), loc, centre, scale, step, LARGE.wide_blocks - 1)
+            limits = wide_limits(thinned(ranked), loc, centre, scale, step, LARGE_WIDE.blocks - 1)
             limits = to_bin_edge(limits, step, 0.5)
         else:
             loc = centre

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from lcjax.steps.sizes import SMALL
+from lcjax.steps.sizes import SMALL_WIDE
 from lcjax.steps.summary.rounding import TIE_SHARE
 from lcjax.steps.summary.rows import SortedRows
 from lcjax.steps.summary.tables import (
@@ -61,7 +61,7 @@ def wide_limits(
     """The same for data that may span many orders of magnitude, from 0 or from its `centre`."""
     xp, dtype = namespace(rows.values), rows.values.dtype
     least = xp.maximum(step, np.finfo(dtype).tiny)
-    if count < SMALL.wide_blocks:
+    if count < SMALL_WIDE.blocks:
         return _by_rank_and_gap(rows, origin, centre, scale, least, count) - origin
     far = CUT_REACH * scale * (WIDE_RATIO ** np.arange(1, FAR_CUTS + 1)).astype(dtype)
     # Zero has a block to itself: it is the likeliest atom, and has no logarithm.

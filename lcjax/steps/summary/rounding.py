@@ -76,8 +76,10 @@ def detect_grid(
         recurs = ~dominant | balanced | ((short >= 2) & (short + other_lumps >= 3))
         return xp.where(recurs, grid_step(gaps, near[:, 1:] & near[:, :-1]), 0)
 
+    spare = lumps.shape[1] - values.shape[1]
     # Junk between the grid points hides the step, but junk does not repeat.
-    step = regular_step(values)
+    # Repeats are ignored, and with one shape XLA compiles this and the next call once.
+    step = regular_step(values if xp is np else xp.pad(values, ((0, 0), (0, spare)), "edge"))
     # The quantiles of long uniform data are evenly spaced too, but its values do not repeat.
     has_ties = (repeated[:, 1:] | (xp.diff(values, axis=1) <= tie)).any(axis=1, keepdims=True)
     step = xp.where(has_ties | (n < MUST_REPEAT * values.shape[1]), step, 0)

@@ -42,6 +42,11 @@ class SortedRows(NamedTuple):
             return self.at(self.start + ranks.astype(self.start.dtype))
         return self.at(count_up_to(self.weight_before, ranks + NEGLIGIBLE) - 1)
 
+    def has_at_most(self, most: Table) -> Table:
+        """Whether each row has no more than `most` values, and counts as no more."""
+        # Scaled weights may sum to a rounding error more than they should.
+        return (self.present <= most) & ~(self.total > most + 0.5)
+
     def weight_up_to(self, positions: Table) -> Table:
         """The usable weight before these positions."""
         positions = namespace(positions).clip(positions, self.start, self.stop)
@@ -105,14 +110,6 @@ def count_per_weight(values: Table, weights: Table) -> Table:
         assert counts is not None
         heaviest = xp.where(xp.isfinite(values), weights, 0).max(axis=1, keepdims=True)
         return xp.nan_to_num(counts.max(axis=1, keepdims=True) / heaviest)
-
-
-def has_at_most(most: int, values: Table, weights: Table, bounds: Table) -> Table:
-    """Whether each weighted row has no more than `most` values, and counts as no more."""
-    with np.errstate(all="ignore"):
-        rows = sort_rows(values, weights, bounds)
-    # Scaled weights may sum to a rounding error more than they should.
-    return ((rows.present <= most) & ~(rows.total > most + 0.5))[:, 0]
 
 
 def _usable_positions(values: Table, low: Table, high: Table) -> tuple[Table, Table, Table]:

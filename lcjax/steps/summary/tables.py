@@ -1,20 +1,28 @@
 """Operations on tables with one row a dataset, in NumPy for concrete data and in JAX if traced."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lcjax.steps.short_arrays import count_less, once, pick
+
 Table = Any  # a NumPy or JAX array, with one row a dataset
 
-# In rows up to this long, comparing all values is quicker than a call to search each row.
-SHORT_ROW = 512
+# Up to this many pairs of a value and a limit, comparing them all is quicker than a call a row.
+FEW_PAIRS = 1024
 
 
 def surely_none(mask: Table) -> bool:
     """Whether work for these entries can be skipped. Under tracing it never can."""
     return isinstance(mask, np.ndarray) and not mask.any()
+
+
+def settled(table: Table) -> Table:
+    """See `once`, which NumPy has no need of."""
+    return table if isinstance(table, np.ndarray) else once(table)
 
 
 def namespace(array: Table) -> Any:
@@ -47,12 +55,12 @@ def top_places(table: Table, count: int) -> Table:
 def count_up_to(table: Table, limits: Table, side: Any = "right") -> Table:
     """`searchsorted`, row by row."""
     if isinstance(table, np.ndarray):
-        if limits.shape[1] == 1 and table.shape[1] <= SHORT_ROW and not np.isnan(limits).any():
-            below = table <= limits if side == "right" else table < limits
-            return np.count_nonzero(below, axis=1, keepdims=True)
+        if limits.shape[1] * table.shape[1] <= FEW_PAIRS and not np.isnan(limits).any():
+            less = np.less_equal if side == "right" else np.less
+            below = less(table.T[:, None], limits.T, order="C")  # so that the rows lie side by side
+            return below.sum(axis=0, dtype=np.int16).T.astype(int)
         return np.array([row.searchsorted(x, side) for row, x in zip(table, limits, strict=True)])
-    table = jnp.where(jnp.isnan(table), jnp.nan, table)  # a NaN's sign would decide its place
-    return jax.vmap(lambda row, x: jnp.searchsorted(row, x, side))(table, limits)
+    return jax.vmap(partial(count_less, or_equal=side == "right"))(table, limits)
 
 
 def sum_between(table: Table, cuts: Table) -> Table:
@@ -69,8 +77,7 @@ def sum_between(table: Table, cuts: Table) -> Table:
     # order that varies on an accelerator.
     def one_row(row: jax.Array, row_cuts: jax.Array) -> jax.Array:
         place = jnp.arange(length, dtype=row_cuts.dtype)
-        is_cut = jnp.zeros(length, bool).at[row_cuts].set(True, mode="drop")
-        depth = place - jax.lax.cummax(jnp.where(is_cut, place, 0))
+        depth = place - pick(row_cuts, jnp.maximum(count_less(row_cuts, place, True) - 1, 0))
 
         def double(turn: jax.Array, sums: jax.Array) -> jax.Array:
             return sums + jnp.where(depth >= 1 << turn, jnp.roll(sums, 1 << turn), 0)

@@ -7,7 +7,7 @@ from scipy import integrate, optimize
 
 from lcjax.steps.censoring.working_model import fit_working_model
 from lcjax.steps.polish.knots import Segments
-from lcjax.steps.polish.newton import Solution
+from lcjax.steps.polish.solver import Solution
 from lcjax.steps.polish.shapes import smooth_prior
 from lcjax.steps.sizes import LARGE
 from lcjax.steps.summary.clusters import Clusters, Span

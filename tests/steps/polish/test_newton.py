@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, special
 
 from lcjax.steps.polish.knots import Segments
-from lcjax.steps.polish.newton import solve
+from lcjax.steps.polish.solver import solve
 from lcjax.steps.polish.shapes import smooth_prior
 
 

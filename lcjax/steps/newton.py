@@ -1,0 +1,83 @@
+"""Newton's method with step halving. Every fit that maximises a likelihood runs this loop."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lcjax.steps.control import select
+from lcjax.steps.short_arrays import once
+
+Point = TypeVar("Point")
+
+# The search stops after a step that promised less than this, in log likelihood. What is left is a
+# small fraction of a standard error.
+TOLERANCE = 0.005
+# It has converged if that step promised under ENOUGH + ENOUGH_EACH * n, which is one standard error
+# or so. Sampling error is several.
+ENOUGH = 1.0
+# About 0.025 in total variation before that step, and far less after it.
+ENOUGH_EACH = 2e-3
+# Rounding in the loss, in units in the last place of the count of values, must not veto a step.
+SLACK_ULPS = 16
+
+
+class Minimum(NamedTuple):
+    point: Any
+    loss: Array
+    converged: Array
+
+
+class _State(NamedTuple):
+    turn: Array
+    point: Any
+    loss: Array
+    length: Array  # of the next step; 1 for a full one
+    gain: Array  # that the last step promised
+
+
+def minimise(
+    evaluate: Callable[[Point], tuple[Point, Array]],
+    step_from: Callable[[Point, Array], tuple[Point, Array]],
+    start: Point,
+    count: Array,
+    steps: Array | int,
+    most_steps: Array | int = 0,
+) -> Minimum:
+    """Minimise the negative log likelihood, perhaps penalised, of `count` values.
+
+    If `count` is an array, all others have its axes as their last. Each of those problems gets the
+    answer that it would get alone.
+
+    Args:
+        evaluate: Gives a point with what a step from it needs filled in, and its loss.
+        step_from: Takes such a point and a length. Gives the point after that share of a Newton
+            step, and the gain: how far a full step should lower the loss.
+        steps: The search ends here if it has converged, since a batch waits for its slowest.
+        most_steps: Otherwise it goes on up to here.
+    """
+    error, enough = jnp.finfo(count.dtype).eps * count, ENOUGH + ENOUGH_EACH * count
+
+    def goes_on(state: _State) -> Array:
+        usual = (state.turn < steps) & (state.gain > TOLERANCE + error)
+        return usual | ((state.turn < most_steps) & (state.gain > enough))
+
+    def advance(state: _State) -> _State:
+        # Turn -1 only evaluates the start. Outside the loop, that would be compiled a second time.
+        is_first, moves = state.turn < 0, goes_on(state)
+        trial, gain = lax.cond(
+            is_first, lambda point, _: (point, endless), step_from, state.point, state.length
+        )
+        trial, loss = evaluate(trial)
+        loss = jnp.where(jnp.isfinite(loss), loss, jnp.inf)
+        better = is_first | (moves & (loss < jnp.inf) & (loss <= state.loss + SLACK_ULPS * error))
+        better = once(better.astype(loss.dtype)) > 0
+        point, loss = select(better, (trial, loss), (state.point, state.loss))
+        length = jnp.where(better, jnp.minimum(2 * state.length, 1), state.length / 2)
+        return _State(state.turn + 1, point, loss, length, jnp.where(moves, gain, state.gain))
+
+    endless = jnp.full_like(count, jnp.inf)
+    first = _State(jnp.array(-1, jnp.int32), start, endless, jnp.ones_like(count), endless)
+    last = lax.while_loop(lambda state: goes_on(state).any(), advance, first)
+    return Minimum(last.point, last.loss, last.gain <= enough)

@@ -1,0 +1,230 @@
+"""Maximise a penalised likelihood over concave curves, by Newton steps in linear time.
+
+A curve is its first height, its first slope, and a *bend* at the start of each later segment: the
+log of the curvature there. Any bends give a concave curve. They follow a Gaussian Markov prior.
+Height, slope and bend then form a linear system along the knots, so a Newton step is one backward
+and one forward sweep (a Riccati recursion). Unlike a banded solve for the heights, that stays
+accurate in float32 when a curvature vanishes.
+
+Arrays have an entry for each segment along their first axis. `batch_last` may add others.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lcjax.distributions.pieces.segment import tilted_mean
+from lcjax.steps.control import select
+from lcjax.steps.curve import Curve
+from lcjax.steps.newton import minimise
+from lcjax.steps.polish.knots import Segments
+from lcjax.steps.short_arrays import (
+    batch_last,
+    depths,
+    once,
+    running_sum,
+    shift,
+    short_scan,
+    sums,
+    total,
+)
+
+# One step changes a bend by at most this: the quadratic model does not hold further.
+MAX_BEND_STEP = 1.5
+# Keeps the slope defined when all data sits on one point. In counts, it is negligible otherwise.
+SLOPE_RIDGE = 1e-6
+# Newton steps from a generic start.
+FRESH_STEPS = 6
+# Newton steps from a fit that is near.
+WARM_STEPS = 3
+# More data resolves sharper kinks, which take more steps to grow. So n values get
+# log2(n / MODEST_COUNT) more steps: -1 at least, and 10 at most.
+MODEST_COUNT = 1000
+
+
+class Prior(NamedTuple):
+    """bend[k] is normal about offset[k] + carry[k] * bend[k - 1], with this precision."""
+
+    offset: Array
+    carry: Array
+    precision: Array
+
+    def surprise(self, bends: Array) -> Array:
+        return bends - self.offset - self.carry * shift(bends, 1)
+
+    def penalty(self, bends: Array) -> Array:
+        return self.precision * self.surprise(bends) ** 2 / 2
+
+
+class Solution(NamedTuple):
+    curve: Curve
+    bends: Array
+    likelihood: Array  # the log likelihood of the normalised curve
+    evidence: Array  # log marginal likelihood, by Laplace's method, up to a constant
+    converged: Array
+
+
+class _Problem(NamedTuple):
+    widths: Array
+    spans: Array
+    counts: Array
+    moment: Array
+    step: Array
+    prior: Prior
+
+
+class _Point(NamedTuple):
+    curve: tuple[Array, ...]  # each segment's first height, its slope and its bend
+    moments: tuple[Array, ...]  # the count expected in it; the mean and variance from its start
+    log_det: Array  # of the Hessian, over that of the prior
+
+
+def usual_steps(data: Segments, fresh: Array | bool) -> Array:
+    doublings = jnp.log2(jnp.clip(data.total / MODEST_COUNT, 1 / 2, MODEST_COUNT))
+    return jnp.where(fresh, FRESH_STEPS, WARM_STEPS) + jnp.round(doublings)
+
+
+@partial(jax.jit, static_argnames="discrete")
+def solve(
+    data: Segments,
+    prior: Prior,
+    bends: Array,
+    slopes: Array,
+    steps: Array,
+    most_steps: int,
+    discrete: bool,
+) -> Solution:
+    """Start from these `bends`, tilted to come near these `slopes`. `minimise` takes the steps."""
+    widths, spans = data.widths, data.spans
+    bent = -running_sum(spans * jnp.exp(bends))
+    # With these weights, the tilt is that of a regression of the heights on the data's ranks.
+    weights = (data.below + data.counts / 2) * (data.total - data.below - data.counts / 2) * widths
+    tilt, weight = sums(weights * (slopes - bent), weights)
+    slopes = bent + tilt / (weight + SLOPE_RIDGE)
+    heights = -depths(slopes * widths)[:-1]
+    # Segments past the end are padding. Their bends stay as they are, and cost nothing.
+    prior = select(data.knots[:-1] < data.knots[-1], prior, Prior(bends, 0 * bends, 1 + 0 * bends))
+
+    problem = _Problem(widths, spans, data.counts, data.moment, data.step, prior)
+    start = heights, slopes, bends
+    found, *scores = _SEARCHES[discrete](problem, start, data.total, steps, most_steps)
+    heights, slopes, bends = found
+    heights = jnp.append(heights, heights[-1] + slopes[-1] * widths[-1])
+    return Solution(Curve(data.knots, heights, slopes), bends, *scores)
+
+
+def _search(
+    discrete: bool, problem: _Problem, start: tuple[Array, ...], count: Array, *steps: Array
+) -> tuple[Any, ...]:
+    evaluate = partial(_normalised, problem, count, discrete=discrete)
+    first = _Point(start, start, jnp.zeros_like(count))
+    point, loss, converged = minimise(evaluate, partial(_step, problem), first, count, *steps)
+    likelihood = total(problem.prior.penalty(point.curve[2])) - loss
+    return point.curve, likelihood, -loss - point.log_det / 2, converged
+
+
+_SEARCHES = [batch_last(partial(_search, discrete)) for discrete in (False, True)]
+
+
+def _normalised(
+    problem: _Problem, count: Array, point: _Point, discrete: bool
+) -> tuple[_Point, Array]:
+    """The curve scaled to expect `count` values, and its negative log posterior."""
+    (heights, slopes, bends), widths, step = point.curve, problem.widths, problem.step
+    # Each segment is measured from its higher end, so that a steep one cannot overflow.
+    peaks = heights + jnp.maximum(slopes, 0) * jnp.maximum(widths - step, 0)
+    level, mean, variance = _exponential(slopes, widths)
+    if discrete:  # the whole and the fractional part of an exponential variable are independent
+        of_cell = _exponential(slopes, step)
+        level, mean, variance = level / of_cell[0], mean - of_cell[1], variance - of_cell[2]
+    masses = widths * level * jnp.exp(peaks)
+    earned = problem.counts * heights + problem.moment * slopes
+    mass, loss = total(masses), total(problem.prior.penalty(bends) - earned)
+    log_mass = jnp.log(mass)
+    masses *= count / mass
+    moments = masses, mean, jnp.maximum(variance, 0)
+    curve = heights + (jnp.log(count) - log_mass), slopes, bends
+    return point._replace(curve=curve, moments=moments), loss + count * log_mass
+
+
+def _exponential(slopes: Array, width: Array) -> tuple[Array, Array, Array]:
+    """Of exp(slope * x) up to x = `width`: its mean over its peak, and x's mean and variance.
+
+    All follow from the mean distance from the peak, so they take one exponential between them.
+    """
+    fall = jnp.abs(slopes) * width
+    depth = once(tilted_mean(-fall))
+    variance = depth * (1 - depth) - (1 - 2 * depth) / (fall + jnp.finfo(fall.dtype).eps)
+    # That cancels if the fall is gentle or steep, and there these bounds meet.
+    least = jnp.maximum(1 / 12 - fall**2 / 240, (depth * (1 - depth)) ** 2)
+    variance = jnp.clip(variance, least, jnp.minimum(1 / 12, depth**2))
+    mean = depth + (slopes > 0) * (1 - 2 * depth)
+    return 1 / (1 + fall * (1 - depth)), width * mean, width**2 * variance
+
+
+def _step(problem: _Problem, point: _Point, length: Array) -> tuple[_Point, Array]:
+    """The point after a Newton step of this `length`, and what a full one should gain."""
+    widths, spans, counts, moment, _, prior = problem
+    bends = point.curve[2]
+    kinks = spans * jnp.exp(bends)
+    masses, mean, variance = point.moments
+    moments = masses, masses * mean, masses * (variance + mean**2)
+    segments = widths, counts, moment, *moments, kinks, *prior[1:], prior.surprise(bends)
+    nothing = (jnp.stack([0 * length] * 3),) * 3
+    ((hh, hs, ss), _, (h, s, _)), rules = short_scan(_absorb, nothing, segments, reverse=True)
+
+    slope_pivot = jnp.maximum(ss - hs**2 / hh, 0) + SLOPE_RIDGE + 1e-6 * ss
+    slope = -(s - hs / hh * h) / slope_pivot
+    height = -(h + hs * slope) / hh
+
+    def advance(change: tuple[Array, ...], segment: tuple[Array, ...]) -> tuple[tuple, Array]:
+        (height, slope, bend), (width, kink, rule, carry, precision) = change, segment
+        softness, pull, by_height, by_slope = rule
+        height += width * slope
+        pull = length * pull + by_height * height + by_slope * slope - precision * carry * bend
+        bend = once(jnp.clip(-pull * softness, -MAX_BEND_STEP, MAX_BEND_STEP))
+        slope -= kink * (jnp.exp(bend) - 1)
+        return (height, slope, bend), jnp.stack([height, slope, bend])
+
+    first = length * height, length * slope, 0 * length
+    changes = short_scan(advance, first, (shift(widths, 1), kinks, rules, *prior[1:]))[1]
+    curve = tuple(old + changes[:, i] for i, old in enumerate(point.curve))
+    softness, pull = rules[:, 0], rules[:, 1]
+    decrement = total(pull**2 * softness) - height * h - slope * s
+    log_det = jnp.log(hh * slope_pivot) - total(jnp.log(softness * prior.precision))
+    return _Point(curve, point.moments, log_det), decrement / 2
+
+
+def _absorb(cost: tuple[Array, ...], segment: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+    """Add one segment to the quadratic cost of all that lies to its right, and solve for its bend.
+
+    The cost is in the changes of height (h), slope (s) and bend (b): six second derivatives, and
+    three first. The rule for the bend starts with its *softness*, the reciprocal of its pivot.
+    """
+    (hh, hs, ss), (hb, sb, bb), (h, s, b) = cost
+    width, count, moment, mass, first, second, kink, carry, precision, surprise = segment
+    # Move the height from the segment's end to its start, and add the segment's own data.
+    ss = ss + width * (2 * hs + width * hh) + second
+    hs = hs + width * hh + first
+    hh = hh + mass
+    sb = sb + width * hb
+    s = s + width * h + (first - moment)
+    h = h + (mass - count)
+    # The bend lowers the slope. Where the data would flatten it, exp's own curvature counts too.
+    by_height, by_slope = hb - kink * hs, sb - kink * ss
+    information = jnp.maximum(bb - kink * (sb + by_slope), 0) + jnp.maximum(-kink * s, 0)
+    data_pull = b - kink * s
+    softness, pull = 1 / (information + precision), data_pull + precision * surprise
+    link = precision * carry * softness
+    hh -= by_height * by_height * softness
+    hs -= by_height * by_slope * softness
+    ss -= by_slope * by_slope * softness
+    h -= by_height * pull * softness
+    s -= by_slope * pull * softness
+    hb, sb, bb = link * by_height, link * by_slope, link * carry * information
+    b = link * (data_pull - information * surprise)
+    cost = jnp.stack([hh, hs, ss]), jnp.stack([hb, sb, bb]), jnp.stack([h, s, b])
+    return cost, jnp.stack([softness, pull, by_height, by_slope])
