@@ -38,7 +38,7 @@ if platform.machine() == "x86_64":
 @jax.vmap
 def jax_last_layers(masses: jax.Array) -> jax.Array:
     def advance(flat: jax.Array, halves: tuple) -> tuple[jax.Array, None]:
-        costs = partial(coarse.edge_costs, LARGE.intervals, halves)
+        costs = partial(coarse.edge_costs, coarse.Candidates.on(LARGE.intervals, LEVELS), halves)
         return update_layer(flat.reshape(LAYER), costs, RISES).ravel(), None
 
     start = jnp.zeros(LAYER, jnp.float32).ravel()
@@ -55,7 +55,9 @@ def compile_c(directory: Path) -> Callable[[np.ndarray], np.ndarray]:
     except FileNotFoundError:
         raise SystemExit(f"no C compiler named {compiler[0]}: install one, or set CC") from None
     function = ctypes.CDLL(str(library)).last_layers
-    candidates = coarse.candidate_masses(LARGE.intervals)
+    heights, shares = map(np.asarray, coarse.Candidates.on(LARGE.intervals, LEVELS))
+    too_low = np.arange(LEVELS) < RISES[:, None]
+    candidates = np.ascontiguousarray(np.where(too_low, np.inf, shares.T[..., None] * heights))
 
     def last_layers(masses: np.ndarray) -> np.ndarray:
         out = np.empty((len(masses), *LAYER), np.float32)

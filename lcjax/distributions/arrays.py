@@ -18,7 +18,7 @@ DOUBLE_ERROR = 2.0**-48
 # Without these, a 32-bit integer is exact in float32.
 _LOW_BITS = 0xFF
 # Past this length, a product with a matrix costs more to run than a scan costs to compile.
-_LONGEST_PRODUCT = 256
+_LONGEST_PRODUCT = 300
 
 # For a pair of ends, the lower first: the direction that leads away from the data.
 OUTWARDS: Any = np.array([-1, 1], np.int8)
@@ -161,15 +161,14 @@ def leading(values: Any, batch_shape: tuple[int, ...]) -> Array:
 def least_float(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
     """The least float in [low, high] where a monotone condition holds, or else `high`.
 
-    Bisecting the floats' ranks, not their values, takes one step a bit whatever the scale.
+    Bisecting the floats' ranks, not their values, takes one step a bit at most, whatever the scale.
     """
-    size = 8 * low.dtype.itemsize
-    integer = jnp.dtype(f"int{size}")
+    integer = jnp.dtype(f"int{8 * low.dtype.itemsize}")
 
     def flip(bits: Array) -> Array:  # between a float's bits and its rank, both ways
         return jnp.where(bits < 0, jnp.iinfo(integer).min - bits, bits)
 
-    def halve(_: int, ranks: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(ranks: tuple[Array, Array]) -> tuple[Array, Array]:
         first, last = ranks
         middle = (first & last) + ((first ^ last) >> 1)  # their mean, without overflow
         found = holds(flip(middle).view(low.dtype))
@@ -177,5 +176,6 @@ def least_float(holds: Callable[[Array], Array], low: Array, high: Array) -> Arr
             found, middle, last
         )
 
-    _, rank = jax.lax.fori_loop(0, size, halve, (flip(low.view(integer)), flip(high.view(integer))))
+    ranks = flip(low.view(integer)), flip(high.view(integer))
+    _, rank = jax.lax.while_loop(lambda ranks: jnp.any(ranks[0] < ranks[1]), halve, ranks)
     return flip(rank).view(low.dtype)

@@ -70,9 +70,15 @@ def in_few_shapes(
     with jax.transfer_guard("allow"):
         if layout.is_one_part or 0 in layout.whole:
             return call(*members, *values)
+        if not shape:  # one value stays one, so what members share is worked out once for it
+            call, values = functools.partial(_with_last, call, values), ()
         tables = jax.tree.map(lambda leaf: layout.to_table(leaf, len(shape)), values)
         found = _in_parts(call, [narrowed(member) for member in members], tables, layout)
     return placed_like(leaves, jax.tree.map(layout.from_table, found))
+
+
+def _with_last(call: Callable[..., Any], values: Sequence[Any], *members: Any) -> Any:
+    return call(*members, *values)
 
 
 class _Layout(NamedTuple):

@@ -3,10 +3,8 @@
 import functools
 import math
 import numbers
-from itertools import pairwise
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,10 +13,9 @@ from lcjax.distributions import PiecewiseLinear
 from lcjax.estimators.gradients import has_gradient, with_gradient
 from lcjax.estimators.transforms import learn_transformed, prepare
 from lcjax.results.fit_result import FitResult
-from lcjax.results.joining import lengthened
 from lcjax.results.status import report_failures
 from lcjax.runtime.batching import run
-from lcjax.runtime.control_flow import at_least_once, only_where
+from lcjax.runtime.control_flow import at_least_once
 from lcjax.runtime.inputs import Datasets, read_datasets
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import one_stage_if_lone, stage
@@ -27,16 +24,14 @@ from lcjax.steps import assembly, finish
 from lcjax.steps.finish import Learned
 from lcjax.steps.mirroring import restore
 from lcjax.steps.pilot import PilotPieces, learn_pieces, most_pieces, pairs_to_keep
-from lcjax.steps.polish import maximum_likelihood, rounds
+from lcjax.steps.polish import mle, rounds
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.projection import check_eps, default_eps, project_pilot
 from lcjax.steps.sizes import LARGE, MOST_SMALL
 from lcjax.steps.summary import Blocks, Summary
 
-# Blocks in the MLE's summary. It puts a knot at each.
+# Blocks in the MLE's summary. It may put a knot at each.
 MLE_BLOCKS = 256
-# Its time follows its knots, so it works on the least of these numbers that hold the blocks in use.
-MLE_ROOMS = (32, 128, MLE_BLOCKS)
 # Blocks for a pilot that is the answer, or the paper's input. It can break only between them.
 PILOT_BLOCKS = 1024
 # The paper's input needs only TV_BLOCKS_FACTOR / eps of them, and more would cost time.
@@ -58,9 +53,10 @@ def _steps(
         return learn_transformed(learn, summary, transform, discrete)
     if method == "robust":
         return _robust_fit(summary, discrete)
+    if method == "mle":
+        return to_result(summary, _mle(summary, discrete), _pieces(summary.blocks))
     pieces = _fine_pieces(summary.blocks, None)
-    learned = _tv(summary, pieces, discrete, eps) if method == "tv" else _mle(summary, discrete)
-    return to_result(summary, learned, pieces)
+    return to_result(summary, _tv(summary, pieces, discrete, eps), pieces)
 
 
 @one_stage_if_lone("discrete")
@@ -112,30 +108,20 @@ def _tv(summary: Summary, pieces: PilotPieces, discrete: bool, eps: Any) -> Lear
 
 
 def _mle(summary: Summary, discrete: bool) -> Learned:
-    fit, needs = _before_mle(summary, discrete)
-    for room, needed in zip(MLE_ROOMS, needs, strict=True):
-        step = functools.partial(_mle_within, room=room, discrete=discrete)
-        fit = only_where(needed, step, fit, summary)
-    return fit
+    step = functools.partial(_advance_mle, discrete=discrete)
+    return _finish_mle(
+        summary, at_least_once(step, *_begin_mle(summary.blocks, discrete)), discrete
+    )
+
+
+_begin_mle = stage("discrete")(mle.begin)
+_advance_mle = stage("discrete")(mle.advance)
 
 
 @stage("discrete")
-def _before_mle(summary: Summary, discrete: bool) -> tuple[Learned, list[Array]]:
-    """The shapes of a fit; and for each of `MLE_ROOMS`, whether it is the one to use."""
-    shapes = jax.eval_shape(lambda: _mle_within(None, summary, MLE_ROOMS[0], discrete))
-    used = (summary.blocks.counts > 0).sum()
-    needs = [(less < used) & (used <= room) for less, room in pairwise((0, *MLE_ROOMS))]
-    return jax.tree.map(lambda x: jnp.zeros_like(used, x.dtype, x.shape), shapes), needs
-
-
-@stage("room", "discrete")
-def _mle_within(_: Learned | None, summary: Summary, room: int, discrete: bool) -> Learned:
-    blocks = summary.blocks
-    first = Blocks(*(field[:room] for field in blocks[:4]), *blocks[4:7])
-    curve, converged = maximum_likelihood(first, discrete)
-    dist = finish.to_distribution(summary, curve, blocks, discrete, tails=False)
-    knots = MLE_BLOCKS + 2
-    return Learned(lengthened(dist, offsets=knots, log_heights=knots), blocks.counts, converged)
+def _finish_mle(summary: Summary, found: mle.Search, discrete: bool) -> Learned:
+    dist = finish.to_distribution(summary, found.curve, summary.blocks, discrete, tails=False)
+    return Learned(dist, summary.blocks.counts, found.converged)
 
 
 @stage("pairs")

@@ -25,7 +25,7 @@ from lcjax.steps.summary import Summary
 from lcjax.steps.summary.sketch import Sketch, augmented, sketch
 
 # Groups that are predicted in one call. Each needs a grid for every point of its prediction.
-PREDICTING_CHUNK = 128
+PREDICTING_CHUNK = 64
 
 
 def fit_pooled(

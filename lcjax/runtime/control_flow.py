@@ -14,10 +14,13 @@ from jax import lax
 
 from lcjax.distributions.compiled import compiled, is_on_host, rows_of
 from lcjax.distributions.reading import is_traced
-from lcjax.runtime.pipeline import CPU_CHUNK, SHORTENING
+from lcjax.runtime.pipeline import SHORT_CHUNK
 from lcjax.steps.control import once_if, stacked
 
 Tree = TypeVar("Tree")
+
+# On an accelerator, a few datasets are gathered into a chunk this many times shorter.
+SHORTENING = 8
 
 
 def only_where(needed: Any, step: Callable[..., Tree], state: Tree, *arguments: Any) -> Tree:
@@ -32,8 +35,8 @@ def only_where(needed: Any, step: Callable[..., Tree], state: Tree, *arguments: 
         return state
     if len(rows) == size:
         return step(state, *arguments)
-    short = CPU_CHUNK // SHORTENING if _is_on_host(state) else size // SHORTENING
     # An accelerator's time goes by its launches, not by the length of a chunk.
+    short = SHORT_CHUNK if _is_on_host(state) else size // SHORTENING
     if len(rows) > (size - short if _is_on_host(state) else short):
         whole, latest = step(state, *arguments), np.arange(size)
         latest[rows] += size

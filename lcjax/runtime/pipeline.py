@@ -10,10 +10,10 @@ from lcjax.runtime.summarisers import Sized, Summariser
 CPU_CHUNK = 256
 # A chunk on an accelerator is this many times longer, to fill its cores.
 ACCELERATOR_FACTOR = 16
-# A short chunk is this many times shorter. It serves a small batch, or a few datasets of a chunk.
-SHORTENING = 4
+# A short one serves a batch of up to twice its length, or the few of a chunk that need a step.
+SHORT_CHUNK = 64
 # One dataset at a time is quicker for a batch that would fill less than this share of a chunk.
-LONE_SHARE = 1 / 32
+LONE_SHARE = 1 / 16
 
 
 @dataclass(frozen=True)
@@ -34,12 +34,12 @@ class Pipeline:
         return self.cpu_chunk * (1 if platform == "cpu" else ACCELERATOR_FACTOR)
 
     def chunk_size(self, platform: str, count: int) -> int:
-        """How many datasets run at once. Each size is a compile, so there are two or three."""
-        if count <= (LONE_SHARE * self.cpu_chunk if platform == "cpu" else 1):
-            return 1
-        if platform == "cpu" and count <= self.cpu_chunk / 2:
-            return max(self.cpu_chunk // SHORTENING, 1)
-        return self.cpu_chunk if count <= self.cpu_chunk else self.longest_chunk(platform)
+        """How many datasets run at once. Each size is a compile, so there are three."""
+        if platform != "cpu":
+            sizes = [size for size in (1, self.cpu_chunk) if count <= size]
+            return sizes[0] if sizes else self.longest_chunk(platform)
+        size = min(SHORT_CHUNK, self.cpu_chunk) if count <= 2 * SHORT_CHUNK else self.cpu_chunk
+        return 1 if count <= LONE_SHARE * size else size
 
     def run(self, summary: Any, *shared: Any) -> Any:
         """For one dataset under tracing; or for a chunk of them, as arrays or mere shapes."""

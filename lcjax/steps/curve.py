@@ -22,10 +22,14 @@ class Curve(NamedTuple):
         """
         return minima(*map(self._lines, xs))
 
+    def onwards(self, x: Array) -> tuple[Array, ...]:
+        """The height at `x`, and the slope just after it."""
+        passed = jnp.where(x >= self.knots[:-1, None], self.slopes[:, None], self.slopes[0])
+        return minima(self._lines(x), passed)
+
     def with_tails(self, x: Array) -> tuple[Array, Array]:
-        """The height and the slope at `x`, but never rising past either end."""
-        passed = jnp.where(x > self.knots[:-1, None], self.slopes[:, None], self.slopes[0])
-        height, slope = minima(self._lines(x), passed)
+        """The same, but never rising past either end."""
+        height, slope = self.onwards(x)
         rising = jnp.where(slope < 0, x < self.knots[0], x > self.knots[-1])
         at_end = jnp.where(slope < 0, self.heights[0], self.heights[-1])
         return jnp.where(rising, at_end, height), jnp.where(rising, 0, slope)

@@ -14,10 +14,10 @@ Point = TypeVar("Point")
 # The search stops after a step that promised less than this, in log likelihood. What is left is a
 # small fraction of a standard error.
 TOLERANCE = 0.005
-# It has converged if that step promised under ENOUGH + ENOUGH_EACH * n, which is one standard error
-# or so. Sampling error is several.
-ENOUGH = 1.0
-# About 0.025 in total variation before that step, and far less after it.
+# It has converged if that step promised under ENOUGH + ENOUGH_EACH * n. A fit's sampling error is
+# worth about ENOUGH, and a step leaves a small part of what it promised.
+ENOUGH = 4.0
+# About 0.025 in total variation before that step.
 ENOUGH_EACH = 2e-3
 # Rounding in the loss, in units in the last place of the count of values, must not veto a step.
 SLACK_ULPS = 16
@@ -26,7 +26,7 @@ SLACK_ULPS = 16
 class Minimum(NamedTuple):
     point: Any
     loss: Array
-    converged: Array
+    promise: Array  # the gain that the last step promised
 
 
 class _State(NamedTuple):
@@ -35,6 +35,11 @@ class _State(NamedTuple):
     loss: Array
     length: Array  # of the next step; 1 for a full one
     gain: Array  # that the last step promised
+
+
+def enough(count: Array) -> Array:
+    """A search on so many values has converged if its last step promised no more than this."""
+    return ENOUGH + ENOUGH_EACH * count
 
 
 def minimise(
@@ -57,11 +62,11 @@ def minimise(
         steps: The search ends here if it has converged, since a batch waits for its slowest.
         most_steps: Otherwise it goes on up to here.
     """
-    error, enough = jnp.finfo(count.dtype).eps * count, ENOUGH + ENOUGH_EACH * count
+    error = jnp.finfo(count.dtype).eps * count
 
     def goes_on(state: _State) -> Array:
         usual = (state.turn < steps) & (state.gain > TOLERANCE + error)
-        return usual | ((state.turn < most_steps) & (state.gain > enough))
+        return usual | ((state.turn < most_steps) & (state.gain > enough(count)))
 
     def advance(state: _State) -> _State:
         # Turn -1 only evaluates the start. Outside the loop, that would be compiled a second time.
@@ -80,4 +85,4 @@ def minimise(
     endless = jnp.full_like(count, jnp.inf)
     first = _State(jnp.array(-1, jnp.int32), start, endless, jnp.ones_like(count), endless)
     last = lax.while_loop(lambda state: goes_on(state).any(), advance, first)
-    return Minimum(last.point, last.loss, last.gain <= enough)
+    return Minimum(last.point, last.loss, last.gain)

@@ -208,3 +208,14 @@ def test_a_dominant_value_among_few_does_not_leave_the_fit_without_width():
     with warnings.catch_warnings(action="ignore"):
         status = np.asarray(lcjax.fit(earnings).status)
     assert (status == lcjax.Status.OK).any() and (status != lcjax.Status.NOT_FINITE).all()
+
+
+@pytest.mark.unoptimised
+@pytest.mark.parametrize("estimator", [lcjax.fit, lcjax.fit_auto])
+def test_misfit_compares_masses_on_the_pilots_pieces(estimator):
+    result = estimator(GAMMA)
+    pilot = jax.device_get(result.pilot)
+    edges = pilot.loc + pilot.scale * pilot.edges.T[1:-1].astype(float)
+    masses = np.diff(result.dist.cdf(edges), axis=0, prepend=0, append=1)
+    expected = np.abs(masses.T - pilot.masses).sum(axis=1) / 2
+    np.testing.assert_allclose(result.misfit, expected, atol=1e-4)

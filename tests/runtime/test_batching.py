@@ -227,16 +227,16 @@ def test_two_hosts():
 
 def test_the_size_follows_each_dataset_and_not_its_neighbours():
     def count_blocks(summary):
-        return len(summary.blocks.counts) + 0 * summary.n
+        return summary.blocks.size.blocks + 0 * summary.n
 
     def sizes(samples, weights=None):
-        pipeline = Pipeline(InBlocks(128, discrete=False, sized=True), stage()(count_blocks))
+        pipeline = Pipeline(InBlocks(128, discrete=False, most_small=128), stage()(count_blocks))
         return run(pipeline, read_datasets(samples, weights, None))
 
     values = np.random.default_rng(0).normal(size=(3, 200))
     values[0, 128:] = values[1, 129:] = np.nan
     assert sizes(values).tolist() == sizes(list(values)).tolist() == [32, 128, 128]
-    assert jax.jit(sizes)(values).tolist() == [128] * 3
+    assert jax.jit(sizes)(values).tolist() == [32, 128, 128]
     short, weights = values[:, :50], np.array([[1.0], [2.0], [3.0]]) * np.ones(50)
     assert jax.jit(sizes)(short).tolist() == [32] * 3
     assert (

@@ -27,22 +27,22 @@ def kind(request, monkeypatch):
     return request.param
 
 
-@pytest.mark.parametrize("count", [0, 1, 40])
-def test_a_step_sees_only_the_datasets_that_need_it(count, kind):
+@pytest.mark.parametrize("count", [0, 1, 100, 250])
+def test_a_step_changes_only_the_datasets_that_need_it(count, kind):
     seen = []
 
     def double(state, step):
         seen.append(state)
         return 2 * state + step
 
-    state, needed = jnp.arange(64.0), np.arange(64)[::-1] < count
+    state, needed = jnp.arange(256.0), np.arange(256)[::-1] < count
     expected = np.where(needed, 3 * np.asarray(state), state)
     found = only_where(needed, double, state, state)
     assert_array_equal(found, expected)
-    assert all(isinstance(part, kind) for part in (*seen, *[found] * bool(count)))
-    assert {x for part in seen for x in part.tolist()} == set(np.asarray(state)[needed])
-    lengths = {0: [], 1: [8], 40: [8] * 5 if kind is np.ndarray else [64]}
-    assert list(map(len, seen)) == lengths[count]
+    assert not count or isinstance(found, kind)
+    on_host = {0: [], 1: [64], 100: [64, 64], 250: [256]}
+    on_accelerator = {0: [], 1: [32], 100: [256], 250: [256]}
+    assert list(map(len, seen)) == (on_host if kind is np.ndarray else on_accelerator)[count]
     masked = jax.jit(jax.vmap(lambda need, x: only_where(need, double, x, x)))(needed, state)
     assert_array_equal(masked, expected)
 

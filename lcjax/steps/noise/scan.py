@@ -6,8 +6,7 @@ and whether it is inside f's support. With L levels, the states under L are thos
 
 Costs are negative Poisson log likelihoods, less that of each block's own density count / width, so
 that float32 resolves them. At a gap, a slab either runs on or starts from the cheapest state
-before. So the way back needs one flag for each level, and that state. With up to 25 levels, both
-fit in an int32.
+before. So the way back needs one flag for each level, and that state.
 """
 
 from typing import Any, NamedTuple
@@ -25,6 +24,7 @@ Costs = tuple[Array, Array]  # with no slab, and with one at each level
 Best = tuple[Array, Any]  # a cost, and the state that has it
 # Inside or outside the support: the least cost of each state, and the best one to start from.
 Side = tuple[Costs, Best]
+Choices = tuple[Array, Array]  # whether each slab ran on, and the state before any that did not
 
 
 class BlockCosts(NamedTuple):
@@ -59,23 +59,18 @@ def cheapest_states(
     last axis to every array.
     """
     n_levels = len(ladder) + 1
-    levels = np.arange(1, n_levels).reshape(-1, *(1,) * trust.ndim)
-    top, powers = (ladder == ladder[-1]).astype(ladder.dtype), np.exp2(levels, dtype=np.float32)
+    top = (ladder == ladder[-1]).astype(ladder.dtype)
     log_trust = jnp.log(trust)
     log_ladder = jnp.log(ladder) + log_trust
 
     def arrive(
         side: Side, gap: Gaps, curve_cost: Array | float, block: Costs
-    ) -> tuple[Costs, Array]:
-        """The least costs after a block, and its choices.
-
-        Bit k is set if the slab at level k ran on. The bits from L up hold the state to start from.
-        """
+    ) -> tuple[Costs, Choices]:
+        """The least costs after a block, and its choices."""
         (_, slabs), (fresh, state) = side
         running, started = slabs + curve_cost + ladder * gap.length, fresh + gap.edge
-        bits = jnp.where(running < started, powers, 0).sum(axis=0).astype(jnp.int32)
         costs = fresh + block[0], jnp.minimum(running, started) + block[1]
-        return costs, bits | state << n_levels
+        return costs, (running < started, state)
 
     # `ratio` is a slab's density over the block's own. At the top level it may rise until the slab
     # takes all that the curve leaves.
@@ -91,10 +86,8 @@ def cheapest_states(
         slabs = block.counts * (ratio - log_ratio)
         return block.outside + block.counts * NEVER, slabs + (block.outside + empty_cost)
 
-    # The choices wait a step in the carry, since XLA does not vectorise them otherwise. So
-    # `choices[i]` are those of block i - 1, and the path has a first entry to drop.
-    def advance(carry: tuple, step: tuple) -> tuple[tuple, tuple]:
-        (*costs, earlier), (block, density, log_spacing, gap) = carry, step
+    def advance(costs: tuple, step: tuple) -> tuple[tuple, tuple]:
+        block, density, log_spacing, gap = step
         empty_cost = jnp.where(block.counts > 0, 0, NEVER)  # an empty block takes no slab
         inside, outside = _before_gap(*costs, gap)
         inside, choices_in = arrive(
@@ -103,25 +96,20 @@ def cheapest_states(
         outside, choices_out = arrive(
             outside, gap, 0, costs_outside(block, log_spacing, empty_cost)
         )
-        return (inside, outside, (choices_in, choices_out)), earlier
+        return (inside, outside), (choices_in, choices_out)
 
-    def retreat(state: Array, choices: tuple[Array, ...]) -> tuple[Array, Array]:
-        is_inside = state < n_levels
-        choice, level = (
-            jnp.where(is_inside, *choices),
-            jnp.where(is_inside, state, state - n_levels),
-        )
-        return jnp.where((choice >> level) & 1, state, choice >> n_levels), state
+    def retreat(state: Array, choices: tuple[Choices, Choices]) -> tuple[Array, Array]:
+        is_inside, level = state < n_levels, state % n_levels
+        below = jnp.maximum(level - 1, 0)[None]
+        ran_on = [jnp.take_along_axis(flags, below, 0, mode="clip")[0] for flags, _ in choices]
+        afresh = jnp.where(is_inside, choices[0][1], choices[1][1])
+        return jnp.where((level > 0) & jnp.where(is_inside, *ran_on), state, afresh), state
 
-    zero = jnp.zeros_like(blocks.counts[0])
-    start, blank = (zero, jnp.full_like(ladder, NEVER)), zero.astype(jnp.int32)
+    start = jnp.zeros_like(blocks.counts[0]), jnp.full_like(ladder, NEVER)
     steps = blocks, jnp.exp(blocks.log_density), jnp.log(blocks.spacing), gaps
-    ((inside, _), (outside, _), last), choices = short_scan(
-        advance, (start, start, (blank, blank)), steps
-    )
+    ((inside, _), (outside, _)), choices = short_scan(advance, (start, start), steps)
     final = jnp.where(inside <= outside, 0, n_levels).astype(jnp.int32)
-    _, path = short_scan(retreat, retreat(final, last)[0], choices, reverse=True)
-    path = path[1:]
+    path = short_scan(retreat, final, choices, reverse=True)[1][:-1]
     return path < n_levels, path % n_levels, jnp.minimum(inside, outside)
 
 

@@ -1,57 +1,128 @@
-"""The plain maximum-likelihood fit: the same solver, with a prior that fades away."""
+"""The plain maximum-likelihood fit, by an active set method.
 
-import os
+The MLE may bend at any value, but does so at only a few. So each round fits a curve with few knots.
+It then drops those at which the curve is straight, and adds those where a kink would gain most. As
+in Dümbgen, Hüsler and Rufibach, *Active Set and EM Algorithms for Log-Concave Densities*.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from lcjax.steps.curve import Curve
 from lcjax.steps.polish.knots import Segments, segment_data
-from lcjax.steps.polish.solver import Prior, Solution, solve
-from lcjax.steps.short_arrays import first_true, running_sum, shift
+from lcjax.steps.polish.solver import Prior, segment_moments, solve
+from lcjax.steps.short_arrays import count_less, pick, running_sum, shift
 from lcjax.steps.summary import Blocks
 
-# The prior is the barrier of an interior-point method. Its precision in round k is FADING^k.
-FADING = float(os.environ.get("FADING", 0.1))
-# The least precision, which keeps the Newton system positive definite in float32.
-LEAST_PRECISION = 1e-6
-# So many rounds bring the precision down to that.
-LEAST_ROUNDS = int(os.environ.get("ROUNDS", 7))
+# The knots that a round has room for, past the two ends. The MLE of n values has about 2 n^(1/5).
+INNER_KNOTS = 31
+# The first round has this many, at even shares of the data.
+FIRST_KNOTS = 8
+# The counts are scaled to this total. That leaves the MLE alone, and sets how closely it is sought.
+TOTAL = 1000.0
+# A prior about each round's start keeps the Newton system positive definite. This is its precision.
+PRECISION = 1e-2
 # Newton steps in each round.
-STEPS_PER_ROUND = int(os.environ.get("STEPS", 15))
-# Further rounds go on while the last gained LEAST_GAIN * n in log likelihood.
+STEPS_PER_ROUND = 8
+# A kink under this, in log density for each mean deviation, is none.
+LEAST_KINK = 1e-3
+# A new knot starts with this kink.
+FIRST_KINK = 0.03
+# Rounds go on while the last gained this much in log likelihood for each value.
 LEAST_GAIN = 1e-4
-# The limit on rounds, so that one slow dataset cannot hold up its chunk.
-MOST_ROUNDS = 40
+# The limit on rounds.
+MOST_ROUNDS = 60
 # The MLE is no wider than its data, so this many mean deviations out it has no mass and no kink.
 REACH = 40.0
-# A knot with no data beside it starts with the kink of this count, so that its log is finite.
-_LEAST_COUNT = 1e-4
 
 
-def maximum_likelihood(blocks: Blocks, discrete: bool) -> tuple[Curve, Array]:
-    """The log-concave MLE, with a knot at every block; and whether it converged."""
+class Fixed(NamedTuple):
+    """What no round changes."""
+
+    fine: Segments  # the data, with a knot at every block
+    deviation: Array  # its mean distance from its mean
+
+
+class Search(NamedTuple):
+    turn: Array
+    curve: Curve
+    kinks: Array  # at each fine knot, for the next round; 0 for no knot
+    likelihood: Array
+    converged: Array
+    goes_on: Array  # whether the caller should `advance` again
+
+
+def begin(blocks: Blocks, discrete: bool) -> tuple[Search, Fixed]:
+    """From about the log density -E|X - x| / (the mean deviation).
+
+    Its kinks lie where the data does, and however far a value is, its tails are about as steep as
+    the MLE's. A start as wide as the variance can be too flat to recover from.
+    """
+    blocks = blocks._replace(counts=blocks.counts * (TOTAL / blocks.counts.sum()))
     inner = jnp.where(blocks.counts > 0, blocks.mean - blocks.step / 2, blocks.high[-1])
-    knots = jnp.concatenate([blocks.low[:1], inner, blocks.high[-1:]])
-    data, deviation = _within_reach(segment_data(blocks, knots, discrete))
-    start, zeros = _start(data, deviation), jnp.zeros_like(data.counts)
+    places = jnp.concatenate([blocks.low[:1], inner, blocks.high[-1:]])
+    fine, deviation = _within_reach(segment_data(blocks, places, discrete))
 
-    def is_gaining(gain: Array) -> Array:
-        return gain > LEAST_GAIN * data.total
+    shares, zero = running_sum(fine.counts) / TOTAL, jnp.zeros_like(deviation)
+    passed = jnp.round(FIRST_KNOTS * shares) / FIRST_KNOTS
+    kinks = jnp.where(_can_bend(fine), 2 * (passed - shift(passed, 1)) / deviation, 0)
+    # Of a curve, the first round reads only the tilt. So a tent at the median will do.
+    median = jnp.where(shares >= 0.5, fine.knots[:-1], jnp.inf).min()
+    zeros, is_first = jnp.zeros_like(zero, shape=INNER_KNOTS + 2), np.arange(INNER_KNOTS + 1) == 0
+    tent = Curve(median + zeros, zeros, np.where(is_first, 1, -1) / deviation)
+    return Search(zero, tent, kinks, zero - jnp.inf, zero > 0, zero == 0), Fixed(fine, deviation)
 
-    def goes_on(state: tuple[Array, Solution, Array]) -> Array:
-        turn, _, gain = state
-        return (turn < LEAST_ROUNDS) | (is_gaining(gain) & (turn < MOST_ROUNDS))
 
-    def advance(state: tuple[Array, Solution, Array]) -> tuple[Array, Solution, Array]:
-        turn, last, _ = state
-        prior = Prior(start.bends, zeros, zeros + jnp.maximum(FADING**turn, LEAST_PRECISION))
-        steps = jnp.asarray(STEPS_PER_ROUND)
-        fit = solve(data, prior, last.bends, last.curve.slopes, steps, 0, discrete)
-        return turn + 1, fit, fit.likelihood - last.likelihood
+def advance(last: Search, data: Fixed, discrete: bool) -> Search:
+    """One round."""
+    # The places of its knots among the fine ones. Spare ones repeat the last.
+    (fine, deviation), ranks = data, running_sum(last.kinks > 0)
+    chosen = count_less(ranks, np.arange(INNER_KNOTS + 2, dtype=ranks.dtype))
+    coarse = _merged(fine, chosen)
+    bends = jnp.where(coarse.spans > 0, jnp.log(pick(last.kinks, chosen[:-1]) / coarse.spans), 0)
+    slopes = last.curve.onwards(coarse.knots[:-1])[1]
+    prior = Prior(bends, 0 * bends, PRECISION + 0 * bends)
+    fit = solve(coarse, prior, bends, slopes, jnp.asarray(STEPS_PER_ROUND), 0, discrete)
 
-    _, fit, gain = lax.while_loop(goes_on, advance, (zeros[0], start, zeros[0]))
-    return fit.curve, ~is_gaining(gain)
+    kinks = pick(coarse.spans * jnp.exp(fit.bends), ranks.astype(np.int32))
+    kinks = jnp.where((last.kinks > 0) & (kinks * deviation > LEAST_KINK), kinks, 0)
+    added = _worth_a_knot(fine, fit.curve, kinks > 0, discrete)
+    kinks = jnp.where(added, FIRST_KINK / deviation, kinks)
+    converged = (
+        jnp.maximum(fit.promise, jnp.abs(fit.likelihood - last.likelihood)) < LEAST_GAIN * TOTAL
+    )
+    goes_on = ~converged & (last.turn + 1 < MOST_ROUNDS) & jnp.isfinite(fit.likelihood)
+    return Search(last.turn + 1, fit.curve, kinks, fit.likelihood, converged, goes_on)
+
+
+def _can_bend(fine: Segments) -> Array:
+    """Of knots that coincide, the last stands for all."""
+    return (fine.spans > 0) & (fine.widths > 0)
+
+
+def _merged(fine: Segments, chosen: Array) -> Segments:
+    """The same data with only the knots at these places."""
+    knots = pick(fine.knots, chosen)
+    terms = fine.counts, fine.counts * (fine.knots[:-1] - fine.mean) + fine.moment
+    counts, totals = (jnp.diff(pick(jnp.append(0, running_sum(x)), chosen)) for x in terms)
+    return Segments(knots, counts, totals - counts * (knots[:-1] - fine.mean), fine.step)
+
+
+def _worth_a_knot(fine: Segments, curve: Curve, is_knot: Array, discrete: bool) -> Array:
+    """The places t where a kink would gain more than beside them, as many as there is room for.
+
+    The likelihood's slope in that kink is the curve's sum of max(t - x, 0), less the data's.
+    """
+    masses, means, _ = segment_moments(fine, *curve.onwards(fine.knots[:-1]), discrete)
+    surplus, moment = masses - fine.counts, masses * means - fine.moment
+    rises = running_sum(surplus) * fine.widths - moment
+    gains = running_sum(rises) - rises
+    gains = jnp.where(_can_bend(fine), gains, 0)
+    peaks = (gains > 0) & (gains >= shift(gains, 1)) & (gains > shift(gains, -1)) & ~is_knot
+    return peaks & (running_sum(peaks) <= INNER_KNOTS - is_knot.sum())
 
 
 def _within_reach(data: Segments) -> tuple[Segments, Array]:
@@ -66,16 +137,3 @@ def _within_reach(data: Segments) -> tuple[Segments, Array]:
     knots = jnp.clip(data.knots, *ends)
     moment = data.moment + data.counts * (data.knots - knots)[:-1]
     return data._replace(knots=knots, moment=moment), deviation
-
-
-def _start(data: Segments, deviation: Array) -> Solution:
-    """The bends and slopes of the log density -E|X - x| / `deviation`.
-
-    Its bends lie where the data does, and however far a value is, its tails are about as steep as
-    the MLE's. A start as wide as the variance can be too flat to recover from.
-    """
-    kinks = (data.counts + shift(data.counts, 1) + _LEAST_COUNT) / data.total / deviation
-    slopes, used = 1 / deviation - running_sum(kinks), data.widths > 0
-    slopes = slopes.clip(slopes.min(where=used, initial=1 / deviation), slopes[first_true(used)])
-    bends, zero = jnp.log(kinks / jnp.where(data.spans > 0, data.spans, 1)), 0 * deviation
-    return Solution(Curve(data.knots, 0 * data.knots, slopes), bends, zero, zero, zero > 0)

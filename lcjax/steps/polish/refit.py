@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lcjax.steps.control import select
+from lcjax.steps.control import once_if, select
 from lcjax.steps.curve import Curve
 from lcjax.steps.polish.knots import Segments, place_knots, segment_data
 from lcjax.steps.polish.shapes import ROUGH, SMOOTH, smooth_prior
@@ -69,9 +69,13 @@ def _debiased(kept: Blocks, curve: Curve, discrete: bool) -> Blocks:
         return kept
     # A rounded value more likely lay on the denser side of its bin, as far as a line can tilt.
     width = jnp.minimum(kept.bin_widths, kept.high - kept.low)  # a bound may have cut the bin short
-    at_low, at_high = curve.along(kept.mean - width / 2, kept.mean + width / 2)
-    rise = jnp.fmin(jnp.fmax(at_high - at_low, -2), 2)
+
+    def tilted(mean: Array) -> Array:
+        at_low, at_high = curve.along(mean - width / 2, mean + width / 2)
+        return mean + width * jnp.fmin(jnp.fmax(at_high - at_low, -2), 2) / 12
+
+    mean = once_if(jnp.any(kept.bin_widths > 0), tilted, kept.mean)
     at_end = ((kept.low == kept.low[0]) | (kept.high == kept.high[-1])) & (kept.bin_widths == 0)
     at_end &= not discrete
     counts = kept.counts - jnp.where(at_end, END_DISCOUNT * jnp.minimum(kept.counts, 1), 0)
-    return kept._replace(mean=once(kept.mean + width * rise / 12), counts=once(counts))
+    return kept._replace(mean=mean, counts=once(counts))

@@ -7,6 +7,7 @@ from jax import Array
 
 from lcjax.steps.control import select
 from lcjax.steps.curve import Curve
+from lcjax.steps.newton import enough
 from lcjax.steps.polish.knots import Segments, log_odds
 from lcjax.steps.polish.solver import Prior, solve, usual_steps
 from lcjax.steps.short_arrays import first_max, pick, shift, sums
@@ -30,13 +31,13 @@ STRAIGHT = -14.0
 # The prior precision that holds a bend there.
 PINNED = 1e3
 # A shape's log weight is its offset + EVIDENCE_WEIGHT * evidence + LIKELIHOOD_WEIGHT * likelihood.
-# All six minimise the error over twenty simulated log-concave families at n = 50 to 10,000. The
-# shapes are straight, one kink, smooth and rough.
-SHAPE_OFFSETS = (0.0, -2.6, 1.1, 0.0)
+# They come near the least error over twenty simulated log-concave families at n = 50 to 5,000.
+# The shapes are straight, one kink, smooth and rough.
+SHAPE_OFFSETS = (0.5, -2.9, 1.2, 0.0)
 # Under 1, since evidence alone commits to a simple shape too early.
-EVIDENCE_WEIGHT = 0.55
+EVIDENCE_WEIGHT = 0.65
 # This favours the flexible shapes. A simple one costs more when wrong than it gains when right.
-LIKELIHOOD_WEIGHT = 1.7
+LIKELIHOOD_WEIGHT = 1.25
 # A shape that has not converged after its usual steps may take this many.
 MOST_STEPS = 50
 
@@ -82,10 +83,17 @@ def average_shapes(
         smooth = smooth_prior(data, roughness, rough)
         prior, start = select(roughness > 0, (smooth, bends), (kinked, kinked.offset))
         steps = usual_steps(data, fresh=has_kink)
-        found = solve(data, prior, start, rough.slopes, steps, MOST_STEPS, discrete)
+        # A kink that is slow to settle is seldom the shape. It only loses weight by stopping short.
+        most_steps = jnp.where(has_kink, 0, MOST_STEPS)
+        found = solve(data, prior, start, rough.slopes, steps, most_steps, discrete)
         score = offset + EVIDENCE_WEIGHT * found.evidence + LIKELIHOOD_WEIGHT * found.likelihood
         score = jnp.where(jnp.isfinite(score), score, -jnp.inf)
-        return score, found.curve.heights, found.curve.slopes, found.converged
+        return (
+            score,
+            found.curve.heights,
+            found.curve.slopes,
+            has_kink | (found.promise <= enough(data.total)),
+        )
 
     # One after another, the fits have the shapes of a refit, and XLA reuses its kernels.
     shapes = jnp.array([0, 0, SMOOTH, ROUGH]), jnp.arange(4) == 1, jnp.array(SHAPE_OFFSETS)

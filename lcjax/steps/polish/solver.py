@@ -64,7 +64,7 @@ class Solution(NamedTuple):
     bends: Array
     likelihood: Array  # the log likelihood of the normalised curve
     evidence: Array  # log marginal likelihood, by Laplace's method, up to a constant
-    converged: Array
+    promise: Array  # as for `minimise`
 
 
 class _Problem(NamedTuple):
@@ -94,7 +94,7 @@ def solve(
     bends: Array,
     slopes: Array,
     steps: Array,
-    most_steps: int,
+    most_steps: Array | int,
     discrete: bool,
 ) -> Solution:
     """Start from these `bends`, tilted to come near these `slopes`. `minimise` takes the steps."""
@@ -121,9 +121,9 @@ def _search(
 ) -> tuple[Any, ...]:
     evaluate = partial(_normalised, problem, count, discrete=discrete)
     first = _Point(start, start, jnp.zeros_like(count))
-    point, loss, converged = minimise(evaluate, partial(_step, problem), first, count, *steps)
+    point, loss, promise = minimise(evaluate, partial(_step, problem), first, count, *steps)
     likelihood = total(problem.prior.penalty(point.curve[2])) - loss
-    return point.curve, likelihood, -loss - point.log_det / 2, converged
+    return point.curve, likelihood, -loss - point.log_det / 2, promise
 
 
 _SEARCHES = [batch_last(partial(_search, discrete)) for discrete in (False, True)]
@@ -133,21 +133,27 @@ def _normalised(
     problem: _Problem, count: Array, point: _Point, discrete: bool
 ) -> tuple[_Point, Array]:
     """The curve scaled to expect `count` values, and its negative log posterior."""
-    (heights, slopes, bends), widths, step = point.curve, problem.widths, problem.step
-    # Each segment is measured from its higher end, so that a steep one cannot overflow.
-    peaks = heights + jnp.maximum(slopes, 0) * jnp.maximum(widths - step, 0)
-    level, mean, variance = _exponential(slopes, widths)
-    if discrete:  # the whole and the fractional part of an exponential variable are independent
-        of_cell = _exponential(slopes, step)
-        level, mean, variance = level / of_cell[0], mean - of_cell[1], variance - of_cell[2]
-    masses = widths * level * jnp.exp(peaks)
+    heights, slopes, bends = point.curve
+    masses, mean, variance = segment_moments(problem, heights, slopes, discrete)
     earned = problem.counts * heights + problem.moment * slopes
     mass, loss = total(masses), total(problem.prior.penalty(bends) - earned)
     log_mass = jnp.log(mass)
     masses *= count / mass
-    moments = masses, mean, jnp.maximum(variance, 0)
     curve = heights + (jnp.log(count) - log_mass), slopes, bends
-    return point._replace(curve=curve, moments=moments), loss + count * log_mass
+    return point._replace(curve=curve, moments=(masses, mean, variance)), loss + count * log_mass
+
+
+def segment_moments(
+    data: Segments | _Problem, heights: Array, slopes: Array, discrete: bool
+) -> tuple[Array, Array, Array]:
+    """Each segment's mass from these first `heights`, and its mean and variance from its start."""
+    # Each segment is measured from its higher end, so that a steep one cannot overflow.
+    peaks = heights + jnp.maximum(slopes, 0) * jnp.maximum(data.widths - data.step, 0)
+    level, mean, variance = _exponential(slopes, data.widths)
+    if discrete:  # the whole and the fractional part of an exponential variable are independent
+        of_cell = _exponential(slopes, data.step)
+        level, mean, variance = level / of_cell[0], mean - of_cell[1], variance - of_cell[2]
+    return data.widths * level * jnp.exp(peaks), mean, jnp.maximum(variance, 0)
 
 
 def _exponential(slopes: Array, width: Array) -> tuple[Array, Array, Array]:

@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from lcjax.distributions.arrays import safe_divide
 from lcjax.steps.pooling.error_law import ErrorLaw, binned_linearly
 from lcjax.steps.pooling.posterior import (
     MOST_COUNT,
@@ -47,6 +49,9 @@ FIRST_SPREAD_SCALE = 0.5
 LEAST_EFFECTIVE = 0.05
 # The ridge on the slope of log s: as if two more groups, at ranks -1/2 and 1/2, showed no slope.
 SLOPE_RIDGE = 0.5
+# Binning is slow, so a value's errors are first averaged within cells of the grid. Along each axis,
+# the outer nodes share a cell.
+CELL_OF_NODE = (0, 0, 0, 1, 1, 2, 2, 2)
 
 
 class Fitted(NamedTuple):
@@ -123,16 +128,24 @@ def _e_step(model: Hierarchy, group: Group, guess: Array) -> _Expected:
     # For each value and each node of the grid, the expected count that is not junk.
     clean = group.counts[:, None] * found.weights * found.clean / (found.clean + found.junk)
     # A group of one value says nothing about the shape of the errors, so it gets the weight 0.
-    error_counts = binned_linearly(found.residuals(group.z), clean * jnp.clip(group.n - 1, 0, 1))
+    cells = _cells().astype(clean.dtype)
+    counts, sums = clean @ cells, (clean * found.residuals(group.z)) @ cells
+    error_counts = binned_linearly(safe_divide(sums, counts), counts * jnp.clip(group.n - 1, 0, 1))
     usual_spread = model.usual_spread(group.median)
     return _Expected(
         level_moments=_moments(found, found.levels, model.level.centre, model.level.scale),
         spread_moments=_moments(found, found.log_spreads, usual_spread, model.spread.scale),
         guess=found.next_guess,
         error_counts=error_counts,
-        junk_count=group.counts.sum() - clean.sum(),
+        junk_count=group.counts.sum() - counts.sum(),
         log_evidence=jnp.where(group.counts.sum() > 0, found.log_evidence, 0),
     )
+
+
+def _cells() -> np.ndarray:
+    """For each node of the grid, a row that marks its cell."""
+    along = np.eye(max(CELL_OF_NODE) + 1)[list(CELL_OF_NODE)]
+    return np.kron(along, along)
 
 
 def _moments(found: GridPosterior, x: Array, centre: Array, scale: Array) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.steps.short_arrays import pick
+from lcjax.steps.short_arrays import pick, running_sum
 
 # Odd, so that one node lies at e = 0. They are a twentieth of a spread apart there.
 NODES = 129
@@ -46,25 +46,33 @@ class ErrorLaw(NamedTuple):
         return ErrorLaw(masses / masses.sum())
 
     def density(self, e: Array) -> Array:
-        node, part = _locate(e)
-        mass = pick(self.masses, node) * (1 - part) + pick(self.masses, node + 1) * part
-        return mass * (BEND / _SPACING) / (BEND + jnp.abs(e)) ** 2
+        u = _squeezed(e)
+        return _interpolated(self.masses, u) * (1 - jnp.abs(u)) ** 2 / (BEND * _SPACING)
 
     def cdf(self, e: Array) -> Array:
-        node, part = _locate(e)
-        below = jnp.cumsum(self.masses) - self.masses / 2
-        return pick(below, node) * (1 - part) + pick(below, node + 1) * part
+        return _interpolated(running_sum(self.masses) - self.masses / 2, _squeezed(e))
 
 
 def binned_linearly(e: Array, counts: Array) -> Array:
     """Share each count between the nodes on both sides of its `e`."""
-    (node, part), total = _locate(e), jnp.maximum(counts.sum(), 1)
+    (node, part), total = _locate(_squeezed(e)), jnp.maximum(counts.sum(), 1)
     shares = jnp.round(jnp.stack([1 - part, part]) * counts * (UNITS / total)).astype(jnp.int32)
     sums = jnp.zeros(NODES, jnp.int32).at[jnp.stack([node, node + 1])].add(shares, mode="drop")
     return sums * (total / UNITS)
 
 
-def _locate(e: Array) -> tuple[Array, Array]:
-    place = (e / (BEND + jnp.abs(e)) + 1) / _SPACING
+def _squeezed(e: Array) -> Array:
+    """From -1 to 1: the axis on which the nodes are evenly spaced."""
+    return e / (BEND + jnp.abs(e))
+
+
+def _interpolated(table: Array, u: Array) -> Array:
+    node, part = _locate(u)
+    start, rise = pick(jnp.stack([table[:-1], jnp.diff(table)], axis=1), node).T
+    return start.T + rise.T * part
+
+
+def _locate(u: Array) -> tuple[Array, Array]:
+    place = (u + 1) / _SPACING
     node = jnp.clip(jnp.floor(place), 0, NODES - 2)
     return node.astype(jnp.int32), place - node

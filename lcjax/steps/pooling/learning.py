@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from lcjax.distributions.arrays import OUTWARDS
 from lcjax.steps.pooling.atom import learn_atom_prior
-from lcjax.steps.pooling.em import group_weights, run_em
+from lcjax.steps.pooling.em import Fitted, group_weights, run_em
 from lcjax.steps.pooling.posterior import Group
 from lcjax.steps.pooling.pseudo_observations import PRIOR_WEIGHTS, Learned, held_out_losses
 from lcjax.steps.pooling.training import for_each_group
@@ -38,9 +38,12 @@ def learn(groups: Sketch, discrete: bool) -> Learned:
     groups, _ = jax.vmap(traits.fenced)(groups)  # without their far junk
     n = groups.counts.sum(axis=1)
     count = (n > 0).sum()
-    fits = lax.map(
-        lambda power: run_em(groups, traits._replace(power=power), count), jnp.array(POWERS)
-    )
+
+    def under(power: Array) -> Fitted:
+        is_allowed = (power == 1) | (traits.side != 0)  # a power needs values on one side of 0
+        return run_em(groups, traits._replace(power=power), count * is_allowed)
+
+    fits = lax.map(under, jnp.array(POWERS))
     best = _best_power(fits.log_evidence, traits)
     fitted = jax.tree.map(lambda leaf: leaf[best], fits)
     atom = learn_atom_prior(groups, traits.atom)
@@ -63,7 +66,7 @@ def learn(groups: Sketch, discrete: bool) -> Learned:
 def _best_power(log_evidence: Array, traits: Traits) -> Array:
     """The index of the power with the most votes. `log_evidence` has shape (POWERS, groups)."""
     is_transform = np.array(POWERS) != 1
-    allowed = ~is_transform | (traits.side != 0)  # a power needs values on one side of 0
+    allowed = ~is_transform | (traits.side != 0)
     allowed &= jnp.isfinite(log_evidence).all(axis=1)
     log_evidence = jnp.where(allowed[:, None], log_evidence, -jnp.inf)
     votes = jnp.maximum(log_evidence - log_evidence.max(axis=0), -MOST_NATS).sum(axis=1)

@@ -15,7 +15,7 @@ from lcjax.steps.summary.sketch import Sketch
 # Both priors are Student's t with these degrees of freedom, so that an odd group goes its own way.
 PRIOR_DF = 4.0
 # The grid's nodes along the level and along the log spread, in posterior standard deviations.
-GRID = tuple(np.linspace(-3.6, 3.6, 11))
+GRID = tuple(np.linspace(-3.4, 3.4, 8))
 # A group counts as this many values at most: no shared shape is true enough for more.
 MOST_COUNT = 128.0
 # For n standard normal values, the median has the variance MEDIAN_VARIANCE / n, which is π / 2n.
@@ -147,7 +147,7 @@ def posterior(group: Group, model: Hierarchy, guess: Array) -> GridPosterior:
     # In units of the density of junk, which is the same under any transform.
     clean = (1 - model.junk) * densities * (group.slopes / group.junk_density)[:, None]
     junk = jnp.full_like(clean[:, :1], model.junk)
-    logs += (group.counts[:, None] * jnp.log(clean + junk)).sum(axis=0)
+    logs += group.counts @ jnp.log(clean + junk)
     log_evidence = jax.nn.logsumexp(logs)
     return GridPosterior(
         levels, log_spreads, scales, jnp.exp(logs - log_evidence), clean, junk, log_evidence

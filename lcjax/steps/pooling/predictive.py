@@ -35,7 +35,7 @@ class Predictive(NamedTuple):
         level, unsure = found.moments(found.levels)
         spread = jnp.sqrt(jnp.exp(2 * found.moments(jnp.log(found.scales))[0]) + unsure)
         z = level + spread * np.array(PLACES)
-        cdf = lax.cummax((model.errors.cdf(found.residuals(z)) * found.weights).sum(axis=1))
+        cdf = lax.cummax(model.errors.cdf(found.residuals(z)) @ found.weights)
 
         chances = (found.weights * found.junk / (found.clean + found.junk)).sum(axis=1)
         is_junk = (chances > JUNK_ODDS / (1 + JUNK_ODDS)) & (sketch.values != traits.atom)

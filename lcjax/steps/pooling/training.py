@@ -13,16 +13,18 @@ from lcjax.steps.summary.tables import Table, namespace
 
 # The model is learnt from this many groups at most. More would change little.
 MOST_GROUPS = 512
+# A table of up to this many has only as many slots, since padding must be sorted too.
+FEW_GROUPS = 64
 # Groups of one value show no spread, so they get only this many slots, unless more are free.
 LONE_SLOTS = 128
 # Groups are handled in batches of this size, so that the batches of padding can be skipped.
-GROUPS_AT_ONCE = 16
+GROUPS_AT_ONCE = 8
 
 
 def training_groups(groups: Sketch) -> Sketch:
-    """`MOST_GROUPS` rows: the groups that have data, and then padding with zero counts.
+    """A fixed number of rows: the groups that have data, and then padding with zero counts.
 
-    If there are more groups than that, they are taken at even steps in the order of their means.
+    If there are over `MOST_GROUPS`, they are taken at even steps in the order of their means.
     """
     xp, n = namespace(groups.counts), groups.counts.sum(axis=1)
     means = (groups.values * (groups.counts / xp.maximum(n, 1)[:, None])).sum(axis=1)
@@ -30,7 +32,8 @@ def training_groups(groups: Sketch) -> Sketch:
     # The larger groups come first in this order, and then the groups of one.
     order = xp.lexsort((means, n <= 1, n <= 0))
     for_larger = xp.minimum(larger, MOST_GROUPS - xp.minimum(lone, LONE_SLOTS))
-    for_lone, slots = xp.minimum(lone, MOST_GROUPS - for_larger), np.arange(MOST_GROUPS)
+    for_lone = xp.minimum(lone, MOST_GROUPS - for_larger)
+    slots = np.arange(FEW_GROUPS if len(n) <= FEW_GROUPS else MOST_GROUPS)
     ranks = xp.where(
         slots < for_larger,
         (slots + 0.5) * (larger / xp.maximum(for_larger, 1)),
@@ -53,5 +56,6 @@ def for_each_group(function: Callable[..., Any], arguments: tuple[Any, ...], cou
         start, batch = item
         return lax.cond(start < count, mapped, lambda *_: zeros, *batch)
 
-    found = lax.map(one_batch, (jnp.arange(0, MOST_GROUPS, GROUPS_AT_ONCE), batches))
+    starts = GROUPS_AT_ONCE * jnp.arange(len(jax.tree.leaves(batches)[0]))
+    found = lax.map(one_batch, (starts, batches))
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), found)

@@ -6,8 +6,9 @@ import pytest
 from scipy import integrate, optimize
 
 from lcjax.steps.censoring.working_model import fit_working_model
+from lcjax.steps.curve import Curve
 from lcjax.steps.polish.knots import Segments
-from lcjax.steps.polish.solver import Solution
+from lcjax.steps.polish.refit import Refit
 from lcjax.steps.polish.shapes import smooth_prior
 from lcjax.steps.sizes import LARGE
 from lcjax.steps.summary.clusters import Clusters, Span
@@ -43,8 +44,9 @@ def test_it_reaches_the_optimum_of_the_penalised_likelihood(truncated, x64):
     rows, knots = mixed_rows(truncated), np.linspace(-4, 4, LARGE.knots)
     counts = 400 * np.diff(1 / (1 + np.exp(-knots)))
     data = Segments(*map(jax.numpy.asarray, (knots, counts, counts / 8, 0.0)))
-    prior, near = smooth_prior(data, 1.0), Solution(data.tent, data.tent_bends, 0.0, 0.0)
-    working = jax.jit(fit_working_model)(rows, data, prior, near, np.array([-4.0, 4.0]), 25)
+    (bends, slopes), prior = data.tent, smooth_prior(data, 1.0)
+    near = Refit.of(counts, data, Curve(knots, np.r_[0, np.cumsum(slopes / 4)], slopes), bends)
+    working = jax.jit(fit_working_model)(rows, near, prior, np.array([-4.0, 4.0]), 25)
 
     offset, carry, precision = map(np.asarray, prior)
 

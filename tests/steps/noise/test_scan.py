@@ -58,7 +58,9 @@ def test_the_scan_finds_the_cheapest_states(batched):
 
     @jax.jit
     def scan(values, gaps):
-        return cheapest_states(values, gaps, jax.numpy.asarray(LADDER), TRUST + 0 * gaps.edge[0])
+        return cheapest_states(
+            values, gaps, jax.numpy.asarray(LADDER[1:]), TRUST + 0 * gaps.edge[0]
+        )
 
     if batched:
         stacked = jax.tree.map(lambda *fields: np.stack(fields), *problems)

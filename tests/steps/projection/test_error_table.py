@@ -11,7 +11,8 @@ from lcjax.distributions import PiecewiseLinear
 from lcjax.steps.projection.error_table import ErrorTable, edge_costs, rises_in_levels
 from lcjax.steps.projection.lattice import Lattice
 from lcjax.steps.projection.nodes import place_cells, shortest_half
-from lcjax.steps.projection.shortest_path import depths, shortest_path
+from lcjax.steps.projection.shortest_path import shortest_path
+from lcjax.steps.short_arrays import depths
 
 LATTICE = Lattice(0.15)
 ROWS = np.arange(1 - len(LATTICE.slopes), len(LATTICE.slopes))
@@ -79,7 +80,7 @@ def cost_of(path, costs, rises):
     crossed = np.flatnonzero(path.covers)
     assert np.all(np.diff(crossed) == 1) and np.all(np.diff(path.rows[crossed]) <= 0)
     climbs = np.sign(path.rows) * rises[np.arange(len(rises)), np.abs(path.rows)]
-    levels = path.top - np.asarray(depths(climbs))
+    levels = path.top - np.asarray(depths(climbs.astype(float)))
     higher = np.maximum(levels[1:], levels[:-1])
     return costs[crossed, path.rows[crossed] - ROWS[0], higher[crossed]].sum()
 

@@ -2,7 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from lcjax.steps.projection.shortest_path import depths, shortest_path
+from lcjax.steps.projection.shortest_path import shortest_path
+from lcjax.steps.short_arrays import depths
 
 
 def solve(tables, rises):
@@ -44,7 +45,7 @@ def cost_of(edges, tables):
 def edges_of(covers, rows, top, rises):
     count = np.arange(len(rows))
     climbs = np.where(rows >= 0, rises[0, count, rows], -rises[1, -1 - count, -rows])
-    levels = top - np.asarray(depths(climbs))
+    levels = top - np.asarray(depths(climbs.astype(float)))
     return [(i, rows[i], max(levels[i : i + 2])) for i in np.flatnonzero(covers)]
 
 

@@ -4,9 +4,15 @@ import numpy as np
 import pytest
 from scipy import optimize, special
 
+from lcjax import Status
+from lcjax.steps import assembly
+from lcjax.steps.finish import finished
+from lcjax.steps.polish import shapes
 from lcjax.steps.polish.knots import Segments
-from lcjax.steps.polish.solver import solve
+from lcjax.steps.polish.refit import Refit, refit
 from lcjax.steps.polish.shapes import smooth_prior
+from lcjax.steps.polish.solver import solve
+from lcjax.steps.summary import summarise
 
 
 def test_the_sweeps_reach_the_optimum_that_scipy_finds():
@@ -29,7 +35,27 @@ def test_the_sweeps_reach_the_optimum_that_scipy_finds():
         return precision @ surprise**2 / 2 - np.interp(values, knots, log_density(parameters)).sum()
 
     best = optimize.minimize(loss, np.full(9, -1.0))
-    fit = solve(data, prior, data.tent_bends, data.tent, steps=30, discrete=False)
+    fit = solve(data, prior, *data.tent, jnp.asarray(30), 0, False)
     np.testing.assert_allclose(fit.curve.heights - np.log(400), log_density(best.x), atol=5e-3)
     expected = np.interp(values, knots, log_density(best.x)).sum()
     assert fit.likelihood == pytest.approx(expected, abs=0.02)
+
+
+def test_a_shape_that_stops_short_is_reported(monkeypatch):
+    values = np.random.default_rng(0).gamma(3, size=(1, 5000))
+    summary = summarise(values, None, np.array([[-np.inf, np.inf]]), discrete=False, size=128)
+    summary = jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), summary)
+
+    def status(summary):
+        rough = refit(summary.blocks, Refit.blank(summary.blocks), True, False)
+        # The shapes then start far from the answer.
+        rough = Refit.of(rough.counts, rough.data, rough.curve, rough.bends + 9)
+        fit = finished(summary, rough, jnp.ones(()), False)
+        result = assembly.to_result(summary, fit, None)
+        return result.status, result.dist.loc
+
+    assert jax.jit(lambda x: status(x))(summary)[0] == Status.OK
+    monkeypatch.setattr(shapes, "SHAPE_OFFSETS", (-np.inf, -np.inf, 0.0, 0.0))
+    monkeypatch.setattr(shapes, "MOST_STEPS", 0)
+    code, loc = jax.jit(lambda x: status(x))(summary)
+    assert code == Status.NOT_CONVERGED and np.isnan(loc)
