@@ -80,7 +80,7 @@ def cost_of(path, costs, rises):
     crossed = np.flatnonzero(path.covers)
     assert np.all(np.diff(crossed) == 1) and np.all(np.diff(path.rows[crossed]) <= 0)
     climbs = np.sign(path.rows) * rises[np.arange(len(rises)), np.abs(path.rows)]
-    levels = path.top - np.asarray(depths(climbs.astype(float)))
+    levels = path.top - np.asarray(depths(climbs.astype(float)), int)
     higher = np.maximum(levels[1:], levels[:-1])
     return costs[crossed, path.rows[crossed] - ROWS[0], higher[crossed]].sum()
 

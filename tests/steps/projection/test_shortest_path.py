@@ -45,7 +45,7 @@ def cost_of(edges, tables):
 def edges_of(covers, rows, top, rises):
     count = np.arange(len(rows))
     climbs = np.where(rows >= 0, rises[0, count, rows], -rises[1, -1 - count, -rows])
-    levels = top - np.asarray(depths(climbs.astype(float)))
+    levels = top - np.asarray(depths(climbs.astype(float)), int)
     return [(i, rows[i], max(levels[i : i + 2])) for i in np.flatnonzero(covers)]
 
 
