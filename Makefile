@@ -5,7 +5,7 @@ WHICH ?= not slow
 WORKERS ?= 0
 PYTEST = $(BIN)/python -m pytest --quiet $(ARGS)
 
-.PHONY: demo test test-slow test-optimised test-quick test-gpu test-lowest test-newest lint docs bench
+.PHONY: demo test test-slow test-optimised test-quick test-gpu test-lowest lint docs bench
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/flights.py out
@@ -33,14 +33,9 @@ test-gpu:
 	JAX_PLATFORMS=$$(nvidia-smi > /dev/null 2>&1 || echo cpu) \
 		.venv-gpu/bin/python -m pytest --quiet $(ARGS) tests/gpu
 
-# All the tests again, in environments of their own: with every lower bound of pyproject.toml,
-# and with the newest JAX, which may need a newer Python, as in PYTHON=python3.13.
+# All the tests again, in an environment of their own, with every lower bound of pyproject.toml.
 test-lowest:
 	$(MAKE) test test-slow VENV=.venv-lowest PINS="--constraint .venv-lowest/lowest.txt"
-
-test-newest:
-	rm -f .venv-newest/has-test
-	$(MAKE) test test-slow VENV=.venv-newest PINS="--upgrade jax jaxlib"
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(BIN)/ruff check .

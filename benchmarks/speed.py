@@ -228,14 +228,16 @@ def start_up() -> str:
         rows = (f"{i % 4},{value:.3f}\n" for i, value in enumerate(normal(80)))
         table.write_text("group,value\n" + "".join(rows))
         command = "-m", "lcjax", "fit", table, "--value", "value", "--by", "group"
-        under_jit, pooled = readme_examples()
+        first, pooled = readme_examples()
+        under_jit = "import jax\n" + first.replace("lcjax.fit(", "jax.jit(lcjax.fit)(")
         work = {
             "fit on 1,000 datasets": ("-c", FIRST_PROGRAM),
             "the same with fit_auto": (
                 "-c",
                 FIRST_PROGRAM.replace("lcjax.fit(", "lcjax.fit_auto("),
             ),
-            "the README's example under jit": ("-c", under_jit),
+            "the README's first example": ("-c", first),
+            "the same under jit": ("-c", under_jit),
             "the README's example that pools": ("-c", "import lcjax\n" + pooled),
             "the command on 80 rows": command,
             "the same with --auto": (*command, "--auto"),

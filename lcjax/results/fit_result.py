@@ -57,7 +57,8 @@ class FitResult(KeepsDoubles):
         n: How many values were used: those that are not NaN and have a positive weight.
         outlier_share: The share of the weight that the fit set aside.
         pilot: A piecewise linear estimate of the density that assumes no shape.
-        misfit: The total variation distance between `pilot` and `dist`.
+        misfit: The total variation distance between the masses that `pilot` and `dist` give to
+            the pilot's pieces.
         kept_range: The least and the greatest value kept, of shape `(*batch_shape, 2)`. Values
             outside it were set aside; part of a spike inside it may have been too.
         screening: Internal: what `outlier_probability` and `tail_probability` know of the data.

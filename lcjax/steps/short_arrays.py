@@ -6,7 +6,7 @@ copies make XLA recompute whole chains of them. A product with a constant matrix
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,6 @@ from jax import Array, lax
 
 from lcjax.distributions.arrays import running_sum
 from lcjax.distributions.compiled import own_rules
-
-Tree = TypeVar("Tree")
 
 # Turns of a short loop that an accelerator gets as one. It then fuses their kernels, whereas a turn
 # costs it a launch for each. More would only lengthen the compile.
@@ -108,32 +106,25 @@ def depths(rises: Array) -> Array:
 
 
 def running_min(x: Array) -> Array:
+    """`cummin`, which takes five kernels, in one if `x` is short."""
     if len(x) > 2 * LONGEST_FUSED:
         return lax.cummin(x)
     return jnp.where(np.tri(len(x), dtype=bool).T, x[:, None], jnp.inf).min(axis=0)
 
 
-def once(tree: Tree) -> Tree:
+def once(x: Array) -> Array:
     """The same floats, computed in one place.
 
-    XLA copies a chain of cheap operations into each kernel that reads its result, and compiles
-    every copy. It does not copy a division, and cannot see that this one is by 1.
+    XLA copies a chain of cheap operations into each kernel that reads its result, and compiles and
+    runs every copy. It does not copy a division, and cannot see that this one is by 1.
     """
-
-    def divided(x: Array) -> Array:
-        is_float = jnp.issubdtype(x.dtype, jnp.floating)
-        return x / lax.select(x == x, jnp.ones_like(x), lax.stop_gradient(x)) if is_float else x
-
-    return jax.tree.map(divided, tree)
+    return x / lax.select(x == x, jnp.ones_like(x), lax.stop_gradient(x))
 
 
 def total(x: Array) -> Array:
-    """`x.sum()`. A plain sum drags the arithmetic before it into a slower library routine."""
-    return (
-        jnp.tensordot(np.ones((1, len(x)), x.dtype), x, 1)[0]
-        if x.ndim > 1
-        else (x @ np.ones((len(x), 1), x.dtype))[0]
-    )
+    """`x.sum(axis=0)`. A plain sum drags the arithmetic before it into a slower library routine."""
+    ones = np.ones((len(x), 1), x.dtype)
+    return (x @ ones if x.ndim == 1 else jnp.tensordot(ones.T, x, 1))[0]
 
 
 @jax.custom_jvp

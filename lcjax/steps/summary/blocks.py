@@ -23,7 +23,7 @@ from lcjax.steps.summary.orientation import leaning_right, times_sign
 from lcjax.steps.summary.rounding import Grid, Probes, detect_grid
 from lcjax.steps.summary.rows import SortedRows, sort_rows
 from lcjax.steps.summary.spread import QUANTILES, shortest_half, widened_half
-from lcjax.steps.summary.tables import Table, count_up_to, namespace, settled, surely_none
+from lcjax.steps.summary.tables import Table, count_up_to, namespace, computed_once, surely_none
 from lcjax.steps.summary.ties import (
     Ties,
     find_ties,
@@ -222,11 +222,11 @@ def summarise(
         if discrete:  # the origin is one of the values, and so an integer
             lower, upper = xp.ceil(lower) - 0.5, xp.floor(upper) + 0.5
         lower, upper = lower / scale, upper / scale
-        low, high = (settled(xp.clip(edge, lower, upper)) for edge in widened)
+        low, high = (computed_once(xp.clip(edge, lower, upper)) for edge in widened)
         # A value on a bound stands for the half of its bin that lies inside.
         margin = xp.minimum(step / scale, high - low) / 2
         mean = xp.clip(mean, low + margin, high - margin)
-        status = settled(status.astype(dtype))
+        status = computed_once(status.astype(dtype))
         ok = status == Status.OK
 
         def or_else(field: Table, stand_in: Any) -> Table:

@@ -20,7 +20,7 @@ def surely_none(mask: Table) -> bool:
     return isinstance(mask, np.ndarray) and not mask.any()
 
 
-def settled(table: Table) -> Table:
+def computed_once(table: Table) -> Table:
     """See `once`, which NumPy has no need of."""
     return table if isinstance(table, np.ndarray) else once(table)
 
