@@ -13,7 +13,7 @@ ACCELERATOR_FACTOR = 16
 # A short one serves a batch of up to twice its length, or the few of a chunk that need a step.
 SHORT_CHUNK = 64
 # One dataset at a time is quicker for a batch that would fill less than this share of a chunk.
-LONE_SHARE = 1 / 16
+LONE_SHARE = 1 / 8
 
 
 @dataclass(frozen=True)

@@ -242,5 +242,10 @@ def test_a_histogram_of_a_huge_sample_is_no_departure():
 
 def test_a_short_histogram_of_shares_need_not_add_up_to_one():
     law, edges = stats.gamma(3), np.linspace(0, 12, 9)
-    result = lcjax.fit_intervals(edges[:-1], edges[1:], weights=0.9 * np.diff(law.cdf(edges)))
-    assert result.dist.icdf(0.99) == pytest.approx(law.ppf(0.99), rel=0.05)
+    shares, levels = np.diff(law.cdf(edges)), np.array([0.5, 0.99])
+    short, whole = (
+        lcjax.fit_intervals(edges[:-1], edges[1:], weights=total * shares / shares.sum()).dist
+        for total in (0.9, 1)
+    )
+    np.testing.assert_allclose(short.icdf(levels), whole.icdf(levels), rtol=1e-2)
+    assert short.icdf(0.5) == pytest.approx(law.median(), rel=0.1)

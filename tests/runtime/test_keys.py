@@ -27,13 +27,16 @@ HOURS = pd.Series(pd.date_range("2024-10-27 00:30", periods=4, freq="h", tz="UTC
 NANOS = pd.Series(pd.date_range("2024-10-27", periods=4, freq="ns"))
 DAYS = pd.Series(pd.date_range("2024-03-30", periods=4))
 MONTHS = pd.Series(pd.period_range("2024-01", periods=4, freq="M"))
-# Older releases of Polars cannot hold periods.
-POLARS_MONTHS = [pl.from_pandas(MONTHS)] if hasattr(pl, "Extension") else []
 BANDS = pd.Series(pd.cut([1, 7, 15, 150], [0, 5, 10, 100, 200]))
 IDS = [uuid.UUID(int=(2**120 * 200) + i * 256) for i in range(4)]  # their last byte is 0
 DOSES = np.array([0.1, 1 / 3, 0.7, 0.9])
 BIG = [2**60, 2**60 + 1, 2**60 + 2, 2**60 + 3]
 NAMES = ["Izmir", "Zürich", "東京", "한국"]
+
+
+def in_polars(column):
+    """Older releases cannot hold the extension types of pandas."""
+    return [pl.from_pandas(column)] if hasattr(pl, "Extension") else []
 
 
 def zoned(times, zone=PARIS):
@@ -63,8 +66,8 @@ SAME = {
     "durations": [*everywhere(DAYS - DAYS[1]), (DAYS - DAYS[1]).to_numpy("m8[h]").tolist()],
     "short durations": [*everywhere(NANOS - NANOS[0]), list(NANOS - NANOS[0])],
     "times": [HOURS.dt.time, pl.Series(HOURS.dt.time), HOURS - HOURS[0].normalize()],
-    "periods": [MONTHS, *POLARS_MONTHS, pa.array(MONTHS), MONTHS.astype(str)],
-    "bands": [BANDS, pl.from_pandas(BANDS), BANDS.astype("interval[float64]"), BANDS.astype(str)],
+    "periods": [MONTHS, *in_polars(MONTHS), pa.array(MONTHS), MONTHS.astype(str)],
+    "bands": [BANDS, *in_polars(BANDS), BANDS.astype("interval[float64]"), BANDS.astype(str)],
     "uuids": [IDS, [str(i) for i in IDS], pl.Series([i.bytes for i in IDS]), pa.array(IDS)],
     "floats": [DOSES, *everywhere(pd.Series(DOSES, dtype="f4")), DOSES.astype("f4").tolist()],
     "half floats": [DOSES, DOSES.astype("f4"), DOSES.astype("f2"), list(DOSES.astype("f2"))],

@@ -25,6 +25,8 @@ FIRST_KNOTS = 8
 TOTAL = 1000.0
 # A prior about each round's start keeps the Newton system positive definite. This is its precision.
 PRECISION = 1e-2
+# After a round that stalls, it grows by this factor, as in Levenberg's method.
+STIFFENING = 10.0
 # Newton steps in each round.
 STEPS_PER_ROUND = 8
 # A kink under this, in log density for each mean deviation, is none.
@@ -33,6 +35,8 @@ LEAST_KINK = 1e-3
 FIRST_KINK = 0.03
 # Rounds go on while the last gained this much in log likelihood for each value.
 LEAST_GAIN = 1e-4
+# A pull under this, in mean deviations for each value, is worth about that gain.
+MOST_PULL = 1e-2
 # The limit on rounds.
 MOST_ROUNDS = 60
 # The MLE is no wider than its data, so this many mean deviations out it has no mass and no kink.
@@ -51,6 +55,7 @@ class Search(NamedTuple):
     curve: Curve
     kinks: Array  # at each fine knot, for the next round; 0 for no knot
     likelihood: Array
+    stalls: Array  # how many rounds in a row gained next to nothing
     converged: Array
     goes_on: Array  # whether the caller should `advance` again
 
@@ -64,7 +69,9 @@ def begin(blocks: Blocks, discrete: bool) -> tuple[Search, Fixed]:
     blocks = blocks._replace(counts=blocks.counts * (TOTAL / blocks.counts.sum()))
     inner = jnp.where(blocks.counts > 0, blocks.mean - blocks.step / 2, blocks.high[-1])
     places = jnp.concatenate([blocks.low[:1], inner, blocks.high[-1:]])
-    fine, deviation = _within_reach(segment_data(blocks, places, discrete))
+    fine = segment_data(blocks, places, discrete)
+    deviation = (blocks.counts @ jnp.abs(blocks.mean - fine.mean) + blocks.step) / TOTAL
+    fine = _within_reach(fine, deviation)
 
     shares, zero = running_sum(fine.counts) / TOTAL, jnp.zeros_like(deviation)
     passed = jnp.round(FIRST_KNOTS * shares) / FIRST_KNOTS
@@ -73,7 +80,8 @@ def begin(blocks: Blocks, discrete: bool) -> tuple[Search, Fixed]:
     median = jnp.where(shares >= 0.5, fine.knots[:-1], jnp.inf).min()
     zeros, is_first = jnp.zeros_like(zero, shape=INNER_KNOTS + 2), np.arange(INNER_KNOTS + 1) == 0
     tent = Curve(median + zeros, zeros, np.where(is_first, 1, -1) / deviation)
-    return Search(zero, tent, kinks, zero - jnp.inf, zero > 0, zero == 0), Fixed(fine, deviation)
+    start = Search(zero, tent, kinks, zero - jnp.inf, zero, zero > 0, zero == 0)
+    return start, Fixed(fine, deviation)
 
 
 def advance(last: Search, data: Fixed, discrete: bool) -> Search:
@@ -84,18 +92,21 @@ def advance(last: Search, data: Fixed, discrete: bool) -> Search:
     coarse = _merged(fine, chosen)
     bends = jnp.where(coarse.spans > 0, jnp.log(pick(last.kinks, chosen[:-1]) / coarse.spans), 0)
     slopes = last.curve.onwards(coarse.knots[:-1])[1]
-    prior = Prior(bends, 0 * bends, PRECISION + 0 * bends)
+    prior = Prior(bends, 0 * bends, PRECISION * STIFFENING**last.stalls + 0 * bends)
     fit = solve(coarse, prior, bends, slopes, jnp.asarray(STEPS_PER_ROUND), 0, discrete)
 
     kinks = pick(coarse.spans * jnp.exp(fit.bends), ranks.astype(np.int32))
     kinks = jnp.where((last.kinks > 0) & (kinks * deviation > LEAST_KINK), kinks, 0)
-    added = _worth_a_knot(fine, fit.curve, kinks > 0, discrete)
-    kinks = jnp.where(added, FIRST_KINK / deviation, kinks)
-    converged = (
-        jnp.maximum(fit.promise, jnp.abs(fit.likelihood - last.likelihood)) < LEAST_GAIN * TOTAL
-    )
+    pulls = _pulls(fine, fit.curve, discrete)
+    kinks = jnp.where(_worth_a_knot(pulls, kinks > 0), FIRST_KINK / deviation, kinks)
+
+    is_level = jnp.abs(fit.likelihood - last.likelihood) < LEAST_GAIN * TOTAL
+    # Where kinks crowd at an end, rounding swamps what a step promises. Then the pulls must tell.
+    is_optimal = (last.stalls > 0) & (pulls.max() < MOST_PULL * TOTAL * deviation)
+    converged = is_level & (((fit.promise < LEAST_GAIN * TOTAL) & (last.stalls == 0)) | is_optimal)
     goes_on = ~converged & (last.turn + 1 < MOST_ROUNDS) & jnp.isfinite(fit.likelihood)
-    return Search(last.turn + 1, fit.curve, kinks, fit.likelihood, converged, goes_on)
+    stalls = jnp.where(is_level, last.stalls + 1, 0)
+    return Search(last.turn + 1, fit.curve, kinks, fit.likelihood, stalls, converged, goes_on)
 
 
 def _can_bend(fine: Segments) -> Array:
@@ -111,29 +122,30 @@ def _merged(fine: Segments, chosen: Array) -> Segments:
     return Segments(knots, counts, totals - counts * (knots[:-1] - fine.mean), fine.step)
 
 
-def _worth_a_knot(fine: Segments, curve: Curve, is_knot: Array, discrete: bool) -> Array:
-    """The places t where a kink would gain more than beside them, as many as there is room for.
+def _pulls(fine: Segments, curve: Curve, discrete: bool) -> Array:
+    """At each fine knot t, the likelihood's slope in a kink there. At the MLE, none is positive.
 
-    The likelihood's slope in that kink is the curve's sum of max(t - x, 0), less the data's.
+    It is the curve's sum of max(t - x, 0), less the data's.
     """
     masses, means, _ = segment_moments(fine, *curve.onwards(fine.knots[:-1]), discrete)
     surplus, moment = masses - fine.counts, masses * means - fine.moment
     rises = running_sum(surplus) * fine.widths - moment
-    gains = running_sum(rises) - rises
-    gains = jnp.where(_can_bend(fine), gains, 0)
-    peaks = (gains > 0) & (gains >= shift(gains, 1)) & (gains > shift(gains, -1)) & ~is_knot
+    return jnp.where(_can_bend(fine), running_sum(rises) - rises, 0)
+
+
+def _worth_a_knot(pulls: Array, is_knot: Array) -> Array:
+    """The peaks of the `pulls`, as many as there is room for."""
+    peaks = (pulls > 0) & (pulls >= shift(pulls, 1)) & (pulls > shift(pulls, -1)) & ~is_knot
     return peaks & (running_sum(peaks) <= INNER_KNOTS - is_knot.sum())
 
 
-def _within_reach(data: Segments) -> tuple[Segments, Array]:
-    """The same likelihood with no knot beyond `REACH`, and the data's mean deviation.
+def _within_reach(data: Segments, deviation: Array) -> Segments:
+    """The same likelihood with no knot beyond `REACH`.
 
     A far value then pulls on the straight end of the curve. A knot there would cost all precision.
     """
-    distances = jnp.abs(data.counts * (data.knots[:-1] - data.mean) + data.moment)
-    deviation = (distances.sum() + data.step) / data.total
     ends = data.mean + jnp.array([-1.0, 1.0]) * (REACH * deviation + 3 * data.step)
     ends = jnp.where(data.step > 0, jnp.round(ends / data.step) * data.step, ends)
     knots = jnp.clip(data.knots, *ends)
     moment = data.moment + data.counts * (data.knots - knots)[:-1]
-    return data._replace(knots=knots, moment=moment), deviation
+    return data._replace(knots=knots, moment=moment)

@@ -23,7 +23,7 @@ from lcjax.steps.summary.orientation import leaning_right, times_sign
 from lcjax.steps.summary.rounding import Grid, Probes, detect_grid
 from lcjax.steps.summary.rows import SortedRows, sort_rows
 from lcjax.steps.summary.spread import QUANTILES, shortest_half, widened_half
-from lcjax.steps.summary.tables import Table, count_up_to, namespace, computed_once, surely_none
+from lcjax.steps.summary.tables import Table, computed_once, count_up_to, namespace, surely_none
 from lcjax.steps.summary.ties import (
     Ties,
     find_ties,
