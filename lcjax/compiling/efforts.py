@@ -16,6 +16,8 @@ if jaxlib.version.__version__.startswith("0.10."):  # later releases drop XLA's 
 
 # Programs compile side by side already. Splitting each for threads would take a sixth more CPU.
 _ONE_MODULE = ("xla_cpu_parallel_codegen_split_count", 1)
+# XLA holds back AVX-512, which saves up to a tenth where a CPU has it.
+_WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 
 # Work that gives no more numbers than this is over too soon to repay a full effort.
 _FEW_OUTPUTS = 2**14
@@ -27,6 +29,6 @@ def compiler_options(effort: Effort | None, outputs: list[Any]) -> dict[str, Any
         effort = LIGHT if all(output.size <= _FEW_OUTPUTS for output in outputs) else FULL
     return {
         name: value
-        for name, value in (*effort, _ONE_MODULE)
+        for name, value in (*effort, _ONE_MODULE, _WIDE_VECTORS)
         if name not in os.environ.get("XLA_FLAGS", "")
     }

@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array
 
 from lcjax.distributions.compiled import rows_of
-from lcjax.estimators.fit import run_rounds
+from lcjax.estimators.fit import curve_from_pilot
 from lcjax.results.fit_result import FitResult
 from lcjax.results.status import report_failures
 from lcjax.runtime.batching import run
@@ -20,7 +20,6 @@ from lcjax.steps.choice import chosen, search
 from lcjax.steps.choice.exploration import Explored, explore
 from lcjax.steps.choice.frames import Frame, pieces_in
 from lcjax.steps.pilot import PilotPieces
-from lcjax.steps.polish import rounds
 from lcjax.steps.sizes import LARGE_WIDE, MOST_SMALL_AUTO
 from lcjax.steps.summary import Summary
 
@@ -81,8 +80,8 @@ def choose_model(
     heavy: Array | None = None,
 ) -> chosen.Choice:
     """The best model, and its curves once finished. `exact` and `heavy` are as for `explore`."""
-    explored, frames, plain = _explore(summary, pieces, discrete, exact, heavy)
-    state = _begin(summary, explored, run_rounds(*plain, discrete)[0])
+    explored, frames, plain, plain_pieces = _explore(summary, pieces, discrete, exact, heavy)
+    state = _begin(summary, explored, curve_from_pilot(plain, plain_pieces, discrete)[0])
     state = until_converged(partial(_advance, discrete=discrete), state, explored)
     model = state.best
     if summary.blocks.room == LARGE_WIDE:
@@ -95,16 +94,16 @@ def choose_model(
 @stage("discrete")
 def _explore(
     summary: Summary, pieces: PilotPieces, discrete: bool, exact: Array | None, heavy: Array | None
-) -> tuple[Explored, Frame, tuple[rounds.Rounds, rounds.Fixed]]:
-    """What `explore` gives, and the start of the plain fit."""
+) -> tuple[Explored, Frame, Summary, PilotPieces]:
+    """What `explore` gives; and the summary and the pilot as the plain fit needs them."""
     explored, frames = explore(summary, discrete, exact, heavy)
     plain = rows_of(frames, 0, 1)
-    return explored, frames, rounds.begin(plain.summary, pieces_in(plain, summary, pieces))
+    return explored, frames, plain.summary, pieces_in(plain, summary, pieces)
 
 
 wide_pilot = stage()(assembly.wide_pilot)
 _begin = stage()(search.begin)
 _advance = stage("discrete")(search.advance)
 _overlapped = stage("discrete")(search.overlapped)
-_finish = stage("discrete")(chosen.finish)
+_finish = stage("discrete", hot=True)(chosen.finish)
 _assemble = stage()(chosen.to_result)

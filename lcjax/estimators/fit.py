@@ -62,7 +62,7 @@ def _steps(
 @one_stage_if_lone("discrete")
 def _robust_fit(summary: Summary, discrete: bool) -> FitResult:
     pieces = _pieces(summary.blocks)
-    rough, dispersion = run_rounds(*_begin(summary, pieces), discrete)
+    rough, dispersion = curve_from_pilot(summary, pieces, discrete)
     return to_result(summary, finish_curve(summary, rough, dispersion, discrete), pieces)
 
 
@@ -77,10 +77,11 @@ def _learn(summary: Summary, discrete: bool, method: str, eps: float | None) -> 
 
 def find_curve(summary: Summary, discrete: bool) -> tuple[Refit, Array]:
     """The default's steps 2 to 4, up to a rough curve. Also the dispersion."""
-    return run_rounds(*_begin(summary, _pieces(summary.blocks)), discrete)
+    return curve_from_pilot(summary, _pieces(summary.blocks), discrete)
 
 
-def run_rounds(state: rounds.Rounds, data: rounds.Fixed, discrete: bool) -> tuple[Refit, Array]:
+def curve_from_pilot(summary: Summary, pieces: PilotPieces, discrete: bool) -> tuple[Refit, Array]:
+    state, data = _begin(summary, pieces)
     state = at_least_once(functools.partial(_advance, discrete=discrete), state, data)
     return state.fit, data.cells.dispersion
 
@@ -91,12 +92,12 @@ def _pieces(blocks: Blocks) -> PilotPieces:
     return learn_pieces(blocks, keep, blocks.room.pairs)
 
 
-_begin = stage(effort=FULL)(rounds.begin)
-_advance = stage("discrete")(rounds.advance)
-finish_curve = stage("discrete")(finish.finished)
+_begin = stage(hot=True)(rounds.begin)
+_advance = stage("discrete", hot=True)(rounds.advance)
+finish_curve = stage("discrete", hot=True)(finish.finished)
 
 
-@stage(effort=FULL)
+@stage(hot=True)
 def to_result(summary: Summary, fit: Learned, pieces: PilotPieces) -> FitResult:
     return assembly.to_result(summary, assembly.restored(summary, fit), pieces)
 
@@ -109,13 +110,12 @@ def _tv(summary: Summary, pieces: PilotPieces, discrete: bool, eps: Any) -> Lear
 
 def _mle(summary: Summary, discrete: bool) -> Learned:
     step = functools.partial(_advance_mle, discrete=discrete)
-    return _finish_mle(
-        summary, at_least_once(step, *_begin_mle(summary.blocks, discrete)), discrete
-    )
+    found = at_least_once(step, *_begin_mle(summary.blocks, discrete))
+    return _finish_mle(summary, found, discrete)
 
 
 _begin_mle = stage("discrete")(mle.begin)
-_advance_mle = stage("discrete")(mle.advance)
+_advance_mle = stage("discrete", hot=True)(mle.advance)
 
 
 @stage("discrete")

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # By simulation, one clean fit in twenty has a misfit over _CHANCE_MISFIT / n^_CHANCE_POWER.
-_CHANCE_MISFIT = 1.2
+_CHANCE_MISFIT = 1.05
 # Near the rate of 2/5 at which a log-concave density can be learnt.
 _CHANCE_POWER = 0.41
 # The width and height of one panel among several.

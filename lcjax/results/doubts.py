@@ -18,8 +18,8 @@ _CHANCE_MISFIT = 1.2
 _KNOT_MISFIT = 0.02
 # With fewer values than this, a pilot is mostly chance.
 _FEWEST_JUDGED = 10
-# A slope across a bin, against the pilot's flat top, adds this times the fullest bin's mass.
-_BIN_MISFIT = 0.4
+# A coarse grid adds up to this times the fullest bin's mass, since a fit's tails pass the bins.
+_BIN_MISFIT = 0.1
 
 
 def doubts(result: Any, noun: str) -> list[str]:

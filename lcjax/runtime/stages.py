@@ -13,18 +13,22 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from lcjax.compiling.efforts import LIGHT, Effort
+from lcjax.compiling.efforts import FULL, LIGHT, Effort
 from lcjax.compiling.programs import Program
 from lcjax.compiling.threads import stop_if_abandoned
 from lcjax.distributions.reading import is_traced
+from lcjax.runtime.pipeline import SHORT_CHUNK
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def stage(
-    *static: str, shared: str | None = None, effort: Effort = LIGHT
+    *static: str, shared: str | None = None, effort: Effort = LIGHT, hot: bool = False
 ) -> Callable[[Function], Function]:
-    """The arguments named `static` are not traced. All datasets get the same `shared` one."""
+    """The arguments named `static` are not traced. All datasets get the same `shared` one.
+
+    A `hot` stage takes much of a large batch's time. So for a long chunk, it gets the full effort.
+    """
 
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)
@@ -36,17 +40,19 @@ def stage(
             # With no weak types, the outputs are just what their shapes promise the next stage.
             return jax.tree.map(lambda x: x.astype(x.dtype), jax.vmap(bound, axes)(*arguments))
 
-        program = Program(function, static, on_chunk, effort)
+        usual = Program(function, static, on_chunk, effort)
+        if_long = Program(function, static, on_chunk, FULL) if hot else usual
         # One trace then serves each place in a program, and each shape of the caller's data.
         traced_once = jax.jit(function, static_argnames=static)
 
         @functools.wraps(function)
         def call(*arguments: Any, **named: Any) -> Any:
             arguments = signature.bind(*arguments, **named).args if named else arguments
-            leaves = jax.tree.leaves(program.split(arguments)[1])
+            leaves = jax.tree.leaves(usual.split(arguments)[1])
             if is_traced(leaves):
                 return traced_once(*arguments)
             stop_if_abandoned()
+            program = if_long if hot and leaves[0].shape[0] > SHORT_CHUNK else usual
             if not isinstance(leaves[0], jax.ShapeDtypeStruct):
                 return program(*arguments)
             prepared = program.prepare(*arguments)

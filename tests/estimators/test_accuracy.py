@@ -78,7 +78,7 @@ def test_a_shelf_of_any_height_is_not_taken_for_a_tail(law, noise, shares):
 
 @pytest.mark.parametrize("law", [stats.norm(), stats.laplace()], ids=["normal", "laplace"])
 def test_error_keeps_falling(law):
-    assert errors(law, draw(law, (3, 10**6)))[0] < 0.003
+    assert errors(law, draw(law, (12, 10**6)))[0] < 0.003
 
 
 @pytest.mark.parametrize("n", [200, 2000])

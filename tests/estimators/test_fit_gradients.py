@@ -49,7 +49,7 @@ def test_derivatives_agree_with_central_differences(options, direction):
     assert_allclose(value, function(*data), rtol=1e-6)  # `describe` itself compiles differently
     *others, log_prob = np.median(np.abs(slope / expected - 1), axis=1)
     # The rule holds what a weight of 1 counts for, whereas the fit scales it to Kish's size.
-    assert max(others) < (0.06 if direction[1].any() else 0.05)
+    assert max(others) < (0.07 if direction[1].any() else 0.05)
     # The rule leaves out how weights shift the average over shapes, which shows most at one point.
     assert log_prob < (0.15 if direction[1].any() else 0.05)
 

@@ -34,11 +34,6 @@ BIG = [2**60, 2**60 + 1, 2**60 + 2, 2**60 + 3]
 NAMES = ["Izmir", "Zürich", "東京", "한국"]
 
 
-def in_polars(column):
-    """Older releases cannot hold the extension types of pandas."""
-    return [pl.from_pandas(column)] if hasattr(pl, "Extension") else []
-
-
 def zoned(times, zone=PARIS):
     return (times if times.dt.tz else times.dt.tz_localize("UTC")).dt.tz_convert(zone)
 
@@ -66,8 +61,8 @@ SAME = {
     "durations": [*everywhere(DAYS - DAYS[1]), (DAYS - DAYS[1]).to_numpy("m8[h]").tolist()],
     "short durations": [*everywhere(NANOS - NANOS[0]), list(NANOS - NANOS[0])],
     "times": [HOURS.dt.time, pl.Series(HOURS.dt.time), HOURS - HOURS[0].normalize()],
-    "periods": [MONTHS, *in_polars(MONTHS), pa.array(MONTHS), MONTHS.astype(str)],
-    "bands": [BANDS, *in_polars(BANDS), BANDS.astype("interval[float64]"), BANDS.astype(str)],
+    "periods": [MONTHS, pl.from_pandas(MONTHS), pa.array(MONTHS), MONTHS.astype(str)],
+    "bands": [BANDS, pl.from_pandas(BANDS), BANDS.astype("interval[float64]"), BANDS.astype(str)],
     "uuids": [IDS, [str(i) for i in IDS], pl.Series([i.bytes for i in IDS]), pa.array(IDS)],
     "floats": [DOSES, *everywhere(pd.Series(DOSES, dtype="f4")), DOSES.astype("f4").tolist()],
     "half floats": [DOSES, DOSES.astype("f4"), DOSES.astype("f2"), list(DOSES.astype("f2"))],
