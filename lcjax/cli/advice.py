@@ -33,7 +33,9 @@ def report_failures(result: FitResult, labels: pl.DataFrame, may_choose: bool = 
     With `may_choose`, point to --auto where the rows fix a distribution that one curve missed.
     """
     status = np.asarray(result.status)
-    lost = np.zeros(len(status), bool) if result.departure is None else np.isinf(result.departure)
+    lost = np.isinf(
+        np.zeros(len(status)) if result.departure is None else np.asarray(result.departure)
+    )
     for code in np.unique(status[status != Status.OK]):
         groups, cause = np.flatnonzero(status == code), in_flags(Status(code).message)
         if may_choose and lost[groups].any() and "--auto" not in cause:

@@ -68,8 +68,8 @@ register_backend_cache(_HELD, "lcjax's programs")  # so that `jax.clear_caches` 
 class Program:
     """Compiles `wrap(f, *traced arguments)`, where f is `function` with its `static` ones fixed.
 
-    A `wrap` may, for one, map f over a batch. It is no part of the store's keys, so a function must
-    have one `Program` only. `effort` is how hard XLA optimises; by default the size of the outputs
+    A `wrap` may, for one, map f over a batch. It is no part of the store's keys, so all programs
+    of a function must have the same. `effort` is how hard XLA optimises; by default the size of the outputs
     decides. All arguments are passed by position.
     """
 

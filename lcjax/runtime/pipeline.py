@@ -8,10 +8,10 @@ from lcjax.runtime.summarisers import Sized, Summariser
 
 # Datasets in one compiled call on a CPU: enough to spread the cost of each small kernel.
 CPU_CHUNK = 256
-# A chunk on an accelerator is this many times longer, to fill its cores.
-ACCELERATOR_FACTOR = 16
 # A short one serves a batch of up to twice its length, or the few of a chunk that need a step.
 SHORT_CHUNK = 64
+# A chunk on an accelerator is this many times longer, to fill its cores.
+ACCELERATOR_FACTOR = 16
 # One dataset at a time is quicker for a batch that would fill less than this share of a chunk.
 LONE_SHARE = 1 / 8
 

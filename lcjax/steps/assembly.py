@@ -66,7 +66,8 @@ def to_result(
 
     Without `pieces`, the caller must fill in `pilot` and `misfit`.
     """
-    dist, discrete, pilot, misfit = fit.dist, fit.dist.discrete, None, 0 * summary.scale
+    dist, discrete, misfit = fit.dist, fit.dist.discrete, 0 * summary.scale
+    pilot: Any = None
     if pieces is not None:
         pilot = restore(summary, to_pilot(summary, pieces, discrete))
         misfit = misfit_of(pilot, dist)

@@ -10,7 +10,7 @@ from jax import Array, lax
 Tree = TypeVar("Tree")
 
 
-def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
+def select(condition: Array | bool, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 

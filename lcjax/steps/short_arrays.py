@@ -134,7 +134,7 @@ def sums(*terms: Array) -> tuple[Array, ...]:
 
 
 @sums.defjvp
-def _(terms: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[tuple[Array, ...], ...]:
+def _(terms: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Any, Any]:
     return sums(*terms), tuple(change.sum(axis=0) for change in changes)
 
 
@@ -198,7 +198,7 @@ def order_key(values: Array) -> Array:
     return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
 
 
-def count_less(table: Array, x: Array, or_equal: bool = False) -> Array:
+def count_less(table: Array, x: Array | np.ndarray, or_equal: bool = False) -> Array:
     """How many entries of the sorted `table` are less than each `x`. A NaN is less than none.
 
     A long table is cut into rows, and the search finds the row first. That needs no loop.

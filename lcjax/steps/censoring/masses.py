@@ -70,7 +70,7 @@ class Masses(NamedTuple):
         depth = widths * tilted_mean(jnp.where(left, -rises, rises))
         means = jnp.where(left, knots[1:] - depth, knots[:-1] + depth)
         beyond = masses @ _BEYOND.astype(masses.dtype)
-        excess = (_BEYOND * masses[:, None] * jnp.abs(means[:, None] - knots)).sum(axis=0)
+        excess = (masses[:, None] * _BEYOND * jnp.abs(means[:, None] - knots)).sum(axis=0)
         side = np.where(_KNOT <= MIDDLE, -1, 1).astype(knots.dtype)
         offset = (masses * (means - knots[MIDDLE])).sum()
         past = Beyond(knots, jnp.asarray(side), beyond, excess, heights)

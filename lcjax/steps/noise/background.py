@@ -28,22 +28,25 @@ def background(
     used = blocks.counts > 0
     inside &= used
     body = inside & ((slabs <= fit.density) | is_centre)
-    # For each side, the lower first: how far out the body and the support reach, and each block.
+    # Pairs are for the two sides, the lower first, and measured outwards.
     outer = -blocks.low, blocks.high
-    ends = minima(*(jnp.where(among, -x, jnp.inf) for among in (body, inside) for x in outer))
+    found = minima(*(jnp.where(among, -x, jnp.inf) for among in (body, inside) for x in outer))
+    body_ends, support_ends = (-found[0], -found[1]), (-found[2], -found[3])
+    data_ends = -blocks.low[0], blocks.high[-1]
     gaps, breaking = (shift(blocks.gaps, -1), blocks.gaps), (shift(penalties, -1), penalties)
 
     def within(length: float, side: int) -> Array:
         """The slabs up to this `length` past the body; 0 if the data stops sooner."""
-        far = jnp.where(used, outer[side] + ends[side], 0)
+        far = jnp.where(used, outer[side] - body_ends[side], 0)
         near = far - (blocks.high - blocks.low) - gaps[side]
         unbroken = jnp.where(slabs * gaps[side] > breaking[side], 0, slabs)
-        reaches = outer[side][-side] + ends[side] >= length
+        reaches = data_ends[side] - body_ends[side] >= length
         return jnp.where(reaches, jnp.where((far > 0) & (near < length), unbroken, jnp.inf), 0)
 
     lengths = SHARED_LENGTH, ONE_SIDED_LENGTH
-    *shared, left, right = minima(*(within(length, side) for length in lengths for side in (0, 1)))
+    levels = minima(*(within(length, side) for length in lengths for side in (0, 1)))
+    shared, alone = jnp.minimum(*levels[:2]), levels[2:]
     # One-sided noise may stop at a hard edge, so it goes on only where the curve fades in it.
-    left, right = jnp.where(ends[2] < ends[0], left, 0), jnp.where(ends[3] < ends[1], right, 0)
-    rising = (blocks.mean < ends[0]) | ((fit.slopes > 0) & (blocks.mean < -ends[1]))
-    return jnp.maximum(jnp.minimum(*shared), jnp.where(rising, left, right))
+    left, right = (jnp.where(support_ends[i] > body_ends[i], alone[i], 0) for i in (0, 1))
+    rising = (blocks.mean < -body_ends[0]) | ((fit.slopes > 0) & (blocks.mean < body_ends[1]))
+    return jnp.maximum(shared, jnp.where(rising, left, right))

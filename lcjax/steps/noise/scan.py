@@ -89,7 +89,7 @@ def cheapest_states(
     def advance(costs: tuple, step: tuple) -> tuple[tuple, tuple]:
         block, density, log_spacing, gap = step
         empty_cost = jnp.where(block.counts > 0, 0, NEVER)  # an empty block takes no slab
-        inside, outside = _before_gap(*costs, gap)
+        inside, outside = _before_gap(costs[0], costs[1], gap)
         inside, choices_in = arrive(
             inside, gap, gap.curve, costs_inside(block, density, empty_cost)
         )

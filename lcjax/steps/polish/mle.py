@@ -127,7 +127,8 @@ def _pulls(fine: Segments, curve: Curve, discrete: bool) -> Array:
 
     It is the curve's sum of max(t - x, 0), less the data's.
     """
-    masses, means, _ = segment_moments(fine, *curve.onwards(fine.knots[:-1]), discrete)
+    heights, slopes = curve.onwards(fine.knots[:-1])
+    masses, means, _ = segment_moments(fine, heights, slopes, discrete)
     surplus, moment = masses - fine.counts, masses * means - fine.moment
     rises = running_sum(surplus) * fine.widths - moment
     return jnp.where(_can_bend(fine), running_sum(rises) - rises, 0)

@@ -127,9 +127,9 @@ def _e_step(model: Hierarchy, group: Group, guess: Array) -> _Expected:
     found = posterior(group, model, guess)
     # For each value and each node of the grid, the expected count that is not junk.
     clean = group.counts[:, None] * found.weights * found.clean / (found.clean + found.junk)
-    # A group of one value says nothing about the shape of the errors, so it gets the weight 0.
     cells = _cells().astype(clean.dtype)
     counts, sums = clean @ cells, (clean * found.residuals(group.z)) @ cells
+    # A group of one value says nothing about the shape of the errors, so it gets the weight 0.
     error_counts = binned_linearly(safe_divide(sums, counts), counts * jnp.clip(group.n - 1, 0, 1))
     usual_spread = model.usual_spread(group.median)
     return _Expected(
