@@ -69,8 +69,8 @@ class Program:
     """Compiles `wrap(f, *traced arguments)`, where f is `function` with its `static` ones fixed.
 
     A `wrap` may, for one, map f over a batch. It is no part of the store's keys, so all programs
-    of a function must have the same. `effort` is how hard XLA optimises; by default the size of the outputs
-    decides. All arguments are passed by position.
+    of a function must have the same. `effort` is how hard XLA optimises; by default the size of the
+    outputs decides. All arguments are passed by position.
     """
 
     def __init__(

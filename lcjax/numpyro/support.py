@@ -54,7 +54,7 @@ def _kind(lower: Array, upper: Array) -> type["_Range"]:
     """The class for these bounds. NumPyro's transforms work out a domain's image from its class."""
     if is_traced((lower, upper)):
         return _Range
-    has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+    has_lower, has_upper = (np.isfinite(np.asarray(end)) for end in (lower, upper))
     if has_lower.all() and not has_upper.any():
         return _Above
     return _Below if has_upper.all() and not has_lower.any() else _Range

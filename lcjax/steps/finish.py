@@ -11,7 +11,7 @@ from lcjax.distributions import DiscreteLogConcave, LogConcave
 from lcjax.distributions.arrays import safe_divide
 from lcjax.steps.control import select
 from lcjax.steps.curve import Curve
-from lcjax.steps.newton import minimise
+from lcjax.steps.newton import Step, minimise
 from lcjax.steps.polish import average_shapes
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.short_arrays import depths, extent, once, running_min
@@ -93,11 +93,11 @@ def _with_mean_of(summary: Summary, kept: Blocks, dist: Single) -> Single:
         pieces, log_mass = tilted(point[0])._pieces_and_log_mass()
         return (point[0], *pieces.moments()), n * log_mass
 
-    def step_from(point: tuple[Array, ...], length: Array) -> tuple[tuple[Array, ...], Array]:
+    def step_from(point: tuple[Array, ...], length: Array) -> Step:
         theta, mean, variance = point
         room = -(dist.left_rate + theta) / 2, (dist.right_rate - theta) / 2
         step = jnp.clip((target - mean) / variance, *room)
-        return (theta + length * step, mean, variance), n * step * (target - mean) / 2
+        return Step((theta + length * step, mean, variance), n * step * (target - mean) / 2)
 
     theta = minimise(evaluate, step_from, (0 * n,) * 3, n, TILT_STEPS).point[0]
     # One value alone has no fit with its mean but itself. After a transform, the mean is rough.

@@ -23,10 +23,17 @@ ENOUGH_EACH = 2e-3
 SLACK_ULPS = 16
 
 
+class Step(NamedTuple):
+    point: Any  # after it
+    gain: Array  # how far a full step should lower the loss
+    log_det: Array | float = 0.0  # of the Hessian, for a caller that wants the evidence
+
+
 class Minimum(NamedTuple):
     point: Any
     loss: Array
     promise: Array  # the gain that the last step promised
+    log_det: Array  # and its Hessian's
 
 
 class _State(NamedTuple):
@@ -34,7 +41,8 @@ class _State(NamedTuple):
     point: Any
     loss: Array
     length: Array  # of the next step; 1 for a full one
-    gain: Array  # that the last step promised
+    gain: Array  # of the last step, taken or not
+    log_det: Array
 
 
 def enough(count: Array) -> Array:
@@ -44,7 +52,7 @@ def enough(count: Array) -> Array:
 
 def minimise(
     evaluate: Callable[[Point], tuple[Point, Array]],
-    step_from: Callable[[Point, Array], tuple[Point, Array]],
+    step_from: Callable[[Point, Array], Step],
     start: Point,
     count: Array,
     steps: Array | int,
@@ -57,8 +65,7 @@ def minimise(
 
     Args:
         evaluate: Gives a point with what a step from it needs filled in, and its loss.
-        step_from: Takes such a point and a length. Gives the point after that share of a Newton
-            step, and the gain: how far a full step should lower the loss.
+        step_from: Takes such a point and a length, and gives that share of a Newton step.
         steps: The search ends here if it has converged, since a batch waits for its slowest.
         most_steps: Otherwise it goes on up to here.
     """
@@ -68,21 +75,24 @@ def minimise(
         usual = (state.turn < steps) & (state.gain > TOLERANCE + error)
         return usual | ((state.turn < most_steps) & (state.gain > enough(count)))
 
+    def step(state: _State) -> Step:
+        point, gain, log_det = step_from(state.point, state.length)
+        return Step(point, gain, log_det + zero)
+
     def advance(state: _State) -> _State:
         # Turn -1 only evaluates the start. Outside the loop, that would be compiled a second time.
         is_first, moves = state.turn < 0, goes_on(state)
-        trial, gain = lax.cond(
-            is_first, lambda point, _: (point, endless), step_from, state.point, state.length
-        )
+        trial, *figures = lax.cond(is_first, lambda s: Step(s.point, s.gain, zero), step, state)
         trial, loss = evaluate(trial)
         loss = jnp.where(jnp.isfinite(loss), loss, jnp.inf)
         better = is_first | (moves & (loss < jnp.inf) & (loss <= state.loss + SLACK_ULPS * error))
         better = once(better.astype(loss.dtype)) > 0
         point, loss = select(better, (trial, loss), (state.point, state.loss))
         length = jnp.where(better, jnp.minimum(2 * state.length, 1), state.length / 2)
-        return _State(state.turn + 1, point, loss, length, jnp.where(moves, gain, state.gain))
+        gain, log_det = select(moves, figures, [state.gain, state.log_det])
+        return _State(state.turn + 1, point, loss, length, gain, log_det)
 
-    endless = jnp.full_like(count, jnp.inf)
-    first = _State(jnp.array(-1, jnp.int32), start, endless, jnp.ones_like(count), endless)
+    zero = jnp.zeros_like(count)
+    first = _State(jnp.array(-1, jnp.int32), start, zero + jnp.inf, zero + 1, zero + jnp.inf, zero)
     last = lax.while_loop(lambda state: goes_on(state).any(), advance, first)
-    return Minimum(last.point, last.loss, last.gain)
+    return Minimum(last.point, last.loss, last.gain, last.log_det)

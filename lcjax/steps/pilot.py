@@ -80,10 +80,12 @@ def learn_pieces(blocks: Blocks, keep: Array, most_kept: int) -> PilotPieces:
     def merge(turn: Array, starts: Array) -> Array:
         errors = jnp.where(starts[1::2] < n_used, line_errors(blocks, starts[::2]), -1)
         worst, pairs = lax.top_k(errors.astype(jnp.float32), most_kept)  # XLA would sort float64
-        # A round halves the number of pieces in excess of twice the pairs kept.
+        # A round halves the number of pieces in excess of twice the pairs kept. A small dataset in
+        # a large program skips the rounds that its `own` number of blocks would not get.
         is_needed = SPARE_PIECES << turn < own
         pairs = jnp.where((np.arange(most_kept) < keep) & (worst >= 0), pairs, len(index))[:, None]
-        # A pair that stays split has its second piece at its own number, plus those up to it.
+        # Pair p starts at starts[2p]. If k pairs up to p stay split, p among them, its second piece
+        # is entry p + k of the new list. Each such entry sets the later ones two sources back.
         places = pairs + (pairs >= pairs.T).sum(axis=1, keepdims=True, dtype=jnp.int32)
         shifts = (2 * (places <= index) - (places == index)).sum(axis=0, dtype=jnp.int32)
         sources = jnp.where(is_needed, 2 * index - shifts, index)

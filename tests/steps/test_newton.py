@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 
-from lcjax.steps.newton import enough, minimise
+from lcjax.steps.newton import Step, enough, minimise
 
 
 def log_rate(counts, starts, steps, most_steps=0):
     def step_from(x, length):
         pull = counts - jnp.exp(x)
-        return x + length * pull / jnp.exp(x), pull**2 / jnp.exp(x) / 2
+        return Step(x + length * pull / jnp.exp(x), pull**2 / jnp.exp(x) / 2, log_det=x)
 
     counts, starts = jnp.asarray(counts, float), jnp.asarray(starts, float)
     return minimise(
@@ -35,3 +35,8 @@ def test_only_a_search_that_has_not_converged_goes_past_its_usual_steps():
     assert (short.promise <= enough(counts)).tolist() == [True, False]
     assert (long.promise <= enough(counts)).all() and long.point[0] == short.point[0]
     np.testing.assert_allclose(long.point, np.log(500), atol=0.02)
+
+
+def test_the_hessian_is_known_even_if_no_step_is_taken():
+    found = log_rate(500.0, 1.0, 1)  # its one step overflows
+    assert found.point == found.log_det == 1

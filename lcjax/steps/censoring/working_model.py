@@ -15,7 +15,7 @@ from jax import Array
 
 from lcjax.steps.censoring.masses import LEAST_MASS, MIDDLE, Beyond, Masses, Place
 from lcjax.steps.curve import Curve
-from lcjax.steps.newton import minimise
+from lcjax.steps.newton import Step, minimise
 from lcjax.steps.polish.knots import Segments
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.polish.solver import MAX_BEND_STEP, Prior
@@ -70,8 +70,8 @@ def fit_working_model(
         loss = prior.penalty(parameters).sum() - (counts * likelihoods).sum()
         return _Point(parameters, step, gain), jnp.where(jnp.isfinite(gain), loss, jnp.inf)
 
-    def step_from(point: _Point, length: Array) -> tuple[_Point, Array]:
-        return point._replace(parameters=point.parameters + length * point.step), point.gain
+    def step_from(point: _Point, length: Array) -> Step:
+        return Step(point._replace(parameters=point.parameters + length * point.step), point.gain)
 
     start = _start(data, knots, near.bends, near.curve)
     first = _Point(start, start, start[0])

@@ -1,8 +1,8 @@
 """The plain maximum-likelihood fit, by an active set method.
 
 The MLE may bend at any value, but does so at only a few. So each round fits a curve with few knots.
-It then drops those at which the curve is straight, and adds those where a kink would gain most. As
-in Dümbgen, Hüsler and Rufibach, *Active Set and EM Algorithms for Log-Concave Densities*.
+It then drops those at which the curve is straight, and adds those where a kink would gain. As in
+Dümbgen, Hüsler and Rufibach, *Active Set and EM Algorithms for Log-Concave Densities*.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from jax import Array
 from lcjax.steps.curve import Curve
 from lcjax.steps.polish.knots import Segments, segment_data
 from lcjax.steps.polish.solver import Prior, segment_moments, solve
-from lcjax.steps.short_arrays import count_less, pick, running_sum, shift
+from lcjax.steps.short_arrays import count_less, first_max, pick, running_sum, shift
 from lcjax.steps.summary import Blocks
 
 # The knots that a round has room for, past the two ends. The MLE of n values has about 2 n^(1/5).
@@ -86,7 +86,8 @@ def begin(blocks: Blocks, discrete: bool) -> tuple[Search, Fixed]:
 
 def advance(last: Search, data: Fixed, discrete: bool) -> Search:
     """One round."""
-    # The places of its knots among the fine ones. Spare ones repeat the last.
+    # `ranks` is the segment of this round that holds each fine one, and `chosen` the reverse: the
+    # fine knot at each of this round's. Spare ones repeat the last.
     (fine, deviation), ranks = data, running_sum(last.kinks > 0)
     chosen = count_less(ranks, np.arange(INNER_KNOTS + 2, dtype=ranks.dtype))
     coarse = _merged(fine, chosen)
@@ -101,7 +102,8 @@ def advance(last: Search, data: Fixed, discrete: bool) -> Search:
     kinks = jnp.where(_worth_a_knot(pulls, kinks > 0), FIRST_KINK / deviation, kinks)
 
     is_level = jnp.abs(fit.likelihood - last.likelihood) < LEAST_GAIN * TOTAL
-    # Where kinks crowd at an end, rounding swamps what a step promises. Then the pulls must tell.
+    # A level round ends the search if its last step promised little too. Where kinks crowd at an
+    # end, rounding swamps that promise. Then it takes a second level round, and no strong pull.
     is_optimal = (last.stalls > 0) & (pulls.max() < MOST_PULL * TOTAL * deviation)
     converged = is_level & (((fit.promise < LEAST_GAIN * TOTAL) & (last.stalls == 0)) | is_optimal)
     goes_on = ~converged & (last.turn + 1 < MOST_ROUNDS) & jnp.isfinite(fit.likelihood)
@@ -135,9 +137,10 @@ def _pulls(fine: Segments, curve: Curve, discrete: bool) -> Array:
 
 
 def _worth_a_knot(pulls: Array, is_knot: Array) -> Array:
-    """The peaks of the `pulls`, as many as there is room for."""
+    """The peaks of the `pulls`. If there is no room for all, the highest, while there is any."""
     peaks = (pulls > 0) & (pulls >= shift(pulls, 1)) & (pulls > shift(pulls, -1)) & ~is_knot
-    return peaks & (running_sum(peaks) <= INNER_KNOTS - is_knot.sum())
+    room, highest = INNER_KNOTS - is_knot.sum(), first_max(jnp.where(peaks, pulls, 0))
+    return peaks & ((peaks.sum() <= room) | ((room > 0) & (np.arange(len(pulls)) == highest)))
 
 
 def _within_reach(data: Segments, deviation: Array) -> Segments:

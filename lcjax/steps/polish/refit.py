@@ -22,7 +22,9 @@ class Refit(NamedTuple):
     """A rough curve, and the data that it was fitted to."""
 
     counts: Array  # what it holds of each block
-    table: Array  # all else, a column for each knot: each array that a loop carries costs a kernel
+    # All else is one array, since each that a loop carries costs a kernel. It has a column for each
+    # knot. Its rows are knots, heights, slopes, bends, and the segments' counts, moment and step.
+    table: Array
 
     @classmethod
     def of(cls, counts: Array, data: Segments, curve: Curve, bends: Array) -> "Refit":

@@ -88,23 +88,20 @@ def average_shapes(
         found = solve(data, prior, start, rough.slopes, steps, most_steps, discrete)
         score = offset + EVIDENCE_WEIGHT * found.evidence + LIKELIHOOD_WEIGHT * found.likelihood
         score = jnp.where(jnp.isfinite(score), score, -jnp.inf)
-        return (
-            score,
-            found.curve.heights,
-            found.curve.slopes,
-            has_kink | (found.promise <= enough(data.total)),
-        )
+        stalled = ~has_kink & (found.promise > enough(data.total))
+        return score, found.curve.heights, found.curve.slopes, stalled
 
     # One after another, the fits have the shapes of a refit, and XLA reuses its kernels.
     shapes = jnp.array([0, 0, SMOOTH, ROUGH]), jnp.arange(4) == 1, jnp.array(SHAPE_OFFSETS)
-    scores, heights, slopes, converged = jax.lax.map(fit, shapes)
+    scores, heights, slopes, stalled = jax.lax.map(fit, shapes)
     weights = jax.nn.softmax(scores)
 
     def mean(field: Array) -> Array:
         return jnp.where(weights[:, None] == 0, 0, weights[:, None] * field).sum(axis=0)
 
     curve = Curve(data.knots, mean(heights) + jnp.log(dispersion), mean(slopes))
-    return curve, ~(jnp.where(converged, 0, weights).sum() > 0.5)
+    # A stalled shape also loses weight, so the fit fails too if both of the flexible ones did.
+    return curve, ~((jnp.where(stalled, weights, 0).sum() > 0.5) | stalled[2:].all())
 
 
 def _kinked_prior(data: Segments, free: Array) -> Prior:

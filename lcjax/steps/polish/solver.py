@@ -19,7 +19,7 @@ from jax import Array
 from lcjax.distributions.pieces.segment import tilted_mean
 from lcjax.steps.control import select
 from lcjax.steps.curve import Curve
-from lcjax.steps.newton import minimise
+from lcjax.steps.newton import Step, minimise
 from lcjax.steps.polish.knots import Segments
 from lcjax.steps.short_arrays import (
     batch_last,
@@ -79,7 +79,6 @@ class _Problem(NamedTuple):
 class _Point(NamedTuple):
     curve: tuple[Array, ...]  # each segment's first height, its slope and its bend
     moments: tuple[Array, ...]  # the count expected in it; the mean and variance from its start
-    log_det: Array  # of the Hessian, over that of the prior
 
 
 def usual_steps(data: Segments, fresh: Array | bool) -> Array:
@@ -120,10 +119,9 @@ def _search(
     discrete: bool, problem: _Problem, start: tuple[Array, ...], count: Array, *steps: Array
 ) -> tuple[Any, ...]:
     evaluate = partial(_normalised, problem, count, discrete=discrete)
-    first = _Point(start, start, jnp.zeros_like(count))
-    point, loss, promise = minimise(evaluate, partial(_step, problem), first, count, *steps)
-    likelihood = total(problem.prior.penalty(point.curve[2])) - loss
-    return point.curve, likelihood, -loss - point.log_det / 2, promise
+    found = minimise(evaluate, partial(_step, problem), _Point(start, start), count, *steps)
+    likelihood = total(problem.prior.penalty(found.point.curve[2])) - found.loss
+    return found.point.curve, likelihood, -found.loss - found.log_det / 2, found.promise
 
 
 _SEARCHES = [batch_last(partial(_search, discrete)) for discrete in (False, True)]
@@ -140,7 +138,7 @@ def _normalised(
     log_mass = jnp.log(mass)
     masses *= count / mass
     curve = heights + (jnp.log(count) - log_mass), slopes, bends
-    return point._replace(curve=curve, moments=(masses, mean, variance)), loss + count * log_mass
+    return _Point(curve, (masses, mean, variance)), loss + count * log_mass
 
 
 def segment_moments(
@@ -159,20 +157,21 @@ def segment_moments(
 def _exponential(slopes: Array, width: Array) -> tuple[Array, Array, Array]:
     """Of exp(slope * x) up to x = `width`: its mean over its peak, and x's mean and variance.
 
-    All follow from the mean distance from the peak, so they take one exponential between them.
+    On a unit width with the fall f, the mean distance from the peak is d = 1/f - 1/(exp(f) - 1).
+    The mean height is 1 / (1 + f(1 - d)), and the variance is -d'(f) = d(1 - d) - (1 - 2d) / f.
     """
     fall = jnp.abs(slopes) * width
     depth = once(tilted_mean(-fall))
     variance = depth * (1 - depth) - (1 - 2 * depth) / (fall + jnp.finfo(fall.dtype).eps)
-    # That cancels if the fall is gentle or steep, and there these bounds meet.
+    # That cancels if the fall is gentle or steep. The variance tends to 1/12 and to d² there.
     least = jnp.maximum(1 / 12 - fall**2 / 240, (depth * (1 - depth)) ** 2)
     variance = jnp.clip(variance, least, jnp.minimum(1 / 12, depth**2))
     mean = depth + (slopes > 0) * (1 - 2 * depth)
     return 1 / (1 + fall * (1 - depth)), width * mean, width**2 * variance
 
 
-def _step(problem: _Problem, point: _Point, length: Array) -> tuple[_Point, Array]:
-    """The point after a Newton step of this `length`, and what a full one should gain."""
+def _step(problem: _Problem, point: _Point, length: Array) -> Step:
+    """A Newton step of this `length`. Its determinant is that of the Hessian over the prior's."""
     widths, spans, counts, moment, _, prior = problem
     bends = point.curve[2]
     kinks = spans * jnp.exp(bends)
@@ -201,7 +200,7 @@ def _step(problem: _Problem, point: _Point, length: Array) -> tuple[_Point, Arra
     softness, pull = rules[:, 0], rules[:, 1]
     decrement = total(pull**2 * softness) - height * h - slope * s
     log_det = jnp.log(hh * slope_pivot) - total(jnp.log(softness * prior.precision))
-    return _Point(curve, point.moments, log_det), decrement / 2
+    return Step(_Point(curve, point.moments), decrement / 2, log_det)
 
 
 def _absorb(cost: tuple[Array, ...], segment: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:

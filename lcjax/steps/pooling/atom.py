@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from lcjax.steps.newton import Step, minimise
 from lcjax.steps.quantiles import sorted_quantiles
 from lcjax.steps.summary.sketch import POINTS, Sketch
 
@@ -68,7 +69,13 @@ def learn_atom_prior(groups: Sketch, atom: Array) -> AtomPrior:
 def _slope(x: Array, shares: Array, trials: Array) -> tuple[Array, Array]:
     """That of a logistic regression with an intercept, and its variance."""
 
-    def newton_step(_step: int, fit: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def evaluate(fit: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        intercept, slope, _ = fit
+        odds = intercept + slope * x
+        loss = trials @ (jax.nn.softplus(odds) - shares * odds)
+        return fit, loss + (slope / SLOPE_DEVIATION) ** 2 / 2
+
+    def step_from(fit: tuple[Array, ...], length: Array) -> Step:
         intercept, slope, _ = fit
         chances = jax.nn.sigmoid(intercept + slope * x)
         weights, errors = trials * chances * (1 - chances), trials * (shares - chances)
@@ -76,7 +83,10 @@ def _slope(x: Array, shares: Array, trials: Array) -> tuple[Array, Array]:
         middle = (weights * x).sum() / total
         variance = 1 / ((weights * (x - middle) ** 2).sum() + SLOPE_DEVIATION**-2)
         change = variance * ((errors * (x - middle)).sum() - slope / SLOPE_DEVIATION**2)
-        return intercept + errors.sum() / total - change * middle, slope + change, variance
+        rise = errors.sum() / total
+        moved = intercept + length * (rise - change * middle), slope + length * change, variance
+        return Step(moved, (rise**2 * total + change**2 / variance) / 2)
 
     zero = jnp.zeros_like(trials[0])
-    return lax.fori_loop(0, STEPS, newton_step, (zero, zero, zero))[1:]
+    start = zero, zero, zero + SLOPE_DEVIATION**2
+    return minimise(evaluate, step_from, start, trials.sum(), STEPS).point[1:]
