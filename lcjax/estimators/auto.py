@@ -103,7 +103,7 @@ def _explore(
 
 wide_pilot = stage()(assembly.wide_pilot)
 _begin = stage()(search.begin)
-_advance = stage("discrete")(search.advance)
+_advance = stage("discrete", hot=True)(search.advance)
 _overlapped = stage("discrete")(search.overlapped)
 _finish = stage("discrete", hot=True)(chosen.finish)
 _assemble = stage()(chosen.to_result)

@@ -86,7 +86,7 @@ def curve_from_pilot(summary: Summary, pieces: PilotPieces, discrete: bool) -> t
     return state.fit, data.cells.dispersion
 
 
-@stage()
+@stage(hot=True)
 def _pieces(blocks: Blocks) -> PilotPieces:
     keep = jnp.minimum(pairs_to_keep(blocks), blocks.size.pairs)
     return learn_pieces(blocks, keep, blocks.room.pairs)

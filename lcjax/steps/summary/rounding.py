@@ -76,13 +76,15 @@ def detect_grid(
         recurs = ~dominant | balanced | ((short >= 2) & (short + other_lumps >= 3))
         return xp.where(recurs, grid_step(gaps, near[:, 1:] & near[:, :-1]), 0)
 
-    spare = lumps.shape[1] - values.shape[1]
-    # Junk between the grid points hides the step, but junk does not repeat.
-    # Repeats are ignored, and with one shape XLA compiles this and the next call once.
-    step = regular_step(values if xp is np else xp.pad(values, ((0, 0), (0, spare)), "edge"))
     # The quantiles of long uniform data are evenly spaced too, but its values do not repeat.
     has_ties = (repeated[:, 1:] | (xp.diff(values, axis=1) <= tie)).any(axis=1, keepdims=True)
-    step = xp.where(has_ties | (n < MUST_REPEAT * values.shape[1]), step, 0)
+    may_show, step = has_ties | (n < MUST_REPEAT * values.shape[1]), xp.zeros_like(half)
+    if not surely_none(may_show):
+        # Repeats are ignored, and with one shape XLA compiles this call and the next only once.
+        spare = (0, 0), (0, lumps.shape[1] - values.shape[1])
+        step = regular_step(values if xp is np else xp.pad(values, spare, "edge"))
+        step = xp.where(may_show, step, 0)
+    # Junk between the grid points hides the step, but junk does not repeat.
     repeat_step = xp.zeros_like(step) if surely_none(with_tails.repeated) else regular_step(lumps)
     repeats = mean_among(repeated, distance <= xp.maximum(half, 1.5 * repeat_step))
     by_repeats = (repeat_step > 0) & (repeats >= AGREEMENT)
