@@ -38,13 +38,9 @@ def only_where(needed: Any, step: Callable[..., Tree], state: Tree, *arguments: 
     # An accelerator's time goes by its launches, not by the length of a chunk.
     short = SHORT_CHUNK if _is_on_host(state) else size // SHORTENING
     if len(rows) > (size - short if _is_on_host(state) else short):
-        whole, latest = step(state, *arguments), np.arange(size)
-        latest[rows] += size
-        return _gather([state, whole], latest)
+        return _replaced(state, rows, [step(state, *arguments)], rows)
     parts = [step(*_gather([(state, *arguments)], which)) for which in _in_chunks(rows, short)]
-    latest = np.arange(size)
-    latest[rows] = size + np.arange(len(rows))
-    return _gather([state, *parts], latest)
+    return _replaced(state, rows, parts, np.arange(len(rows)))
 
 
 def until_converged(step: Callable[..., Any], state: Any, *arguments: Any) -> Any:
@@ -76,9 +72,11 @@ def for_each_used(used: Any, step: Callable[..., Tree], items: Any, *arguments: 
         found = step(one, *arguments)
         return jax.tree.map(lambda x: x.update(shape=used.shape + x.shape[1:]), found)
     places = np.flatnonzero(np.asarray(used) | (np.arange(slots) == 0))
+    # Most datasets have one item, so few are left after the first chunk.
+    short = min(SHORT_CHUNK, size) if _is_on_host(items) else size
     parts = [
         step(_gather([items], which, rank=2), *_gather([arguments], which // slots))
-        for which in _in_chunks(places, size)
+        for which in (places[:size], *_in_chunks(places[size:], short))
     ]
     latest = np.searchsorted(places, np.arange(used.size), "right") - 1
     return _gather(parts, latest.reshape(used.shape))
@@ -103,6 +101,21 @@ def branch(condition: Any, if_true: Callable[..., Tree], if_false: Any, *argumen
     if is_traced(condition):
         return lax.cond(condition, if_true, if_false, *arguments)
     return (if_true if condition else if_false)(*arguments)
+
+
+def _replaced(state: Tree, rows: np.ndarray, parts: list[Tree], sources: np.ndarray) -> Tree:
+    """`state` with these `rows` taken from the `sources` among the `parts`, laid end to end."""
+    if not _is_on_host(state):
+        latest = np.arange(len(jax.tree.leaves(state)[0]))
+        latest[rows] = len(latest) + sources
+        return _gather([state, *parts], latest)
+
+    def replace(old: Any, *new: Any) -> np.ndarray:
+        leaf = np.array(old)
+        leaf[rows] = np.concatenate(new)[sources]
+        return leaf
+
+    return jax.tree.map(replace, state, *parts)
 
 
 def _true_rows(mask: Any) -> np.ndarray:
