@@ -99,10 +99,11 @@ def solve(
     """Start from these `bends`, tilted to come near these `slopes`. `minimise` takes the steps."""
     widths, spans = data.widths, data.spans
     bent = -running_sum(spans * jnp.exp(bends))
-    # With these weights, the tilt is that of a regression of the heights on the data's ranks.
-    weights = (data.below + data.counts / 2) * (data.total - data.below - data.counts / 2) * widths
+    # With these weights on slopes, the tilt is that of a regression of the heights on the knots.
+    starts = data.knots[:-1] - total(data.counts * data.knots[:-1]) / data.total
+    weights = widths * shift(running_sum(data.counts * starts, reverse=True), -1)
     tilt, weight = sums(weights * (slopes - bent), weights)
-    slopes = bent + tilt / (weight + SLOPE_RIDGE)
+    slopes = bent + tilt / (weight + SLOPE_RIDGE * data.total)
     heights = -depths(slopes * widths)[:-1]
     # Segments past the end are padding. Their bends stay as they are, and cost nothing.
     prior = select(data.knots[:-1] < data.knots[-1], prior, Prior(bends, 0 * bends, 1 + 0 * bends))
