@@ -69,7 +69,11 @@ def to_distribution(
 
 def finished(summary: Summary, rough: Refit, dispersion: Array, discrete: bool) -> Learned:
     """The end of step 4: from a rough fit to the mean of its shapes, with tails."""
-    curve, converged = average_shapes(rough.data, rough.curve, rough.bends, dispersion, discrete)
+    # Beside the rounds that complete censored data, more Newton steps here cost next to nothing.
+    thorough = summary.censored is not None
+    curve, converged = average_shapes(
+        rough.data, rough.curve, rough.bends, dispersion, discrete, thorough
+    )
     kept = summary.blocks.with_counts(rough.counts)
     dist = to_distribution(summary, curve, kept, discrete, tails=True)
     return Learned(_with_mean_of(summary, kept, dist) if discrete else dist, kept.counts, converged)

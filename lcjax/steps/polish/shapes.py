@@ -67,12 +67,12 @@ def smooth_prior(data: Segments, roughness: Array | float, rough: Curve | None =
 
 
 def average_shapes(
-    data: Segments, rough: Curve, bends: Array, dispersion: Array, discrete: bool
+    data: Segments, rough: Curve, bends: Array, dispersion: Array, discrete: bool, thorough: bool
 ) -> tuple[Curve, Array]:
     """From a `rough` fit on the same knots, with these `bends`. Also whether the fits converged.
 
     A mean of concave curves is concave. Counts with a `dispersion` over 1 hold that much less
-    information, and are smoothed more.
+    information, and are smoothed more. A `thorough` search does not stop at its usual steps.
     """
     data = data._replace(counts=data.counts / dispersion, moment=data.moment / dispersion)
     kink = _likeliest_kink(data, rough)
@@ -82,7 +82,7 @@ def average_shapes(
         kinked = _kinked_prior(data, kink & has_kink)
         smooth = smooth_prior(data, roughness, rough)
         prior, start = select(roughness > 0, (smooth, bends), (kinked, kinked.offset))
-        steps = usual_steps(data, fresh=has_kink)
+        steps = jnp.asarray(MOST_STEPS) if thorough else usual_steps(data, fresh=has_kink)
         # A kink that is slow to settle is seldom the shape. It only loses weight by stopping short.
         most_steps = jnp.where(has_kink, 0, MOST_STEPS)
         found = solve(data, prior, start, rough.slopes, steps, most_steps, discrete)
