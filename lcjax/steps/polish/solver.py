@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lcjax.distributions.pieces.segment import tilted_mean
@@ -102,8 +103,10 @@ def solve(
     # With these weights on slopes, the tilt is that of a regression of the heights on the knots.
     starts = data.knots[:-1] - total(data.counts * data.knots[:-1]) / data.total
     weights = widths * shift(running_sum(data.counts * starts, reverse=True), -1)
+    # The ridge goes on one slope, so that slopes which have these bends stay as they are.
+    weights += SLOPE_RIDGE * data.total * (np.arange(len(weights)) == 0)
     tilt, weight = sums(weights * (slopes - bent), weights)
-    slopes = bent + tilt / (weight + SLOPE_RIDGE * data.total)
+    slopes = bent + tilt / weight
     heights = -depths(slopes * widths)[:-1]
     # Segments past the end are padding. Their bends stay as they are, and cost nothing.
     prior = select(data.knots[:-1] < data.knots[-1], prior, Prior(bends, 0 * bends, 1 + 0 * bends))

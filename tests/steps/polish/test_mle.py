@@ -49,3 +49,12 @@ def test_a_far_count_leaves_it_the_samples_mean(far):
     counts = np.append(np.random.default_rng(0).poisson(3, 2000), far)
     dist = lcjax.fit(counts, discrete=True, method="mle").dist
     assert dist.mean == pytest.approx(counts.mean(), rel=0.02)
+
+
+def test_a_close_pair_and_a_lone_value_converge():
+    """A kink within the pair hardly differs from a tilt, which makes Newton steps overshoot."""
+    gaps = np.geomspace(1e-3, 1e-1, 12)
+    samples = np.stack([0 * gaps, 1 + 0 * gaps, 1 + gaps], axis=1)
+    result = lcjax.fit(samples, method="mle")
+    assert (result.status == lcjax.Status.OK).all()
+    np.testing.assert_allclose(result.dist.mean, samples.mean(axis=1), atol=0.01)
