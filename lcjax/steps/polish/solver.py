@@ -202,7 +202,8 @@ def _step(problem: _Problem, point: _Point, length: Array) -> Step:
     changes = short_scan(advance, first, (shift(widths, 1), kinks, rules, *prior[1:]))[1]
     curve = tuple(old + changes[:, i] for i, old in enumerate(point.curve))
     softness, pull = rules[:, 0], rules[:, 1]
-    decrement = total(pull**2 * softness) - height * h - slope * s
+    # Far from the answer, rounding can make it negative. That must not pass for convergence.
+    decrement = jnp.abs(total(pull**2 * softness) - height * h - slope * s)
     log_det = jnp.log(hh * slope_pivot) - total(jnp.log(softness * prior.precision))
     return Step(_Point(curve, point.moments), decrement / 2, log_det)
 

@@ -46,16 +46,18 @@ def test_a_shape_that_stops_short_is_reported(monkeypatch):
     summary = summarise(values, None, np.array([[-np.inf, np.inf]]), discrete=False, size=128)
     summary = jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), summary)
 
-    def status(summary):
+    def status(summary, excess):
         rough = refit(summary.blocks, Refit.blank(summary.blocks), True, False)
-        # The shapes then start far from the answer.
-        rough = Refit.of(rough.counts, rough.data, rough.curve, rough.bends + 9)
+        # The shapes then start with exp(excess) times the curvature.
+        rough = Refit.of(rough.counts, rough.data, rough.curve, rough.bends + excess)
         fit = finished(summary, rough, jnp.ones(()), False)
         result = assembly.to_result(summary, fit, None)
         return result.status, result.dist.loc
 
-    assert jax.jit(lambda x: status(x))(summary)[0] == Status.OK
+    from_start = jax.jit(lambda x, excess: status(x, excess))
+    assert from_start(summary, 2.0)[0] == Status.OK
+    assert from_start(summary, 12.0)[0] != Status.OK
     monkeypatch.setattr(shapes, "SHAPE_OFFSETS", (-np.inf, -np.inf, 0.0, 0.0))
     monkeypatch.setattr(shapes, "MOST_STEPS", 0)
-    code, loc = jax.jit(lambda x: status(x))(summary)
+    code, loc = jax.jit(lambda x: status(x, 9.0))(summary)
     assert code == Status.NOT_CONVERGED and np.isnan(loc)
