@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array
 
 from lcjax.distributions.compiled import rows_of
-from lcjax.estimators.fit import curve_from_pilot
+from lcjax.estimators.fit import curve_from_pilot, smooth_inputs
 from lcjax.results.fit_result import FitResult
 from lcjax.results.status import report_failures
 from lcjax.runtime.batching import run
@@ -20,7 +20,7 @@ from lcjax.steps.choice import chosen, search
 from lcjax.steps.choice.exploration import Explored, explore
 from lcjax.steps.choice.frames import Frame, pieces_in
 from lcjax.steps.pilot import PilotPieces
-from lcjax.steps.sizes import LARGE_WIDE, MOST_SMALL_AUTO
+from lcjax.steps.sizes import LARGE_WIDE, MAX_COMPONENTS, MOST_SMALL_AUTO
 from lcjax.steps.summary import Summary
 
 
@@ -59,7 +59,9 @@ def fit_auto(
 
 
 def auto_pipeline(discrete: bool) -> Pipeline:
-    return Pipeline(auto_summariser(discrete), _steps, (discrete,))
+    return Pipeline(
+        auto_summariser(discrete), _steps, (discrete,), slopes_in=smooth_inputs(discrete)
+    )
 
 
 def auto_summariser(discrete: bool) -> InBlocks:
@@ -82,7 +84,7 @@ def choose_model(
     """The best model, and its curves once finished. `exact` and `heavy` are as for `explore`."""
     explored, frames, plain, plain_pieces = _explore(summary, pieces, discrete, exact, heavy)
     state = _begin(summary, explored, curve_from_pilot(plain, plain_pieces, discrete)[0])
-    state = until_converged(partial(_advance, discrete=discrete), state, explored)
+    state = until_converged(MAX_COMPONENTS, partial(_advance, discrete=discrete), state, explored)
     model = state.best
     if summary.blocks.room == LARGE_WIDE:
         model = only_where(state.overlaps, partial(_overlapped, discrete=discrete), model, explored)

@@ -10,13 +10,12 @@ from jax import Array
 
 from lcjax.compiling.efforts import FULL
 from lcjax.distributions import PiecewiseLinear
-from lcjax.estimators.gradients import has_gradient, with_gradient
 from lcjax.estimators.transforms import learn_transformed, prepare
 from lcjax.results.fit_result import FitResult
 from lcjax.results.status import report_failures
 from lcjax.runtime.batching import run
 from lcjax.runtime.control_flow import at_least_once
-from lcjax.runtime.inputs import Datasets, read_datasets
+from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import one_stage_if_lone, stage
 from lcjax.runtime.summarisers import InBlocks
@@ -82,7 +81,8 @@ def find_curve(summary: Summary, discrete: bool) -> tuple[Refit, Array]:
 
 def curve_from_pilot(summary: Summary, pieces: PilotPieces, discrete: bool) -> tuple[Refit, Array]:
     state, data = _begin(summary, pieces)
-    state = at_least_once(functools.partial(_advance, discrete=discrete), state, data)
+    step = functools.partial(_advance, discrete=discrete)
+    state = at_least_once(LARGE.most_rounds, step, state, data)
     return state.fit, data.cells.dispersion
 
 
@@ -110,7 +110,7 @@ def _tv(summary: Summary, pieces: PilotPieces, discrete: bool, eps: Any) -> Lear
 
 def _mle(summary: Summary, discrete: bool) -> Learned:
     step = functools.partial(_advance_mle, discrete=discrete)
-    found = at_least_once(step, *_begin_mle(summary.blocks, discrete))
+    found = at_least_once(mle.MOST_ROUNDS, step, *_begin_mle(summary.blocks, discrete))
     return _finish_mle(summary, found, discrete)
 
 
@@ -150,9 +150,12 @@ def _tv_blocks(eps: float) -> int:
 
 def robust_pipeline(discrete: bool) -> Pipeline:
     """The default, for `prepare`."""
-    return Pipeline(
-        InBlocks(LARGE.blocks, discrete, most_small=MOST_SMALL), _steps, (discrete, "robust")
-    )
+    summarise = InBlocks(LARGE.blocks, discrete, most_small=MOST_SMALL)
+    return Pipeline(summarise, _steps, (discrete, "robust"), slopes_in=smooth_inputs(discrete))
+
+
+def smooth_inputs(discrete: bool) -> tuple[str, ...]:
+    return ("weights",) if discrete else ("samples", "weights")
 
 
 def fit(
@@ -220,12 +223,7 @@ def fit(
         )
     else:
         pipeline = robust_pipeline(discrete)
-
-    def fitted(data: Datasets) -> FitResult:
-        return run(*prepare(pipeline, data, transform), progress)
-
-    smooth = has_gradient(method, discrete, transform)
-    result = with_gradient(fitted, data) if smooth else fitted(data)
+    result = run(*prepare(pipeline, data, transform), progress)
     report_failures(result.status, data.hint)
     return result
 

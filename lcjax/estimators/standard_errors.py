@@ -1,47 +1,65 @@
 """Standard errors for any smooth function of a fit, from its derivative in the weights."""
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from lcjax.distributions import Transformed
-from lcjax.distributions.arrays import Points, require, safe_divide
-from lcjax.distributions.compiled import compiled, own_rules
+from lcjax.distributions.arrays import require
+from lcjax.distributions.compiled import own_rules
 from lcjax.distributions.reading import is_traced
-from lcjax.estimators.fit import fit
-from lcjax.estimators.gradients import first_order_only, has_gradient, in_counts, over_batch
-from lcjax.results.fit_result import FitResult
-from lcjax.results.status import Status, held_here, warn
-from lcjax.runtime.inputs import read_datasets
-from lcjax.steps.response import follow
-from lcjax.steps.response.free_curve import smooth_responses
+from lcjax.estimators.auto import auto_pipeline
+from lcjax.estimators.fit import robust_pipeline
+from lcjax.estimators.transforms import prepare
+from lcjax.results.status import Status, held_here, report_failures, warn
+from lcjax.runtime.batching import run
+from lcjax.runtime.inputs import Datasets, read_datasets
+from lcjax.runtime.no_gradient import without_gradient
+from lcjax.runtime.pipeline import Pipeline
+from lcjax.runtime.stages import stage
+from lcjax.steps import jackknife
+from lcjax.steps.summary import Summary
 
 # The options with which `bootstrap` picks another estimator, and their values if it does not.
-_OTHERS = {"auto": False, "pool": False, "components": None, "high": None, "truncation": None}
+_OTHERS = {"method": "robust", "eps": None, "pool": False, "components": None}
+_OTHERS |= {"high": None, "truncation": None}
+_NO_GRADIENT = "a standard error has no gradient; wrap the data in jax.lax.stop_gradient"
 # A standard error is withheld if it is under this share of that of a curve that can bend freely.
 LEAST_SHARE = 0.65
 
-_Errors = tuple[Array, Array]  # standard errors, and which of them the derivative cannot tell
-
 
 @own_rules()
-def standard_error(samples: Any, statistic: Callable[[Any], Any], **options: Any) -> Any:
+def standard_error(
+    samples: Any,
+    statistic: Callable[[Any], Any],
+    *,
+    weights: Any = None,
+    discrete: bool = False,
+    support: tuple[Any, Any] | None = None,
+    transform: str | None = None,
+    auto: bool = False,
+    progress: bool = False,
+    **others: Any,
+) -> Any:
     """The standard error of `statistic(fit(samples).dist)`, for each dataset of a batch.
 
     This is the infinitesimal jackknife. If d is the derivative of the statistic in the count w of
-    each value, less its mean, the variance is the sum of w d². The outliers are held fixed.
+    each value, less its mean, the variance is the sum of w d². The fit's choices are held fixed.
 
     Args:
         samples: As for `fit`.
         statistic: Takes one distribution, with no batch axes, and returns an array of floats or a
             pytree of them, such as `lambda dist: dist.icdf(0.9)`. JAX must be able to
             differentiate it.
-        **options: `weights`, `support`, `transform="log"` and `progress`, as for `fit`.
+        weights, discrete, support, transform, progress: As for `fit`.
+        auto: Use `fit_auto`, with the model that it chose.
+        **others: The other options of `bootstrap`, at their defaults only.
 
     Returns:
         The statistic's pytree, with the batch's axes in front of each leaf. It is NaN where a
@@ -58,18 +76,18 @@ def standard_error(samples: Any, statistic: Callable[[Any], Any], **options: Any
         >>> round(float(standard_error(values, lambda dist: dist.mean)), 2)
         0.05
     """
-    asked = [name for name, usual in _OTHERS.items() if options.pop(name, usual) is not usual]
-    kind = options.get("method", "robust"), options.get("discrete"), options.get("transform")
-    require(
-        has_gradient(*kind) and not asked,
-        "standard_error needs a fit that has a gradient: method='robust', discrete=False, "
-        f"transform=None or 'log', and none of {', '.join(_OTHERS)}; for others, use bootstrap",
-    )
-    data = read_datasets(samples, options.get("weights"), options.get("support"))
+    asked = [name for name, usual in _OTHERS.items() if _differs(others.pop(name, usual), usual)]
+    if others:
+        raise TypeError(f"standard_error has no option {next(iter(others))!r}")
+    require(not asked, f"with {', '.join(asked)} the fit has no gradient; use bootstrap")
+    require(not (auto and transform), "auto=True makes its own choices, so it takes no transform")
+    data, pipeline = read_datasets(samples, weights, support), auto_pipeline(bool(discrete))
     require(math.prod(data.batch_shape) > 0, "samples holds no dataset")
-    result = fit(samples, **options)
-    ragged = isinstance(data.values, list)
-    values, weights, _ = data.rows(np.arange(len(data.values))) if ragged else data.tables
+    data = Datasets.of(*without_gradient(data.tables, _NO_GRADIENT)) if data.traced else data
+    if not auto:
+        pipeline, data = prepare(robust_pipeline(bool(discrete)), data, transform)
+    result = run(pipeline, data, progress)
+    report_failures(result.status, data.hint)
 
     def flat(dist: Any) -> tuple[Array, Any]:
         estimate = jax.tree.map(jnp.asarray, statistic(dist))
@@ -78,11 +96,17 @@ def standard_error(samples: Any, statistic: Callable[[Any], Any], **options: Any
             raise TypeError("statistic must return floats; for a count or a test, use bootstrap")
         return jnp.concatenate([leaf.ravel() for leaf in leaves]), estimate
 
+    def differentiated(dist: Any) -> tuple[Array, Any]:
+        slopes, estimate = jax.jacrev(flat, has_aux=True)(dist)
+        return jax.vmap(lambda slope: ravel_pytree(slope)[0])(slopes), estimate
+
     # The statistic stays out of the compiled part, so a new one costs no new compile of that.
+    for _ in result.batch_shape:
+        differentiated = jax.vmap(differentiated)
     rank, fitted = len(result.batch_shape), result.status == Status.OK
-    slopes, estimate = over_batch(jax.jacrev(flat, has_aux=True), result.batch_shape)(result.dist)
-    result, slopes = first_order_only((result, slopes))
-    errors, is_blind = _errors(result, slopes, Points.of(values), weights)
+    slopes, estimate = differentiated(result.dist)
+    errors, least = _errors(pipeline, data, jnp.moveaxis(slopes, rank, 0))
+    is_blind = errors < LEAST_SHARE * least
     is_blind &= fitted[..., None]
     errors = jnp.where(fitted[..., None] & ~is_blind, errors, jnp.nan)
     if not is_traced(is_blind) and (count := int(held_here(is_blind).sum())):
@@ -99,34 +123,42 @@ def standard_error(samples: Any, statistic: Callable[[Any], Any], **options: Any
     )
 
 
-def _law_of(dist: Any) -> Any:
-    return dist.base if isinstance(dist, Transformed) else dist
+def _differs(given: Any, usual: Any) -> bool:
+    return given is not usual and not (isinstance(given, str) and given == usual)
 
 
-def _length(vector: Array) -> Array:
-    """The Euclidean norm, with no square that could leave the range of float32."""
-    largest = jnp.abs(vector).max()
-    return largest * jnp.sqrt((safe_divide(vector, largest) ** 2).sum())
-
-
-@compiled()
-def _errors(result: FitResult, slopes: Any, values: Points, weights: Any) -> _Errors:
-    """`slopes` holds a derivative in the distribution's fields for each entry of the statistic."""
-
-    def errors(result: FitResult, slopes: Any, values: Points, weights: Array) -> _Errors:
-        weights = jnp.where(jnp.isnan(values.coarse), 0, weights)
-        _, pull_back = jax.vjp(lambda weights: follow(result, values, weights).dist, weights)
-
-        def error(slope: Any) -> _Errors:
-            (influence,) = pull_back(slope)
-            influence -= jnp.average(influence, weights=weights)
-            found = _length(jnp.sqrt(weights) * influence)
-            law, heights = _law_of(result.dist), _law_of(slope).log_heights
-            count = weights.sum() * (1 - result.outlier_share)
-            return found, found < LEAST_SHARE * _length(smooth_responses(law, heights, count))
-
-        return jax.lax.map(error, slopes)  # one at a time, so that memory does not grow with them
-
-    return over_batch(errors, result.batch_shape)(
-        result, slopes, *in_counts(result, values, weights)[:2]
+def _errors(fitting: Pipeline, data: Datasets, slopes: Array) -> tuple[Array, Array]:
+    """What `jackknife.errors` gives for each of the `slopes`, along a last axis."""
+    summarise = _WithSlope(fitting.summarise, slopes.shape[-1])
+    pipeline = Pipeline(summarise, _jackknife, (fitting,), fitting.cpu_chunk)
+    if not is_traced(slopes):
+        found = [run(pipeline, Datasets.of(*data.tables, slope)) for slope in slopes]
+        return jax.tree.map(lambda *parts: jnp.stack(parts, axis=-1), *found)
+    tables = (
+        data.rows(np.arange(len(data.values))) if isinstance(data.values, list) else data.tables
     )
+    found = jax.lax.map(lambda slope: run(pipeline, Datasets.of(*tables, slope)), slopes)
+    return jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), found)
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithSlope:
+    """A summariser that passes on a last table, whose rows have this length."""
+
+    summarise: Any
+    length: int
+
+    def __call__(self, *tables: Any) -> tuple[Summary, Any]:
+        summary, slope = self.summarise(*tables[:-1]), tables[-1]
+        # The table may have been padded as the values were, or be a blank of one entry.
+        columns = np.arange(self.length) % slope.shape[1]
+        return summary, slope[:, columns].astype(summary.scale.dtype)
+
+    def small(self) -> tuple[Self, int]:
+        summarise, most = self.summarise.small()
+        return dataclasses.replace(self, summarise=summarise), most
+
+
+@stage("fitting", hot=True)
+def _jackknife(given: tuple[Summary, Array], fitting: Pipeline) -> tuple[Array, Array]:
+    return jackknife.errors(lambda summary: fitting.run(summary).dist, *given)

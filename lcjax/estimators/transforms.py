@@ -50,7 +50,8 @@ def prepare(pipeline: Pipeline, data: Datasets, transform: Any) -> tuple[Pipelin
         summariser = dataclasses.replace(summariser, size=size, wide=True, most_small=most)
     if transform == "auto":
         chunk = max(chunk // AUTO_COST, 1)
-    return Pipeline(summariser, pipeline.steps, (transform, *pipeline.options), chunk), data
+    options = transform, *pipeline.options
+    return Pipeline(summariser, pipeline.steps, options, chunk, pipeline.slopes_in), data
 
 
 def learn_transformed(

@@ -15,7 +15,8 @@ from jax import lax
 from lcjax.distributions.compiled import compiled, is_on_host, rows_of
 from lcjax.distributions.reading import is_traced
 from lcjax.runtime.pipeline import SHORT_CHUNK
-from lcjax.steps.control import once_if, stacked
+from lcjax.steps.control import at_most, once_if, stacked
+from lcjax.steps.derivatives import constant_unless
 
 Tree = TypeVar("Tree")
 
@@ -29,7 +30,7 @@ def only_where(needed: Any, step: Callable[..., Tree], state: Tree, *arguments: 
     Nothing is compiled for the step until a dataset needs it.
     """
     if is_traced((needed, state, arguments)):
-        return once_if(needed, lambda state: step(state, *arguments), state)
+        return once_if(needed, step, state, *arguments)
     rows, size = _true_rows(needed), needed.shape[0]
     if not len(rows):
         return state
@@ -43,20 +44,20 @@ def only_where(needed: Any, step: Callable[..., Tree], state: Tree, *arguments: 
     return _replaced(state, rows, parts, np.arange(len(rows)))
 
 
-def until_converged(step: Callable[..., Any], state: Any, *arguments: Any) -> Any:
-    """Repeat `step(state, *arguments)` wherever `state.goes_on`."""
+def until_converged(most: int, step: Callable[..., Any], state: Any, *arguments: Any) -> Any:
+    """Repeat `step(state, *arguments)` wherever `state.goes_on`, for `most` steps at most."""
     if is_traced((state, arguments)):
-        return lax.while_loop(lambda s: s.goes_on, lambda s: step(s, *arguments), state)
+        return at_most(most, lambda state: state.goes_on, step, state, *arguments)
     while len(_true_rows(state.goes_on)):
         state = only_where(state.goes_on, step, state, *arguments)
     return state
 
 
-def at_least_once(step: Callable[..., Any], state: Any, *arguments: Any) -> Any:
+def at_least_once(most: int, step: Callable[..., Any], state: Any, *arguments: Any) -> Any:
     """The same, where every dataset goes on at first, and so none need be gathered."""
     if not is_traced((state, arguments)):
         state = step(state, *arguments)
-    return until_converged(step, state, *arguments)
+    return until_converged(most, step, state, *arguments)
 
 
 def for_each_used(used: Any, step: Callable[..., Tree], items: Any, *arguments: Any) -> Tree:
@@ -65,7 +66,9 @@ def for_each_used(used: Any, step: Callable[..., Tree], items: Any, *arguments: 
     The result for one that is not `used` means nothing.
     """
     if is_traced((used, items, arguments)):
-        return jax.vmap(lambda item: step(item, *arguments))(items)
+        return jax.vmap(lambda is_used, item: step(*constant_unless(is_used, (item, *arguments))))(
+            used, items
+        )
     size, slots = used.shape
     if isinstance(used, jax.ShapeDtypeStruct):
         one = jax.tree.map(lambda x: x.update(shape=(size, *x.shape[2:])), items)

@@ -23,6 +23,18 @@ def without_gradient(tree: Tree, reason: str) -> Tree:
     )
 
 
+@jax.custom_jvp
+def first_order_only(tree: Any) -> Any:
+    """The identity, but differentiating it twice raises a `TypeError`."""
+    return tree
+
+
+@first_order_only.defjvp
+def _(trees: tuple[Any], changes: tuple[Any]) -> tuple[Any, Any]:
+    reason = "a fit has first derivatives only; wrap the data in jax.lax.stop_gradient"
+    return without_gradient(trees[0], reason), changes[0]
+
+
 def _refuse(_primals: Any, _tangents: Any, reason: str) -> NoReturn:
     raise TypeError(reason)
 

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from lcjax.distributions.compiled import compiled
-from lcjax.runtime.no_gradient import without_gradient
+from lcjax.results.status import Status
+from lcjax.runtime.no_gradient import first_order_only, without_gradient
 from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.summarisers import Summariser
+from lcjax.steps.derivatives import constant_if_failed
 
 # Datasets are padded to a power of two in length, and to this length at least.
 LEAST_LENGTH = 256
@@ -18,15 +20,21 @@ LEAST_LENGTH = 256
 MAX_VALUES = 2**24
 
 _NO_GRADIENT = (
-    "this estimator has no gradient in its data. Only fit has one, with method='robust', "
-    "discrete=False, and transform=None or 'log'. To use another fit as a constant, wrap its "
-    "inputs in jax.lax.stop_gradient"
+    "this fit has no gradient in its {}. fit with method='robust' and fit_auto have one in their "
+    "weights, and on the reals in their samples. To use a fit as a constant, wrap its inputs in "
+    "jax.lax.stop_gradient"
 )
 
 
 def run_traced(pipeline: Pipeline, tables: tuple[Any, ...], shared: tuple[Any, ...]) -> Any:
     """As part of the caller's program, which is compiled for each shape in any case."""
-    tables = without_gradient(tables, _NO_GRADIENT)
+    names = "samples", "weights", "support", *["data"] * len(tables[3:])
+    tables = tuple(
+        first_order_only(table)
+        if name in pipeline.slopes_in
+        else without_gradient(table, _NO_GRADIENT.format(name))
+        for name, table in zip(names, tables, strict=True)
+    )
     return _run_compiled(_least(pipeline, tables), shared, *tables)
 
 
@@ -95,5 +103,10 @@ def _run_compiled(pipeline: Pipeline, shared: tuple[Any, ...], values: Any, *oth
 
     tables = jax.tree.map(in_chunks, (values, *others))
     steps = jax.vmap(lambda summary: pipeline.run(summary, *shared))
-    results = jax.lax.map(lambda rows: steps(pipeline.summarise(*rows)), tables)
-    return jax.tree.map(joined, results)
+
+    def on_chunk(rows: tuple[Any, ...]) -> Any:
+        return steps(pipeline.summarise(*rows))
+
+    if pipeline.slopes_in:
+        on_chunk = constant_if_failed(on_chunk, lambda result: result.status == Status.OK)
+    return jax.tree.map(joined, jax.lax.map(on_chunk, tables))

@@ -24,6 +24,7 @@ class Pipeline:
     steps: Callable[..., Any]  # a recipe of stages: (summary, *options, *shared) -> a pytree
     options: tuple[Any, ...] = ()
     cpu_chunk: int = CPU_CHUNK  # less for costlier steps
+    slopes_in: tuple[str, ...] = ()  # those of "samples" and "weights" in which it has a derivative
 
     def small(self) -> "tuple[Pipeline, int] | None":
         """The pipeline at the small size, and the most values that get it, if it has two sizes."""

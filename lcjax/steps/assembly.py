@@ -16,6 +16,7 @@ from lcjax.results.joining import lengthened
 from lcjax.results.noise_record import Screening
 from lcjax.results.status import Status
 from lcjax.results.tails import SPACINGS
+from lcjax.steps.derivatives import change, divide, multiply
 from lcjax.steps.finish import Learned, range_from_loc
 from lcjax.steps.mirroring import AnySummary, restore, restore_order, restore_summary
 from lcjax.steps.pilot import PilotPieces, learn_pieces, most_pieces, pairs_to_keep
@@ -149,8 +150,8 @@ def blank_failures(tree: Tree, status: Array) -> Tree:
 def _to_screening(summary: Summary, kept: Blocks, discrete: bool) -> Screening:
     blocks = summary.blocks
     empty = blocks.counts == 0
-    levels = jnp.where(empty, 0, jnp.clip(1 - kept.counts / blocks.counts, 0, 1))
-    levels = jnp.round(levels / LEVEL_UNIT) * LEVEL_UNIT
+    levels = jnp.where(empty, 0, jnp.clip(1 - divide(kept.counts, blocks.counts), 0, 1))
+    levels = jnp.round(levels / LEVEL_UNIT) * LEVEL_UNIT + change(levels)
     # Noise runs through a gap only if it lies on both sides, so a gap joins the cleaner block.
     edges = summary.scale * jnp.where(levels[1:] > levels[:-1], blocks.low[1:], blocks.high[:-1])
     edges = jnp.floor(edges) + 0.5 if discrete else edges
@@ -176,7 +177,7 @@ def _end_spacings(blocks: Blocks, kept: Blocks) -> Array:
     def at_end(beyond: Array, outer: Array, inner: Array, end: Array, other: Array) -> Array:
         """For each block, how far in that value lies if it is there. Positions rise outwards."""
         surplus = beyond - (SPACINGS + 0.5)
-        place = inner + (outer - inner) * jnp.minimum(surplus / kept.counts, 1)
+        place = inner + multiply(outer - inner, jnp.minimum(divide(surplus, kept.counts), 1))
         return end - jnp.where((surplus > 0) & (kept.counts > 0), place, other)
 
     gaps = low - blocks.high, blocks.low - high

@@ -1,11 +1,13 @@
 """Choices and loops for one dataset, in forms that stay cheap under `vmap`."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from lcjax.steps.derivatives import constant_unless
 
 Tree = TypeVar("Tree")
 
@@ -19,6 +21,39 @@ def stacked(trees: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
-def once_if(needed: Array, step: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """Under `vmap` a `cond` would run both branches, but a loop is skipped if none needs it."""
-    return lax.while_loop(lambda s: s[0], lambda s: (~s[0], step(s[1])), (needed, state))[1]
+def once_if(needed: Array, step: Callable[..., Tree], state: Tree, *arguments: Any) -> Tree:
+    """`step(state, *arguments)` if it is `needed`. Under `vmap` it is skipped if none needs it."""
+
+    def stepped(state: Tree, *arguments: Any) -> Tree:
+        return select(needed, step(*constant_unless(needed, (state, *arguments))), state)
+
+    return lax.cond(_in_any_dataset(needed), stepped, lambda state, *_: state, state, *arguments)
+
+
+def at_most(
+    times: int,
+    goes_on: Callable[[Tree], Array],
+    step: Callable[..., Tree],
+    state: Tree,
+    *rest: Any,
+    recompute: bool = False,
+) -> Tree:
+    """`state = step(state, *rest)` while it `goes_on`. With a bound, a loop has a reverse mode.
+
+    That stores all that each turn computed, unless it is to `recompute` it from the state.
+    """
+
+    def turn(state: Tree, _: None) -> tuple[Tree, None]:
+        return once_if(goes_on(state), step, state, *rest), None
+
+    turn = jax.checkpoint(turn, prevent_cse=False) if recompute else turn
+    return lax.scan(turn, state, length=times)[0]
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_dataset(flag: Array) -> Array:
+    """Under `vmap`, one flag for the batch. A `cond` on several would run both its branches."""
+    return flag
+
+
+_in_any_dataset.def_vmap(lambda _size, _batched, flags: (_in_any_dataset(flags.any()), False))

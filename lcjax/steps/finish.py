@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from lcjax.distributions import DiscreteLogConcave, LogConcave
 from lcjax.distributions.arrays import safe_divide
 from lcjax.steps.control import select
 from lcjax.steps.curve import Curve
+from lcjax.steps.derivatives import multiply
 from lcjax.steps.newton import Step, minimise
 from lcjax.steps.polish import average_shapes
 from lcjax.steps.polish.refit import Refit
@@ -103,7 +104,7 @@ def _with_mean_of(summary: Summary, kept: Blocks, dist: Single) -> Single:
         step = jnp.clip((target - mean) / variance, *room)
         return Step((theta + length * step, mean, variance), n * step * (target - mean) / 2)
 
-    theta = minimise(evaluate, step_from, (0 * n,) * 3, n, TILT_STEPS).point[0]
+    theta = minimise(evaluate, step_from, (0 * n,) * 3, n, TILT_STEPS, bound=TILT_STEPS).point[0]
     # One value alone has no fit with its mean but itself. After a transform, the mean is rough.
     low, high = range_from_loc(summary, kept, True)
     applies = (high > low) & (kept.bins is None or kept.bins.max() == 0)
@@ -131,6 +132,7 @@ def within_support(summary: Summary, dist: Single) -> Learned:
 
 def power_of_two(scale: Array) -> Array:
     """A scale near this one that divides exactly, which keeps a bound of 0 at 0."""
+    scale = lax.stop_gradient(scale)
     return scale / jnp.frexp(scale)[0]
 
 
@@ -173,7 +175,7 @@ def _with_tails(
     if discrete:  # many values on the last integer and none beyond it suggest a true edge
         needed = jnp.log1p(needed * jnp.maximum(needed, 1))
     rates = jnp.maximum(needed, jnp.stack([most, -least]))
-    fall = rates * jnp.abs(bounds - end_offsets)
+    fall = multiply(rates, jnp.abs(bounds - end_offsets))
     bounded = jnp.isfinite(fall)
     end_offsets = jnp.where(bounded, bounds, end_offsets)
     end_heights = jnp.where(bounded, end_heights - fall, end_heights)

@@ -16,6 +16,7 @@ from jax import Array
 from lcjax.distributions import LogConcaveMixture, PiecewiseLinear
 from lcjax.distributions.arrays import Points
 from lcjax.steps.control import select
+from lcjax.steps.derivatives import multiply
 from lcjax.steps.summary import Summary
 from lcjax.steps.summary.intervals import IntervalSummary
 
@@ -53,7 +54,9 @@ def restore_pair(summary: AnySummary, ends: Array) -> Array:
 
 def to_points(summary: AnySummary, x: Array) -> Points:
     """Standardised places as values of the data."""
-    return Points(restore_values(summary, summary.loc), restore_values(summary, summary.scale * x))
+    return Points(
+        restore_values(summary, summary.loc), restore_values(summary, multiply(summary.scale, x))
+    )
 
 
 def masses_between(summary: AnySummary, edges: Array, dist: Any) -> Array:

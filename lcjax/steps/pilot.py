@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lcjax.steps.derivatives import divide, multiply
 from lcjax.steps.short_arrays import (
     batch_last,
     count_less,
@@ -74,11 +75,11 @@ def learn_pieces(blocks: Blocks, keep: Array, most_kept: int) -> PilotPieces:
     """Each round leaves the `keep` worst pairs split. `most_kept` is a static bound on `keep`."""
     index, own = np.arange(len(blocks.counts), dtype=np.int32), len(blocks.counts)
     own = own if blocks.is_small is None else blocks.size.blocks
-    n_used = first_true(blocks.counts <= 0)
+    n_used, held = first_true(blocks.counts <= 0), lax.stop_gradient(blocks)
 
     # A round works on a list of the pieces' first blocks, padded with the number of blocks in use.
     def merge(turn: Array, starts: Array) -> Array:
-        errors = jnp.where(starts[1::2] < n_used, line_errors(blocks, starts[::2]), -1)
+        errors = jnp.where(starts[1::2] < n_used, line_errors(held, starts[::2]), -1)
         worst, pairs = lax.top_k(errors.astype(jnp.float32), most_kept)  # XLA would sort float64
         # A round halves the number of pieces in excess of twice the pairs kept. A small dataset in
         # a large program skips the rounds that its `own` number of blocks would not get.
@@ -152,7 +153,7 @@ class _Runs(NamedTuple):
     def tilt(self) -> Array:
         """The tilt in [-1, 1] whose mean, at u = 1/2 + tilt / 6, is nearest the data's."""
         extent = self.counts * (self.high - self.low)
-        return jnp.where(extent > 0, jnp.clip(6 * self.moment / extent - 3, -1, 1), 0)
+        return jnp.where(extent > 0, jnp.clip(divide(6 * self.moment, extent) - 3, -1, 1), 0)
 
 
 def _runs(blocks: Blocks, starts: Array) -> _Runs:
@@ -182,7 +183,7 @@ def _pieces(blocks: Blocks, starts: Array, n_used: Array) -> PilotPieces:
     right = jnp.where(shift(used, -1), jnp.minimum(reach, jnp.append(half_gaps, 0)), reach / 2)
     # On a grid, only whole steps count; the 0.01 allows for rounding error.
     left, right = (
-        jnp.where(blocks.step > 0, jnp.floor(x / blocks.step + 0.01) * blocks.step, x)
+        jnp.where(blocks.step > 0, multiply(jnp.floor(x / blocks.step + 0.01), blocks.step), x)
         for x in (left, right)
     )
     wide_high = high + right

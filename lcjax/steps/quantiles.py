@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lcjax.steps.derivatives import divide, multiply
 from lcjax.steps.short_arrays import count_less, pick, running_sum
 
 # A rank within this share of the mean count from a boundary between two values lies on it.
@@ -30,4 +31,4 @@ def histogram_quantiles(low: Array, high: Array, counts: Array, levels: Array) -
     ranks = through[-1] * levels
     holding = count_less(through, ranks)
     low, high, count, through = (pick(field, holding) for field in (low, high, counts, through))
-    return low + (high - low) * jnp.clip(1 - (through - ranks) / count, 0, 1)
+    return low + multiply(high - low, jnp.clip(1 - divide(through - ranks, count), 0, 1))

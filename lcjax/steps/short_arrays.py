@@ -112,13 +112,17 @@ def running_min(x: Array) -> Array:
     return jnp.where(np.tri(len(x), dtype=bool).T, x[:, None], jnp.inf).min(axis=0)
 
 
+@jax.custom_jvp
 def once(x: Array) -> Array:
     """The same floats, computed in one place.
 
     XLA copies a chain of cheap operations into each kernel that reads its result, and compiles and
     runs every copy. It does not copy a division, and cannot see that this one is by 1.
     """
-    return x / lax.select(x == x, jnp.ones_like(x), lax.stop_gradient(x))
+    return x / lax.select(x == x, jnp.ones_like(x), x)
+
+
+once.defjvps(lambda change, _value, _x: change)
 
 
 def total(x: Array) -> Array:
@@ -138,9 +142,21 @@ def _(terms: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Any, Any]:
     return sums(*terms), tuple(change.sum(axis=0) for change in changes)
 
 
+@jax.custom_jvp
 def minima(*terms: Array) -> tuple[Array, ...]:
     """The same for the least of each."""
     return _reduced(lax.min, np.inf, terms)
+
+
+@minima.defjvp
+def _(terms: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Any, Any]:
+    def at_least(term: Array, change: Array) -> Array:
+        places = lax.broadcasted_iota(np.int32, term.shape, 0)
+        return jnp.where(places == lax.argmin(term, 0, np.int32), change, 0).sum(axis=0)
+
+    return minima(*terms), tuple(
+        map(at_least, *(jnp.broadcast_arrays(*x) for x in (terms, changes)))
+    )
 
 
 def extent(low: Array, high: Array, among: Array | bool) -> tuple[Array, Array]:

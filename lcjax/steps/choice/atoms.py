@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from lcjax.steps.choice.likelihood import MOST_ATOMS
 from lcjax.steps.choice.penalties import ATOM_PENALTY, in_nats
+from lcjax.steps.derivatives import divide, multiply, sqrt
 from lcjax.steps.mirroring import restore_order, restore_values
 from lcjax.steps.short_arrays import running_sum, shift
 from lcjax.steps.summary import Blocks, Summary
@@ -42,7 +43,7 @@ def atoms_and_dispersion(
 
 def find_atoms(blocks: Blocks, ties: Ties, dispersion: Array) -> Atoms:
     counts, n, span = blocks.counts, blocks.counts.sum(), blocks.high - blocks.low
-    density = jnp.where(counts > 0, counts / (span + blocks.nearer_gaps), 0)
+    density = jnp.where(counts > 0, divide(counts, span + blocks.nearer_gaps), 0)
     left, right = shift(density, 1), shift(density, -1)
     # In a block that holds other values too, a tie has only its own bin, or no room at all.
     room = jnp.where(ties.counts < counts, jnp.minimum(blocks.step, span), span)
@@ -60,7 +61,7 @@ def find_atoms(blocks: Blocks, ties: Ties, dispersion: Array) -> Atoms:
 
     chosen = _best(gains, in_nats(ATOM_PENALTY, n / dispersion))
     # Inside the data the curve passes through an atom's bin, and keeps its own part of it.
-    taken = ties.counts - room * jnp.sqrt(left * right)
+    taken = ties.counts - multiply(room, sqrt(multiply(left, right)))
     return Atoms(jnp.where(chosen, jnp.maximum(taken, 0), 0), certain.any())
 
 

@@ -14,6 +14,7 @@ from lcjax.steps.choice.heavy_tails import LEAST_NOISE_SHARE
 from lcjax.steps.choice.laplace import spread_of_constant
 from lcjax.steps.choice.likeliest import likeliest_transform
 from lcjax.steps.control import stacked
+from lcjax.steps.derivatives import divide
 from lcjax.steps.mixture.components import FEWEST_FOR_CURVE, Curves, least_for_mode
 from lcjax.steps.mixture.em import Sample
 from lcjax.steps.mixture.flat_noise import without_flat_noise
@@ -74,7 +75,7 @@ def explore(
     blocks, ties = summary.blocks, summary.ties
     counts, of_all = blocks.counts, frames.quantiles_of(blocks)
     centre, scale = frames.centre_and_scale(of_all)
-    low, high, mean = ((x - centre) / scale for x in blocks[:3])
+    low, high, mean = (divide(x - centre, scale) for x in blocks[:3])
     standard = blocks._replace(low=low, high=high, mean=mean)
 
     def dispersion_of(loose: Array) -> Array:

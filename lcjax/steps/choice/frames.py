@@ -12,6 +12,7 @@ from jax import Array
 
 from lcjax.distributions.arrays import Points, safe_divide
 from lcjax.distributions.transform import ASINH, IDENTITY, LOG, Transform
+from lcjax.steps.derivatives import divide, multiply
 from lcjax.steps.mirroring import restore_pair, restore_values, to_points
 from lcjax.steps.pilot import PilotPieces
 from lcjax.steps.quantiles import histogram_quantiles
@@ -110,10 +111,10 @@ def reframe(summary: Summary, transform: Transform, quantiles: Array, discrete: 
         stretch = jnp.where(transform.kind == LOG, log_scale, transform.scale)
         transform = Transform(transform.kind, center, stretch, pace)
         loc, scale, step = loc / pace, scale / pace, jnp.ones_like(step)
-    loc = jnp.where(step > 0, jnp.round(loc / step) * step, loc)
+    loc = jnp.where(step > 0, multiply(jnp.round(loc / step), step), loc)
 
     def standardised(x: Array) -> Array:
-        return jnp.clip((to_z(summary, transform, x) - loc) / scale, -FAR, FAR)
+        return jnp.clip(divide(to_z(summary, transform, x) - loc, scale), -FAR, FAR)
 
     edges, impossible = for_logarithm(summary)
     is_log, sign = transform.kind == LOG, summary.sign
@@ -126,7 +127,7 @@ def reframe(summary: Summary, transform: Transform, quantiles: Array, discrete: 
     bins = (high - low) * jnp.minimum(safe_divide(blocks.step, span), 1)
     support = _support_in_z(restore_pair(summary, summary.support), transform, discrete)
     support = restore_pair(summary, support)
-    bounds = (support + discrete * jnp.array([-0.5, 0.5], support.dtype) - loc) / scale
+    bounds = divide(support + discrete * jnp.array([-0.5, 0.5], support.dtype) - loc, scale)
     blocks = blocks._replace(low=low, high=high, mean=mean, step=step / scale, bounds=bounds)
     blocks = blocks._replace(bins=jnp.where(straight & discrete, 0, bins))
     return Frame(

@@ -6,9 +6,10 @@ has one, the values in excess get an exponential component, as in a fit to peaks
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from lcjax.steps.choice.likelihood import Binned
+from lcjax.steps.derivatives import divide
 from lcjax.steps.short_arrays import first_max, running_sum
 
 SIDES = (-1, 1)
@@ -31,7 +32,7 @@ def tail_misfit(binned: Binned, expected: Array, held: Array, atoms: Array | int
     aside, is_noise = _aside(binned, held + atoms)
     expected += atoms + jnp.where(is_noise, aside, aside.sum() * binned.noise)
     ratios = jnp.stack([_ratios(binned, binned.counts, expected, side).max() for side in SIDES])
-    return jnp.maximum(ratios - SIGNIFICANT, 0).sum()
+    return lax.stop_gradient(jnp.maximum(ratios - SIGNIFICANT, 0).sum())
 
 
 def excess_values(
@@ -52,7 +53,7 @@ def excess_values(
         beyond = side * index >= jnp.minimum(start, side * first_max(ratios))
         differences = (counts - expected) * beyond
         surplus, total = jnp.maximum(differences, 0), differences.sum()
-        found = jnp.stack([surplus * total / surplus.sum(), (counts - held) * is_outer])
+        found = jnp.stack([divide(surplus * total, surplus.sum()), (counts - held) * is_outer])
         return jnp.where((ratios.max() > SIGNIFICANT) & (total > 0), found, 0)
 
     excess, regained = jnp.stack([on_side(side) for side in SIDES], axis=1)

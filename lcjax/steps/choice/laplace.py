@@ -8,6 +8,7 @@ from jax import Array
 from lcjax.distributions import Transformed
 from lcjax.distributions.arrays import OUTWARDS
 from lcjax.distributions.transform import IDENTITY, Transform
+from lcjax.steps.derivatives import divide, multiply, sqrt
 from lcjax.steps.finish import power_of_two
 from lcjax.steps.mirroring import restore_pair, restore_values
 from lcjax.steps.summary import Summary
@@ -35,8 +36,10 @@ def block_values(summary: Summary) -> Array:
 def laplace_scales(summary: Summary, mode: Array, counts: Array) -> Array:
     """The likeliest scales below and above the `mode`, for these counts. They keep the mean."""
     distances = jnp.maximum(OUTWARDS[:, None] * (block_values(summary) - mode), 0)
-    roots = jnp.sqrt(jnp.where(counts > 0, counts * distances, 0).sum(axis=1))
-    return jnp.where(roots.sum() > 0, roots * roots.sum() / counts.sum(), spread_of_constant(mode))
+    roots = sqrt(jnp.where(counts > 0, counts * distances, 0).sum(axis=1))
+    return jnp.where(
+        roots.sum() > 0, divide(roots * roots.sum(), counts.sum()), spread_of_constant(mode)
+    )
 
 
 def laplace_law(
@@ -54,10 +57,10 @@ def laplace_law(
         stops = (ends <= 0) & (ends[::-1] > 0)
         reach = jnp.where(stops, jnp.minimum(reach, -OUTWARDS * mode), reach)
         unit = power_of_two(scales.max())
-        reach, rates = jnp.where(scales > 0, jnp.maximum(reach, 0), 0) / unit, unit / scales
+        reach, rates = jnp.where(scales > 0, jnp.maximum(reach, 0), 0) / unit, divide(unit, scales)
     bounded = reach <= FAR_BOUND * scales / unit
     ends, zero = jnp.where(bounded, reach, 0), jnp.zeros_like(mode)
-    falls = jnp.where(ends > 0, ends * rates, 0)
+    falls = jnp.where(ends > 0, multiply(ends, rates), 0)
 
     def at_knots(pair: Array) -> Array:
         return jnp.zeros_like(like.base.offsets).at[0].set(pair[0]).at[-1].set(pair[1])

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from lcjax.steps.choice.frames import Frame, centre_and_scale, to_z
 from lcjax.steps.choice.penalties import NOISE_PENALTY, in_nats
+from lcjax.steps.derivatives import divide
 from lcjax.steps.short_arrays import running_sum
 from lcjax.steps.summary import Blocks, Summary
 from lcjax.steps.summary.blocks import FAR
@@ -58,7 +59,7 @@ class Binned(NamedTuple):
         valid = ~jnp.isnan(total) & (self.counts.sum() - aside >= self.least)
         penalty = in_nats(NOISE_PENALTY, self.n) * jnp.minimum(aside, 1)
         penalty += aside / self.dispersion * jnp.log1p(PRESUMED_CLEAN / self.counts.sum())
-        return jnp.where(valid, total / self.dispersion - penalty, -jnp.inf)
+        return lax.stop_gradient(jnp.where(valid, total / self.dispersion - penalty, -jnp.inf))
 
     def possible_gain(self, expected: Array, atoms: Array) -> Array:
         """What curves of a better shape than those that `expected` these counts might gain.
@@ -78,7 +79,7 @@ class Binned(NamedTuple):
     def edges_in(self, frame: Frame, summary: Summary) -> Array:
         """Where the cells meet, in the units of the frame's blocks."""
         z = to_z(summary, frame.transform, self.edges)
-        return jnp.clip((z - frame.summary.loc) / frame.summary.scale, -FAR, FAR)
+        return jnp.clip(divide(z - frame.summary.loc, frame.summary.scale), -FAR, FAR)
 
     @property
     def n(self) -> Array:
@@ -105,7 +106,7 @@ def to_binned(summary: Summary, counts: Array, quantiles: Array, dispersion: Arr
     )
     width = jnp.fmax(width, high - low)  # atoms alone have no centre
     widths = kept.cell_widths
-    noise = jnp.nan_to_num(jnp.minimum(widths / width, 1))
+    noise = jnp.nan_to_num(jnp.minimum(divide(widths, width), 1))
     ties = summary.ties
     aim = noise_aim = jnp.ones_like(widths)
     if ties is not None:

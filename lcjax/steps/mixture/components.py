@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lcjax.distributions.arrays import safe_divide
+from lcjax.steps.derivatives import divide
 from lcjax.steps.mixture.expected import expected_counts
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.short_arrays import extent, running_sum
@@ -61,7 +62,7 @@ def in_order(parts: Any, held: Array, places: Array, used: Array, size: int) -> 
     """
     totals = held.sum(axis=1)
     order = jnp.argsort(jnp.where(used, (held * places).sum(axis=1) / totals, jnp.inf))[:size]
-    return totals[order] / totals.sum(), parts[jnp.where(used[order], order, order[0])]
+    return divide(totals[order], totals.sum()), parts[jnp.where(used[order], order, order[0])]
 
 
 def holding(blocks: Blocks, held: Array) -> Blocks:

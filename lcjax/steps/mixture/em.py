@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcjax.steps.control import select
+from lcjax.steps.control import at_most, select
+from lcjax.steps.derivatives import constant_unless, divide
 from lcjax.steps.mixture.components import Curves, holding
 from lcjax.steps.polish.refit import refit
 from lcjax.steps.summary import Blocks
@@ -33,6 +34,13 @@ class Scored(NamedTuple):
     score: Array
 
 
+class _State(NamedTuple):
+    turn: Array
+    held: Array  # what each component holds of each block
+    last: Curves
+    best: Scored
+
+
 def run_em(
     sample: Sample,
     shared: Array,
@@ -47,21 +55,23 @@ def run_em(
     may hand a hard edge to its neighbour, or a long tail to the noise.
     """
 
-    def step(turn: Array, state: tuple[Array, Curves, Scored]) -> tuple[Array, Curves, Scored]:
-        held, last, best = state
+    def refit_one(kept: Blocks, last: Curves, edges: Array, fresh: Array) -> Curves:
+        has_data = (kept.counts.sum() > 0) & (kept.high[-1] > kept.low[0])
+        kept, last, edges = constant_unless(has_data, (kept, last, edges))
+        return Curves.of(refit(kept, last.fit, fresh, discrete), edges)
 
-        def refit_one(kept: Blocks, last: Curves) -> Curves:
-            return Curves.of(refit(kept, last.fit, turn == 0, discrete), sample.edges)
-
-        curves = jax.vmap(refit_one)(holding(sample.blocks, held), last)
+    def step(state: _State, sample: Sample, shared: Array) -> _State:
+        turn, held, last, best = state
+        kept = holding(sample.blocks, held)
+        curves = jax.vmap(refit_one, (0, 0, None, None))(kept, last, sample.edges, turn == 0)
         found = Scored(curves, score(curves))
         best = select((found.score > best.score) | (turn == 0), found, best)
         held = e_step(shared, jnp.nan_to_num(curves.expected), held, sample.noise)
-        return held, curves, best
+        return _State(turn + 1, held, curves, best)
 
     blank = Curves.blank(sample.blocks, len(starts))
-    first = starts, blank, Scored(blank, shared[0])
-    return lax.fori_loop(0 * steps, steps, step, first)[2]
+    first = _State(jnp.zeros_like(shared[0]), starts, blank, Scored(blank, shared[0]))
+    return at_most(EM_STEPS, lambda state: state.turn < steps, step, first, sample, shared).best
 
 
 def run_normal_em(blocks: Blocks, noise: Array, starts: Array, steps: Array | int) -> Array:
@@ -80,11 +90,13 @@ def run_normal_em(blocks: Blocks, noise: Array, starts: Array, steps: Array | in
 def expect_normals(blocks: Blocks, held: Array) -> Array:
     """The counts in each cell, under the normal density with the moments of each row of `held`."""
     x, widths, totals = blocks.mean, blocks.cell_widths, held.sum(axis=1, keepdims=True)
+    used, totals = totals > 0, jnp.where(totals > 0, totals, 1)
     blur = jnp.maximum(blocks.high - blocks.low, jnp.minimum(widths, LEAST_WIDTH)) ** 2 / 12
     squares = (x - (held * x).sum(axis=1, keepdims=True) / totals) ** 2
     variances = (held * (squares + blur)).sum(axis=1, keepdims=True) / totals
+    variances = jnp.where(used, variances, 1)
     heights = totals * lax.rsqrt(2 * jnp.pi * variances) * jnp.exp(-squares / variances / 2)
-    return jnp.where(totals > 0, heights * widths, 0)
+    return jnp.where(used, heights * widths, 0)
 
 
 def e_step(counts: Array, expected: Array, held: Array, noise: Array) -> Array:
@@ -92,4 +104,4 @@ def e_step(counts: Array, expected: Array, held: Array, noise: Array) -> Array:
     aside, totals = counts.sum() - held.sum(), expected.sum(axis=0)
     # With no noise so far, it may begin in a cell where one value of it is likelier than the rest.
     totals += jnp.where(aside >= 1, aside * noise, jnp.where(noise > totals, noise, 0))
-    return jnp.where(totals > 0, counts * expected / totals, 0)
+    return jnp.where(totals > 0, divide(counts * expected, totals), 0)

@@ -6,6 +6,7 @@ from jax import Array
 
 from lcjax.distributions.arrays import safe_divide
 from lcjax.steps.curve import Curve
+from lcjax.steps.derivatives import divide, multiply
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.short_arrays import running_sum, total
 
@@ -60,13 +61,13 @@ def _tail(distances: Array, height: Array, slope: Array) -> tuple[Array, Array]:
     """
     rate = jnp.maximum(slope, jnp.exp(height) / TAIL_COUNT)
     count = safe_divide(jnp.exp(height), rate)
-    return count * jnp.exp(-rate * jnp.maximum(distances, 0)), count
+    return count * jnp.exp(multiply(-rate, jnp.maximum(distances, 0))), count
 
 
 def _mean_decay(fall: Array) -> Array:
     """(1 - exp(-fall)) / fall. XLA's `expm1` is many times slower than its `exp`."""
     series = 1 - fall / 2 * (1 - fall / 3 * (1 - fall / 4))
-    return jnp.where(fall < GENTLE_FALL, series, (1 - jnp.exp(-fall)) / fall)
+    return jnp.where(fall < GENTLE_FALL, series, divide(1 - jnp.exp(-fall), fall))
 
 
 def _differences(values: Array, first: Array | int, last: Array | int) -> Array:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lcjax.steps.derivatives import divide, log, multiply, sqrt
 from lcjax.steps.short_arrays import shift, sums
 from lcjax.steps.summary import Blocks
 
@@ -59,9 +60,9 @@ def _dispersion(counts: Array, room: Array, among: Array) -> Array:
     residuals' mean size heeds a spike less than their mean square would.
     """
     around, their_room = (shift(x, 1) + x + shift(x, -1) for x in (counts, room))
-    sizes = 2 * jnp.abs(jnp.sqrt(counts) - jnp.sqrt(room * around / their_room))
+    sizes = 2 * jnp.abs(sqrt(counts) - sqrt(divide(room * around, their_room)))
     size, number = sums(jnp.where(among, sizes, 0), among.astype(sizes.dtype))
-    return jnp.fmax(3 / 2 * jnp.pi / 2 * (size / number) ** 2, 1)
+    return jnp.fmax(3 / 2 * jnp.pi / 2 * (size / jnp.maximum(number, 1)) ** 2, 1)
 
 
 def _lumpiness(counts: Array, width: Array, density: Array) -> Array:
@@ -72,6 +73,6 @@ def _lumpiness(counts: Array, width: Array, density: Array) -> Array:
     """
     expected = width * jnp.maximum(shift(density, 1), shift(density, -1))
     peak = (counts > expected) & (expected > 0)
-    gains = jnp.where(peak, counts * jnp.log(counts / expected) - counts + expected, 0)
+    gains = jnp.where(peak, multiply(counts, log(divide(counts, expected))) - counts + expected, 0)
     third = lax.top_k(gains.astype(jnp.float32), 3)[0].min()  # XLA would sort float64
     return jnp.maximum(third.astype(gains.dtype) / CHANCE_GAIN - 1, 1)

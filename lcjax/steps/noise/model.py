@@ -12,8 +12,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from lcjax.steps.curve import Curve
+from lcjax.steps.derivatives import divide
 from lcjax.steps.noise.background import background
 from lcjax.steps.noise.cells import Cells
 from lcjax.steps.noise.expected import Expected, expect
@@ -63,7 +65,7 @@ def find_noise(
     is_past = blocks.high >= jnp.minimum(centre, blocks.high[-1])
     is_centre = is_past & ~shift(is_past, 1)
     values, gaps = _costs(blocks, cells, fit, is_centre, is_past)
-    inside, levels, cost = cheapest_states(values, gaps, ladder, trust)
+    inside, levels, cost = cheapest_states(*stop_gradient((values, gaps, ladder, trust)))
 
     # The ladder is coarse. It weighs as much as a slab's penalty in values, beside a block's own.
     slabs = pick(ladder, jnp.maximum(levels - 1, 0))
@@ -76,7 +78,7 @@ def find_noise(
 
     def shares(thin: Array | int) -> Array:
         noise = jnp.maximum(jnp.where(slabs > density, slabs, thin), floor)
-        return jnp.where(inside, jnp.where(noise > 0, density / (density + noise), 1), 0)
+        return jnp.where(inside, jnp.where(noise > 0, divide(density, density + noise), 1), 0)
 
     return Noise(shares(spread), shares(0), cost, fit.before)
 

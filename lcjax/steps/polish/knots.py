@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lcjax.steps.derivatives import divide
 from lcjax.steps.short_arrays import count_less, once, pick_each, running_sum, shift, sums, total
 from lcjax.steps.summary import Blocks
 
@@ -124,8 +125,8 @@ def _below(blocks: Blocks, x: Array) -> tuple[Array, Array]:
     block = jnp.maximum(count_less(blocks.low, x) - 1, 0)
     low, high, mean, count, counts, totals = pick_each((*blocks[:4], *through), block)
     width = high - low
-    u = jnp.where(width > 0, jnp.clip((x - low) / width, 0, 1), x > low)
-    tilt = jnp.where(width > 0, jnp.clip(6 * (mean - low) / width - 3, -1, 1), 0)
+    u = jnp.where(width > 0, jnp.clip(divide(x - low, width), 0, 1), x > low)
+    tilt = jnp.where(width > 0, jnp.clip(divide(6 * (mean - low), width) - 3, -1, 1), 0)
     rest = count * (1 - u) * (1 + tilt * u)
     rest_sum = rest * (mean - width * (0.5 + tilt / 6)) + count * width * (
         (1 - u**2) * (1 - tilt) / 2 + (1 - u**3) * tilt * 2 / 3

@@ -7,6 +7,7 @@ from jax import Array
 
 from lcjax.steps.control import once_if, select
 from lcjax.steps.curve import Curve
+from lcjax.steps.derivatives import log
 from lcjax.steps.polish.knots import Segments, place_knots, segment_data
 from lcjax.steps.polish.shapes import ROUGH, SMOOTH, smooth_prior
 from lcjax.steps.polish.solver import solve, usual_steps
@@ -58,7 +59,7 @@ def refit(kept: Blocks, last: Refit, fresh: Array | bool, discrete: bool) -> Ref
     start = data.tent
     if fresh is not True:
         # Knots keep their place in the data, so a curvature times its squared span carries over.
-        carried = last.bends + 2 * jnp.log(last.data.local_widths / data.local_widths)
+        carried = last.bends + 2 * log(last.data.local_widths / data.local_widths)
         start = select(fresh, start, (carried, last.curve.slopes))
     # Between the final fit's two priors: supple, yet its ends extrapolate well.
     prior = smooth_prior(data, (SMOOTH * ROUGH) ** 0.5)

@@ -7,10 +7,11 @@ from jax import Array
 
 from lcjax.steps.control import select
 from lcjax.steps.curve import Curve
+from lcjax.steps.derivatives import divide, multiply
 from lcjax.steps.newton import enough
 from lcjax.steps.polish.knots import Segments, log_odds
-from lcjax.steps.polish.solver import Prior, solve, usual_steps
-from lcjax.steps.short_arrays import first_max, pick, shift, sums
+from lcjax.steps.polish.solver import MOST_STEPS, Prior, solve, usual_steps
+from lcjax.steps.short_arrays import minima, shift, sums
 
 # The overall log curvature is known to about this, relative to a normal density's; and so is the
 # log size of a kink, relative to one per standard deviation.
@@ -38,8 +39,6 @@ SHAPE_OFFSETS = (0.5, -2.9, 1.2, 0.0)
 EVIDENCE_WEIGHT = 0.65
 # This favours the flexible shapes. A simple one costs more when wrong than it gains when right.
 LIKELIHOOD_WEIGHT = 1.25
-# A shape that has not converged after its usual steps may take this many.
-MOST_STEPS = 50
 
 
 def normal_bend(data: Segments) -> Array:
@@ -56,7 +55,7 @@ def smooth_prior(data: Segments, roughness: Array | float, rough: Curve | None =
     below, total, is_first = data.below, data.total, np.arange(len(data.counts)) == 0
     odds = log_odds(below, total)
     moves = jnp.maximum(odds - shift(odds, 1), 0) + LEAST_MOVE
-    precision = jnp.where(is_first, LEVEL_SD**-2, 1 / (roughness**2 * moves))
+    precision = jnp.where(is_first, LEVEL_SD**-2, divide(jnp.ones_like(moves), roughness**2 * moves))
     trend = jnp.zeros_like(below)
     if rough is not None:
         tails = (below + 1) * (jnp.maximum(total - below, 0) + 1)
@@ -75,11 +74,11 @@ def average_shapes(
     information, and are smoothed more. A `thorough` search does not stop at its usual steps.
     """
     data = data._replace(counts=data.counts / dispersion, moment=data.moment / dispersion)
-    kink = _likeliest_kink(data, rough)
+    kink = _kink_freedom(data, rough)
 
     def fit(shape: tuple[Array, ...]) -> tuple[Array, ...]:
         roughness, has_kink, offset = shape
-        kinked = _kinked_prior(data, kink & has_kink)
+        kinked = _kinked_prior(data, kink * has_kink)
         smooth = smooth_prior(data, roughness, rough)
         prior, start = select(roughness > 0, (smooth, bends), (kinked, kinked.offset))
         steps = jnp.asarray(MOST_STEPS) if thorough else usual_steps(data, fresh=has_kink)
@@ -97,23 +96,27 @@ def average_shapes(
     weights = jax.nn.softmax(scores)
 
     def mean(field: Array) -> Array:
-        return jnp.where(weights[:, None] == 0, 0, weights[:, None] * field).sum(axis=0)
+        return jnp.where(weights[:, None] == 0, 0, multiply(weights[:, None], field)).sum(axis=0)
 
     curve = Curve(data.knots, mean(heights) + jnp.log(dispersion), mean(slopes))
     # A stalled shape also loses weight, so the fit fails too if both of the flexible ones did.
     return curve, ~((jnp.where(stalled, weights, 0).sum() > 0.5) | stalled[2:].all())
 
 
-def _kinked_prior(data: Segments, free: Array) -> Prior:
-    """Straight except at the `free` knots."""
-    free &= data.spans > 0
-    typical = normal_bend(data) / 2 - jnp.log(data.spans)
+def _kinked_prior(data: Segments, freedom: Array) -> Prior:
+    """Each knot's bend goes from straight to a typical kink, as its `freedom` goes from 0 to 1."""
+    free = (freedom > 0) & (data.spans > 0)
+    typical = normal_bend(data) / 2 - jnp.log(jnp.where(free, data.spans, 1))
     precision = jnp.where(free, LEVEL_SD**-2, PINNED).astype(typical.dtype)
-    return Prior(jnp.where(free, typical, STRAIGHT), jnp.zeros_like(typical), precision)
+    offset = STRAIGHT + jnp.where(free, freedom, 0) * (typical - STRAIGHT)
+    return Prior(offset, jnp.zeros_like(typical), precision)
 
 
-def _likeliest_kink(data: Segments, curve: Curve) -> Array:
-    """Mark the ends of the segment in which one kink best imitates `curve`, by least squares."""
+def _kink_freedom(data: Segments, curve: Curve) -> Array:
+    """1 at the ends of the segment in which one kink best imitates `curve`, by least squares.
+
+    The next best segment gains freedom as it nears the best, so the fit does not jump between them.
+    """
     weight, x, y = data.counts / data.total, data.middles, curve.heights[:-1] + curve.heights[1:]
     x_mean, square, y_mean, product = sums(weight * x, weight * x * x, weight * y, weight * x * y)
     x, variance = x - x_mean, square - x_mean**2
@@ -125,5 +128,9 @@ def _likeliest_kink(data: Segments, curve: Curve) -> Array:
     )
     # What is left of a hinge once a line is taken out; the floor covers rounding in the far tails.
     novelty = jnp.maximum(trend - x * level - level**2 - trend**2 / variance, 1e-4 * variance)
-    place = first_max(jnp.where(data.widths > 0, -likeness * jax.lax.rsqrt(novelty), -jnp.inf))
-    return (data.knots[:-1, None] == pick(data.knots, place + np.arange(2))).any(axis=1)
+    merits = jnp.where(data.widths > 0, -likeness * jax.lax.rsqrt(novelty), -jnp.inf)
+    best, _, third = jax.lax.top_k(merits, 3)[0]
+    freedom = jnp.where(merits > third, 1 - divide(best - merits, best - third), 0)
+    starts, stops = data.knots[:-1], data.knots[1:]
+    touches = (starts[:, None] == starts) | (stops[:, None] == starts)
+    return -minima(jnp.where(touches, -freedom[:, None], 0))[0]

@@ -9,6 +9,7 @@ accurate in float32 when a curvature vanishes.
 Arrays have an entry for each segment along their first axis. `batch_last` may add others.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from jax import Array
 from lcjax.distributions.pieces.segment import tilted_mean
 from lcjax.steps.control import select
 from lcjax.steps.curve import Curve
+from lcjax.steps.derivatives import linear_map
 from lcjax.steps.newton import Step, minimise
 from lcjax.steps.polish.knots import Segments
 from lcjax.steps.short_arrays import (
@@ -44,6 +46,8 @@ WARM_STEPS = 3
 # More data resolves sharper kinks, which take more steps to grow. So n values get
 # log2(n / MODEST_COUNT) more steps: -1 at least, and 10 at most.
 MODEST_COUNT = 1000
+# A search that has not converged after its usual steps may take this many.
+MOST_STEPS = 50
 
 
 class Prior(NamedTuple):
@@ -113,22 +117,44 @@ def solve(
 
     problem = _Problem(widths, spans, data.counts, data.moment, data.step, prior)
     start = heights, slopes, bends
-    found, *scores = _SEARCHES[discrete](problem, start, data.total, steps, most_steps)
+    found, *scores = _SEARCHES[discrete]((problem, start, data.total), (steps, most_steps))
     heights, slopes, bends = found
     heights = jnp.append(heights, heights[-1] + slopes[-1] * widths[-1])
     return Solution(Curve(data.knots, heights, slopes), bends, *scores)
 
 
-def _search(
-    discrete: bool, problem: _Problem, start: tuple[Array, ...], count: Array, *steps: Array
-) -> tuple[Any, ...]:
+def _search(discrete: bool, bound: int | None, given: tuple, steps: tuple) -> tuple[Any, ...]:
+    problem, start, count = given
     evaluate = partial(_normalised, problem, count, discrete=discrete)
-    found = minimise(evaluate, partial(_step, problem), _Point(start, start), count, *steps)
+    step_from = partial(_step, problem)
+    found = minimise(evaluate, step_from, _Point(start, start), count, *steps, bound=bound)
     likelihood = total(problem.prior.penalty(found.point.curve[2])) - found.loss
     return found.point.curve, likelihood, -found.loss - found.log_det / 2, found.promise
 
 
-_SEARCHES = [batch_last(partial(_search, discrete)) for discrete in (False, True)]
+def _with_derivative(discrete: bool) -> Callable[..., Any]:
+    """The search with the batch last. JAX cannot transpose that, so each mode asks for it."""
+    search = jax.custom_jvp(batch_last(partial(_search, discrete, None)))
+    bounded = partial(_search, discrete, MOST_STEPS)
+
+    @batch_last
+    def forward(given: Any, steps: Any, change: Any) -> Any:
+        return jax.jvp(partial(bounded, steps=steps), (given,), (change,))[1]
+
+    @batch_last
+    def backward(given: Any, steps: Any, slope: Any) -> Any:
+        return jax.vjp(partial(bounded, steps=steps), given)[1](slope)[0]
+
+    @search.defjvp
+    def _(inputs: tuple[Any, Any], changes: tuple[Any, Any]) -> tuple[Any, Any]:
+        found = search(*inputs)
+        modes = partial(forward, *inputs), partial(backward, *inputs)
+        return found, linear_map(*modes, changes[0], found)
+
+    return search
+
+
+_SEARCHES = [_with_derivative(discrete) for discrete in (False, True)]
 
 
 def _normalised(

@@ -2,7 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
+from lcjax.steps.derivatives import divide, multiply
 from jax import Array
+from jax.lax import stop_gradient
 
 from lcjax.steps.curve import Curve
 from lcjax.steps.pilot import PilotPieces
@@ -27,17 +29,17 @@ def find_basin(blocks: Blocks, pieces: PilotPieces) -> tuple[Curve, Array]:
     width = (high - low) / intervals
     edges = low + width * jnp.minimum(np.arange(2 * room.knots - 1) / 2, intervals)
     below = pieces.mass_below(edges)
-    heights = coarse_path(jnp.diff(below)[: 2 * room.intervals], PRICE, intervals)
+    heights = coarse_path(stop_gradient(jnp.diff(below)[: 2 * room.intervals]), PRICE, intervals)
     heights = heights.astype(width.dtype) + jnp.log(n / width)
     heights = jnp.pad(heights, (0, room.knots - len(heights)), constant_values=-np.inf)
 
     # Past its ends, the curve repeats its last knot and its last slope.
-    nodes, slopes = edges[::2], jnp.diff(heights) / width
+    nodes, slopes = edges[::2], divide(jnp.diff(heights), width)
     covers = jnp.isfinite(slopes)
     ends = (jnp.where(covers, x, jnp.inf) for x in (nodes[:-1], -nodes[1:], slopes, -slopes))
     first, last, least, most = minima(*ends)
     knots = jnp.clip(nodes, first, -last)
-    lines = heights[:-1, None] + slopes[:, None] * (knots - nodes[:-1, None])
+    lines = heights[:-1, None] + multiply(slopes[:, None], knots - nodes[:-1, None])
     heights = jnp.where(covers[:, None], lines, jnp.inf).min(axis=0)
     slopes = jnp.where(covers, slopes, jnp.where(nodes[:-1] < first, -most, least))
     return Curve(knots, heights, slopes), jnp.where(covers, n * jnp.diff(below[::2]), 0)

@@ -15,13 +15,14 @@ import numpy as np
 from lcjax.distributions.arrays import DOUBLE_ERROR
 from lcjax.results.status import Status
 from lcjax.steps.control import select
+from lcjax.steps.derivatives import divide, multiply
 from lcjax.steps.short_arrays import extent, shift
 from lcjax.steps.sizes import MODE_COUNT, MODE_SHARE, SMALLER, Size, size_with
 from lcjax.steps.summary.limits import CUT_REACH, block_limits, wide_limits
 from lcjax.steps.summary.lumps import widen_lumps
 from lcjax.steps.summary.orientation import leaning_right, times_sign
 from lcjax.steps.summary.rounding import Grid, Probes, detect_grid
-from lcjax.steps.summary.rows import SortedRows, sort_rows
+from lcjax.steps.summary.rows import SortedRows, mid_ranks, sort_rows
 from lcjax.steps.summary.spread import QUANTILES, shortest_half, widened_half
 from lcjax.steps.summary.tables import Table, computed_once, count_up_to, namespace, surely_none
 from lcjax.steps.summary.ties import (
@@ -197,7 +198,7 @@ def summarise(
         centre = origin = xp.where(step > 0, origin, origin.astype(dtype))
         status = _status(values, weights, rows, origin, scale, discrete, dtype)
         if wide:
-            nearest_zero = xp.where(step > 0, centre - xp.round(centre / step) * step, 0)
+            nearest_zero = xp.where(step > 0, centre - multiply(xp.round(centre / step), step), 0)
             origin = xp.where(xp.abs(centre) <= ZERO_REACH * scale, nearest_zero, centre)
             limits_for = partial(wide_limits, probed, origin, centre, scale, step)
             far = float(np.finfo(dtype).max) ** 0.5
@@ -221,11 +222,11 @@ def summarise(
         lower, upper = bounds[:, :1] - origin, bounds[:, 1:] - origin
         if discrete:  # the origin is one of the values, and so an integer
             lower, upper = xp.ceil(lower) - 0.5, xp.floor(upper) + 0.5
-        lower, upper = lower / scale, upper / scale
+        lower, upper = divide(lower, scale), divide(upper, scale)
         low, high = (computed_once(xp.clip(edge, lower, upper)) for edge in widened)
         # A value on a bound stands for the half of its bin that lies inside.
         margin = xp.minimum(step / scale, high - low) / 2
-        mean = xp.clip(mean, low + margin, high - margin)
+        mean = xp.clip(mean, xp.maximum(low, lower + margin), xp.minimum(high, upper - margin))
         status = computed_once(status.astype(dtype))
         ok = status == Status.OK
 
@@ -263,6 +264,7 @@ def find_grid(rows: SortedRows, discrete: bool, robust: bool, modes: bool = Fals
     values must be to count as equal. All are in the data's units."""
     xp = namespace(rows.values)
     ranks = rows.total * ((np.arange(QUANTILES) + 0.5) / QUANTILES).astype(rows.total.dtype)
+    ranks = xp.where(rows.total > QUANTILES, mid_ranks(ranks), ranks)
     tails = xp.maximum(rows.total * np.array(TAIL_SHARES, ranks.dtype), 0.5)
     tails = xp.minimum(tails, ranks[:, :1])
     ranks = xp.concatenate([tails, ranks, rows.total - tails[:, ::-1]], axis=1)
@@ -294,7 +296,9 @@ def to_bin_edge(distance: Table, step: Table, side: float) -> Table:
     if surely_none(step > 0):
         return distance
     xp = namespace(distance)
-    return xp.where(step > 0, (xp.round(distance / step - TIE_BREAK) + side) * step, distance)
+    return xp.where(
+        step > 0, multiply(xp.round(distance / step - TIE_BREAK) + side, step), distance
+    )
 
 
 def _cut(
@@ -314,9 +318,11 @@ def _cut(
 
     count, mean = rows.totals(cuts, centred)
     first, last = rows.at(cuts[:, :-1]) - origin, rows.at(cuts[:, 1:] - 1) - origin
-    high = xp.clip(to_bin_edge(last, step, 0.5) / scale, -far, far)
-    low = xp.where(count > 0, xp.clip(to_bin_edge(first, step, -0.5) / scale, -far, far), high)
-    return low, high, xp.clip(xp.where(xp.isnan(mean), last, mean) / scale, low, high), count
+    high = xp.clip(divide(to_bin_edge(last, step, 0.5), scale), -far, far)
+    low = xp.where(
+        count > 0, xp.clip(divide(to_bin_edge(first, step, -0.5), scale), -far, far), high
+    )
+    return low, high, xp.clip(divide(xp.where(xp.isnan(mean), last, mean), scale), low, high), count
 
 
 def _status(

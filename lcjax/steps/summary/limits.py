@@ -6,7 +6,7 @@ import numpy as np
 
 from lcjax.steps.sizes import SMALL_WIDE
 from lcjax.steps.summary.rounding import TIE_SHARE
-from lcjax.steps.summary.rows import SortedRows
+from lcjax.steps.summary.rows import SortedRows, mid_ranks
 from lcjax.steps.summary.tables import (
     Table,
     count_up_to,
@@ -119,7 +119,8 @@ def _by_rank(rows: SortedRows, count: int) -> Table:
     """Every rank while there is room; beyond that, ranks that crowd towards both ends."""
     index, dtype = np.arange(count), rows.values.dtype
     spare = namespace(rows.total).maximum(rows.total - 1 - count, 0)
-    return rows.at_rank(index.astype(dtype) + spare * _crowded_shares(count).astype(dtype) + 0.5)
+    ranks = index.astype(dtype) + spare * _crowded_shares(count).astype(dtype)
+    return rows.at_rank(mid_ranks(ranks + 0.5))
 
 
 @functools.cache

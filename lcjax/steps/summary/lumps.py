@@ -13,6 +13,8 @@ from lcjax.steps.summary.tables import Table, namespace, surely_none
 HOLES = 2
 # On the integers, which are exact, only rounding twice explains a hole, and it leaves one point.
 INTEGER_HOLES = 1
+# A value repeats from this count on: under 2, so that a slight change of the weights keeps it so.
+REPEATED = 1.9
 
 
 def widen_lumps(
@@ -21,7 +23,7 @@ def widen_lumps(
     """The edges of standardised blocks, moved into the gaps that belong to their grid."""
     xp = namespace(low)
     gaps = low[:, 1:] - high[:, :-1]
-    repeats, spare = counts >= 2, high - low - 1.5 * step
+    repeats, spare = counts > REPEATED, high - low - 1.5 * step
     tie = TIE_SHARE * xp.minimum(gaps, 1)
     paired = repeats[:, 1:] & repeats[:, :-1] & (gaps > step / 2)
     paired &= xp.minimum(spare[:, 1:], spare[:, :-1]) < tie

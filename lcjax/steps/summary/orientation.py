@@ -11,9 +11,11 @@ import numpy as np
 from lcjax.steps.summary.rows import SortedRows
 from lcjax.steps.summary.tables import Table, count_up_to, namespace, surely_none
 
-# The lean is judged at these shares from each end; the last is all but the median. They are
-# irrational, so that no rank falls between two values, where one side would have to win.
-SHARES = (*(np.arange(1, 12) / 12) ** 2 * np.pi / 6.3, 0.5 - 1e-6 * np.e)
+# The lean is judged at these shares from each end. They are irrational, so that no rank falls
+# between two values, where one side would have to win.
+SHARES = (np.arange(1, 12) / 12) ** 2 * np.pi / 6.3
+# It is also judged this count short of the median, which gives the middle value or the middle two.
+SHORT_OF_MEDIAN = 0.25
 # On a coarse grid those may all be level. Then the counts on the median's two sides decide.
 COUNT_WEIGHT = 0.1
 # A lean under this is rounding error in symmetric data.
@@ -37,6 +39,7 @@ def times_sign(low: Table, high: Table, sign: Table) -> tuple[Table, Table]:
 def _lean(rows: SortedRows) -> Table:
     """The sum of Bowley's skewness over several pairs of quantiles."""
     xp, ranks = namespace(rows.values), rows.total * np.array(SHARES, rows.total.dtype)
+    ranks = xp.concatenate([ranks, rows.total / 2 - SHORT_OF_MEDIAN], axis=1)
     low, high = rows.at_rank(ranks) / 2, rows.at_rank(rows.total - ranks) / 2
     median = low[:, -1:] + high[:, -1:]
     skews = xp.where(high > low, ((high - median / 2) + (low - median / 2)) / (high - low), 0)

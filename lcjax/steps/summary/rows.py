@@ -7,12 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lcjax.steps.derivatives import divide, multiply
 from lcjax.steps.summary.sorting import sort_with_weights
 from lcjax.steps.summary.tables import Table, count_up_to, namespace, sum_between, surely_none, take
 from lcjax.steps.summary.weights import are_midpoints, are_whole, as_counts
 
 # So small a part of one value is dropped at each end, where weights may fade for a long way.
 NEGLIGIBLE = 1e-4
+# A rank this far under a whole number is that number.
+RANK_SLACK = 0.01
 # A value this many rounding errors past a bound is on it: 3 * 0.4 is within (0, 1.2).
 BOUND_ULPS = 2
 
@@ -59,9 +62,14 @@ class SortedRows(NamedTuple):
         xp = namespace(self.values)
         if self.weights is None:
             counts = xp.diff(cuts, axis=1).astype(self.values.dtype)
-            return counts, sum_between(centred, cuts) / counts
+            return counts, divide(sum_between(centred, cuts), counts)
         counts = sum_between(self.weights, cuts)
-        return counts, sum_between(self.weights * centred, cuts) / counts
+        return counts, divide(sum_between(multiply(self.weights, centred), cuts), counts)
+
+
+def mid_ranks(ranks: Table) -> Table:
+    """Halfway between whole ranks, where a slight change of the weights picks the same values."""
+    return namespace(ranks).floor(ranks + RANK_SLACK) + 0.5
 
 
 def sort_rows(
@@ -99,17 +107,6 @@ def sort_rows(
     before = xp.concatenate([xp.zeros_like(usable), below], axis=1)
     total = before[:, -1:]
     return SortedRows(values, weights, before, start, stop, present, total, 1 - usable / given)
-
-
-def count_per_weight(values: Table, weights: Table) -> Table:
-    """For each row, how many values a weight of 1 counts for; 0 if the row has none."""
-    xp = namespace(values)
-    unbounded = xp.zeros_like(values[:, :1]) + np.array([-np.inf, np.inf], values.dtype)
-    with np.errstate(all="ignore"):
-        counts = sort_rows(values, weights, unbounded).weights
-        assert counts is not None
-        heaviest = xp.where(xp.isfinite(values), weights, 0).max(axis=1, keepdims=True)
-        return xp.nan_to_num(counts.max(axis=1, keepdims=True) / heaviest)
 
 
 def _usable_positions(values: Table, low: Table, high: Table) -> tuple[Table, Table, Table]:

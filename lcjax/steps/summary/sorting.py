@@ -22,8 +22,19 @@ def sort_with_weights(values: Table, weights: Table | None) -> tuple[Table, Tabl
     return take(values, order), take(weights, order)
 
 
+@jax.custom_jvp
 def sort_on_device(values: Array, weights: Array | None = None) -> Sorted:
     return lax.platform_dependent(values, weights, cpu=_sort_by_network, default=_sort_by_xla)
+
+
+@sort_on_device.defjvp
+def _(tables: Sorted, changes: Sorted) -> tuple[Sorted, Sorted]:
+    """The order is held. A value that is not finite has no derivative."""
+    values, weights = tables
+    places = jnp.zeros_like(values, jnp.int32) + np.arange(values.shape[1], dtype=np.int32)
+    values, order = sort_on_device(values, places)
+    weights, (moves, gains) = jax.tree.map(lambda table: take(table, order), (weights, changes))
+    return (values, weights), (jnp.where(jnp.isfinite(values), moves, 0), gains)
 
 
 def _sort_by_xla(values: Array, weights: Array | None) -> Sorted:

@@ -1,0 +1,102 @@
+"""What JAX needs in order to differentiate the steps as they are written.
+
+The steps compute with padding: empty blocks, unused components, infinite bounds. That gives NaN
+in places which a later `where` discards. Reverse mode would still multiply such a NaN by 0, and
+spread it. The functions here have the usual values, and leave those places out of the derivative.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def entrywise(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of arrays, entry by entry. It has no derivative where that would not be finite."""
+    wrapped = jax.custom_jvp(function)
+
+    @functools.partial(wrapped.defjvp, symbolic_zeros=True)
+    def _(inputs: tuple[Array, ...], changes: tuple[Any, ...]) -> tuple[Array, Array]:
+        def term(i: int) -> Array:
+            def along(x: Array) -> Array:
+                return function(*inputs[:i], x, *inputs[i + 1 :])
+
+            slope = jax.jvp(along, (inputs[i],), (jnp.ones_like(inputs[i]),))[1]
+            return jnp.where(jnp.isfinite(value + slope), slope, 0) * changes[i]
+
+        value = function(*inputs)
+        moved = (i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero))
+        return value, sum(map(term, moved), jnp.zeros_like(value))
+
+    def call(*inputs: Any) -> Any:
+        return (function if isinstance(inputs[0], np.ndarray) else wrapped)(*inputs)
+
+    return call
+
+
+divide = entrywise(operator.truediv)
+multiply = entrywise(operator.mul)
+log = entrywise(jnp.log)
+sqrt = entrywise(jnp.sqrt)
+
+
+def change(x: Array) -> Array:
+    """Zero, with the derivative of `x`."""
+    return x - lax.stop_gradient(x)
+
+
+def constant_unless(condition: Array, tree: Any) -> Any:
+    """The same values, with a derivative only where `condition` holds."""
+    return jax.tree.map(lambda x: jnp.where(condition, x, lax.stop_gradient(x)), tree)
+
+
+def constant_if_failed(function: Function, succeeded: Callable[[Any], Array]) -> Function:
+    """`function`, with no derivative in a call whose result has not `succeeded`.
+
+    That may also be a mask along the first axis of all the arguments.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    @wrapped.defjvp
+    def _(inputs: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Any, Any]:
+        result, linear = jax.linearize(function, *inputs)
+        mask = succeeded(result)
+
+        def masked(change: Array) -> Array:
+            return jnp.where(mask, change.T, 0).T if _is_float(change) else change
+
+        return result, linear(*jax.tree.map(masked, changes))
+
+    return cast(Function, wrapped)
+
+
+def linear_map(
+    forward: Callable[[Any], Any], backward: Callable[[Any], Any], x: Any, y: Any
+) -> Any:
+    """`forward(x)`, shaped like `y`, for a linear map whose transpose is `backward`.
+
+    JAX lets only a linear solve name its transpose, so the map poses as one, on the pair (x, y).
+    That would make second derivatives wrong, and `run_traced` refuses them.
+    """
+    no_x, no_y = jax.tree.map(jnp.zeros_like, (x, y))
+    flat, unravel = ravel_pytree((x, no_y))
+    solved = lax.custom_linear_solve(
+        lambda flat: flat,
+        flat,
+        solve=lambda _, flat: ravel_pytree((no_x, forward(unravel(flat)[0])))[0],
+        transpose_solve=lambda _, flat: ravel_pytree((backward(unravel(flat)[1]), no_y))[0],
+    )
+    return unravel(solved)[1]
+
+
+def _is_float(x: Any) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.floating)
