@@ -12,6 +12,8 @@ from lcjax.results.tails import Tails, log_density
 
 # About what the noise model pays, in nats, to set a lone value aside.
 _PENALTY = 9.0
+# After this fall in log density the chance is 1 in any float type, and the odds do not overflow.
+_CERTAIN = 50.0
 
 
 def outlier_probability(tails: Tails, screening: Screening | None, rows: Array, x: Points) -> Array:
@@ -26,8 +28,8 @@ def outlier_probability(tails: Tails, screening: Screening | None, rows: Array, 
     if isinstance(dist, LogConcaveMixture):  # a valley between modes may be as empty as the outside
         depth = jnp.log(tails.end_density.min(axis=-1)) - log_density(dist, x)
         fall = jnp.where((side == 0) & (depth > 0), depth, fall)
-    odds = math.exp(-_PENALTY) * jnp.expm1(fall)
-    chance = jnp.maximum(screening.level(x, rows, side, dist.discrete), 1 / (1 + 1 / odds))
+    odds = math.exp(-_PENALTY) * jnp.expm1(jnp.minimum(fall, _CERTAIN))
+    chance = jnp.maximum(screening.level(x, rows, side, dist.discrete), odds / (1 + odds))
     if isinstance(tails.dist, WithAtoms):
         chance = jnp.where(tails.body_share > 0, chance, 1)
         chance = jnp.where(tails.dist._atom_masses(x)[1] > 0, 0, chance)

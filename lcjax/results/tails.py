@@ -21,14 +21,23 @@ distribution's functions are called at the integer beyond.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from lcjax.distributions import WithAtoms
-from lcjax.distributions.arrays import OUTWARDS, Points, leading, least_float, safe_divide
+from lcjax.distributions.arrays import (
+    OUTWARDS,
+    Points,
+    leading,
+    least_float,
+    safe_divide,
+    safe_scale,
+)
 from lcjax.distributions.atoms import body_of
 from lcjax.distributions.base import Distribution
 from lcjax.results.noise_record import Screening
@@ -51,6 +60,8 @@ _TAIL_VALUES = 10
 _BOUND_MARGIN = 10.0
 # A value this many float64 rounding errors past a bound is on it, as it is for the fit.
 _BOUND_ULPS = 2
+# An end of an interval that is this many rounding errors from a jump lies on it.
+_JUMP_ULPS = 8
 
 
 class Tails(NamedTuple):
@@ -164,15 +175,15 @@ class Tails(NamedTuple):
         # Both searches run from far outside up to the median, the upper one as in a mirror.
         median = -outwards * self.dist._quantile(half, half < 0) + jnp.zeros_like(chance)
         farthest = jnp.full_like(median, -jnp.finfo(median.dtype).max)
-        found = least_float(
-            lambda x: self.probability(Points(-outwards * x)) >= chance, farthest, median
-        )
+        held, least, ends = lax.stop_gradient((self, chance, (farthest, median)))
+        found = least_float(lambda x: held.probability(Points(-outwards * x)) >= least, *ends)
         if self.dist.discrete:
             return 0 - outwards * jnp.ceil(found)
         # An end on an atom must include the user's float64 value, which float32 may have rounded.
         # Integers are exact. Subtracting from 0 avoids -0.0.
         blur = jnp.finfo(found.dtype).eps * jnp.abs(found) * (found != jnp.round(found))
-        return 0 - outwards * jnp.where(jnp.isfinite(found), found - blur, found)
+        ends = 0 - outwards * jnp.where(jnp.isfinite(found), found - blur, found)
+        return _as_root(self, chance, ends)
 
     def fall_past_ends(self, x: Points) -> Array:
         """The drop in log density from the nearer end to `x`, under an exponential tail; 0 within.
@@ -182,7 +193,7 @@ class Tails(NamedTuple):
         rate = safe_divide(self.tail_values[..., None], self.excess, jnp.inf)
         rate = jnp.maximum(rate, self.n[..., None] * self.end_density)
         past = _transformed(self.body, self._outwards(x)) - self.end
-        return jnp.where(past > 0, rate * past, 0).max(axis=-1)
+        return jnp.where(past > 0, safe_scale(rate, past), 0).max(axis=-1)
 
     def side(self, x: Points) -> Array:
         """-1 below the kept range, 1 above it, and 0 within."""
@@ -201,6 +212,41 @@ class Tails(NamedTuple):
         """The inner edge of the bin of `x`, as seen from each end: both tails include the value."""
         z = OUTWARDS * x.minus(self.dist._origin)[..., None]
         return (jnp.ceil(z) if self.dist.discrete else z) - self.step[..., None] / 2
+
+
+@jax.custom_jvp
+def _as_root(_tails: Tails, _chance: Array, ends: Array) -> Array:
+    """The `ends` of an interval, with the derivative that keeps their probability at the chance."""
+    return ends
+
+
+@_as_root.defjvp
+def _(
+    inputs: tuple[Tails, Array, Array], changes: tuple[Tails, Array, Array]
+) -> tuple[Array, Array]:
+    ends = inputs[2]
+
+    def excess(tails: Tails, chance: Array, x: Array = ends) -> Array:
+        return tails.probability(Points(x)) - chance
+
+    slope = jax.jvp(partial(excess, *inputs[:2]), (ends,), (jnp.ones_like(ends),))[1]
+    moves = safe_divide(-jax.jvp(excess, inputs[:2], changes[:2])[1], slope)
+    # Where the probability jumps past the chance, the end goes with the place of the jump.
+    places, shifts = jax.jvp(_jumps, inputs[:1], changes[:1])
+    blur = (
+        _JUMP_ULPS * jnp.finfo(ends.dtype).eps * (jnp.abs(ends) + jnp.abs(inputs[0].dist._origin))
+    )
+    is_there = jnp.abs(places - ends[..., None]) <= blur[..., None]
+    shift = jnp.where(is_there, shifts, 0).sum(axis=-1) / jnp.maximum(is_there.sum(axis=-1), 1)
+    return ends, jnp.where(is_there.any(axis=-1), shift, moves)
+
+
+def _jumps(tails: Tails) -> Array:
+    """Along a last axis: the support, the outer edges of the data, and any atoms."""
+    places = [tails.support, tails.kept_range + OUTWARDS * tails.step[..., None] / 2]
+    if isinstance(tails.dist, WithAtoms):
+        places.append(jnp.where(tails.dist.atom_weights > 0, tails.dist.atoms, jnp.inf))
+    return jnp.concatenate(places, axis=-1)
 
 
 def _power_tail(distance: Array, scale: Array, power: Array | int) -> Array:

@@ -66,9 +66,11 @@ def for_each_used(used: Any, step: Callable[..., Tree], items: Any, *arguments: 
     The result for one that is not `used` means nothing.
     """
     if is_traced((used, items, arguments)):
-        return jax.vmap(lambda is_used, item: step(*constant_unless(is_used, (item, *arguments))))(
-            used, items
-        )
+
+        def for_one(is_used: Any, item: Any) -> Tree:
+            return step(*constant_unless(is_used, (item, *arguments)))
+
+        return jax.vmap(for_one)(used, items)
     size, slots = used.shape
     if isinstance(used, jax.ShapeDtypeStruct):
         one = jax.tree.map(lambda x: x.update(shape=(size, *x.shape[2:])), items)

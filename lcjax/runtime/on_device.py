@@ -18,6 +18,8 @@ from lcjax.steps.derivatives import constant_if_failed
 LEAST_LENGTH = 256
 # Values summarised at once. This bounds the memory of the step that sees all the data.
 MAX_VALUES = 2**24
+# Reverse mode stores the work of this many chunks. With more it fits each again, to bound memory.
+MOST_STORED = 2
 
 _NO_GRADIENT = (
     "this fit has no gradient in its {}. fit with method='robust' and fit_auto have one in their "
@@ -109,4 +111,6 @@ def _run_compiled(pipeline: Pipeline, shared: tuple[Any, ...], values: Any, *oth
 
     if pipeline.slopes_in:
         on_chunk = constant_if_failed(on_chunk, lambda result: result.status == Status.OK)
+    if chunks > MOST_STORED:
+        on_chunk = jax.checkpoint(on_chunk, prevent_cse=False)
     return jax.tree.map(joined, jax.lax.map(on_chunk, tables))

@@ -31,22 +31,13 @@ def once_if(needed: Array, step: Callable[..., Tree], state: Tree, *arguments: A
 
 
 def at_most(
-    times: int,
-    goes_on: Callable[[Tree], Array],
-    step: Callable[..., Tree],
-    state: Tree,
-    *rest: Any,
-    recompute: bool = False,
+    times: int, goes_on: Callable[[Tree], Array], step: Callable[..., Tree], state: Tree, *rest: Any
 ) -> Tree:
-    """`state = step(state, *rest)` while it `goes_on`. With a bound, a loop has a reverse mode.
-
-    That stores all that each turn computed, unless it is to `recompute` it from the state.
-    """
+    """`state = step(state, *rest)` while it `goes_on`. With a bound, a loop has a reverse mode."""
 
     def turn(state: Tree, _: None) -> tuple[Tree, None]:
         return once_if(goes_on(state), step, state, *rest), None
 
-    turn = jax.checkpoint(turn, prevent_cse=False) if recompute else turn
     return lax.scan(turn, state, length=times)[0]
 
 

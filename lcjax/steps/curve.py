@@ -1,11 +1,13 @@
 """A concave piecewise linear curve: the log of a fit's expected count per unit of length."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lcjax.steps.short_arrays import minima
+from lcjax.steps.short_arrays import count_less, minima, pick_each
 
 
 class Curve(NamedTuple):
@@ -20,12 +22,11 @@ class Curve(NamedTuple):
 
         A concave curve is the least of its lines, so this needs no search.
         """
-        return minima(*map(self._lines, xs))
+        return _least_lines(self, xs)
 
     def onwards(self, x: Array) -> tuple[Array, ...]:
         """The height at `x`, and the slope just after it."""
-        passed = jnp.where(x >= self.knots[:-1, None], self.slopes[:, None], self.slopes[0])
-        return minima(self._lines(x), passed)
+        return _height_and_slope(self, x)
 
     def with_tails(self, x: Array) -> tuple[Array, Array]:
         """The same, but never rising past either end."""
@@ -36,3 +37,24 @@ class Curve(NamedTuple):
 
     def _lines(self, x: Array) -> Array:
         return self.heights[:-1, None] + self.slopes[:, None] * (x - self.knots[:-1, None])
+
+    def _own_line(self, x: Array) -> tuple[Array, Array]:
+        """The same as `onwards`. Its derivative touches one line for each `x`, and not all."""
+        segment = count_less(self.knots[1:-1], x, or_equal=True)
+        knot, height, slope = pick_each(self, segment)
+        return height + slope * (x - knot), slope
+
+
+@jax.custom_jvp
+def _least_lines(curve: Curve, xs: tuple[Array, ...]) -> tuple[Array, ...]:
+    return minima(*map(curve._lines, xs))
+
+
+@jax.custom_jvp
+def _height_and_slope(curve: Curve, x: Array) -> tuple[Array, ...]:
+    passed = jnp.where(x >= curve.knots[:-1, None], curve.slopes[:, None], curve.slopes[0])
+    return minima(curve._lines(x), passed)
+
+
+_least_lines.defjvp(partial(jax.jvp, lambda curve, xs: tuple(curve._own_line(x)[0] for x in xs)))
+_height_and_slope.defjvp(partial(jax.jvp, Curve._own_line))

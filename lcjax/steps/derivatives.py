@@ -98,5 +98,39 @@ def linear_map(
     return unravel(solved)[1]
 
 
+def reversible_while(most: int, goes_on: Any, step: Any, state: Any) -> Any:
+    """`lax.while_loop` for `most` turns at most, with a reverse mode and no forward one.
+
+    It keeps only the state before each turn, and costs nothing for the turns that it does not take.
+    """
+    step, given = jax.closure_convert(step, state)
+    goes_on, limits = jax.closure_convert(goes_on, state)
+
+    def forward(state: Any, given: Any, limits: Any) -> tuple[Any, Any]:
+        def turn(carry: Any) -> Any:
+            count, state, history = carry
+            history = jax.tree.map(lambda past, now: past.at[count].set(now), history, state)
+            return count + 1, step(state, *given), history
+
+        history = jax.tree.map(lambda x: jnp.zeros_like(x, shape=(most, *x.shape)), state)
+        first = 0, state, history
+        count, state, history = lax.while_loop(lambda c: goes_on(c[1], *limits), turn, first)
+        return state, (count, history, given)
+
+    def backward(record: Any, slope: Any) -> tuple[Any, ...]:
+        count, history, given = record
+
+        def turn(done: Array, slopes: Any) -> Any:
+            state = jax.tree.map(lambda past: past[count - 1 - done], history)
+            in_state, *in_given = jax.vjp(step, state, *given)[1](slopes[0])
+            return in_state, jax.tree.map(jnp.add, slopes[1], in_given)
+
+        return *lax.fori_loop(0, count, turn, (slope, jax.tree.map(jnp.zeros_like, given))), None
+
+    loop = jax.custom_vjp(lambda *inputs: forward(*inputs)[0])
+    loop.defvjp(forward, backward)
+    return loop(state, list(given), limits)
+
+
 def _is_float(x: Any) -> bool:
     return jnp.issubdtype(x.dtype, jnp.floating)

@@ -1,6 +1,7 @@
 """Turn a standardised curve into a distribution, for data that may still be mirrored."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array, lax
 
 from lcjax.distributions import DiscreteLogConcave, LogConcave
 from lcjax.distributions.arrays import safe_divide
-from lcjax.steps.control import select
+from lcjax.steps.control import at_most, select
 from lcjax.steps.curve import Curve
 from lcjax.steps.derivatives import multiply
 from lcjax.steps.newton import Step, minimise
@@ -104,7 +105,8 @@ def _with_mean_of(summary: Summary, kept: Blocks, dist: Single) -> Single:
         step = jnp.clip((target - mean) / variance, *room)
         return Step((theta + length * step, mean, variance), n * step * (target - mean) / 2)
 
-    theta = minimise(evaluate, step_from, (0 * n,) * 3, n, TILT_STEPS, bound=TILT_STEPS).point[0]
+    loop = partial(at_most, TILT_STEPS + 1)
+    theta = minimise(evaluate, step_from, (0 * n,) * 3, n, TILT_STEPS, loop=loop).point[0]
     # One value alone has no fit with its mean but itself. After a transform, the mean is rough.
     low, high = range_from_loc(summary, kept, True)
     applies = (high > low) & (kept.bins is None or kept.bins.max() == 0)

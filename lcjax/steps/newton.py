@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcjax.steps.control import at_most, select
+from lcjax.steps.control import select
 from lcjax.steps.short_arrays import once
 
 Point = TypeVar("Point")
@@ -57,7 +57,7 @@ def minimise(
     count: Array,
     steps: Array | int,
     most_steps: Array | int = 0,
-    bound: int | None = None,
+    loop: Callable[..., Any] = lax.while_loop,
 ) -> Minimum:
     """Minimise the negative log likelihood, perhaps penalised, of `count` values.
 
@@ -69,16 +69,13 @@ def minimise(
         step_from: Takes such a point and a length, and gives that share of a Newton step.
         steps: The search ends here if it has converged, since a batch waits for its slowest.
         most_steps: Otherwise it goes on up to here.
-        bound: On both of those. With it, the search has a derivative: that of the steps it took.
+        loop: With one that has a reverse mode, so has the search: that of the steps it took.
     """
-    error = jnp.finfo(count.dtype).eps * count
+    error, is_reversible = jnp.finfo(count.dtype).eps * count, loop is not lax.while_loop
 
     def goes_on(state: _State) -> Array:
         usual = (state.turn < steps) & (state.gain > TOLERANCE + error)
         return usual | ((state.turn < most_steps) & (state.gain > enough(count)))
-
-    def any_goes_on(state: _State) -> Array:
-        return goes_on(state).any()
 
     def step(state: _State) -> Step:
         point, gain, log_det = step_from(state.point, state.length)
@@ -88,11 +85,11 @@ def minimise(
         # Turn -1 only evaluates the start. Outside the loop, that would be compiled a second time.
         is_first, moves = state.turn < 0, goes_on(state)
         trial, *figures = lax.cond(is_first, lambda s: Step(s.point, s.gain, zero), step, state)
-        evaluated, loss = evaluate(trial if bound is None else lax.stop_gradient(trial))
+        evaluated, loss = evaluate(lax.stop_gradient(trial) if is_reversible else trial)
         loss = jnp.where(jnp.isfinite(loss), loss, jnp.inf)
         better = is_first | (moves & (loss < jnp.inf) & (loss <= state.loss + SLACK_ULPS * error))
         better = once(better.astype(loss.dtype)) > 0
-        if bound is not None:  # a step that was refused may have overflowed
+        if is_reversible:  # a step that was refused may have overflowed
             evaluated, loss = evaluate(select(better, trial, state.point))
         point, loss = select(better, (evaluated, loss), (state.point, state.loss))
         length = jnp.where(better, jnp.minimum(2 * state.length, 1), state.length / 2)
@@ -100,9 +97,8 @@ def minimise(
         return _State(state.turn + 1, point, loss, length, gain, log_det)
 
     zero = jnp.zeros_like(count)
-    first = _State(jnp.array(-1, jnp.int32), start, zero + jnp.inf, zero + 1, zero + jnp.inf, zero)
-    if bound is None:
-        last = lax.while_loop(any_goes_on, advance, first)
-    else:
-        last = at_most(bound + 1, any_goes_on, advance, first, recompute=True)
+    first = _State(
+        -jnp.ones((), count.dtype), start, zero + jnp.inf, zero + 1, zero + jnp.inf, zero
+    )
+    last = loop(lambda state: goes_on(state).any(), advance, first)
     return Minimum(last.point, last.loss, last.gain, last.log_det)

@@ -64,7 +64,8 @@ def _called_once(function: Callable[..., Any], pack: Any, unpack: Any) -> Callab
 
 
 def short_scan(step: Any, first: Any, inputs: Any, reverse: bool = False) -> Any:
-    """`lax.scan` for a step of a few small operations."""
+    """`lax.scan` for a step of a few small operations. Reverse mode redoes them, to store less."""
+    step = jax.checkpoint(step, prevent_cse=False)
 
     def scan(unroll: int) -> Callable[..., Any]:
         return functools.partial(lax.scan, step, reverse=reverse, unroll=unroll)
@@ -151,8 +152,7 @@ def minima(*terms: Array) -> tuple[Array, ...]:
 @minima.defjvp
 def _(terms: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Any, Any]:
     def at_least(term: Array, change: Array) -> Array:
-        places = lax.broadcasted_iota(np.int32, term.shape, 0)
-        return jnp.where(places == lax.argmin(term, 0, np.int32), change, 0).sum(axis=0)
+        return jnp.take_along_axis(change, term.argmin(axis=0, keepdims=True), 0)[0]
 
     return minima(*terms), tuple(
         map(at_least, *(jnp.broadcast_arrays(*x) for x in (terms, changes)))

@@ -1,5 +1,6 @@
 """The counts that a fitted curve expects in given cells. EM spends much of its time here."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +18,7 @@ TAIL_COUNT = 2.0
 GENTLE_FALL = 0.05
 
 
+@jax.checkpoint  # reverse mode would otherwise store a mask for each knot in each cell
 def expected_counts(fit: Refit, edges: Array) -> Array:
     """In the cells that meet at these `edges`. The outer two are endless."""
     (knots, heights, slopes), step, n = fit.curve, fit.data.step, fit.counts.sum()

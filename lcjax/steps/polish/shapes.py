@@ -55,7 +55,9 @@ def smooth_prior(data: Segments, roughness: Array | float, rough: Curve | None =
     below, total, is_first = data.below, data.total, np.arange(len(data.counts)) == 0
     odds = log_odds(below, total)
     moves = jnp.maximum(odds - shift(odds, 1), 0) + LEAST_MOVE
-    precision = jnp.where(is_first, LEVEL_SD**-2, divide(jnp.ones_like(moves), roughness**2 * moves))
+    precision = jnp.where(
+        is_first, LEVEL_SD**-2, divide(jnp.ones_like(moves), roughness**2 * moves)
+    )
     trend = jnp.zeros_like(below)
     if rough is not None:
         tails = (below + 1) * (jnp.maximum(total - below, 0) + 1)

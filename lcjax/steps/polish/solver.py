@@ -21,7 +21,7 @@ from jax import Array
 from lcjax.distributions.pieces.segment import tilted_mean
 from lcjax.steps.control import select
 from lcjax.steps.curve import Curve
-from lcjax.steps.derivatives import linear_map
+from lcjax.steps.derivatives import linear_map, reversible_while
 from lcjax.steps.newton import Step, minimise
 from lcjax.steps.polish.knots import Segments
 from lcjax.steps.short_arrays import (
@@ -123,27 +123,28 @@ def solve(
     return Solution(Curve(data.knots, heights, slopes), bends, *scores)
 
 
-def _search(discrete: bool, bound: int | None, given: tuple, steps: tuple) -> tuple[Any, ...]:
+def _search(discrete: bool, loop: Any, given: tuple, steps: tuple) -> tuple[Any, ...]:
     problem, start, count = given
     evaluate = partial(_normalised, problem, count, discrete=discrete)
     step_from = partial(_step, problem)
-    found = minimise(evaluate, step_from, _Point(start, start), count, *steps, bound=bound)
+    found = minimise(evaluate, step_from, _Point(start, start), count, *steps, loop=loop)
     likelihood = total(problem.prior.penalty(found.point.curve[2])) - found.loss
     return found.point.curve, likelihood, -found.loss - found.log_det / 2, found.promise
 
 
 def _with_derivative(discrete: bool) -> Callable[..., Any]:
     """The search with the batch last. JAX cannot transpose that, so each mode asks for it."""
-    search = jax.custom_jvp(batch_last(partial(_search, discrete, None)))
-    bounded = partial(_search, discrete, MOST_STEPS)
+    plain = partial(_search, discrete, jax.lax.while_loop)
+    reversible = partial(_search, discrete, partial(reversible_while, MOST_STEPS + 1))
+    search = jax.custom_jvp(batch_last(plain))
 
     @batch_last
     def forward(given: Any, steps: Any, change: Any) -> Any:
-        return jax.jvp(partial(bounded, steps=steps), (given,), (change,))[1]
+        return jax.jvp(partial(plain, steps=steps), (given,), (change,))[1]
 
     @batch_last
     def backward(given: Any, steps: Any, slope: Any) -> Any:
-        return jax.vjp(partial(bounded, steps=steps), given)[1](slope)[0]
+        return jax.vjp(partial(reversible, steps=steps), given)[1](slope)[0]
 
     @search.defjvp
     def _(inputs: tuple[Any, Any], changes: tuple[Any, Any]) -> tuple[Any, Any]:

@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 import numpy as np
-from lcjax.steps.derivatives import divide, multiply
 from jax import Array
 from jax.lax import stop_gradient
 
 from lcjax.steps.curve import Curve
+from lcjax.steps.derivatives import divide, multiply
 from lcjax.steps.pilot import PilotPieces
 from lcjax.steps.projection.coarse import coarse_path
 from lcjax.steps.short_arrays import extent, minima
