@@ -129,6 +129,21 @@ def clamp(x: Array, low: Array | float, high: Array | float) -> Array:
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
 
+@jax.custom_jvp
+def least(x: Array) -> Array:
+    """`x.min(axis=-1)`.
+
+    That would find its derivative by `x == min`, which may hold nowhere: XLA is free to compute `x`
+    twice, and to round it differently.
+    """
+    return x.min(axis=-1)
+
+
+least.defjvps(
+    lambda change, _, x: jnp.take_along_axis(change, x.argmin(-1, keepdims=True), -1)[..., 0]
+)
+
+
 def safe_log(x: Array) -> Array:
     """The log, -inf at zero, where its gradient is zero."""
     return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1.0, x)))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lcjax.distributions.arrays import Points, clamp, safe_log, safe_scale
+from lcjax.distributions.entrywise import divide
 from lcjax.distributions.precision import KeepsDoubles
 
 NAMES = ("identity", "log", "asinh")
@@ -41,10 +42,10 @@ class Transform(KeepsDoubles):
         is_log = self.kind == LOG
         shifted = x.minus(jnp.where(is_log, self.scale, self.center))
         endless, largest = jnp.isinf(shifted), float(jnp.finfo(shifted.dtype).max) / 4
-        u = clamp(jnp.where(endless, 0.0, shifted) / self.scale, -largest, largest)
+        u = clamp(divide(jnp.where(endless, 0.0, shifted), self.scale), -largest, largest)
         # Close to `scale` the difference has the digits, and close to 0 the value itself.
         small = is_log & (u < -0.5)
-        ratio = jnp.where(small, x.coarse + x.fine, 1.0) / self.scale
+        ratio = divide(jnp.where(small, x.coarse + x.fine, 1.0), self.scale)
         log = jnp.where(small, safe_log(ratio), jnp.log1p(jnp.maximum(u, -0.75)))
         z = self._by_kind(u, log, jnp.arcsinh(u))
         return jnp.where(endless, shifted, safe_scale(z, 1 / self.pace))

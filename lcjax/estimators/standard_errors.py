@@ -21,7 +21,7 @@ from lcjax.results.status import Status, held_here, report_failures, warn
 from lcjax.runtime.batching import run
 from lcjax.runtime.inputs import Datasets, read_datasets
 from lcjax.runtime.no_gradient import without_gradient
-from lcjax.runtime.pipeline import Pipeline
+from lcjax.runtime.pipeline import SHORT_CHUNK, Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.steps import jackknife
 from lcjax.steps.summary import Summary
@@ -130,7 +130,7 @@ def _differs(given: Any, usual: Any) -> bool:
 def _errors(fitting: Pipeline, data: Datasets, slopes: Array) -> tuple[Array, Array]:
     """What `jackknife.errors` gives for each of the `slopes`, along a last axis."""
     summarise = _WithSlope(fitting.summarise, slopes.shape[-1])
-    pipeline = Pipeline(summarise, _jackknife, (fitting,), fitting.cpu_chunk)
+    pipeline = Pipeline(summarise, _jackknife, (fitting,), SHORT_CHUNK)
     if not is_traced(slopes):
         found = [run(pipeline, Datasets.of(*data.tables, slope)) for slope in slopes]
         return jax.tree.map(lambda *parts: jnp.stack(parts, axis=-1), *found)
@@ -159,6 +159,6 @@ class _WithSlope:
         return dataclasses.replace(self, summarise=summarise), most
 
 
-@stage("fitting", hot=True)
+@stage("fitting")
 def _jackknife(given: tuple[Summary, Array], fitting: Pipeline) -> tuple[Array, Array]:
     return jackknife.errors(lambda summary: fitting.run(summary).dist, *given)

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from lcjax.distributions import LogConcaveMixture, WithAtoms
-from lcjax.distributions.arrays import Points
+from lcjax.distributions.arrays import Points, least
+from lcjax.distributions.entrywise import log
 from lcjax.results.noise_record import Screening
 from lcjax.results.tails import Tails, log_density
 
@@ -26,7 +27,7 @@ def outlier_probability(tails: Tails, screening: Screening | None, rows: Array, 
         return (side != 0).astype(tails.n.dtype)
     fall = tails.fall_past_ends(x)
     if isinstance(dist, LogConcaveMixture):  # a valley between modes may be as empty as the outside
-        depth = jnp.log(tails.end_density.min(axis=-1)) - log_density(dist, x)
+        depth = log(least(tails.end_density)) - log_density(dist, x)
         fall = jnp.where((side == 0) & (depth > 0), depth, fall)
     odds = math.exp(-_PENALTY) * jnp.expm1(jnp.minimum(fall, _CERTAIN))
     chance = jnp.maximum(screening.level(x, rows, side, dist.discrete), odds / (1 + odds))

@@ -34,12 +34,14 @@ from lcjax.distributions.arrays import (
     OUTWARDS,
     Points,
     leading,
+    least,
     least_float,
     safe_divide,
     safe_scale,
 )
 from lcjax.distributions.atoms import body_of
 from lcjax.distributions.base import Distribution
+from lcjax.distributions.entrywise import divide, sqrt
 from lcjax.results.noise_record import Screening
 
 # The gaps between values that w spans, which is also the power in fact 2. With more, the formulas
@@ -116,12 +118,12 @@ class Tails(NamedTuple):
         last = OUTWARDS * (_quantiles(dist, masses) - origin[..., None])
         last = jnp.where(ranks == 0, end, jnp.minimum(last, end))
         k = jnp.clip(jnp.floor((jnp.round(count) - 1) / 2), 1, _TAIL_VALUES)
-        threshold = jnp.where(ranks <= k[..., None], last, jnp.inf).min(axis=0)
+        threshold = least(jnp.moveaxis(jnp.where(ranks <= k[..., None], last, jnp.inf), 0, -1))
 
         # The stretch is sqrt(density at u / density at the end): 1 at a flat edge, and more in a
         # tail. Both ends take the greater, since one alone often looks flat by chance.
         inner = _densities(dist, origin[..., None] + OUTWARDS * threshold)
-        stretch = jnp.fmin(jnp.sqrt((inner / end_density).max(axis=-1)), _MOST_STRETCH)
+        stretch = jnp.fmin(sqrt(-least(-divide(inner, end_density))), _MOST_STRETCH)
         stretch = jnp.maximum(stretch, 1)
         stretch *= (stretch / _USUAL_STRETCH) ** jnp.clip(2 - count / _FEW_VALUES, 0, 1)
         end_mass = _masses_beyond(dist, end + dist.discrete / 2)
@@ -166,7 +168,7 @@ class Tails(NamedTuple):
             (below, at, above), share = self.dist._atom_masses(x), self.body_share
             atoms = jnp.stack([below + at, above + at], axis=-1)
             each = atoms + jnp.where(share[..., None] > 0, share[..., None] * each, 0)
-        return jnp.where(self.excludes(x), 0, jnp.minimum(2 * each.min(axis=-1), 1))
+        return jnp.where(self.excludes(x), 0, jnp.minimum(2 * least(each), 1))
 
     def interval(self, chance: Array) -> Array:
         """Along a first axis, the ends of the range in which `probability` is `chance` or more."""
@@ -175,8 +177,8 @@ class Tails(NamedTuple):
         # Both searches run from far outside up to the median, the upper one as in a mirror.
         median = -outwards * self.dist._quantile(half, half < 0) + jnp.zeros_like(chance)
         farthest = jnp.full_like(median, -jnp.finfo(median.dtype).max)
-        held, least, ends = lax.stop_gradient((self, chance, (farthest, median)))
-        found = least_float(lambda x: held.probability(Points(-outwards * x)) >= least, *ends)
+        held, level, ends = lax.stop_gradient((self, chance, (farthest, median)))
+        found = least_float(lambda x: held.probability(Points(-outwards * x)) >= level, *ends)
         if self.dist.discrete:
             return 0 - outwards * jnp.ceil(found)
         # An end on an atom must include the user's float64 value, which float32 may have rounded.
@@ -193,7 +195,7 @@ class Tails(NamedTuple):
         rate = safe_divide(self.tail_values[..., None], self.excess, jnp.inf)
         rate = jnp.maximum(rate, self.n[..., None] * self.end_density)
         past = _transformed(self.body, self._outwards(x)) - self.end
-        return jnp.where(past > 0, safe_scale(rate, past), 0).max(axis=-1)
+        return -least(jnp.where(past > 0, -safe_scale(rate, past), 0))
 
     def side(self, x: Points) -> Array:
         """-1 below the kept range, 1 above it, and 0 within."""

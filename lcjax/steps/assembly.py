@@ -10,13 +10,14 @@ from jax.flatten_util import ravel_pytree
 
 from lcjax.distributions import LogConcaveMixture, PiecewiseLinear, Transformed
 from lcjax.distributions.arrays import Points
+from lcjax.distributions.entrywise import divide, multiply
 from lcjax.distributions.transform import ASINH, IDENTITY, Transform
 from lcjax.results.fit_result import FitResult
 from lcjax.results.joining import lengthened
 from lcjax.results.noise_record import Screening
 from lcjax.results.status import Status
 from lcjax.results.tails import SPACINGS
-from lcjax.steps.derivatives import change, divide, multiply
+from lcjax.steps.derivatives import change
 from lcjax.steps.finish import Learned, range_from_loc
 from lcjax.steps.mirroring import AnySummary, restore, restore_order, restore_summary
 from lcjax.steps.pilot import PilotPieces, learn_pieces, most_pieces, pairs_to_keep

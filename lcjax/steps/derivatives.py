@@ -1,52 +1,18 @@
 """What JAX needs in order to differentiate the steps as they are written.
 
-The steps compute with padding: empty blocks, unused components, infinite bounds. That gives NaN
-in places which a later `where` discards. Reverse mode would still multiply such a NaN by 0, and
-spread it. The functions here have the usual values, and leave those places out of the derivative.
+Their discrete choices are held: the order of the values, the path, which values are noise, and
+which Newton steps were taken. JAX differentiates all that follows from those.
 """
 
-import functools
-import operator
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def entrywise(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function of arrays, entry by entry. It has no derivative where that would not be finite."""
-    wrapped = jax.custom_jvp(function)
-
-    @functools.partial(wrapped.defjvp, symbolic_zeros=True)
-    def _(inputs: tuple[Array, ...], changes: tuple[Any, ...]) -> tuple[Array, Array]:
-        def term(i: int) -> Array:
-            def along(x: Array) -> Array:
-                return function(*inputs[:i], x, *inputs[i + 1 :])
-
-            slope = jax.jvp(along, (inputs[i],), (jnp.ones_like(inputs[i]),))[1]
-            return jnp.where(jnp.isfinite(value + slope), slope, 0) * changes[i]
-
-        value = function(*inputs)
-        moved = (i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero))
-        return value, sum(map(term, moved), jnp.zeros_like(value))
-
-    def call(*inputs: Any) -> Any:
-        return (function if isinstance(inputs[0], np.ndarray) else wrapped)(*inputs)
-
-    return call
-
-
-divide = entrywise(operator.truediv)
-multiply = entrywise(operator.mul)
-log = entrywise(jnp.log)
-sqrt = entrywise(jnp.sqrt)
 
 
 def change(x: Array) -> Array:

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from lcjax.distributions import DiscreteLogConcave, LogConcave
-from lcjax.distributions.arrays import safe_divide
+from lcjax.distributions.arrays import least, safe_divide
+from lcjax.distributions.entrywise import multiply
 from lcjax.steps.control import at_most, select
 from lcjax.steps.curve import Curve
-from lcjax.steps.derivatives import multiply
 from lcjax.steps.newton import Step, minimise
 from lcjax.steps.polish import average_shapes
 from lcjax.steps.polish.refit import Refit
@@ -160,7 +160,7 @@ def range_from_loc(summary: Summary, kept: Blocks, discrete: bool) -> Array:
 def _peak(curve: Curve, x: Array) -> Array:
     """The greatest height of the curve, once its knots have moved a little to `x`."""
     slopes = jnp.append(curve.slopes, curve.slopes[-1])
-    return (curve.heights + slopes * (x - curve.knots)).max()
+    return -least(-curve.heights - slopes * (x - curve.knots))
 
 
 def _with_tails(
@@ -172,11 +172,11 @@ def _with_tails(
     """
     end_offsets, end_heights = offsets[:: len(offsets) - 1], heights[:: len(offsets) - 1]
     slopes = safe_divide(jnp.diff(heights), jnp.diff(offsets))
-    least, most = extent(slopes, slopes, True)
+    falling, rising = extent(slopes, slopes, True)
     needed = jnp.exp(end_heights)
     if discrete:  # many values on the last integer and none beyond it suggest a true edge
         needed = jnp.log1p(needed * jnp.maximum(needed, 1))
-    rates = jnp.maximum(needed, jnp.stack([most, -least]))
+    rates = jnp.maximum(needed, jnp.stack([rising, -falling]))
     fall = multiply(rates, jnp.abs(bounds - end_offsets))
     bounded = jnp.isfinite(fall)
     end_offsets = jnp.where(bounded, bounds, end_offsets)

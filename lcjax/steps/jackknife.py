@@ -41,12 +41,13 @@ def errors(fit: Callable[[Summary], Any], summary: Summary, slope: Array) -> tup
     in_count, in_mean, in_tied = (jnp.where(counts > 0, part, 0) for part in pull_back(slope))
 
     # A block's influences differ by whether a value is in its tie, and by where it lies.
-    share = safe_divide(tied, counts)
+    share, n = safe_divide(tied, counts), counts.sum()
     influence = in_count + share * in_tied
     between = counts * (influence - jnp.average(influence, weights=counts)) ** 2
     within = tied * (1 - share) * in_tied**2 + safe_divide(in_mean**2 * _spread(summary), counts)
-    free = _free_variance(dist, slope, counts.sum())
-    return size * jnp.sqrt((between + within).sum()), size * jnp.sqrt(free)
+    free = _free_variance(dist, slope, n)
+    variance = (between + within).sum() * n / (n - 1)  # Bessel's correction
+    return size * jnp.sqrt(variance), size * jnp.sqrt(free)
 
 
 def _spread(summary: Summary) -> Array:

@@ -15,8 +15,8 @@ from jax import Array
 
 from lcjax.distributions import LogConcaveMixture, PiecewiseLinear
 from lcjax.distributions.arrays import Points
+from lcjax.distributions.entrywise import multiply
 from lcjax.steps.control import select
-from lcjax.steps.derivatives import multiply
 from lcjax.steps.summary import Summary
 from lcjax.steps.summary.intervals import IntervalSummary
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lcjax.steps.derivatives import divide, multiply
+from lcjax.distributions.entrywise import divide, multiply
 from lcjax.steps.short_arrays import (
     batch_last,
     count_less,

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcjax.steps.derivatives import divide, multiply
+from lcjax.distributions.entrywise import divide, multiply
 from lcjax.steps.short_arrays import count_less, pick, running_sum
 
 # A rank within this share of the mean count from a boundary between two values lies on it.

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lcjax.distributions.entrywise import divide, multiply, sqrt
 from lcjax.steps.choice.likelihood import MOST_ATOMS
 from lcjax.steps.choice.penalties import ATOM_PENALTY, in_nats
-from lcjax.steps.derivatives import divide, multiply, sqrt
 from lcjax.steps.mirroring import restore_order, restore_values
 from lcjax.steps.short_arrays import running_sum, shift
 from lcjax.steps.summary import Blocks, Summary

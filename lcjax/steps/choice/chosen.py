@@ -19,6 +19,7 @@ from lcjax.steps.choice.laplace import block_values, laplace_law, laplace_scales
 from lcjax.steps.choice.likelihood import Binned
 from lcjax.steps.choice.search import Candidate
 from lcjax.steps.control import select
+from lcjax.steps.derivatives import constant_unless
 from lcjax.steps.finish import Learned, finished
 from lcjax.steps.mirroring import restore_values
 from lcjax.steps.mixture.components import Curves, in_order
@@ -84,6 +85,8 @@ def to_mixture(summary: Summary, choice: Choice) -> Mixture:
     modes = jnp.round(modes) if parts.discrete else modes
     counts = jnp.vstack([rest, excess])
     scales = jax.vmap(laplace_scales, (None, 0, 0))(summary, modes, counts)
+    is_used = jnp.append(is_bare, excess.sum(axis=1) > 0)
+    modes, scales = jax.vmap(constant_unless)(is_used, (modes, scales))
     like = rows_of(parts, 0, 1)
     laws = jax.vmap(laplace_law, (None, None, None, 0, 0))(
         like, summary, held + atoms, modes, scales

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lcjax.distributions.arrays import OUTWARDS
+from lcjax.distributions.entrywise import divide
 from lcjax.steps.choice import frames, likelihood
 from lcjax.steps.choice.atoms import atoms_and_dispersion
 from lcjax.steps.choice.fence import LARGE_SHARE, is_junk
@@ -14,7 +15,6 @@ from lcjax.steps.choice.heavy_tails import LEAST_NOISE_SHARE
 from lcjax.steps.choice.laplace import spread_of_constant
 from lcjax.steps.choice.likeliest import likeliest_transform
 from lcjax.steps.control import stacked
-from lcjax.steps.derivatives import divide
 from lcjax.steps.mixture.components import FEWEST_FOR_CURVE, Curves, least_for_mode
 from lcjax.steps.mixture.em import Sample
 from lcjax.steps.mixture.flat_noise import without_flat_noise

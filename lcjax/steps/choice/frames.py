@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.distributions.arrays import Points, safe_divide
+from lcjax.distributions.arrays import Points
+from lcjax.distributions.entrywise import divide, multiply
 from lcjax.distributions.transform import ASINH, IDENTITY, LOG, Transform
-from lcjax.steps.derivatives import divide, multiply
 from lcjax.steps.mirroring import restore_pair, restore_values, to_points
 from lcjax.steps.pilot import PilotPieces
 from lcjax.steps.quantiles import histogram_quantiles
@@ -124,7 +124,7 @@ def reframe(summary: Summary, transform: Transform, quantiles: Array, discrete: 
     # Values spread over a block have a mean in z that is not the image of their mean.
     mean = jnp.clip(mean + (low + high) / 2 - middle, low, high)
     span = blocks.high - blocks.low
-    bins = (high - low) * jnp.minimum(safe_divide(blocks.step, span), 1)
+    bins = (high - low) * jnp.minimum(jnp.where(span > 0, divide(blocks.step, span), 0), 1)
     support = _support_in_z(restore_pair(summary, summary.support), transform, discrete)
     support = restore_pair(summary, support)
     bounds = divide(support + discrete * jnp.array([-0.5, 0.5], support.dtype) - loc, scale)

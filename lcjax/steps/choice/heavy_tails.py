@@ -8,8 +8,8 @@ has one, the values in excess get an exponential component, as in a fit to peaks
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lcjax.distributions.entrywise import divide
 from lcjax.steps.choice.likelihood import Binned
-from lcjax.steps.derivatives import divide
 from lcjax.steps.short_arrays import first_max, running_sum
 
 SIDES = (-1, 1)

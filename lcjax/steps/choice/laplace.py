@@ -7,8 +7,8 @@ from jax import Array
 
 from lcjax.distributions import Transformed
 from lcjax.distributions.arrays import OUTWARDS
+from lcjax.distributions.entrywise import divide, multiply, sqrt
 from lcjax.distributions.transform import IDENTITY, Transform
-from lcjax.steps.derivatives import divide, multiply, sqrt
 from lcjax.steps.finish import power_of_two
 from lcjax.steps.mirroring import restore_pair, restore_values
 from lcjax.steps.summary import Summary

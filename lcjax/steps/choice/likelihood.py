@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lcjax.distributions.entrywise import divide
 from lcjax.steps.choice.frames import Frame, centre_and_scale, to_z
 from lcjax.steps.choice.penalties import NOISE_PENALTY, in_nats
-from lcjax.steps.derivatives import divide
 from lcjax.steps.short_arrays import running_sum
 from lcjax.steps.summary import Blocks, Summary
 from lcjax.steps.summary.blocks import FAR

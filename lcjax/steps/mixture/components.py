@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lcjax.distributions.arrays import safe_divide
-from lcjax.steps.derivatives import divide
+from lcjax.distributions.entrywise import divide
 from lcjax.steps.mixture.expected import expected_counts
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.short_arrays import extent, running_sum

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lcjax.distributions.entrywise import divide
 from lcjax.steps.control import at_most, select
-from lcjax.steps.derivatives import constant_unless, divide
+from lcjax.steps.derivatives import constant_unless
 from lcjax.steps.mixture.components import Curves, holding
 from lcjax.steps.polish.refit import refit
 from lcjax.steps.summary import Blocks
@@ -55,6 +56,7 @@ def run_em(
     may hand a hard edge to its neighbour, or a long tail to the noise.
     """
 
+    @jax.checkpoint  # reverse mode would otherwise store some fifty refits
     def refit_one(kept: Blocks, last: Curves, edges: Array, fresh: Array) -> Curves:
         has_data = (kept.counts.sum() > 0) & (kept.high[-1] > kept.low[0])
         kept, last, edges = constant_unless(has_data, (kept, last, edges))

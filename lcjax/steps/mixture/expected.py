@@ -1,13 +1,12 @@
 """The counts that a fitted curve expects in given cells. EM spends much of its time here."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lcjax.distributions.arrays import safe_divide
+from lcjax.distributions.entrywise import divide, multiply
 from lcjax.steps.curve import Curve
-from lcjax.steps.derivatives import divide, multiply
 from lcjax.steps.polish.refit import Refit
 from lcjax.steps.short_arrays import running_sum, total
 
@@ -18,7 +17,6 @@ TAIL_COUNT = 2.0
 GENTLE_FALL = 0.05
 
 
-@jax.checkpoint  # reverse mode would otherwise store a mask for each knot in each cell
 def expected_counts(fit: Refit, edges: Array) -> Array:
     """In the cells that meet at these `edges`. The outer two are endless."""
     (knots, heights, slopes), step, n = fit.curve, fit.data.step, fit.counts.sum()

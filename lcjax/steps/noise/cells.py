@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lcjax.steps.derivatives import divide, log, multiply, sqrt
+from lcjax.distributions.entrywise import divide, log, multiply, sqrt
 from lcjax.steps.short_arrays import shift, sums
 from lcjax.steps.summary import Blocks
 
@@ -62,7 +62,8 @@ def _dispersion(counts: Array, room: Array, among: Array) -> Array:
     around, their_room = (shift(x, 1) + x + shift(x, -1) for x in (counts, room))
     sizes = 2 * jnp.abs(sqrt(counts) - sqrt(divide(room * around, their_room)))
     size, number = sums(jnp.where(among, sizes, 0), among.astype(sizes.dtype))
-    return jnp.fmax(3 / 2 * jnp.pi / 2 * (size / jnp.maximum(number, 1)) ** 2, 1)
+    mean = size / jnp.maximum(number, 1)
+    return jnp.fmax(3 / 2 * jnp.pi / 2 * multiply(mean, mean), 1)
 
 
 def _lumpiness(counts: Array, width: Array, density: Array) -> Array:

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from lcjax.distributions.entrywise import divide
 from lcjax.steps.curve import Curve
-from lcjax.steps.derivatives import divide
 from lcjax.steps.noise.background import background
 from lcjax.steps.noise.cells import Cells
 from lcjax.steps.noise.expected import Expected, expect

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.steps.derivatives import divide
+from lcjax.distributions.entrywise import divide
 from lcjax.steps.short_arrays import count_less, once, pick_each, running_sum, shift, sums, total
 from lcjax.steps.summary import Blocks
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from lcjax.distributions.entrywise import log
 from lcjax.steps.control import once_if, select
 from lcjax.steps.curve import Curve
-from lcjax.steps.derivatives import log
 from lcjax.steps.polish.knots import Segments, place_knots, segment_data
 from lcjax.steps.polish.shapes import ROUGH, SMOOTH, smooth_prior
 from lcjax.steps.polish.solver import solve, usual_steps
@@ -17,6 +17,8 @@ from lcjax.steps.summary import Blocks
 # The weight taken off the least and the greatest value: they chose the range, so they say less
 # about the density at its ends.
 END_DISCOUNT = 0.5
+# A light value loses this share at most. Above END_DISCOUNT, so the fit is smooth in a weight of 1.
+MOST_DISCOUNTED = 0.6
 
 
 class Refit(NamedTuple):
@@ -80,5 +82,7 @@ def _debiased(kept: Blocks, curve: Curve, discrete: bool) -> Blocks:
     mean = once_if(jnp.any(kept.bin_widths > 0), tilted, kept.mean)
     at_end = ((kept.low == kept.low[0]) | (kept.high == kept.high[-1])) & (kept.bin_widths == 0)
     at_end &= not discrete
-    counts = kept.counts - jnp.where(at_end, END_DISCOUNT * jnp.minimum(kept.counts, 1), 0)
+    counts = kept.counts - jnp.where(
+        at_end, jnp.minimum(END_DISCOUNT, MOST_DISCOUNTED * kept.counts), 0
+    )
     return kept._replace(mean=mean, counts=once(counts))

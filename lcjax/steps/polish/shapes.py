@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lcjax.distributions.entrywise import divide, multiply
 from lcjax.steps.control import select
 from lcjax.steps.curve import Curve
-from lcjax.steps.derivatives import divide, multiply
 from lcjax.steps.newton import enough
 from lcjax.steps.polish.knots import Segments, log_odds
 from lcjax.steps.polish.solver import MOST_STEPS, Prior, solve, usual_steps

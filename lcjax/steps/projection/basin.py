@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from lcjax.distributions.entrywise import divide, multiply
 from lcjax.steps.curve import Curve
-from lcjax.steps.derivatives import divide, multiply
 from lcjax.steps.pilot import PilotPieces
 from lcjax.steps.projection.coarse import coarse_path
 from lcjax.steps.short_arrays import extent, minima
@@ -40,6 +40,6 @@ def find_basin(blocks: Blocks, pieces: PilotPieces) -> tuple[Curve, Array]:
     first, last, least, most = minima(*ends)
     knots = jnp.clip(nodes, first, -last)
     lines = heights[:-1, None] + multiply(slopes[:, None], knots - nodes[:-1, None])
-    heights = jnp.where(covers[:, None], lines, jnp.inf).min(axis=0)
+    (heights,) = minima(jnp.where(covers[:, None], lines, jnp.inf))
     slopes = jnp.where(covers, slopes, jnp.where(nodes[:-1] < first, -most, least))
     return Curve(knots, heights, slopes), jnp.where(covers, n * jnp.diff(below[::2]), 0)

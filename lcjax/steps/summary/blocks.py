@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from lcjax.distributions.arrays import DOUBLE_ERROR
+from lcjax.distributions.entrywise import divide, multiply
 from lcjax.results.status import Status
 from lcjax.steps.control import select
-from lcjax.steps.derivatives import divide, multiply
 from lcjax.steps.short_arrays import extent, shift
 from lcjax.steps.sizes import MODE_COUNT, MODE_SHARE, SMALLER, Size, size_with
 from lcjax.steps.summary.limits import CUT_REACH, block_limits, wide_limits

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcjax.steps.derivatives import divide, multiply
+from lcjax.distributions.entrywise import divide, multiply
 from lcjax.steps.summary.sorting import sort_with_weights
 from lcjax.steps.summary.tables import Table, count_up_to, namespace, sum_between, surely_none, take
 from lcjax.steps.summary.weights import are_midpoints, are_whole, as_counts
