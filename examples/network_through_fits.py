@@ -56,12 +56,14 @@ def through_variance(residuals: Array) -> tuple[Array, Array]:
     return jnp.log(sd), mean + sd * stats.norm.ppf(LEVELS[:, None])
 
 
-@partial(jax.jit, static_argnums=0)
-def train(error_laws: Callable, key: Array, x: Array, y: Array) -> tuple[Network, Array]:
+@partial(jax.jit, static_argnums=(0, 1))
+def train(
+    error_laws: Callable, steps: int, key: Array, x: Array, y: Array
+) -> tuple[Network, Array]:
     """The network, and the quantiles of its error in each grade."""
     start = jax.random.normal(key, (x.shape[-1] + 1, HIDDEN)) / 2
     network = {"slopes": start[1:], "shifts": start[0], "output": jnp.zeros(HIDDEN)}
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.03, STEPS))
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.03, steps))
 
     def loss(network: Network) -> tuple[Array, Array]:
         entropies, quantiles = error_laws(y - predict(network, x))
@@ -73,11 +75,11 @@ def train(error_laws: Callable, key: Array, x: Array, y: Array) -> tuple[Network
         change, state = optimizer.update(gradient, state)
         return (optax.apply_updates(network, change), state), quantiles
 
-    (network, _), quantiles = jax.lax.scan(step, (network, optimizer.init(network)), length=STEPS)
+    (network, _), quantiles = jax.lax.scan(step, (network, optimizer.init(network)), length=steps)
     return network, quantiles[-1]
 
 
-def main() -> dict[tuple[str, str], tuple[float, ...]]:
+def main(steps: int = STEPS) -> dict[tuple[str, str], tuple[float, ...]]:
     """For held-out prices: the median's mean error, and the 90% range's width and coverage."""
     (x, new_x), (y, new_y) = read_diamonds()
     slips = np.random.default_rng(0).choice(
@@ -86,7 +88,7 @@ def main() -> dict[tuple[str, str], tuple[float, ...]]:
     scores = {}
     for data, prices in ("clean", y), ("junk", y + (slips - 1) * np.log(10)):
         for name, laws in ("fits", through_fits), ("variance", through_variance):
-            network, quantiles = train(laws, jax.random.key(0), x, prices)
+            network, quantiles = train(laws, steps, jax.random.key(0), x, prices)
             low, median, high = predict(network, new_x) + quantiles[..., None]
             figures = jnp.abs(new_y - median), high - low, (low <= new_y) & (new_y <= high)
             scores[data, name] = tuple(float(figure.mean()) for figure in figures)

@@ -43,6 +43,13 @@ def test_the_network_beats_every_gaussian_and_nears_the_truth():
     assert scores["the network"] > scores["the truth"] - 0.06
 
 
+def test_a_network_trained_through_fits_survives_junk():
+    example = load("network_through_fits")
+    (clean, _), (junk, variance) = np.reshape(list(example["main"](150).values()), (2, 2, 3))
+    assert_allclose(junk, clean, rtol=0.06)
+    assert junk[0] < 0.9 * variance[0] and junk[1] < variance[1] / 3 and 0.85 < junk[2] < 0.95
+
+
 def test_the_fitted_prior_gives_nearly_the_true_posterior():
     posteriors = run("fitted_prior")
     assert_allclose(posteriors["fitted prior"], posteriors["true prior"], atol=0.4)

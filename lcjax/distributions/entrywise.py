@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from lcjax.distributions.compiled import own_rules
 from lcjax.distributions.reading import is_traced
 
 
@@ -22,6 +23,7 @@ def entrywise(function: Callable[..., Any]) -> Callable[..., Any]:
     wrapped = jax.custom_jvp(function)
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
+    @own_rules()
     def _(inputs: tuple[Array, ...], changes: tuple[Any, ...]) -> tuple[Array, Array]:
         def term(i: int) -> Array:
             def along(x: Array) -> Array:

@@ -41,6 +41,7 @@ from lcjax.distributions.arrays import (
 )
 from lcjax.distributions.atoms import body_of
 from lcjax.distributions.base import Distribution
+from lcjax.distributions.compiled import own_rules
 from lcjax.distributions.entrywise import divide, sqrt
 from lcjax.results.noise_record import Screening
 
@@ -223,6 +224,7 @@ def _as_root(_tails: Tails, _chance: Array, ends: Array) -> Array:
 
 
 @_as_root.defjvp
+@own_rules()
 def _(
     inputs: tuple[Tails, Array, Array], changes: tuple[Tails, Array, Array]
 ) -> tuple[Array, Array]:

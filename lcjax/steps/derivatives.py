@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from lcjax.distributions.compiled import own_rules
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -33,6 +35,7 @@ def constant_if_failed(function: Function, succeeded: Callable[[Any], Array]) ->
     wrapped = jax.custom_jvp(function)
 
     @wrapped.defjvp
+    @own_rules()  # JAX may call this long after `function` has returned
     def _(inputs: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Any, Any]:
         result, linear = jax.linearize(function, *inputs)
         mask = succeeded(result)

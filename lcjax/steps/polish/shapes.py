@@ -39,6 +39,8 @@ SHAPE_OFFSETS = (0.5, -2.9, 1.2, 0.0)
 EVIDENCE_WEIGHT = 0.65
 # This favours the flexible shapes. A simple one costs more when wrong than it gains when right.
 LIKELIHOOD_WEIGHT = 1.25
+# This share of a variance is rounding error.
+NEGLIGIBLE = 1e-4
 
 
 def normal_bend(data: Segments) -> Array:
@@ -121,7 +123,8 @@ def _kink_freedom(data: Segments, curve: Curve) -> Array:
     """
     weight, x, y = data.counts / data.total, data.middles, curve.heights[:-1] + curve.heights[1:]
     x_mean, square, y_mean, product = sums(weight * x, weight * x * x, weight * y, weight * x * y)
-    x, variance = x - x_mean, square - x_mean**2
+    # All the data may lie in one segment.
+    x, variance = x - x_mean, jnp.maximum(square - x_mean**2, NEGLIGIBLE * data.variance)
     residual = y - y_mean - x * (product - x_mean * y_mean) / variance
     # A column for each place: the distance past it.
     hinges = jnp.maximum(x[:, None] - x, 0)
@@ -129,7 +132,7 @@ def _kink_freedom(data: Segments, curve: Curve) -> Array:
         *(f[:, None] * hinges for f in (weight, weight * x, weight * residual))
     )
     # What is left of a hinge once a line is taken out; the floor covers rounding in the far tails.
-    novelty = jnp.maximum(trend - x * level - level**2 - trend**2 / variance, 1e-4 * variance)
+    novelty = jnp.maximum(trend - x * level - level**2 - trend**2 / variance, NEGLIGIBLE * variance)
     merits = jnp.where(data.widths > 0, -likeness * jax.lax.rsqrt(novelty), -jnp.inf)
     best, _, third = jax.lax.top_k(merits, 3)[0]
     freedom = jnp.where(merits > third, 1 - divide(best - merits, best - third), 0)
