@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.distributions.arrays import Points, safe_divide, x_log_y
+from lcjax.distributions.arrays import Points, x_log_y
 from lcjax.distributions.base import Distribution
 
 # Cells end at every knot and at these quantiles of every component, out to a tail of 1e-7. Within
@@ -41,4 +41,8 @@ def sum_over_blocks(term: Callable[..., Array], dists: Sequence[Distribution]) -
 
 
 def block_entropy(dist: Distribution) -> Array:
-    return sum_over_blocks(lambda width, mass: -x_log_y(mass, safe_divide(mass, width)), [dist])
+    def term(width: Array, mass: Array) -> Array:
+        # The derivative of mass / width would overflow in a very narrow block.
+        return jnp.where(width > 0, x_log_y(mass, width) - x_log_y(mass, mass), 0)
+
+    return sum_over_blocks(term, [dist])

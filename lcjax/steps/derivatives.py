@@ -4,12 +4,14 @@ Their discrete choices are held: the order of the values, the path, which values
 which Newton steps were taken. JAX differentiates all that follows from those.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from lcjax.distributions.compiled import own_rules
@@ -28,22 +30,26 @@ def constant_unless(condition: Array, tree: Any) -> Any:
 
 
 def constant_if_failed(function: Function, succeeded: Callable[[Any], Array]) -> Function:
-    """`function`, with no derivative in a call whose result has not `succeeded`.
-
-    That may also be a mask along the first axis of all the arguments.
-    """
+    """A `function` of tables, with no derivative in the rows whose result has not `succeeded`."""
     wrapped = jax.custom_jvp(function)
 
-    @wrapped.defjvp
+    @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     @own_rules()  # JAX may call this long after `function` has returned
     def _(inputs: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Any, Any]:
-        result, linear = jax.linearize(function, *inputs)
-        mask = succeeded(result)
+        (leaves, structure), changes = jax.tree.flatten(inputs), jax.tree.leaves(changes)
+        moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
-        def masked(change: Array) -> Array:
-            return jnp.where(mask, change.T, 0).T if _is_float(change) else change
+        def of_moving(*given: Array) -> Any:
+            return function(
+                *structure.unflatten(
+                    (dict(enumerate(leaves)) | dict(zip(moving, given, strict=True))).values()
+                )
+            )
 
-        return result, linear(*jax.tree.map(masked, changes))
+        result, linear = jax.linearize(of_moving, *(leaves[i] for i in moving))
+        return result, linear(
+            *(jnp.where(succeeded(result)[:, None], changes[i], 0) for i in moving)
+        )
 
     return cast(Function, wrapped)
 
@@ -99,7 +105,3 @@ def reversible_while(most: int, goes_on: Any, step: Any, state: Any) -> Any:
     loop = jax.custom_vjp(lambda *inputs: forward(*inputs)[0])
     loop.defvjp(forward, backward)
     return loop(state, list(given), limits)
-
-
-def _is_float(x: Any) -> bool:
-    return jnp.issubdtype(x.dtype, jnp.floating)

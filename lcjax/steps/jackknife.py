@@ -28,6 +28,8 @@ def errors(fit: Callable[[Summary], Any], summary: Summary, slope: Array) -> tup
 
     `fit` gives a distribution. `slope` is the statistic's derivative in its fields, flattened.
     """
+    # A search that stops early wavers a little with the weights. That is no sampling error.
+    summary = summary._replace(for_errors=jnp.ones_like(summary.scale))
     blocks, ties = summary.blocks, summary.ties
     counts, tied = blocks.counts, 0 * blocks.counts if ties is None else ties.counts
 

@@ -75,20 +75,26 @@ def average_shapes(
     """From a `rough` fit on the same knots, with these `bends`. Also whether the fits converged.
 
     A mean of concave curves is concave. Counts with a `dispersion` over 1 hold that much less
-    information, and are smoothed more. A `thorough` search does not stop at its usual steps.
+    information, and are smoothed more. A `thorough` search does not stop at its usual steps, and
+    has the derivative of the optimum: that of one Newton step from it, with the kink's place held.
     """
     data = data._replace(counts=data.counts / dispersion, moment=data.moment / dispersion)
     kink = _kink_freedom(data, rough)
+    kink = jax.lax.stop_gradient(kink) if thorough else kink
 
     def fit(shape: tuple[Array, ...]) -> tuple[Array, ...]:
         roughness, has_kink, offset = shape
         kinked = _kinked_prior(data, kink * has_kink)
         smooth = smooth_prior(data, roughness, rough)
         prior, start = select(roughness > 0, (smooth, bends), (kinked, kinked.offset))
-        steps = jnp.asarray(MOST_STEPS) if thorough else usual_steps(data, fresh=has_kink)
+        slopes, steps = rough.slopes, usual_steps(data, fresh=has_kink)
+        if thorough:
+            held = jax.lax.stop_gradient((data, prior, start, slopes))
+            optimum = solve(*held, jnp.full_like(steps, MOST_STEPS), 0, discrete)
+            start, slopes = optimum.bends, optimum.curve.slopes
         # A kink that is slow to settle is seldom the shape. It only loses weight by stopping short.
         most_steps = jnp.where(has_kink, 0, MOST_STEPS)
-        found = solve(data, prior, start, rough.slopes, steps, most_steps, discrete)
+        found = solve(data, prior, start, slopes, steps, most_steps, discrete)
         score = offset + EVIDENCE_WEIGHT * found.evidence + LIKELIHOOD_WEIGHT * found.likelihood
         score = jnp.where(jnp.isfinite(score), score, -jnp.inf)
         stalled = ~has_kink & (found.promise > enough(data.total))

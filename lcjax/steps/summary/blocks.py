@@ -136,6 +136,7 @@ class Summary(NamedTuple):
     sign: Table  # -1 if the data was mirrored to lean right (see `orientation.py`), otherwise 1
     ties: Ties | None = None
     censored: Table | None = None  # the count of rows that were completed from a limit
+    for_errors: Table | None = None  # set if the fit is only to give a standard error
 
     @property
     def unmirrored_loc(self) -> jax.Array:
