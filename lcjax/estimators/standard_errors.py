@@ -31,7 +31,7 @@ _OTHERS = {"method": "robust", "eps": None, "pool": False, "components": None}
 _OTHERS |= {"high": None, "truncation": None}
 _NO_GRADIENT = "a standard error has no gradient; wrap the data in jax.lax.stop_gradient"
 # A standard error is withheld if it is under this share of that of a curve that can bend freely.
-LEAST_SHARE = 0.65
+LEAST_SHARE = 0.6
 
 
 @own_rules()

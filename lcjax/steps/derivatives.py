@@ -40,16 +40,12 @@ def constant_if_failed(function: Function, succeeded: Callable[[Any], Array]) ->
         moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
         def of_moving(*given: Array) -> Any:
-            return function(
-                *structure.unflatten(
-                    (dict(enumerate(leaves)) | dict(zip(moving, given, strict=True))).values()
-                )
-            )
+            moved = dict(zip(moving, given, strict=True))
+            return function(*structure.unflatten(moved.get(i, x) for i, x in enumerate(leaves)))
 
         result, linear = jax.linearize(of_moving, *(leaves[i] for i in moving))
-        return result, linear(
-            *(jnp.where(succeeded(result)[:, None], changes[i], 0) for i in moving)
-        )
+        mask = succeeded(result)[:, None]
+        return result, linear(*(jnp.where(mask, changes[i], 0) for i in moving))
 
     return cast(Function, wrapped)
 

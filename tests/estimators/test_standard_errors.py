@@ -24,7 +24,9 @@ def test_standard_errors_match_closed_forms():
     values = draw(stats.norm(5, 2), CLEAN.shape)
     values[:, :24] = 100
     errors = lcjax.standard_error(values, mean_and_quantiles, weights=ONES)
-    assert_allclose(errors["mean"], values[:, 24:].std(axis=1) / 24, rtol=0.05)
+    # A fit's mean also moves with its tails, so it varies a little more than the sample's.
+    ratios = errors["mean"] / (values[:, 24:].std(axis=1) / 24)
+    assert 0.98 < ratios.min() and np.median(ratios) < 1.04 and ratios.max() < 1.12
     # A quantile is less sure than under a known normal shape, and surer than the sample's own.
     levels = np.array([0.5, 0.9])
     z, found = stats.norm.ppf(levels), np.mean(errors["quantiles"], axis=0) * 24 / 2
@@ -61,14 +63,17 @@ def variance_and_top(dist):
     return jnp.stack([dist.variance, dist.icdf(0.95)])
 
 
-def test_a_standard_error_is_withheld_where_the_fit_is_straight():
+def test_a_standard_error_is_withheld_only_where_the_derivative_cannot_tell():
     """Exact quantiles of a uniform law, and ratings that rise steeply to the top one."""
     values = CLEAN.copy()
     values[0] = np.linspace(0, 1, 600)
     values[1] = np.repeat([1, 2, 3, 4, 5], [60, 30, 60, 150, 300])
     with pytest.warns(lcjax.FitWarning, match="cannot tell; use bootstrap"):
         errors = lcjax.standard_error(values, variance_and_top, weights=ONES)
-    assert np.isnan(errors[0, 0]) and np.isnan(errors[1, 1]) and np.isfinite(errors[2:]).all()
+    assert np.isnan(errors[0, 0]) and np.isfinite(errors[2:]).all()
+    resamples = np.random.default_rng(0).choice(values[1], (5, *CLEAN.shape))
+    scatter = np.std([lcjax.fit(rows).dist.icdf(0.95) for rows in resamples])
+    assert_allclose(errors[1, 1], scatter, rtol=0.3)
 
 
 @pytest.mark.parametrize("scale", [2.0**-40, 2.0**50])
