@@ -120,6 +120,12 @@ def on_host(tree: Tree, caller: str) -> Tree:
     return jax.device_get(tree)
 
 
+def over_batch(function: Callable[..., Any], shape: tuple[int, ...]) -> Callable[..., Any]:
+    for _ in shape:
+        function = jax.vmap(function)
+    return function
+
+
 def rows_of(tree: Tree, rows: Any, rank: int) -> Tree:
     """These `rows` of the flattened batch, which is the first `rank` axes of every leaf."""
 

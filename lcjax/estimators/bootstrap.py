@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array
 
 from lcjax.distributions.arrays import require
-from lcjax.distributions.compiled import own_rules
+from lcjax.distributions.compiled import over_batch, own_rules
 from lcjax.distributions.reading import is_traced
 from lcjax.estimators.dispatch import fit_with
-from lcjax.estimators.gradients import over_batch
 from lcjax.results.confidence_interval import Interval
 from lcjax.results.fit_result import FitResult
 from lcjax.results.status import warn, without_fit_warnings

@@ -12,7 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from lcjax.distributions.arrays import require
-from lcjax.distributions.compiled import own_rules
+from lcjax.distributions.compiled import over_batch, own_rules
 from lcjax.distributions.reading import is_traced
 from lcjax.estimators.auto import auto_pipeline
 from lcjax.estimators.fit import robust_pipeline
@@ -101,10 +101,8 @@ def standard_error(
         return jax.vmap(lambda slope: ravel_pytree(slope)[0])(slopes), estimate
 
     # The statistic stays out of the compiled part, so a new one costs no new compile of that.
-    for _ in result.batch_shape:
-        differentiated = jax.vmap(differentiated)
     rank, fitted = len(result.batch_shape), result.status == Status.OK
-    slopes, estimate = differentiated(result.dist)
+    slopes, estimate = over_batch(differentiated, result.batch_shape)(result.dist)
     errors, least = _errors(pipeline, data, jnp.moveaxis(slopes, rank, 0))
     is_blind = errors < LEAST_SHARE * least
     is_blind &= fitted[..., None]

@@ -16,7 +16,7 @@ from lcjax.regression.samples import even_sample
 from lcjax.regression.terms import Key
 from lcjax.runtime.inputs import read_datasets
 from lcjax.runtime.keys import label_column
-from lcjax.steps.summary.rows import BOUND_ULPS, count_per_weight
+from lcjax.steps.summary.rows import BOUND_ULPS, sort_rows
 from lcjax.steps.summary.weights import are_whole
 
 # With fewer rows, there is too little to learn an error law from.
@@ -155,7 +155,9 @@ def _counts(
     if counts.sum() < weights[usable].sum() / 2:
         raise ValueError(f"most values of column {name!r} lie outside `support`")
     if not np.isin(counts, (0, 1)).all():
-        counts = counts * count_per_weight(values[None], counts[None])[0]
+        counted = sort_rows(values[None], counts[None], np.array([[-np.inf, np.inf]])).total
+        counts = counts / counts.max()
+        counts *= counted[0, 0] / counts.sum()
         counts = counts.round() if are_whole(counts[None]) else counts
     if (count := round(counts.sum())) < _FEWEST_ROWS:
         raise ValueError(

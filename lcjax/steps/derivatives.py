@@ -36,8 +36,8 @@ def constant_if_failed(function: Function, succeeded: Callable[[Any], Array]) ->
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     @own_rules()  # JAX may call this long after `function` has returned
     def _(inputs: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Any, Any]:
-        (leaves, structure), changes = jax.tree.flatten(inputs), jax.tree.leaves(changes)
-        moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+        (leaves, structure), moves = jax.tree.flatten(inputs), jax.tree.leaves(changes)
+        moving = [i for i, change in enumerate(moves) if not isinstance(change, SymbolicZero)]
 
         def of_moving(*given: Array) -> Any:
             moved = dict(zip(moving, given, strict=True))
@@ -45,7 +45,7 @@ def constant_if_failed(function: Function, succeeded: Callable[[Any], Array]) ->
 
         result, linear = jax.linearize(of_moving, *(leaves[i] for i in moving))
         mask = succeeded(result)[:, None]
-        return result, linear(*(jnp.where(mask, changes[i], 0) for i in moving))
+        return result, linear(*(jnp.where(mask, moves[i], 0) for i in moving))
 
     return cast(Function, wrapped)
 

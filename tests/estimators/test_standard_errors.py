@@ -1,5 +1,6 @@
 """Tests share shapes, and so their programs."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -26,7 +27,7 @@ def test_standard_errors_match_closed_forms():
     errors = lcjax.standard_error(values, mean_and_quantiles, weights=ONES)
     # A fit's mean also moves with its tails, so it varies a little more than the sample's.
     ratios = errors["mean"] / (values[:, 24:].std(axis=1) / 24)
-    assert 0.98 < ratios.min() and np.median(ratios) < 1.04 and ratios.max() < 1.12
+    assert ratios.min() > 0.98 and np.median(ratios) < 1.04 and ratios.max() < 1.12
     # A quantile is less sure than under a known normal shape, and surer than the sample's own.
     levels = np.array([0.5, 0.9])
     z, found = stats.norm.ppf(levels), np.mean(errors["quantiles"], axis=0) * 24 / 2
@@ -83,6 +84,11 @@ def test_standard_errors_hold_at_extreme_scales_in_float32(scale):
         for values in (CLEAN, CLEAN * np.float32(scale))
     )
     assert_allclose(np.asarray(scaled, float) / np.array([[scale**2, scale]]), plain, rtol=0.05)
+
+
+def test_standard_errors_can_be_traced():
+    traced = jax.eval_shape(lambda x: lcjax.standard_error(x, mean_and_quantiles), CLEAN)
+    assert traced["quantiles"].shape == (len(CLEAN), 2)
 
 
 def test_standard_errors_keep_the_digits_of_float64():
