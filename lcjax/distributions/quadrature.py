@@ -43,6 +43,6 @@ def sum_over_blocks(term: Callable[..., Array], dists: Sequence[Distribution]) -
 def block_entropy(dist: Distribution) -> Array:
     def term(width: Array, mass: Array) -> Array:
         # The derivative of mass / width would overflow in a very narrow block.
-        return jnp.where(width > 0, x_log_y(mass, width) - x_log_y(mass, mass), 0)
+        return jnp.where(width <= 0, 0, x_log_y(mass, width) - x_log_y(mass, mass))
 
     return sum_over_blocks(term, [dist])

@@ -13,7 +13,7 @@ from lcjax.steps.summary.tables import Table, count_up_to, namespace, surely_non
 
 # The lean is judged at these shares from each end. They are irrational, so that no rank falls
 # between two values, where one side would have to win.
-SHARES = (np.arange(1, 12) / 12) ** 2 * np.pi / 6.3
+SHARES = tuple((np.arange(1, 12) / 12) ** 2 * np.pi / 6.3)
 # It is also judged this count short of the median, which gives the middle value or the middle two.
 SHORT_OF_MEDIAN = 0.25
 # On a coarse grid those may all be level. Then the counts on the median's two sides decide.
