@@ -60,10 +60,10 @@ def test_each_dataset_takes_its_own_number_of_steps(loop, kind):
     values, limits = jnp.arange(3.0, 35.0), jnp.ones(32)
     first = Halving(values, jnp.ones(32, bool))
     expected = np.asarray(values) / 2 ** np.ceil(np.log2(np.arange(3, 35)))
-    found = loop(halve, first, limits).value
+    found = loop(6, halve, first, limits).value
     assert isinstance(found, kind)
     assert_array_equal(found, expected)
-    assert_array_equal(jax.vmap(lambda *row: loop(halve, *row))(first, limits).value, expected)
+    assert_array_equal(jax.vmap(lambda *row: loop(6, halve, *row))(first, limits).value, expected)
 
 
 def test_only_the_items_in_use_get_their_step(kind):
