@@ -36,7 +36,8 @@ def fit_auto(
 
     For each dataset this chooses up to six atoms, a transform, and up to four components that are
     log-concave after it, by penalised likelihood. Junk is still set aside. Where the plain `fit`
-    does about as well, it is the answer. The method is deterministic, and carries no proof.
+    does about as well, it is the answer. The method is deterministic, and carries no proof. With
+    its choices held, it has a derivative as `fit` does.
 
     Args:
         samples, weights, discrete, support, progress: As for `fit`.

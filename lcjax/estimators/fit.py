@@ -171,9 +171,8 @@ def fit(
 ) -> FitResult:
     """Fit a log-concave distribution to each dataset of a batch.
 
-    The default method on the reals, with no transform or `"log"`, has a first derivative in
-    `samples` and `weights`, with the outliers held fixed. The result's `pilot`, `misfit` and
-    `prediction_interval` count as constants. See docs/guides/gradients.md.
+    The default method has an exact first derivative in `weights`, and on the reals in `samples`.
+    See docs/guides/gradients.md.
 
     Args:
         samples: An array of shape `(..., n)`, or a list of 1-D arrays of any lengths. NaN is a
