@@ -58,12 +58,12 @@ def whole_chunks(monkeypatch):
     monkeypatch.setattr("lcjax.runtime.pipeline.LONE_SHARE", 0)
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def _room_for_compiled_code():
     """Each kernel takes memory maps, and Linux aborts a process at 65,530 of them."""
     yield
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_text().count("\n") > 40_000:
+    if maps.exists() and maps.read_text().count("\n") > 30_000:
         import jax
 
         jax.clear_caches()
