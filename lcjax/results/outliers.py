@@ -7,7 +7,7 @@ from jax import Array
 
 from lcjax.distributions import LogConcaveMixture, WithAtoms
 from lcjax.distributions.arrays import Points, least
-from lcjax.distributions.entrywise import log
+from lcjax.distributions.entrywise import divide, log
 from lcjax.results.noise_record import Screening
 from lcjax.results.tails import Tails, log_density
 
@@ -30,7 +30,9 @@ def outlier_probability(tails: Tails, screening: Screening | None, rows: Array, 
         depth = log(least(tails.end_density)) - log_density(dist, x)
         fall = jnp.where((side == 0) & (depth > 0), depth, fall)
     odds = math.exp(-_PENALTY) * jnp.expm1(jnp.minimum(fall, _CERTAIN))
-    chance = jnp.maximum(screening.level(x, rows, side, dist.discrete), odds / (1 + odds))
+    chance = jnp.maximum(
+        screening.level(x, rows, side, dist.discrete), 1 / (1 + divide(jnp.ones_like(odds), odds))
+    )
     if isinstance(tails.dist, WithAtoms):
         chance = jnp.where(tails.body_share > 0, chance, 1)
         chance = jnp.where(tails.dist._atom_masses(x)[1] > 0, 0, chance)
