@@ -70,10 +70,10 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
-def test_the_reference_lists_every_public_name():
-    reference = (ROOT / "docs/reference.md").read_text()
-    for name in [*lcjax.__all__, *lcjax.training.__all__, *(code.name for code in lcjax.Status)]:
-        assert f"`{name}" in reference, name
+def test_the_guide_lists_every_status():
+    guide = (ROOT / "docs/guides/fitting.md").read_text()
+    for code in lcjax.Status:
+        assert f"| `{code.name}` | {code.value} |" in guide, code.name
 
 
 def test_the_site_renders_every_public_docstring():
