@@ -71,10 +71,15 @@ def to_distribution(
 
 def finished(summary: Summary, rough: Refit, dispersion: Array, discrete: bool) -> Learned:
     """The end of step 4: from a rough fit to the mean of its shapes, with tails."""
-    # Beside the rounds that complete censored data, more Newton steps here cost next to nothing.
-    thorough = summary.censored is not None or summary.for_errors is not None
     curve, converged = average_shapes(
-        rough.data, rough.curve, rough.bends, dispersion, discrete, thorough
+        rough.data,
+        rough.curve,
+        rough.bends,
+        dispersion,
+        discrete,
+        # Beside the rounds that complete censored data, more Newton steps cost next to nothing.
+        thorough=summary.censored is not None,
+        at_optimum=summary.for_errors is not None,
     )
     kept = summary.blocks.with_counts(rough.counts)
     dist = to_distribution(summary, curve, kept, discrete, tails=True)

@@ -70,17 +70,24 @@ def smooth_prior(data: Segments, roughness: Array | float, rough: Curve | None =
 
 
 def average_shapes(
-    data: Segments, rough: Curve, bends: Array, dispersion: Array, discrete: bool, thorough: bool
+    data: Segments,
+    rough: Curve,
+    bends: Array,
+    dispersion: Array,
+    discrete: bool,
+    *,
+    thorough: bool,
+    at_optimum: bool,
 ) -> tuple[Curve, Array]:
     """From a `rough` fit on the same knots, with these `bends`. Also whether the fits converged.
 
     A mean of concave curves is concave. Counts with a `dispersion` over 1 hold that much less
-    information, and are smoothed more. A `thorough` search does not stop at its usual steps, and
-    has the derivative of the optimum: that of one Newton step from it, with the kink's place held.
+    information, and are smoothed more. A `thorough` search does not stop at its usual steps. The
+    derivative `at_optimum` is that of one Newton step from there, with the kink's place held.
     """
     data = data._replace(counts=data.counts / dispersion, moment=data.moment / dispersion)
     kink = _kink_freedom(data, rough)
-    kink = jax.lax.stop_gradient(kink) if thorough else kink
+    kink = jax.lax.stop_gradient(kink) if at_optimum else kink
 
     def fit(shape: tuple[Array, ...]) -> tuple[Array, ...]:
         roughness, has_kink, offset = shape
@@ -88,7 +95,8 @@ def average_shapes(
         smooth = smooth_prior(data, roughness, rough)
         prior, start = select(roughness > 0, (smooth, bends), (kinked, kinked.offset))
         slopes, steps = rough.slopes, usual_steps(data, fresh=has_kink)
-        if thorough:
+        steps = jnp.full_like(steps, MOST_STEPS) if thorough else steps
+        if at_optimum:
             held = jax.lax.stop_gradient((data, prior, start, slopes))
             optimum = solve(*held, jnp.full_like(steps, MOST_STEPS), 0, discrete)
             start, slopes = optimum.bends, optimum.curve.slopes
