@@ -14,11 +14,11 @@ from lcjax.steps.polish.solver import solve, usual_steps
 from lcjax.steps.short_arrays import once
 from lcjax.steps.summary import Blocks
 
-# The share of weight taken off the least and the greatest value: they chose the range, so they say
-# less about the density at its ends.
+# The weight taken off the least and the greatest value: they chose the range, so they say less
+# about the density at its ends.
 END_DISCOUNT = 0.5
-# That applies to one value's weight. This is a little over 1, so that the fit is smooth at 1.
-ONE_VALUE = 1.1
+# A value lighter than this loses in proportion. It is under 1, so that the fit is smooth at 1.
+FULL_WEIGHT = 0.98
 
 
 class Refit(NamedTuple):
@@ -82,5 +82,7 @@ def _debiased(kept: Blocks, curve: Curve, discrete: bool) -> Blocks:
     mean = once_if(jnp.any(kept.bin_widths > 0), tilted, kept.mean)
     at_end = ((kept.low == kept.low[0]) | (kept.high == kept.high[-1])) & (kept.bin_widths == 0)
     at_end &= not discrete
-    counts = kept.counts - jnp.where(at_end, END_DISCOUNT * jnp.minimum(kept.counts, ONE_VALUE), 0)
+    counts = kept.counts - jnp.where(
+        at_end, END_DISCOUNT * jnp.minimum(kept.counts / FULL_WEIGHT, 1), 0
+    )
     return kept._replace(mean=mean, counts=once(counts))
