@@ -6,7 +6,6 @@ import os
 import platform
 import re
 import sys
-from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -14,43 +13,20 @@ import jax
 import jaxlib.version
 import numpy as np
 
-
-def _read_parts() -> dict[str, tuple[str, set[str]]]:
-    """For each folder and module at the top of lcjax, a digest and the others that it names."""
-    root, sources = Path(__file__).parents[1], defaultdict(bytes)
-    for path in sorted(root.rglob("*.py")):
-        sources[path.relative_to(root).parts[0].removesuffix(".py")] += path.read_bytes() + b"\0"
-    parts = {}
-    for name, text in sources.items():
-        named = {found.decode() for found in re.findall(rb"from lcjax\.(\w+)", text)}
-        uses_all = re.search(rb"\n *(import lcjax|from lcjax )", text)
-        parts[name] = hashlib.sha256(text).hexdigest(), set(sources) if uses_all else named
-    return parts
-
-
 # Read at import, so that a later edit cannot put its name on the code that this process runs.
-PARTS = _read_parts()
+_FILES = sorted(Path(__file__).parents[1].rglob("*.py"))
+SOURCE = hashlib.sha256(b"\0".join(map(Path.read_bytes, _FILES))).hexdigest()
 # Settings with these in their names change no program. All others count, so new ones do too.
 _IDLE_SETTINGS = re.compile("_cache_|_log_|_logging_|_traceback_|_num_cpu_devices|_transfer_")
 
 
 class Foreign(Exception):
-    """Code from outside lcjax takes part. No key would notice an edit to it."""
+    """Code takes part whose source is not in `SOURCE`. No key would notice an edit to it."""
 
 
 def source_key(*parts: Any) -> str:
-    """A key for these functions, options and shapes. Raises `Foreign` if there can be none.
-
-    It covers only the source that they can reach: an edit to the command leaves a fit's key alone.
-    """
-    spelled = repr(_spelled(parts))
-    waiting, digests = {"compiling", *re.findall(r"lcjax\.(\w+)", spelled)}, {}
-    while waiting:
-        if (name := waiting.pop()) not in PARTS:  # there is no source to read
-            raise Foreign
-        digests[name], named = PARTS[name]
-        waiting |= named - digests.keys()
-    return repr((spelled, sorted(digests.items()), _surroundings()))
+    """A key for these functions, options and shapes. Raises `Foreign` if there can be none."""
+    return repr((_spelled(parts), SOURCE, _surroundings()))
 
 
 def lowered_key(text: str, *parts: Any) -> str:
@@ -87,7 +63,7 @@ def _spelled(part: Any) -> Any:
         return _spelled([type(part), *vars(part).items()])
     if callable(part):
         module, name = getattr(part, "__module__", ""), getattr(part, "__qualname__", "<")
-        if module.partition(".")[0] not in ("lcjax", "builtins") or "<" in name:
+        if module.partition(".")[0] not in ("lcjax", "builtins") or "<" in name or not _FILES:
             raise Foreign
         return module, name
     return repr(part)

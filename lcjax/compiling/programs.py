@@ -11,11 +11,13 @@ import inspect
 import os
 import pickle
 import secrets
-import sys
+import threading
 from collections.abc import Callable
 from concurrent.futures import Future
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import cachetools
 import jax
 import numpy as np
 from jax.core import Tracer
@@ -25,29 +27,20 @@ from jax.extend.backend import register_backend_cache
 from lcjax.compiling import store
 from lcjax.compiling.efforts import Effort, compiler_options
 from lcjax.compiling.fingerprint import Foreign, lowered_key, source_key
-from lcjax.compiling.held import Held
-from lcjax.compiling.settings import Settings
-from lcjax.compiling.threads import Pool, result_of
+from lcjax.compiling.threads import Pool, jax_settings, result_of
 
+# The most programs in memory. One that is dropped comes back from the store in under a second.
+MOST_HELD = 256
+# So many are always held, which is more than any one call needs.
+LEAST_HELD = 32
+# Each kernel takes memory maps, and Linux kills a process that runs out of them. Half of the
+# programs are dropped once the process has used this share of its maps.
+MAP_SHARE = 0.5
 # XLA does not hold Python's lock, so programs compile side by side, and while the next is traced.
 _COMPILERS = Pool(4)
-
-
-def _pickle_layout_by_name() -> tuple[str, ...]:
-    """Make pickle refer to JAX's default layout by name. Returns a tag for the store's keys.
-
-    JAX 0.12 compares that layout with `is`, but would unpickle a copy. The outputs of a stored
-    program would then match no other array's type.
-    """
-    layout = getattr(jax.typeof(0.0), "layout", None)
-    module = sys.modules[type(layout).__module__]
-    if layout is None or getattr(module, repr(layout), None) is not layout:
-        return ()
-    copyreg.pickle(type(layout), repr)  # a reducer that returns a string names a global
-    return (repr(layout),)
-
-
-_PICKLED_BY_NAME = _pickle_layout_by_name()
+_HELD = cachetools.LRUCache(MOST_HELD)
+_HOLDING = threading.Condition()
+_PICKLING = threading.Lock()
 
 
 class Prepared(NamedTuple):
@@ -55,14 +48,6 @@ class Prepared(NamedTuple):
     structure: Any  # of the outputs
     executable: Future[Any]  # from the flattened arguments to the flattened outputs
     was_stored: bool  # whether it was found on disk
-
-    def has_failed(self) -> bool:
-        return self.executable.done() and self.executable.exception() is not None
-
-
-# The programs in memory. One that failed to compile is tried again.
-_HELD: Held[Prepared] = Held(is_spoilt=Prepared.has_failed)
-register_backend_cache(_HELD, "lcjax's programs")  # so that `jax.clear_caches` frees them
 
 
 class Program:
@@ -119,8 +104,13 @@ class Program:
 
     def _prepared(self, fixed: Any, leaves: Any, structure: Any) -> Prepared:
         types = tuple(map(_type_of, leaves))
-        request = _Request(self, fixed, structure, types, self.effort, Settings.current())
-        return _HELD.get(request, _prepare)
+        request = _Request(self, fixed, structure, types, self.effort, jax_settings())
+        prepared = _prepare(request)
+        if not (prepared.executable.done() and prepared.executable.exception()):
+            return prepared
+        with _HOLDING:  # the compiler may have run out of memory, so try again
+            _HELD.pop(request, None)
+        return _prepare(request)
 
 
 class _Request(NamedTuple):
@@ -129,7 +119,7 @@ class _Request(NamedTuple):
     structure: Any  # of the other arguments
     types: Any
     effort: Effort | None
-    settings: Settings  # JAX's, in the calling thread; the thread that compiles takes them over
+    settings: Any  # JAX's, in the calling thread
 
 
 def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any, bool]:
@@ -151,6 +141,7 @@ def runs_on_default_cpu(leaves: list[Any]) -> bool:
     return unplaced and jax.default_backend() == "cpu" and not jax.debug_nans.value
 
 
+@cachetools.cached(_HELD, key=lambda request: request, condition=_HOLDING)
 def _prepare(request: _Request) -> Prepared:
     """Find the program in the store, or start to compile it. The store holds two kinds of entry:
 
@@ -159,6 +150,7 @@ def _prepare(request: _Request) -> Prepared:
 
     Both keys cover JAX's current settings.
     """
+    _spare_memory_maps()
     function = request.program.function
     try:
         key = source_key(function, request.fixed, request.structure, request.types, request.effort)
@@ -179,8 +171,7 @@ def _prepare(request: _Request) -> Prepared:
         executable_key = ""
         if folder is not None:
             text = lowered.as_text().replace(lowered_name, "")  # equal programs get equal keys
-            details = request.types, lowered.out_info, request.effort, *_PICKLED_BY_NAME
-            executable_key = lowered_key(text, *details)
+            executable_key = lowered_key(text, request.types, lowered.out_info, request.effort)
         if writable is not None:
             store.write(writable, key, pickle.dumps((shapes, structure, executable_key)))
     stored = None if folder is None else store.read(folder, executable_key)
@@ -190,15 +181,36 @@ def _prepare(request: _Request) -> Prepared:
             with contextlib.suppress(Exception):
                 devices = jax.local_devices()[:1]
                 return deserialize_and_load(*pickle.loads(stored), execution_devices=devices)
-        with request.settings.applied():
-            executable = lower()[0].compile(compiler_options(request.effort, shapes))
+        executable = lower()[0].compile(compiler_options(request.effort, shapes))
         if writable is not None:
             with contextlib.suppress(Exception):  # some programs cannot be serialised
-                store.write(writable, executable_key, pickle.dumps(serialize(executable)))
+                store.write(writable, executable_key, _pickled(executable))
         return executable
 
     executable = _COMPILERS.submit(load_or_compile)
     return Prepared(structure.unflatten(shapes), structure, executable, stored is not None)
+
+
+register_backend_cache(_prepare, "lcjax's programs")  # so that `jax.clear_caches` frees them
+
+
+def _spare_memory_maps() -> None:
+    with contextlib.suppress(OSError), _HOLDING:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_bytes())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > MAP_SHARE * limit:
+            for _ in range(len(_HELD) - max(len(_HELD) // 2, LEAST_HELD)):
+                _HELD.popitem()
+
+
+def _pickled(executable: Any) -> bytes:
+    """JAX 0.12 compares its default layout with `is`, but would unpickle a copy. The outputs of a
+    stored program would then match no other array's type. So here alone, pickle uses its name."""
+    with _PICKLING, contextlib.ExitStack() as stack:
+        layout = type(getattr(jax.typeof(0.0), "layout", None))
+        if layout.__name__ == "AutoLayoutSingleton" and layout not in copyreg.dispatch_table:
+            copyreg.pickle(layout, repr)  # a reducer that returns a string names a global
+            stack.callback(copyreg.dispatch_table.pop, layout)
+        return pickle.dumps(serialize(executable))
 
 
 def _fresh(name: str) -> str:

@@ -10,11 +10,36 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, wait
 from typing import Any
 
-from lcjax.compiling.settings import Settings
+import jax
 
+# What JAX's context managers set belongs to one thread, so work takes these along. Each may change
+# a compiled program.
+_SETTINGS = (
+    jax.enable_x64,
+    jax.default_device,
+    jax.default_matmul_precision,
+    jax.default_prng_impl,
+    jax.threefry_partitionable,
+    jax.numpy_dtype_promotion,
+    jax.numpy_rank_promotion,
+    jax.debug_infs,
+    jax.debug_nans,
+)
+# It takes these along too, which change no program.
+_REPORTS = (
+    jax.log_compiles,
+    jax.transfer_guard_device_to_device,
+    jax.transfer_guard_device_to_host,
+    jax.transfer_guard_host_to_device,
+)
 # Seconds between looks for a Ctrl-C.
 _GLANCE = 0.1
 _worker = threading.local()
+
+
+def jax_settings() -> tuple[Any, ...]:
+    """Those of the calling thread. Equal settings give the same programs."""
+    return tuple([setting.value for setting in _SETTINGS])
 
 
 class Pool:
@@ -25,9 +50,19 @@ class Pool:
         self._waiting: deque[tuple[Future[Any], Callable[[], Any]]] = deque()
 
     def submit(self, function: Callable[[], Any]) -> Future[Any]:
+        """Start `function` under the caller's JAX settings."""
         future: Future[Any] = Future()
+        wanted = [(setting, setting.value) for setting in (*_SETTINGS, *_REPORTS)]
+
+        def work() -> Any:
+            with contextlib.ExitStack() as stack:
+                for setting, value in wanted:
+                    if setting.value != value:
+                        stack.enter_context(setting(value))
+                return function()
+
         with self._lock:
-            self._waiting.append((future, function))
+            self._waiting.append((future, work))
             if not self._idle:
                 return future
             self._idle -= 1
@@ -61,15 +96,14 @@ def workers(count: int) -> Iterator[Callable[..., Future[Any]]]:
 
     Leaving the block waits for nothing. Work that is left ends at its next `stop_if_abandoned`.
     """
-    pool, settings, left = Pool(count), Settings.current(), threading.Event()
+    pool, left = Pool(count), threading.Event()
     signals = (*getattr(_worker, "signals", ()), left)
 
     def start(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         def work() -> Any:
             outer, _worker.signals = getattr(_worker, "signals", ()), signals
             try:
-                with settings.applied():
-                    return function(*arguments)
+                return function(*arguments)
             finally:
                 _worker.signals = outer
 

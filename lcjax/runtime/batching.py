@@ -16,8 +16,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from lcjax.compiling.programs import runs_on_default_cpu
-from lcjax.compiling.settings import Settings
-from lcjax.compiling.threads import result_of, workers
+from lcjax.compiling.threads import jax_settings, result_of, workers
 from lcjax.distributions.compiled import compiled, own_rules, rows_of
 from lcjax.distributions.reading import is_traced
 from lcjax.runtime.inputs import Datasets
@@ -83,7 +82,7 @@ def _run_from_host(
 
     def jobs_for(pipeline: Pipeline, which: np.ndarray) -> list[_Job]:
         size = pipeline.chunk_size(platform, len(which))
-        blank = _start_compiling(pipeline, size, *inputs, Settings.current())
+        blank = _start_compiling(pipeline, size, *inputs, jax_settings())
         starts = range(0, max(len(which), 1), size)  # an empty batch needs a chunk for its shapes
         return [_Job(pipeline, size, which[i : i + size], blank) for i in starts]
 
@@ -196,7 +195,7 @@ def _run_sharded(
 
 @functools.lru_cache
 def _start_compiling(
-    pipeline: Pipeline, size: int, n_columns: int, shared_shapes: Any, _settings: Settings
+    pipeline: Pipeline, size: int, n_columns: int, shared_shapes: Any, _settings: Any
 ) -> Any:
     """Run the pipeline on mere shapes, which starts to compile each stage in the background.
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pytest
 
-from lcjax.compiling import efforts, fingerprint, held, programs, store
+from lcjax.compiling import efforts, fingerprint, programs, store
 
 VALUES = np.arange(3, dtype=np.float32)
 
@@ -59,14 +59,12 @@ def test_a_program_is_reused_only_if_all_that_matters_is_the_same(configure, mon
         assert is_traced()
     monkeypatch.setattr(fingerprint, "processor", lambda: "no AVX")
     assert is_traced() and not is_traced()
-    for part, matters in ("steps", True), ("distributions", True), ("cli", False):
-        edit(monkeypatch, part)
-        assert is_traced() == matters and not is_traced()
+    edit(monkeypatch)
+    assert is_traced() and not is_traced()
 
 
-def edit(monkeypatch, part):
-    digest, named = fingerprint.PARTS[part]
-    monkeypatch.setitem(fingerprint.PARTS, part, (digest + "edited", named))
+def edit(monkeypatch):
+    monkeypatch.setattr(fingerprint, "SOURCE", fingerprint.SOURCE + "edited")
 
 
 def test_after_an_edit_only_what_changed_is_compiled(configure, monkeypatch):
@@ -75,7 +73,7 @@ def test_after_an_edit_only_what_changed_is_compiled(configure, monkeypatch):
             return body(a, b)
 
         function.__module__, function.__qualname__ = "lcjax.steps.example", "function"
-        edit(monkeypatch, "steps")
+        edit(monkeypatch)
         program = programs.Program(function, (), PROGRAM.wrap)
         was_stored = program.prepare(VALUES, 10 * VALUES).was_stored
         return was_stored, jax.tree.map(lambda x: x.tolist(), program(VALUES, 10 * VALUES))
@@ -100,23 +98,14 @@ def test_a_failed_compile_is_tried_again(configure, monkeypatch):
         np.testing.assert_array_equal(program(VALUES, factor)["product"], factor * VALUES)
 
 
-def test_programs_are_dropped_when_there_are_many_or_memory_maps_run_short(monkeypatch):
-    cache, used = held.Held(is_spoilt=lambda _: False), 0.1
-    monkeypatch.setattr(held, "_share_of_maps", lambda: used)
-    for key in range(1000):
-        cache.get(key, str), cache.get(0, str)
-    assert len(cache) == held.MOST_HELD and cache.made == 1000
-    used = 0.9
-    for key in range(1000, 1000 + 4 * held.COUNT_EVERY):
-        cache.get(key, str)
-    assert len(cache) == held.LEAST_HELD
-
-
-def test_a_dropped_program_is_freed(configure, monkeypatch):
-    monkeypatch.setattr(programs, "_HELD", held.Held(programs.Prepared.has_failed))
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit on memory maps is Linux's")
+def test_programs_are_freed_when_memory_maps_run_short(configure, monkeypatch):
     PROGRAM(VALUES, 7)
     executable = weakref.ref(PROGRAM.prepare(VALUES, 7).executable.result()._executable)
-    programs._HELD.cache_clear()
+    assert executable() is not None
+    monkeypatch.setattr(programs, "MAP_SHARE", 0)
+    for factor in range(100, 102 + programs.LEAST_HELD):
+        PROGRAM(VALUES, factor)
     gc.collect()
     assert executable() is None
 
@@ -161,12 +150,10 @@ def test_another_users_folder_is_read_only_if_that_is_root(configure, monkeypatc
 
 def test_transfer_guards_change_no_key(configure):
     assert is_traced()
-    before = programs._HELD.made
+    held = PROGRAM.prepare(VALUES, 11)
     for guard in "allow", "log":
         with jax.transfer_guard(guard):
-            assert not is_traced()
-            PROGRAM(VALUES, 11)
-    assert programs._HELD.made - before == 3  # the two of `is_traced`, and one more
+            assert not is_traced() and PROGRAM.prepare(VALUES, 11) is held
 
 
 def test_a_damaged_entry_is_replaced(configure, tmp_path):
@@ -236,11 +223,12 @@ def test_readers_see_whole_entries_while_others_write(configure):
 @pytest.mark.slow
 def test_a_second_process_compiles_nothing_and_the_first_says_so_once(tmp_path):
     script = """if True:
-        import sys, jax, lcjax
+        import copyreg, sys, jax, lcjax
         sys.stderr.isatty, settings = lambda: True, dict(jax.config.values)
         for pieces in 1, 2:
             print(lcjax.fit_piecewise_linear([1, 2, 4, 8.5], pieces=pieces).mean)
         assert all(jax.config.values[name] == value for name, value in settings.items())
+        assert not [kind for kind in copyreg.dispatch_table if "Layout" in kind.__name__]
     """
     environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)

@@ -13,13 +13,13 @@ from tests.handmade import handmade, rainfall
 @pytest.fixture
 def compiles():
     """Every compile in the process, JAX's own included, and every program loaded in its place."""
-    events, before = [], programs._HELD.made
+    events, before = [], set(programs._HELD)
 
     def listen(event, *_, **__):
         events.append(event.endswith("backend_compile_duration"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    yield lambda: max(sum(events), programs._HELD.made - before)
+    yield lambda: max(sum(events), len(set(programs._HELD) - before))
     jax.monitoring.unregister_event_duration_listener(listen)
 
 

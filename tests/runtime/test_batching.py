@@ -175,9 +175,9 @@ def test_one_concrete_dataset_can_be_fitted_inside_a_trace():
 def test_a_summary_compiles_once_for_all_sizes():
     first, *others = (handmade(np.arange(float(size))) for size in (2, 5, 600))
     first.summary()
-    before = programs._HELD.made
+    before = set(programs._HELD)
     assert [len(result.summary()["mean"]) for result in others] == [5, 600]
-    assert programs._HELD.made == before
+    assert set(programs._HELD) <= before
 
 
 @pytest.mark.slow
