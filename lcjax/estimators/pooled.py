@@ -65,7 +65,9 @@ def fit_pooled(
         result = run(auto_pipeline(discrete), data, progress)
         result = dataclasses.replace(result, borrowed=0 * result.outlier_share)
     else:
-        pipeline = Pipeline(_Augmented(auto_summariser(discrete)), _steps, (discrete,))
+        pipeline = Pipeline(
+            auto_summariser(discrete), _steps, (discrete,), around=_with_and_without
+        )
         result = run(pipeline, dataclasses.replace(data, columns=pseudo), progress)
     report_failures(result.status, data.hint)
     return result
@@ -89,31 +91,17 @@ def _unchanged(summary: Sketch) -> Sketch:
     return summary
 
 
-@dataclasses.dataclass(frozen=True)
-class _Augmented:
-    """Summarises each group with its pseudo-observations and without, and passes on their terms."""
-
-    summarise: InBlocks
-
-    def __call__(self, *tables: Any) -> tuple[Summary, Summary, Any]:
-        (values, weights, bounds), pseudo = tables[:3], PseudoObservations(*tables[3:])
-        terms = (
-            pseudo.weights.sum(axis=1),
-            pseudo.kept[:, 0],
-            pseudo.kept[:, -1],
-            pseudo.heavy[:, 0],
-        )
-        terms = tuple(term.astype(jax.dtypes.canonicalize_dtype(float)) for term in terms)
-        own = self.summarise(values, weights, bounds)
-        both = augmented(values, weights, bounds, *pseudo[:3])
-        # The size goes by the group's own values.
-        is_small, summarise = own.blocks.is_small, dataclasses.replace(self.summarise, counted=True)
-        most = None if is_small is None else jnp.where(is_small, jnp.inf, -1)[:, None]
-        return summarise(*both, bounds, most_small=most), own, terms
-
-    def small(self) -> "tuple[_Augmented, int] | None":
-        found = self.summarise.small()
-        return found and (_Augmented(found[0]), found[1])
+def _with_and_without(summarise: InBlocks, *tables: Any) -> tuple[Summary, Summary, Any]:
+    """Summarise each group with its pseudo-observations and without, and pass on their terms."""
+    (values, weights, bounds), pseudo = tables[:3], PseudoObservations(*tables[3:])
+    terms = pseudo.weights.sum(axis=1), pseudo.kept[:, 0], pseudo.kept[:, -1], pseudo.heavy[:, 0]
+    terms = tuple(term.astype(jax.dtypes.canonicalize_dtype(float)) for term in terms)
+    own = summarise(values, weights, bounds)
+    both = augmented(values, weights, bounds, *pseudo[:3])
+    # The size goes by the group's own values.
+    is_small = own.blocks.is_small
+    most = None if is_small is None else jnp.where(is_small, jnp.inf, -1)[:, None]
+    return summarise(*both, bounds, counted=True, most_small=most), own, terms
 
 
 def _steps(summaries: tuple[Summary, Summary, Any], discrete: bool) -> FitResult:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -127,8 +127,8 @@ def _differs(given: Any, usual: Any) -> bool:
 
 def _errors(fitting: Pipeline, data: Datasets, slopes: Array) -> tuple[Array, Array]:
     """What `jackknife.errors` gives for each of the `slopes`, along a last axis."""
-    summarise = _WithSlope(fitting.summarise, slopes.shape[-1])
-    pipeline = Pipeline(summarise, _jackknife, (fitting,), SHORT_CHUNK)
+    around = _WithSlope(slopes.shape[-1])
+    pipeline = Pipeline(fitting.summariser, _jackknife, (fitting,), SHORT_CHUNK, around=around)
     if not is_traced(slopes):
         found = [run(pipeline, Datasets.of(*data.tables, slope)) for slope in slopes]
         return jax.tree.map(lambda *parts: jnp.stack(parts, axis=-1), *found)
@@ -141,20 +141,15 @@ def _errors(fitting: Pipeline, data: Datasets, slopes: Array) -> tuple[Array, Ar
 
 @dataclasses.dataclass(frozen=True)
 class _WithSlope:
-    """A summariser that passes on a last table, whose rows have this length."""
+    """Passes on a last table beside the summary. Its rows have this length."""
 
-    summarise: Any
     length: int
 
-    def __call__(self, *tables: Any) -> tuple[Summary, Any]:
-        summary, slope = self.summarise(*tables[:-1]), tables[-1]
+    def __call__(self, summarise: Any, *tables: Any) -> tuple[Summary, Any]:
+        summary, slope = summarise(*tables[:-1]), tables[-1]
         # The table may have been padded as the values were, or be a blank of one entry.
         columns = np.arange(self.length) % slope.shape[1]
         return summary, slope[:, columns].astype(summary.scale.dtype)
-
-    def small(self) -> tuple[Self, int]:
-        summarise, most = self.summarise.small()
-        return dataclasses.replace(self, summarise=summarise), most
 
 
 @stage("fitting")

@@ -36,7 +36,7 @@ def check_transform(transform: Any) -> None:
 def prepare(pipeline: Pipeline, data: Datasets, transform: Any) -> tuple[Pipeline, Datasets]:
     """Check the option, and make it the first that the pipeline's steps get."""
     check_transform(transform)
-    summariser, chunk = pipeline.summarise, pipeline.cpu_chunk
+    summariser, chunk = pipeline.summariser, pipeline.cpu_chunk
     assert isinstance(summariser, InBlocks)
     if transform == "log":
         xp = jnp if data.traced else np

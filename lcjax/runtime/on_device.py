@@ -11,7 +11,6 @@ from lcjax.distributions.compiled import compiled
 from lcjax.results.status import Status
 from lcjax.runtime.no_gradient import first_order_only, without_gradient
 from lcjax.runtime.pipeline import Pipeline
-from lcjax.runtime.summarisers import Summariser
 from lcjax.steps.derivatives import constant_if_failed
 
 # Datasets are padded to a power of two in length, and to this length at least.
@@ -65,7 +64,7 @@ def run_in_few_shapes(
 
         values, weights, *columns = jax.tree.map(rows, (*tables[:2], *tables[3:]))
         bounds = rows(tables[2], pads=False)
-        return _summarise(pipeline.summarise, values, weights, bounds, *columns)
+        return _summarise(pipeline, values, weights, bounds, *columns)
 
     def chunk_from(start: int) -> Any:
         parts = [summary_from(first) for first in range(start, min(start + size, count), at_once)]
@@ -80,9 +79,9 @@ def run_in_few_shapes(
     return jax.tree.map(joined, *map(chunk_from, range(0, max(count, 1), size)))
 
 
-@compiled("summarise")
-def _summarise(summarise: Summariser, *tables: Any) -> Any:
-    return summarise(*tables)
+@compiled("pipeline")
+def _summarise(pipeline: Pipeline, *tables: Any) -> Any:
+    return pipeline.summarise(*tables)
 
 
 @compiled("pipeline")

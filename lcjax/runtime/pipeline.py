@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from lcjax.runtime.summarisers import Sized, Summariser
+from lcjax.runtime.summarisers import InBlocks, Summariser
+from lcjax.steps.sizes import SMALLER, size_with
 
 # Datasets in one compiled call on a CPU: enough to spread the cost of each small kernel.
 CPU_CHUNK = 256
@@ -20,16 +21,24 @@ LONE_SHARE = 1 / 8
 class Pipeline:
     """Equal pipelines share their compiled code."""
 
-    summarise: Summariser
+    summariser: Summariser
     steps: Callable[..., Any]  # a recipe of stages: (summary, *options, *shared) -> a pytree
     options: tuple[Any, ...] = ()
     cpu_chunk: int = CPU_CHUNK  # less for costlier steps
     slopes_in: tuple[str, ...] = ()  # those of "samples" and "weights" in which it has a derivative
+    # For steps that need more than one summary: (summariser, *tables) -> all that they need.
+    around: Callable[..., Any] | None = None
+
+    def summarise(self, *tables: Any) -> Any:
+        return self.around(self.summariser, *tables) if self.around else self.summariser(*tables)
 
     def small(self) -> "tuple[Pipeline, int] | None":
         """The pipeline at the small size, and the most values that get it, if it has two sizes."""
-        found = self.summarise.small() if isinstance(self.summarise, Sized) else None
-        return found and (replace(self, summarise=found[0]), found[1])
+        large = self.summariser
+        if not isinstance(large, InBlocks) or large.most_small is None:
+            return None
+        small = replace(large, size=SMALLER[size_with(large.size)].blocks, most_small=None)
+        return replace(self, summariser=small), large.most_small
 
     def longest_chunk(self, platform: str) -> int:
         return self.cpu_chunk * (1 if platform == "cpu" else ACCELERATOR_FACTOR)

@@ -4,20 +4,12 @@ It is part of a program's name, so it is a function of a module, or a frozen dat
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self, runtime_checkable
+from dataclasses import dataclass
+from typing import Any
 
-from lcjax.steps.sizes import SMALLER, size_with
 from lcjax.steps.summary import Summary, summarise
 
 Summariser = Callable[..., Any]
-
-
-@runtime_checkable
-class Sized(Protocol):
-    def small(self) -> tuple[Summariser, int] | None:
-        """Any small size, and the most values, and the most weight, of a dataset that gets it."""
-        ...
 
 
 @dataclass(frozen=True)
@@ -33,24 +25,8 @@ class InBlocks:
     modes: bool = False
     most_small: int | None = None
 
-    def __call__(self, *tables: Any, most_small: Any = None) -> Summary:
-        return summarise(
-            *tables,
-            discrete=self.discrete,
-            size=self.size,
-            robust=self.robust,
-            wide=self.wide,
-            atoms=self.atoms,
-            counted=self.counted,
-            modes=self.modes,
-            most_small=self.most_small if most_small is None else most_small,
-        )
-
-    def small(self) -> tuple[Self, int] | None:
-        if self.most_small is None:
-            return None
-        size = SMALLER[size_with(self.size)].blocks
-        return replace(self, size=size, most_small=None), self.most_small
+    def __call__(self, *tables: Any, **changes: Any) -> Summary:
+        return summarise(*tables, **vars(self) | changes)
 
 
 @dataclass(frozen=True)
