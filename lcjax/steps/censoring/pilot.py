@@ -1,9 +1,16 @@
-"""The *pilot* of intervals: an estimate that assumes no shape, and so can contradict a curve.
+"""The nonparametric estimate from censored and truncated rows, which is called their *pilot*.
 
-1. Rows past the fence of `fit_auto` are junk. They would take all the mass that is left over.
-2. The product-limit estimate is iterated. A wide interval is shared out as the mass near it lies,
-   smoothed, which decides only what the rows leave open.
-3. The part that enough rows reach is *shown*. The mass beyond it is *hidden*.
+It assumes no shape, and so can contradict a log-concave fit. The axis is standardised and cut into
+fixed cells, the *tiles*, and the estimate is a mass for each.
+
+1. Rows beyond a gap that no tail would leave are outliers (junk), and are dropped. They would
+   otherwise take all the mass that censoring leaves over.
+2. The estimate is Kaplan and Meier's; or with intervals Turnbull's, by EM. Between steps the masses
+   are smoothed, which decides only where the mass lies within a wide interval.
+3. Where few rows are left at risk, the estimate is too noisy to use. So the part inside is *shown*,
+   and each *hidden* end beyond it keeps only its total mass, as an exponential tail.
+
+A row is *open* on a side if its interval has no end there. Pairs are (lower, upper).
 """
 
 from typing import NamedTuple
@@ -53,11 +60,11 @@ _State = tuple[Array, Step, Array, Array]
 class Pilot(NamedTuple):
     """The first four fields have an entry for each tile."""
 
-    is_junk: Array
+    is_junk: Array  # whether its rows are outliers
     exact: Array  # the shown mass from exact values
     spread: Array  # and from intervals
     events: Array  # the count of the rows that gave it
-    hidden: hidden.Hidden
+    hidden: hidden.Hidden  # the two tails
     span: Array  # (2,): the least and the greatest end that is not junk
 
     def masses(self, edges: Array) -> Array:
@@ -68,8 +75,8 @@ class Shown(NamedTuple):
     """The shown part as ordinary data, of as many values as there are rows that end in it."""
 
     summary: Summary
-    packing: Packing
-    exact_share: Array
+    packing: Packing  # which tile became which of its blocks
+    exact_share: Array  # of its count: what came from exact values
 
 
 def learn_pilot(rows: IntervalSummary) -> Pilot:
@@ -80,6 +87,7 @@ def learn_pilot(rows: IntervalSummary) -> Pilot:
     span = jnp.clip(jnp.stack([lowest, highest]), *rows.bounds)
     found = _iterate(table, rows.centre, span[1])
 
+    # The shown tiles run from `first` to `last`. A side is hidden only if rows are open there.
     edges, index, least = table.edges, np.arange(len(ends)), least_shown(table)
     first = first_true(running_sum(ends) >= least)
     last = first_true(running_sum(ends, reverse=True) < least) - 1
@@ -106,6 +114,7 @@ def learn_pilot(rows: IntervalSummary) -> Pilot:
 
 
 def least_shown(table: LifeTable) -> Array:
+    """The fewest rows at risk at which the estimate is used."""
     return jnp.minimum(SHOWN_ROWS, table.n / 4)
 
 
@@ -126,6 +135,7 @@ def quartiles(rows: IntervalSummary, pilot: Pilot) -> Array:
 
 
 def shown_summary(rows: IntervalSummary, pilot: Pilot) -> Shown:
+    """Each tile with mass becomes a block: its exact values' range, or all of it for intervals."""
     hides, edges = pilot.hidden.mass > 0, jnp.clip(rows.edges, *rows.bounds)
     bounds = jnp.where(hides, pilot.hidden.start, rows.bounds)
     count = pilot.events.sum() / (pilot.exact + pilot.spread).sum()
@@ -153,6 +163,7 @@ def shown_summary(rows: IntervalSummary, pilot: Pilot) -> Shown:
 
 
 def _with_lumps(blocks: Blocks, ties: Ties, rows: IntervalSummary) -> Blocks:
+    """Tied values on an uneven grid stand for the stretch up to halfway to their neighbours."""
     tied = ties.counts + (blocks.counts > 0) * TRACE
     step, centre = rows.step[None, None], rows.centre[None, None]
     widened = widen_lumps(blocks.low[None], blocks.high[None], tied[None], step, centre, False)
@@ -192,6 +203,7 @@ def _junk(rows: IntervalSummary) -> tuple[Array, Array]:
 
 
 def _iterate(table: LifeTable, centre: Array, highest: Array) -> Step:
+    """Smoothed EM from a broad start. The mass that censoring leaves over lies past `highest`."""
     place = jnp.arcsinh(table.edges - centre)
     widths, middles = jnp.diff(place), (place[:-1] + place[1:]) / 2
     broad = widths / jnp.cosh(middles)

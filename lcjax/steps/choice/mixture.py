@@ -1,4 +1,14 @@
-"""A mixture that was asked for: it has no atoms, and no plain fit to beat."""
+"""The search of `fit_mixture`: log-concave components (curves), beside uniform noise.
+
+EM finds only a local optimum, so mixtures of each size from 1 up are fitted from four starts:
+
+- by cutting a component in two at the deepest valley under it, or from a mixture of normal laws;
+- each with all the data, and with what looks like uniform noise taken out.
+
+The best penalised likelihood wins, and its components are then smoothed as a plain fit's are.
+The data are counts in *blocks*, which are runs of sorted values. A component *holds* the share of
+each block that the E step gave it. A penalty p costs about p * log n, as in BIC.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -24,12 +34,13 @@ from lcjax.steps.summary import Summary
 
 def learn_mixture(summary: Summary, discrete: bool, most: int, choose: bool) -> Learned:
     """The mixture of `most` curves, or of up to that many if it may `choose`."""
-    # The summary is in its frame already, so its own units are the data's here.
+    # Any transform has been applied already, so the search works in the blocks' own units.
     own = summary._replace(loc=0 * summary.loc, scale=1 + 0 * summary.scale)
-    # A mode is no junk, however far and however scattered.
+    # This fences off far outliers. A cluster large enough to be a mode stays, however scattered.
     explored, _ = explore(summary, discrete, scattered_share=MODE_SHARE)
     counts, noise = explored.samples.blocks.counts[0], explored.binned.noise
-    # Noise may lie on one side alone here, since the fence may have taken the other.
+    # `noise` is its chance in each block, over a range that was widened to be even about the data.
+    # That is undone, since the fence may have taken the noise on one side.
     clean = without_flat_noise(counts, noise / jnp.maximum(noise.sum(), 1 / (1 + OTHER_SIDE)))
     sample = sample_in(Frame(identity(own), own), own, explored.binned, counts)
 
@@ -57,7 +68,10 @@ def learn_mixture(summary: Summary, discrete: bool, most: int, choose: bool) -> 
 def _by_cuts(
     explored: Explored, sample: Sample, start: Array, least: Array, most: int, discrete: bool
 ) -> Scored:
-    """Mixtures of 1 to `most` components, along a first axis. They keep hard edges."""
+    """Mixtures of 1 to `most` components, along a first axis. They keep hard edges.
+
+    The first has the counts `start`. Each cut leaves a count of `least` on both of its sides.
+    """
 
     def add_one(mixture: Curves, size: Array) -> tuple[Curves, Scored]:
         cut = cut_at_valley(sample.blocks, mixture, size, least)
@@ -85,7 +99,11 @@ def _by_normals(
 
 
 def _best(explored: Explored, found: Scored, choose: bool) -> tuple[Curves, Array]:
-    """Of the mixtures, whose axes are the start and the size; and which of its curves it uses."""
+    """The winner among mixtures with axes (start, size), and which of its slots are in use.
+
+    A mixture counts only if its lightest component holds enough values for a curve; and to be
+    chosen over a smaller one, enough for a mode.
+    """
     most = found.score.shape[1]
     sizes, used = jnp.arange(1, most + 1), jnp.tri(most, dtype=bool)
     lightest = jnp.where(used, found.curves.counts.sum(axis=-1), jnp.inf).min(axis=-1)

@@ -1,4 +1,12 @@
-"""Exactly equal values, for the fits that may make atoms of them."""
+"""Count tied values, and keep a large tie from hiding the rest of the data.
+
+`fit_auto` may give a value such as 0 a point mass (an atom), so its summary records a tie for each
+block, which is a run of sorted values. If one value is most of the data, the usual scale, the
+length of the shortest interval that holds half of it, is 0. So quantiles are then read as if most
+copies of that value were gone.
+
+Every array has a row for each dataset. A *rank* is a weight, counted from the least value up.
+"""
 
 from typing import NamedTuple
 
@@ -9,9 +17,13 @@ from lcjax.steps.summary.rounding import RARER_SHARE
 from lcjax.steps.summary.rows import SortedRows
 from lcjax.steps.summary.tables import Table, count_up_to, namespace, take
 
-# The heaviest value counts as this share of the others at most, where the grid, the scale and the
-# cuts are found: those are to describe the others.
+# Thinning leaves the commonest value this share of the others' weight. It is then a quarter of all,
+# too little to fill the shortest half.
 THINNED_SHARE = 1 / 3
+# It leaves this many copies at least, so that the value still shows as a tie.
+LEAST_COPIES = 2
+# Where the scale is 0, the quantiles at these levels are searched for another value.
+SEARCHED_LEVELS = (0, 1 / 16, 1 / 4, 3 / 4, 15 / 16, 1)
 
 
 class Ties(NamedTuple):
@@ -22,6 +34,7 @@ class Ties(NamedTuple):
 
 
 def find_ties(rows: SortedRows, counts: Table) -> Ties:
+    """For blocks with these `counts`. A value that is over half of its block is its middle one."""
     xp = namespace(counts)
     values = rows.at_rank(xp.cumsum(counts, axis=1) - counts / 2)
     before, through = _run_of(rows, values)
@@ -29,19 +42,25 @@ def find_ties(rows: SortedRows, counts: Table) -> Ties:
 
 
 def thinned(rows: SortedRows) -> SortedRows:
-    """The rows, with ranks that skip what the heaviest value holds over `THINNED_SHARE`."""
+    """The same rows, but `at_rank` skips the spare copies of the commonest value.
+
+    A value with over a quarter of the weight is one of the quartiles, so only those are tried.
+    """
     xp = namespace(rows.values)
     quartiles = rows.at_rank(rows.total * np.array([0.25, 0.5, 0.75], rows.total.dtype))
     before, through = _run_of(rows, quartiles)
     heaviest = (through - before).argmax(axis=1, keepdims=True)
     before, count = take(before, heaviest), take(through - before, heaviest)
-    spare = count - xp.maximum(THINNED_SHARE * (rows.total - count), 2)
+    spare = count - xp.maximum(THINNED_SHARE * (rows.total - count), LEAST_COPIES)
     skipped = xp.maximum(xp.floor(spare), 0)
     return rows._replace(total=rows.total - skipped, skip=(before + 1, skipped))
 
 
 def is_one_value_and_stray(rows: SortedRows) -> Table:
-    """Whether there are two distinct values, of which one is rare. `thinned` would hide that."""
+    """Whether there are just two distinct values, and one is too rare to show a rounding step.
+
+    After thinning, a constant with one typo would look like a variable of two values.
+    """
     xp = namespace(rows.values)
     before, through = _run_of(rows, rows.at(xp.concatenate([rows.start, rows.stop], axis=1)))
     rarer = (through - before).min(axis=1, keepdims=True)
@@ -49,9 +68,11 @@ def is_one_value_and_stray(rows: SortedRows) -> Table:
 
 
 def scale_or_stand_in(rows: SortedRows, origin: Table, scale: Table, least: Table) -> Table:
-    """Where ties leave no `scale`, the distance to a near value that is at `least` distinct."""
+    """`scale`, unless it is 0. Then the distance from the central value, `origin`, to the nearest
+    quantile that is over `least` away. A constant has none, and gets |origin|, or 1 if that is 0.
+    """
     xp = namespace(scale)
-    shares = np.array([0, 1 / 16, 1 / 4, 3 / 4, 15 / 16, 1], scale.dtype)
+    shares = np.array(SEARCHED_LEVELS, scale.dtype)
     distances = xp.abs(rows.at_rank(rows.total * shares) - origin)
     nearest = xp.where(distances > least, distances, np.inf).min(axis=1, keepdims=True)
     nearest = xp.where(xp.isinf(nearest), xp.where(origin == 0, 1, xp.abs(origin)), nearest)
@@ -59,7 +80,7 @@ def scale_or_stand_in(rows: SortedRows, origin: Table, scale: Table, least: Tabl
 
 
 def _run_of(rows: SortedRows, values: Table) -> tuple[Table, Table]:
-    """The usable weight below each value, and up to and including it."""
+    """The weight below each value, and up to and including it. Rounding errors count as ties."""
     xp = namespace(values)
     error = DOUBLE_ERROR * xp.abs(values)
     first = count_up_to(rows.values, values - error, "left")
