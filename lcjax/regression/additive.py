@@ -5,6 +5,7 @@ coefficients form one or more *blocks*. Each block has a normal prior with a var
 which MacKay's update estimates. Targets are standardised, so the constants here have no unit.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ import scipy
 
 from lcjax.regression.ridge import Design, NormalEquations, Posterior
 from lcjax.regression.samples import Frequencies
+from lcjax.results.status import warn
 
 # The degrees of freedom of the t errors. With the usual 4, a label with few rows would fit some of
 # them closely and treat the rest as outliers, and its prediction interval would be too narrow.
@@ -22,7 +24,11 @@ _FIRST_REACH = 2.0
 # The weights are renewed until the fit moves by less than this share of the errors' scale.
 _SETTLED = 0.02
 # They are renewed this many times at most.
-_MOST_STEPS = 15
+_MOST_STEPS = 40
+# A fit that then still moves by this share has not converged. Less is within its sampling error.
+_UNSETTLED = 0.25
+# A step for log odds may raise the loss by this many nats, as the prior variances change with it.
+_SLACK = 1.0
 # Updates of the prior variances in each step. They take no pass over the rows.
 _UPDATES = 2
 # Each prior variance starts here, for a target of unit size.
@@ -100,6 +106,29 @@ class RobustFit(NamedTuple):
     variance: np.ndarray
 
 
+class _Iterate(NamedTuple):
+    """Where reweighting has got to."""
+
+    fitted: np.ndarray
+    prior_variances: np.ndarray
+    scale: float  # of the errors; 1 for log odds
+    coefficients: np.ndarray | None = None
+    posterior: Posterior | None = None
+    precisions: np.ndarray | float = 1.0  # of each row, in the step that led here
+
+
+def _converged(step: Callable[[_Iterate], tuple[_Iterate, float]], last: _Iterate) -> _Iterate:
+    """Repeat a `step`, which also says how far it moved the fit. Warn if that does not settle."""
+    moved = np.inf
+    for _ in range(_MOST_STEPS):
+        last, moved = step(last)
+        if moved < _SETTLED:
+            break
+    if not moved < _UNSETTLED:
+        warn("a regression did not converge, so the model may be poor; try fewer terms")
+    return last
+
+
 def fit_robust(
     design: Design,
     target: np.ndarray,
@@ -119,36 +148,30 @@ def fit_robust(
         start: An earlier fit to the same rows.
     """
     if start is None:
-        fitted = Frequencies.of(target, counts).quantiles([0.5])
-        prior_variances, coefficients = _first_variances(design), None
-        scale = max(np.average(np.abs(target - fitted), weights=counts), LEAST_SCALE)
-        squares = np.minimum((target - fitted) ** 2 + rounding, (_FIRST_REACH * scale) ** 2)
+        median = Frequencies.of(target, counts).quantiles([0.5])
+        scale = max(np.average(np.abs(target - median), weights=counts), LEAST_SCALE)
+        first = _Iterate(median, _first_variances(design), scale)
     else:
-        fitted, prior_variances, scale = start.mean, start.prior_variances, start.scale
         coefficients = start.additive.posterior.coefficients
-        squares = (target - fitted) ** 2 + rounding
-    step = 0
-    while True:
-        variances = (scale * spreads) ** 2 + unknown
+        first = _Iterate(start.mean, start.prior_variances, start.scale, coefficients)
+
+    def step(last: _Iterate) -> tuple[_Iterate, float]:
+        squares = (target - last.fitted) ** 2 + rounding
+        if last.coefficients is None:
+            squares = np.minimum(squares, (_FIRST_REACH * last.scale) ** 2)
+        variances = (last.scale * spreads) ** 2 + unknown
         t_weights = (_ERROR_DF + 1) / (_ERROR_DF + squares / variances)
-        precisions = t_weights / variances
-        equations = NormalEquations(design, target, counts * precisions)
-        posterior, prior_variances, effective_df = _solve(
-            equations, prior_variances, coefficients, scale, counts.sum()
-        )
-        coefficients, before, step = posterior.coefficients, fitted, step + 1
-        fitted = design.times(coefficients)
-        squares = (target - fitted) ** 2 + rounding
-        moved = np.average((fitted - before) ** 2 * precisions, weights=counts)
+        new, effective_df, moved = _ridge_step(design, target, counts, t_weights / variances, last)
         # The total weight is about n at the fixed point, and dividing by it gets there sooner.
         residual_share = max(1 - effective_df / counts.sum(), 1 / counts.sum())
         # A row tells of the scale as far as that makes up its variance.
         telling = counts * t_weights * (1 - unknown / variances)
+        squares = (target - new.fitted) ** 2 + rounding
         growth = np.average(squares / variances, weights=telling) / residual_share
-        scale = max(scale * np.sqrt(growth), LEAST_SCALE)
-        if moved < _SETTLED**2 or step == _MOST_STEPS:
-            break
+        return new._replace(scale=max(last.scale * np.sqrt(growth), LEAST_SCALE)), moved
 
+    fitted, prior_variances, scale, _, posterior, precisions = _converged(step, first)
+    assert posterior is not None
     additive, variance = Additive.of(design, posterior, counts), posterior.row_variances(design)
     # Of a whole count, only one copy is left out. Any other weight is that of one row.
     leverage = np.minimum(
@@ -161,45 +184,51 @@ def fit_robust(
 def fit_log_odds(design: Design, happened: np.ndarray, counts: np.ndarray) -> Additive:
     """A logistic regression of the Boolean `happened`, by penalised quasi-likelihood."""
     share = (counts @ happened + 0.5) / (counts.sum() + 1)
-    log_odds = np.full(len(counts), scipy.special.logit(share))
-    prior_variances, coefficients, step = _first_variances(design), None, 0
-    while True:
-        chances = scipy.special.expit(log_odds)
+
+    def step(last: _Iterate) -> tuple[_Iterate, float]:
+        chances = scipy.special.expit(last.fitted)
         curvature = np.maximum(chances * (1 - chances), _LEAST_CURVATURE)
-        working = log_odds + (happened - chances) / curvature
-        equations = NormalEquations(design, working, counts * curvature)
-        posterior, prior_variances, _ = _solve(
-            equations, prior_variances, coefficients, 1.0, counts.sum()
-        )
-        prior_variances = np.minimum(prior_variances, _MOST_ODDS_VARIANCE)
-        coefficients, before, step = posterior.coefficients, log_odds, step + 1
-        log_odds = design.times(coefficients)
-        moved = np.average((log_odds - before) ** 2 * curvature, weights=counts)
-        # The curvature is about share * (1 - share), so this asks that the log odds hardly moved.
-        if moved < _SETTLED**2 * share * (1 - share) or step == _MOST_STEPS:
-            return Additive.of(design, posterior, counts)
+        working = last.fitted + (happened - chances) / curvature
+        new, _, moved = _ridge_step(design, working, counts, curvature, last)
+        variances = np.minimum(new.prior_variances, _MOST_ODDS_VARIANCE)
+
+        def loss(fit: _Iterate) -> float:
+            penalty = np.square(fit.coefficients) @ np.append(1 / variances, 0)[design.blocks] / 2
+            return counts @ (np.logaddexp(0, fit.fitted) - happened * fit.fitted) + penalty
+
+        # Where a term nearly separates the rows, full Newton steps swing ever wider.
+        most = loss(last) + _SLACK
+        while loss(new) > most:
+            middle = np.add(new.coefficients, last.coefficients) / 2
+            new = new._replace(coefficients=middle, fitted=(new.fitted + last.fitted) / 2)
+        # The curvature is about share * (1 - share), so this is how far the log odds moved.
+        return new._replace(prior_variances=variances), moved / np.sqrt(share * (1 - share))
+
+    start = np.where(design.blocks < 0, scipy.special.logit(share), 0)  # the intercept alone
+    last = _converged(step, _Iterate(design.times(start), _first_variances(design), 1.0, start))
+    assert last.posterior is not None
+    return Additive.of(design, last.posterior._replace(coefficients=last.coefficients), counts)
 
 
 def _first_variances(design: Design) -> np.ndarray:
     return np.full(design.blocks.max() + 1, _FIRST_VARIANCE)
 
 
-def _solve(
-    equations: NormalEquations,
-    prior_variances: np.ndarray,
-    guess: np.ndarray | None,
-    scale: float,
-    rows: float,
-) -> tuple[Posterior, np.ndarray, float]:
-    """The posterior, better prior variances, and the degrees of freedom that they use.
+def _ridge_step(
+    design: Design, target: np.ndarray, counts: np.ndarray, precisions: np.ndarray, last: _Iterate
+) -> tuple[_Iterate, float, float]:
+    """One weighted ridge regression, with better prior variances. Also the degrees of freedom that
+    it uses, and how far it moved the fit, as a root mean square in standard deviations.
 
     A block's new variance is sum(b^2) / sum(1 - posterior variance / prior variance). Both sums
     also get `_PRIOR_COUNT` small coefficients, and some `_BORROWED` ones.
     """
-    penalised, kinds = equations.design.blocks >= 0, equations.design.kinds  # not the intercept
-    blocks, posterior, effective = equations.design.blocks[penalised], None, np.zeros(0)
-    small = _PRIOR_COUNT * (_PRIOR_SIZE * scale) ** 2
-    borrowed = _BORROWED * (np.bincount(kinds)[kinds] - 1) / rows
+    equations = NormalEquations(design, target, counts * precisions)
+    penalised, kinds = design.blocks >= 0, design.kinds  # all but the intercept
+    blocks, posterior, effective = design.blocks[penalised], None, np.zeros(0)
+    guess, prior_variances = last.coefficients, last.prior_variances
+    small = _PRIOR_COUNT * (_PRIOR_SIZE * last.scale) ** 2
+    borrowed = _BORROWED * (np.bincount(kinds)[kinds] - 1) / counts.sum()
     for _ in range(_UPDATES):
         posterior = equations.solve(prior_variances, guess)
         guess = posterior.coefficients
@@ -207,14 +236,13 @@ def _solve(
         effective = np.bincount(blocks, np.maximum(shares, 0))
         squares = np.bincount(blocks, guess[penalised] ** 2)
         usual = _usual_variances(kinds, prior_variances, squares, effective, small)
-        counts = effective + _PRIOR_COUNT + borrowed
-        prior_variances = (squares + small + borrowed * usual) / counts
-    assert posterior is not None
-    return (
-        posterior,
-        prior_variances,
-        1 + float(effective.sum() + _VARIANCE_DF * np.minimum(effective, 1).sum()),
-    )
+        sizes = effective + _PRIOR_COUNT + borrowed
+        prior_variances = (squares + small + borrowed * usual) / sizes
+    assert guess is not None
+    new = _Iterate(design.times(guess), prior_variances, last.scale, guess, posterior, precisions)
+    effective_df = 1 + effective.sum() + _VARIANCE_DF * np.minimum(effective, 1).sum()
+    moved = np.average((new.fitted - last.fitted) ** 2 * precisions, weights=counts) ** 0.5
+    return new, effective_df, moved
 
 
 def _usual_variances(

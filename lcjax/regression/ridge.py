@@ -18,7 +18,7 @@ import scipy
 _CHUNK_ROWS = 4096
 # Conjugate gradients stop at this share of the noise in X'Wy, the root of the total weight.
 _TOLERANCE = 1e-4
-# They also stop after this many steps.
+# They also stop after this many steps. The next reweighting goes on from there.
 _MOST_STEPS = 200
 # This share of the diagonal is added to it, since rounding could make S indefinite.
 _JITTER = 1e-11

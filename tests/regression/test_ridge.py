@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from lcjax import FitWarning
 from lcjax.regression.additive import fit_log_odds, fit_robust
 from lcjax.regression.ridge import NormalEquations
 from lcjax.regression.samples import even_sample
@@ -66,6 +67,26 @@ def test_log_odds_are_recovered():
     design = design_with([], [x], 5000)
     found = fit_log_odds(design, rng.logistic(size=5000) < 1.5 * x - 1, np.ones(5000))
     assert np.abs(found.mean(design) - (1.5 * x - 1)).mean() < 0.15
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(8))
+def test_log_odds_settle_where_a_term_nearly_separates_the_rows(seed):
+    rng = np.random.default_rng(seed)
+    loans = rng.poisson(4 * rng.gamma(3, 1 / 3, 2000))
+    numbers = np.array([loans, loans + rng.poisson(2 * loans), rng.binomial(loans, 0.5)], float)
+    owes_nothing = (loans == 0) ^ (rng.random(2000) < 0.01)
+    design = design_with([], numbers, 2000)
+    odds = fit_log_odds(design, owes_nothing, np.ones(2000)).mean(design)
+    # The true chances have a log loss of 0.056.
+    assert np.mean(np.logaddexp(0, odds) - owes_nothing * odds) < 0.09
+
+
+def test_a_regression_that_is_cut_short_says_so(monkeypatch):
+    monkeypatch.setattr("lcjax.regression.additive._MOST_STEPS", 1)
+    x = np.linspace(-2, 2, ROWS)
+    with pytest.warns(FitWarning, match="did not converge"):
+        fit_log_odds(design_with([], [x]), x > 0, np.ones(ROWS))
 
 
 def test_an_even_sample_fills_each_cell_by_its_weight():
