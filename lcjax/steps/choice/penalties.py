@@ -64,3 +64,12 @@ def score(
 ) -> Array:
     penalty = complexity.penalty + jnp.where(is_default, 0, CANDIDATE_PENALTY)
     return log_likelihood - in_nats(penalty, n)
+
+
+def best_transform(log_likelihoods: Array, kinds: Array, n: Array) -> Array:
+    """Which of some fits to keep, which differ only in their `kinds` of transform.
+
+    The first has none, and is the default.
+    """
+    is_default = jnp.arange(len(kinds)) == 0
+    return jnp.argmax(score(log_likelihoods, n, Complexity(kinds), is_default))

@@ -11,7 +11,7 @@ from lcjax.steps import assembly
 from lcjax.steps.choice import frames
 from lcjax.steps.choice.exploration import explore
 from lcjax.steps.choice.likelihood import Binned
-from lcjax.steps.choice.penalties import Complexity, score
+from lcjax.steps.choice.penalties import best_transform
 from lcjax.steps.control import select, stacked
 from lcjax.steps.finish import Learned
 from lcjax.steps.mirroring import masses_between
@@ -39,13 +39,13 @@ def better(
 ) -> FitResult:
     """The result from one of the fits to `two_frames`."""
 
-    def scored(fit: Learned, transform: Transform, is_default: Array) -> tuple[Learned, Array]:
+    def judged(fit: Learned, transform: Transform) -> tuple[Learned, Array]:
         dist = assembly.to_transformed(summary, fit.dist, transform)
         expected = fit.kept.sum() * masses_between(summary, binned.edges, dist)
         likelihood = jnp.where(fit.converged, binned.log_likelihood(expected, fit.kept), -jnp.inf)
-        return fit._replace(dist=dist), score(likelihood, binned.n, Complexity.of(dist), is_default)
+        return fit._replace(dist=dist), likelihood
 
-    is_default = jnp.array([True, False])
-    both, (plain, curved) = jax.vmap(scored)(stacked(fits), stacked(transforms), is_default)
-    fit = select(curved > plain, rows_of(both, 1, 1), rows_of(both, 0, 1))
+    both, likelihoods = jax.vmap(judged)(stacked(fits), stacked(transforms))
+    is_curved = best_transform(likelihoods, stacked(transforms).kind, binned.n) == 1
+    fit = select(is_curved, rows_of(both, 1, 1), rows_of(both, 0, 1))
     return assembly.to_result(summary, fit, assembly.wide_pilot(summary.blocks))

@@ -6,6 +6,8 @@ import numpy as np
 from jax import Array, lax
 
 from lcjax.distributions.arrays import OUTWARDS
+from lcjax.distributions.transform import IDENTITY, LOG
+from lcjax.steps.choice.penalties import best_transform
 from lcjax.steps.pooling.atom import learn_atom_prior
 from lcjax.steps.pooling.em import Fitted, group_weights, run_em
 from lcjax.steps.pooling.posterior import Group
@@ -21,7 +23,7 @@ FEWEST_REPEATS = 8
 # The Box-Cox powers on offer: no transform, the square root and the logarithm.
 POWERS = (1.0, 0.5, 0.0)
 # A group's vote for a power is max(its log evidence - its best log evidence, -MOST_NATS), so that
-# no odd or large group decides. Any transform starts with one such vote against it.
+# no odd or large group decides.
 MOST_NATS = 3.0
 # Predictions end at max + ROOM * (max - the EXTREME_VALUES-th largest value), and likewise below.
 ROOM = 2.0
@@ -44,7 +46,7 @@ def learn(groups: Sketch, discrete: bool) -> Learned:
         return run_em(groups, traits._replace(power=power), count * is_allowed)
 
     fits = lax.map(under, jnp.array(POWERS))
-    best = _best_power(fits.log_evidence, traits)
+    best = _best_power(fits.log_evidence, traits, count)
     fitted = jax.tree.map(lambda leaf: leaf[best], fits)
     atom = learn_atom_prior(groups, traits.atom)
 
@@ -63,14 +65,13 @@ def learn(groups: Sketch, discrete: bool) -> Learned:
     return Learned(fitted.model, atom, jnp.where(enough, prior_weight, 0), ends, room)
 
 
-def _best_power(log_evidence: Array, traits: Traits) -> Array:
+def _best_power(log_evidence: Array, traits: Traits, groups: Array) -> Array:
     """The index of the power with the most votes. `log_evidence` has shape (POWERS, groups)."""
-    is_transform = np.array(POWERS) != 1
-    allowed = ~is_transform | (traits.side != 0)
-    allowed &= jnp.isfinite(log_evidence).all(axis=1)
+    kinds = jnp.where(np.array(POWERS) == 1, IDENTITY, LOG)  # a root has no parameter either
+    allowed = ((kinds == IDENTITY) | (traits.side != 0)) & jnp.isfinite(log_evidence).all(axis=1)
     log_evidence = jnp.where(allowed[:, None], log_evidence, -jnp.inf)
     votes = jnp.maximum(log_evidence - log_evidence.max(axis=0), -MOST_NATS).sum(axis=1)
-    return jnp.argmax(jnp.where(allowed, votes - MOST_NATS * is_transform, -jnp.inf))
+    return best_transform(jnp.where(allowed, votes, -jnp.inf), kinds, groups)
 
 
 def _ends_and_room(values: Array, used: Array) -> tuple[Array, Array]:
