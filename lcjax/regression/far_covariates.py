@@ -1,22 +1,19 @@
 """Whether a covariate's far numbers are real, or stand for a missing one, as -9999 and a typo do.
 
-Numbers are *far* if they lie beyond so wide a gap that they alone would set the covariate's slope.
-They are real if the values went along with them, and if the model can follow them there at no cost
-to the other rows. Rough fits of the level alone tell both.
+Numbers are *far* if they lie past the fence of `fit_auto`, beyond so wide a gap that they alone
+would set the covariate's slope. They are real if the values went along with them, and if the model
+can follow them there at no cost to the other rows. Rough fits of the level alone tell both.
 """
 
 import numpy as np
 
+from lcjax.estimators.one_column import examine
 from lcjax.regression.additive import fit_robust
 from lcjax.regression.rows import Rows
 from lcjax.regression.samples import Frequencies
 
 # Such a gap is this many times the range of the numbers inside it.
-GAP = 5.0
-# It is sought in this share of the weight at each end.
-_SHARE = 0.1
-# A column may have this many codes at one end, as a survey has 97, 98 and 99.
-_MOST_CODES = 3
+_GAP = 5.0
 # The fits take at most this many rows of each far end, and as many of the others.
 _JUDGED_ROWS = 5000
 # Where the far rows are judged, they count this much, so that they hardly move the fit.
@@ -29,29 +26,18 @@ _MOST_WIDENING = 1.05
 
 def far_sides(column: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Which numbers are far below, and which far above."""
-    values, weights = Frequencies.of(column, counts)
-    limits = {-1: np.inf, 1: np.inf}
-    for sign in -1, 1, -1:  # far numbers on one side can hide those on the other
-        inside = -sign * values <= limits[-sign]
-        limits[sign] = _last_before_gap(sign * values[inside][::sign], weights[inside][::sign])
-    return np.isfinite(column) & np.array([column < -limits[-1], column > limits[1]])
+    known = np.isfinite(column)
+    if not known.any():
+        return np.array([known, known])
+    least, most = examine(column[known], counts[known]).main_mode
+    return known & beyond_gap(column, column[(column > least) & (column < most)])
 
 
-def _last_before_gap(values: np.ndarray, weights: np.ndarray) -> float:
-    """At the upper end of distinct numbers, in order. Of two numbers, neither is far."""
-    if len(values) < 3:
-        return np.inf
-    # A number that is nearly all, as 0 may be, says nothing of how far the others reach.
-    weights = np.minimum(weights, weights.sum() - weights.max()).astype(float)
-    start = min(Frequencies(values, weights).quantiles([_SHARE])[0], values[-3])
-    # The last few may be codes for "missing", whatever their share, so they count for little.
-    may_be_code = np.arange(len(values))[::-1] < min(_MOST_CODES, (len(values) - 1) // 2)
-    may_be_code &= values != 0
-    little = _SHARE / (_MOST_CODES + 1) * weights[~may_be_code].sum()
-    weights[may_be_code] = np.minimum(weights[may_be_code], little)
-    tail = values[values >= Frequencies(values, weights).quantiles([1 - _SHARE])]
-    reaches = np.where(tail > start, tail + GAP * (tail - start), np.inf)
-    return tail[np.argmax(np.append(tail[1:], np.inf) >= reaches)]
+def beyond_gap(column: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """Which numbers lie far below all those `inside`, and which far above."""
+    low, high = inside.min(), inside.max()
+    reach = _GAP * (high - low) or np.inf  # a constant says nothing of how far the others reach
+    return np.array([column < low - reach, column > high + reach])
 
 
 def are_real(rows: Rows, far: np.ndarray, far_values: np.ndarray) -> np.ndarray:

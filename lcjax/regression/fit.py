@@ -57,6 +57,9 @@ def fit_table(
         ValueError: If a column is missing, a weight is not valid, or there are too few rows.
         TypeError: If there is text among the numbers.
 
+    Warns:
+        FitWarning: If one of the regressions did not converge.
+
     Examples:
         >>> import numpy as np
         >>> rng = np.random.default_rng(0)
@@ -80,16 +83,17 @@ def fit_table(
     usable = np.flatnonzero(counts)
     if codes:  # sums by label are quicker if each label's rows are together
         usable = usable[np.argsort(max(codes, key=np.max)[usable], kind="stable")]
-    rows, junk_from, kept, in_mode = screen(Rows(values, counts, keys, codes, numbers).pick(usable))
+    rows = Rows(values, counts, keys, codes, numbers).pick(usable)
+    rows, junk_from, kept, in_mode, heaps = screen(rows)
 
     # Junk is what the model cannot explain.
-    parts = fit_parts(value, rows.pick(kept), in_mode[kept], bounds, discrete)
+    parts = fit_parts(value, rows.pick(kept), in_mode[kept], heaps, bounds, discrete)
     for _ in range(_MOST_REFITS):
         verdict = parts.judge(rows, kept)
         if np.array_equal(verdict, (kept, in_mode)):
             break
         kept, in_mode = verdict
-        parts = fit_parts(value, rows.pick(kept), in_mode[kept], bounds, discrete)
+        parts = fit_parts(value, rows.pick(kept), in_mode[kept], heaps, bounds, discrete)
 
     residuals = even_sample(parts.body.low, parts.body.high, parts.body_counts)
     covariates = zip(parts.terms.covariates, junk_from, strict=True)

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from lcjax.estimators.fence import fence
-from lcjax.regression.far_covariates import GAP, are_real, far_sides
+from lcjax.estimators.one_column import Findings, examine
+from lcjax.regression.far_covariates import are_real, beyond_gap, far_sides
 from lcjax.regression.rows import Rows
 from lcjax.regression.samples import Frequencies
 
@@ -32,10 +32,12 @@ class Screened(NamedTuple):
     junk_from: list[tuple[float, float]]  # as in each `Covariate`
     trusted: np.ndarray
     in_mode: np.ndarray  # whether a row lies in a far mode of the values that no term singles out
+    heaps: np.ndarray  # the values that `fit_auto` would take for atoms
 
 
 def screen(rows: Rows) -> Screened:
-    far, repeated, in_mode = _far_values(rows.values, rows.counts)
+    found = examine(rows.values, rows.counts)
+    far, repeated, in_mode = _far_values(rows.values, rows.counts, found)
     columns = rows.numbers.values()
     sides = np.array([far_sides(x, rows.counts) for x in columns], bool).reshape(-1, 2, len(far))
     # A code for "missing" in the value neither vouches for one in a covariate, nor the other way.
@@ -51,22 +53,21 @@ def screen(rows: Rows) -> Screened:
         for subsets, unknown in _subsets(rows):
             for some, chance in (far & ~(repeated & unknown), _CHANCE), (in_mode, _MODE_CHANCE):
                 explained |= _singled_out(some, outer, subsets, rows.counts, chance)
-    return Screened(rows, junk_from, ~far | explained, in_mode & ~explained)
+    return Screened(rows, junk_from, ~far | explained, in_mode & ~explained, found.atoms)
 
 
-def _far_values(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, ...]:
+def _far_values(values: np.ndarray, counts: np.ndarray, found: Findings) -> tuple[np.ndarray, ...]:
     """Which are far; which of those repeat, as codes do; and which others lie in a far mode."""
     # A value of 0 is often a kind of its own, however far it lies from the others.
     past, off_main_mode = (
         ((values <= least) | (values >= most)) & (values != 0)
-        for least, most in fence(values, counts)
+        for least, most in (found.fence, found.main_mode)
     )
-    low, high = values[~past].min(), values[~past].max()
     in_mode = off_main_mode & ~past & (np.ptp(values[~off_main_mode]) > 0)
-    past &= low < high  # a constant says nothing of how far the others reach
+    past &= np.ptp(values[~past]) > 0  # a constant says nothing of how far the others reach
     distinct, copies = Frequencies.of(values[past], counts[past])
-    repeated, reach = np.isin(values, distinct[copies >= 2]), GAP * (high - low)
-    return repeated | (past & ((values < low - reach) | (values > high + reach))), repeated, in_mode
+    repeated = np.isin(values, distinct[copies >= 2])
+    return repeated | beyond_gap(values, values[~past]).any(axis=0), repeated, in_mode
 
 
 def _nearest_junk(column: np.ndarray, below: np.ndarray, above: np.ndarray) -> tuple[float, float]:

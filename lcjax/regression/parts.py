@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lcjax.distributions.warp import Warp
-from lcjax.estimators.fence import fence
+from lcjax.estimators.one_column import examine
 from lcjax.regression.additive import Additive, fit_log_odds
 from lcjax.regression.choice import Fit, TrainingRows, fit_best
 from lcjax.regression.rows import Rows, Terms
@@ -31,7 +31,8 @@ class Parts(NamedTuple):
         kept, body, warp = np.isin(rows.values, self.atoms), self.body, self.warp
         sample = even_sample(body.low, body.high, self.body_counts, max(len(kept), SAMPLE_SIZE))
         in_body, in_mode = fitted & ~kept, np.zeros_like(kept)
-        inside, central = ((body.high > least) & (body.low < most) for least, most in fence(sample))
+        limits = examine(sample)[:2]
+        inside, central = ((body.high > least) & (body.low < most) for least, most in limits)
         if np.ptp(rows.values[in_body][central]) == 0:  # that says nothing of how far others reach
             inside = central = np.ones_like(inside)
         kept[in_body], in_mode[in_body] = inside, inside & ~central
@@ -44,13 +45,18 @@ class Parts(NamedTuple):
 
 
 def fit_parts(
-    name: str, rows: Rows, in_mode: np.ndarray, support: tuple[float, float], discrete: bool
+    name: str,
+    rows: Rows,
+    in_mode: np.ndarray,
+    heaps: np.ndarray,
+    support: tuple[float, float],
+    discrete: bool,
 ) -> Parts:
-    """`name` is that of the value's column, for messages."""
+    """`name` is the value's, for messages. `in_mode` and `heaps` are as in `Screened`."""
     values, counts, terms = rows.values, rows.counts, rows.terms()
     if np.ptp(values) == 0:
         raise ValueError(f"column {name!r} is always {values[0]:g}, so it has no spread")
-    atoms, bounds = atoms_and_bounds(Frequencies.of(values, counts), support, discrete)
+    atoms, bounds = atoms_and_bounds(Frequencies.of(values, counts), heaps, support, discrete)
     if np.isin(values, atoms).all():
         raise ValueError(f"column {name!r} holds only {atoms}; for integers, pass discrete=True")
     design, odds = terms.design(rows), []

@@ -4,10 +4,8 @@ import numpy as np
 
 from lcjax.regression.samples import Frequencies
 
-# Zero gets a chance of its own if it holds this share of the weight, and is an end or a heap.
+# Zero is an atom if it holds this share of the weight, and is an end of the data or a heap.
 _LEAST_ZERO_SHARE = 0.01
-# A heap is this many times as common as any other value.
-_HEAP = 2.0
 # A value stands for this share of the way to the next one. Under a half, to stay off a bound.
 _HALF_CELL = 0.499
 # Where all values but the atoms are equal, they stand for a cell this share of their size wide.
@@ -15,20 +13,21 @@ _LONE_STEP = 1e-3
 
 
 def atoms_and_bounds(
-    frequencies: Frequencies, support: tuple[float, float], discrete: bool
+    frequencies: Frequencies, heaps: np.ndarray, support: tuple[float, float], discrete: bool
 ) -> tuple[list[float], tuple[float, float]]:
-    """The values that get a chance of their own, and the open range in which all others lie."""
-    values, (low, high) = frequencies.values, support
-    zeros, others = frequencies.counts[values == 0].sum(), frequencies.counts[values != 0]
-    is_common = zeros >= max(_LEAST_ZERO_SHARE * frequencies.counts.sum(), 2)
-    is_atom = is_common and (0 in (values[0], values[-1]) or zeros > _HEAP * others.max())
+    """The values that get a chance of their own, and the open range in which all others lie.
+
+    Each atom costs a regression, so of the `heaps` that `fit_auto` finds only two can be one: zero,
+    and a value that holds most rows, beside which the rest would pass for noise.
+    """
+    (values, counts), (low, high) = frequencies, support
+    is_common = counts[values == 0].sum() >= max(_LEAST_ZERO_SHARE * counts.sum(), 2)
+    # Zeros at an end need not be a heap: without them, the rest can take the logarithm.
+    is_atom = is_common and 0 in (values[0], values[-1], *heaps)
     atoms = [0.0] if is_atom else []
-    # A value that holds most rows is an atom too, or the rest would pass for noise. Between other
-    # integers, it is only their mode.
-    commonest = values[frequencies.counts.argmax()]
-    is_most = frequencies.counts.max() > frequencies.counts.sum() / 2
-    is_mode = discrete and values[0] < commonest < values[-1]
-    if is_most and not is_mode and commonest not in atoms and len(values) > len(atoms) + 2:
+    commonest = values[counts.argmax()]
+    is_most = counts.max() > counts.sum() / 2 and commonest in heaps
+    if is_most and commonest not in atoms and len(values) > len(atoms) + 2:
         atoms.append(commonest)
     if values[0] >= 0 and low == -np.inf:
         low = 0

@@ -225,7 +225,7 @@ def test_predictions_work_in_jit_grad_and_numpyro(model, lenient):
 
 def test_a_new_shape_of_table_compiles_nothing(model, monkeypatch):
     quantiles(lcjax.fit_table(shops(), "sales", **COLUMNS))
-    monkeypatch.setattr("lcjax.compiling.programs._prepare", None)
+    monkeypatch.setattr("lcjax.compiling.programs._lower", None)
     other = lcjax.fit_table(shops(5555), "sales", by="day", given="size")
     assert quantiles(other, FRESH[:987]).shape == (3, 987)
 
