@@ -12,10 +12,15 @@ pytestmark = pytest.mark.slow
 LEVELS = np.linspace(0.03, 0.97, 16)[:, None] + 0.0013  # off the steps of small samples
 # A factor, a shift, and whether the rows are shuffled.
 CHANGES = {"shift": (1, 37, False), "scale": (3.7, 0, False), "mirror": (-1, 0, True)}
-# So many fits may tip to another choice. Rounding moves a whole pooled model a little, and a shift
-# moves the cuts that a wide summary places near 0. Under "tv", rounding picks one of two paths that
-# are equally near the pilot.
-MAY_TIP = {"pooled": 2, ("transform", "shift"): 1, "tv": 1}
+# So many fits may tip to another choice. Where a logarithm is on offer, some blocks are cut by
+# their distance from 0, so a shift moves those cuts. And a pooled group borrows values of equal
+# weight on a grid, so a block's cut or middle can fall exactly between two, and rounding decides.
+MAY_TIP = {
+    ("transform", "shift"): 1,
+    ("pooled", "shift"): 2,
+    ("pooled", "scale"): 2,
+    ("pooled", "mirror"): 1,
+}
 
 
 def varied(rng):
@@ -84,8 +89,14 @@ def test_a_fit_follows_its_data(name):
         compared = (is_plain & they_are_plain) | np.full(len(samples), change == "scale")
         assert compared.mean() > 0.6
         gaps = np.abs(theirs - quantiles).mean(axis=0) / spread
-        if tipped := MAY_TIP.get(name) or MAY_TIP.get((name, change)):
+        if tipped := MAY_TIP.get((name, change)):
             assert gaps[compared].max() < 0.1, change
             compared &= gaps < np.sort(gaps[compared])[-tipped]
         assert gaps[compared].max() < 0.01, change
         assert np.all((np.abs(their_noise - noise) < 0.05) | ~compared), change
+
+
+def test_a_mirrored_table_borrows_as_much_where_only_some_groups_are_rounded():
+    samples = list(varied(np.random.default_rng(1)))
+    mirrored = lcjax.fit_pooled([-x for x in samples])
+    np.testing.assert_allclose(mirrored.borrowed, lcjax.fit_pooled(samples).borrowed, rtol=2e-3)

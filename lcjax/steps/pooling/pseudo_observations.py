@@ -62,8 +62,7 @@ def predict(sketch: Sketch, learned: Learned) -> PseudoObservations:
     hits = (is_atom * predictive.counts).sum()
     chance = learned.atom.chance(log_distance(sketch, traits.atom), hits, n)
     limits = _limits(sketch, predictive, learned)
-    origin = sketch.values[jnp.argmax(predictive.counts * ~is_atom > 0)]
-    points = _quantiles(predictive, traits, limits, origin)
+    points = _quantiles(predictive, traits, limits, traits.origin(sketch.values, predictive.counts))
     values = jnp.append(jnp.where(chance > 0, traits.atom, points[0]), points)
     inside = (values >= limits[0]) & (values <= limits[1])
 
@@ -105,7 +104,7 @@ def held_out_losses(
     # Dividing by a value's likelihood takes it out of the posterior.
     weights = found.weights / jnp.where(is_atom, 1, found.clean + found.junk)
     weights /= weights.sum(axis=1, keepdims=True)
-    edges = traits.on_grid(predictive.x, sketch.values[0] + traits.step / 2)
+    edges = traits.on_grid(predictive.x, traits.origin(sketch.values, counts) + traits.step / 2)
     z, slopes = traits.forward(edges)
     cdfs = jnp.where(slopes[:, None] > 0, model.errors.cdf(found.residuals(z)), traits.side < 0)
     hits = (is_atom[:, 0] * counts).sum()
@@ -152,10 +151,11 @@ def _cramer_von_mises(
     sketch: Sketch, predictive: Predictive, values: Array, masses: Array, traits: Traits
 ) -> Array:
     """Cramer and von Mises' statistic, between the group's values and the added ones."""
-    edges, n = (values + traits.step / 2)[:, None], predictive.counts.sum()
+    n = predictive.counts.sum()
+    edges = (values + OUTWARDS[:, None] * traits.step / 2)[..., None]  # both ends of each bin
 
     def below(points: Array, weights: Array) -> Array:
-        return (((points < edges) / 2 + (points <= edges) / 2) * weights).sum(axis=1)
+        return (((points < edges) / 2 + (points <= edges) / 2) * weights).sum(axis=-1)
 
     gaps = below(values, masses) - below(sketch.values, predictive.counts / n)
-    return n * (masses * gaps**2).sum()
+    return n * (masses * (gaps**2).mean(axis=0)).sum()

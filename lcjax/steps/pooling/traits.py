@@ -94,6 +94,13 @@ class Traits(NamedTuple):
             BIN_DEVIATION * self.step * slope, error * (abs(z) + abs(x) * slope + FINEST)
         )
 
+    def origin(self, values: Array, counts: Array) -> Array:
+        """The one of a group's values whose grid passes nearest to the rest, but for the atom."""
+        counts = jnp.where(values == self.atom, 0, counts)
+        steps = (values[:, None] - values) / jnp.where(self.step > 0, self.step, jnp.inf)
+        misses = jnp.nan_to_num(steps - jnp.round(steps)) ** 2 @ counts
+        return values[jnp.argmin(jnp.where(counts > 0, misses, jnp.inf))]
+
     def on_grid(self, x: Array, origin: Array) -> Array:
         return jnp.where(self.step > 0, origin + self.step * jnp.round((x - origin) / self.step), x)
 
