@@ -31,33 +31,6 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys(flags))  # workers inherit them
 
 
-@pytest.fixture(autouse=True, scope="session")
-def _one_size_of_chunk(pytestconfig):
-    """So that batches of all sizes share their programs. Unoptimised code is too slow to run on
-    padding, and takes one dataset at a time, as most of the processes that tests start do."""
-    share = float("inf") if pytestconfig.getoption("--quick-compile") else 0
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("lcjax.runtime.pipeline.LONE_SHARE", share)
-        yield
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _few_shapes_of_part(request):
-    """Likewise for the methods of fits. The tests of distributions keep every shape."""
-    from lcjax.distributions import padding
-
-    with pytest.MonkeyPatch.context() as patch:
-        if request.path.parent.name != "distributions":
-            patch.setattr(padding, "SIDES", (16, 1024))
-        padding._Layout.of.cache_clear()
-        yield
-
-
-@pytest.fixture
-def whole_chunks(monkeypatch):
-    monkeypatch.setattr("lcjax.runtime.pipeline.LONE_SHARE", 0)
-
-
 @pytest.fixture(autouse=True)
 def _room_for_compiled_code():
     """Each kernel takes memory maps, and Linux aborts a process at 65,530 of them."""

@@ -11,7 +11,7 @@ from scipy import stats
 import lcjax
 from tests.truth import distance, draw
 
-pytestmark = [pytest.mark.optimised, pytest.mark.usefixtures("whole_chunks")]
+pytestmark = pytest.mark.optimised
 
 MODES = stats.norm(), stats.norm(9, 1.5)
 

@@ -64,7 +64,7 @@ def test_a_pipeline_runs_under_vmap_alone():
     np.testing.assert_allclose(sums, np.nansum(SAMPLES, axis=1), rtol=1e-4)
 
 
-def test_steps_are_traced_once_for_all_sizes(whole_chunks):
+def test_steps_are_traced_once_for_all_lengths():
     chex.clear_trace_counter()
     pipeline = Pipeline(BLOCKS, stage()(chex.assert_max_traces(totals, n=1)))
     for samples in (SAMPLES, SAMPLES[0], SAMPLES[:3, :77], [[1.0, 2.0], np.arange(5000.0)]):
@@ -72,7 +72,7 @@ def test_steps_are_traced_once_for_all_sizes(whole_chunks):
 
 
 @pytest.mark.parametrize("traced", [False, True])
-def test_chunks_come_back_in_order(traced, whole_chunks):
+def test_chunks_come_back_in_order(traced):
     samples = draw(stats.expon(), (3, CPU_CHUNK - 9, 20))
     weights = np.random.default_rng(0).integers(1, 5, samples.shape)
 
@@ -137,7 +137,7 @@ def test_data_on_an_accelerator_stays_there(estimator, monkeypatch):
     np.testing.assert_allclose(found.dist.cdf(samples.T), expected.dist.cdf(samples.T), atol=0.02)
 
 
-def test_ragged_memory_follows_the_total_size(whole_chunks):
+def test_ragged_memory_follows_the_total_size():
     rng = np.random.default_rng(0)
     data = read_datasets([rng.random(10**6), *rng.random((2000, 20))], None, None)
     tracemalloc.start()
@@ -157,9 +157,8 @@ def test_progress_goes_to_standard_error(capsys):
 
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_a_dataset_gets_the_same_fit_alone_and_in_a_chunk(monkeypatch):
+def test_a_dataset_gets_the_same_fit_alone_and_in_a_chunk():
     batch = lcjax.fit(np.tile(SAMPLES, (40, 1)))[: len(SAMPLES)]
-    monkeypatch.setattr("lcjax.runtime.pipeline.LONE_SHARE", 1)
     alone = lcjax.concatenate(map(lcjax.fit, SAMPLES))
     assert lcjax.tv_distance(alone.dist, batch.dist).max() < 1e-3
 
