@@ -13,6 +13,7 @@ LAYERS = [
     {"regression"},
     {"estimators"},
     {"runtime"},
+    {"tables"},
     {"steps"},
     {"results"},
     {"distributions"},

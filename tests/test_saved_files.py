@@ -12,7 +12,7 @@ from scipy import stats
 
 import lcjax
 from lcjax.files.saved_fits import SavedFits, read_file, write_fits
-from lcjax.runtime.keys import split_by_key
+from lcjax.tables.keys import split_by_key
 from tests.handmade import handmade, rainfall, with_spike
 
 FIXTURES = Path(__file__).parent / "fixtures"

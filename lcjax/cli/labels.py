@@ -15,9 +15,9 @@ from lcjax.cli.tables.spelling import MISSING
 from lcjax.cli.totals import TOTAL
 from lcjax.distributions.reading import is_missing
 from lcjax.results.cells import label_text
-from lcjax.runtime import key_forms
-from lcjax.runtime.key_forms import DATES, QUANTITIES, ZONED, Form, read_text
-from lcjax.runtime.keys import Finder, label_column, stated_kind
+from lcjax.tables import key_forms
+from lcjax.tables.key_forms import DATES, QUANTITIES, ZONED, Form, read_text
+from lcjax.tables.keys import Finder, label_column, stated_kind
 
 
 def labels_as_text(labels: np.ndarray) -> pl.Series:

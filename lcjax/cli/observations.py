@@ -18,7 +18,7 @@ from lcjax.cli.tables import ROW, NumberColumn, Table, as_text
 from lcjax.cli.tables.sheet_xml import UNCOMPUTED
 from lcjax.cli.tables.spelling import NON_DETECTS
 from lcjax.cli.totals import batches_without_total
-from lcjax.runtime.keys import split_by_key
+from lcjax.tables.keys import split_by_key
 
 _GROUP = "group"
 

@@ -7,7 +7,7 @@ import numpy as np
 from lcjax.estimators.dispatch import fit_with
 from lcjax.results.fit_result import FitResult
 from lcjax.runtime.inputs import is_scalar, split_window
-from lcjax.runtime.keys import split_by_key
+from lcjax.tables.keys import split_by_key
 
 
 def fit_groups(

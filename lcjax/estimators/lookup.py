@@ -8,7 +8,7 @@ import numpy as np
 from lcjax.results.fit_result import FitResult
 from lcjax.results.joining import concatenate
 from lcjax.results.status import Status
-from lcjax.runtime.keys import find_groups
+from lcjax.tables.keys import find_groups
 
 
 def lookup(labels: Any, result: FitResult, keys: Any) -> FitResult:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from lcjax.runtime.key_forms import DATES, MISSING, NUMBERS, TEXT, TIMES, ZONED, form_of
-from lcjax.runtime.keys import (
+from lcjax.tables.key_forms import DATES, MISSING, NUMBERS, TEXT, TIMES, ZONED, form_of
+from lcjax.tables.keys import (
     DATES_OR_UTC,
     forms_of,
     read_keys,

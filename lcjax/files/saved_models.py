@@ -21,8 +21,8 @@ from lcjax.regression.ridge import Design, Posterior
 from lcjax.regression.terms import BASIS_SIZE, Covariate, Key, design_of, factor_from_weight
 from lcjax.results.fit_result import FitResult
 from lcjax.results.status import Status
-from lcjax.runtime.key_forms import DATES
-from lcjax.runtime.keys import forms_of, with_date_kind
+from lcjax.tables.key_forms import DATES
+from lcjax.tables.keys import forms_of, with_date_kind
 
 # The start of each entry's name.
 PREFIX = "model."

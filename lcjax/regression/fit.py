@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from lcjax.distributions.reading import read_numbers
-from lcjax.regression.columns import Columns
 from lcjax.regression.error_law import fit_error_law
 from lcjax.regression.junk import screen
 from lcjax.regression.model import TableModel
@@ -15,9 +14,10 @@ from lcjax.regression.rows import Rows
 from lcjax.regression.samples import even_sample
 from lcjax.regression.terms import Key
 from lcjax.runtime.inputs import read_datasets
-from lcjax.runtime.keys import label_column
 from lcjax.steps.summary.rows import BOUND_ULPS, sort_rows
 from lcjax.steps.summary.weights import are_whole
+from lcjax.tables.columns import Columns
+from lcjax.tables.keys import label_column
 
 # With fewer rows, there is too little to learn an error law from.
 _FEWEST_ROWS = 8

@@ -14,12 +14,12 @@ from lcjax.distributions.sharing import Shared
 from lcjax.distributions.warp import Warp
 from lcjax.distributions.warped import Warped
 from lcjax.regression.additive import Additive
-from lcjax.regression.columns import Columns
 from lcjax.regression.level_spread import STRETCH, LevelSpread
 from lcjax.regression.terms import Covariate, Key, design_of, factor_from_weight
 from lcjax.regression.values import cells
 from lcjax.results.fit_result import FitResult
-from lcjax.runtime.keys import find_labels
+from lcjax.tables.columns import Columns
+from lcjax.tables.keys import find_labels
 
 # Rows are predicted this many at a time, which bounds the memory of their design.
 _CHUNK_ROWS = 2**17

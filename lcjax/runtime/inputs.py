@@ -12,7 +12,7 @@ import numpy as np
 
 from lcjax.distributions.compiled import own_rules
 from lcjax.distributions.reading import Table, is_missing, is_traced, read_numbers
-from lcjax.runtime.keys import Groups
+from lcjax.tables.keys import Groups
 
 
 @dataclasses.dataclass(frozen=True)

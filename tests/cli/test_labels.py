@@ -10,9 +10,9 @@ import pyarrow as pa
 import pytest
 
 import lcjax
-from lcjax.runtime.keys import split_by_key
+from lcjax.tables.keys import split_by_key
 from tests.handmade import handmade
-from tests.runtime.test_keys import DAYS, DOSES, HOURS, MONTHS, SAME, zoned
+from tests.tables.test_keys import DAYS, DOSES, HOURS, MONTHS, SAME, zoned
 
 CENTERS = [0, 1, 2]
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import lcjax
-from lcjax.runtime.keys import split_by_key
+from lcjax.tables.keys import split_by_key
 from tests.handmade import handmade
 
 FITS, NAN = handmade([10, 20, 30]), np.nan

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 import lcjax
 from lcjax.runtime.inputs import read_datasets
-from lcjax.runtime.keys import split_by_key
+from lcjax.tables.keys import split_by_key
 from tests.handmade import handmade
 
 MASKED = np.ma.array([1.0, 99.0, 3.0], mask=[0, 1, 0])

@@ -13,8 +13,8 @@ import polars as pl
 from lcjax.cli import limits
 from lcjax.cli.messages import InputError, listed, quoted
 from lcjax.cli.tables.spelling import mostly_numbers, name_key
-from lcjax.runtime.key_forms import form_of
-from lcjax.runtime.keys import read_keys
+from lcjax.tables.key_forms import form_of
+from lcjax.tables.keys import read_keys
 
 # The column of each batch that holds row numbers, as a spreadsheet would show them.
 ROW = "row"

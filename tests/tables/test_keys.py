@@ -16,7 +16,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import lcjax
-from lcjax.runtime.keys import find_labels, label_column, split_by_key
+from lcjax.tables.keys import find_labels, label_column, split_by_key
 from tests.handmade import handmade
 from tests.test_saved_files import rewrite
 

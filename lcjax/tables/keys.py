@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lcjax.distributions.reading import Table, is_missing, is_traced, read_numbers
-from lcjax.runtime.key_forms import (
+from lcjax.tables.key_forms import (
     DATES,
     MISSING,
     NUMBERS,

@@ -1,0 +1,1 @@
+"""Tables: data frames and their keys, in NumPy; and files, which the command reads with Polars."""
