@@ -60,6 +60,12 @@ def test_the_command_starts_without_the_solvers_of_the_regression():
     assert not {"scipy.special", "scipy.sparse.linalg"} & set(loaded)
 
 
+def test_data_frames_are_read_without_the_libraries_of_the_command():
+    program = "import sys, lcjax; lcjax.fit_table, lcjax.fit_groups; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert not {"polars", "openpyxl", "typer"} & set(loaded)
+
+
 def test_each_constant_has_its_own_line():
     paths = [*MODULES.values(), *(ROOT / "benchmarks").glob("*.py")]
     shared = [

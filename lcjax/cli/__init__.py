@@ -8,9 +8,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from lcjax.cli.messages import InputError, say
+from lcjax.tables.messages import InputError, say
 
-_EXTRA_MODULES = ("fastexcel", "matplotlib", "polars", "rich", "typer")
+_EXTRA_MODULES = ("matplotlib", "openpyxl", "polars", "rich", "typer")
 
 # The exit code after an error.
 _FAILED = 1

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import polars as pl
 
-from lcjax.cli.messages import counted, listed, say
 from lcjax.cli.observations import Observations
 from lcjax.results.doubts import doubts
 from lcjax.results.fit_result import FitResult
 from lcjax.results.status import Status
 from lcjax.steps.pooling import FEWEST_GROUPS
+from lcjax.tables.messages import counted, listed, say
 
 # The library's advice names arguments, where the command has flags and is always in float64.
 _FLAGS = {

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from lcjax.cli.messages import InputError, counted, quoted, say
-from lcjax.cli.tables.spelling import words_of
+from lcjax.tables.messages import InputError, counted, quoted, say
+from lcjax.tables.spelling import words_of
 
 # Labels are written to a whole number or a few decimals, as in 10-19 and 10-19.99.
 _STEPS = (1, 0.1, 0.01, 0.001)

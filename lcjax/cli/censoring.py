@@ -1,105 +1,95 @@
 """Where each row's value lies: at a number, beyond a limit, or between two ends."""
 
-import dataclasses
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-import polars as pl
 
-from lcjax.cli.marks import Marks, split_argument
-from lcjax.cli.messages import InputError, counted, quoted, say
-from lcjax.cli.options import Censoring, ReadOptions
-from lcjax.cli.tables import ROW, NumberColumn, Table
+from lcjax.cli.marks import Marks
+from lcjax.cli.options import ColumnFlags
+from lcjax.tables.messages import InputError, counted, listed, say
+from lcjax.tables.numbers import to_ends, to_numbers
+from lcjax.tables.spelling import mostly_numbers
+from lcjax.tables.table import Column, Table
 
 # Up to this share of the values, or a lone one, may lie below the entry as slips of the pen.
 _EARLY_SHARE = 0.01
 
 
-def find_marks(table: Table, censoring: Censoring, options: ReadOptions) -> list[Marks]:
-    return [Marks(table, *given, options.missing) for given in censoring.marks.items()]
-
-
-def with_remembered(
-    table: Table, given: Censoring, remembered: Censoring, options: ReadOptions
-) -> Censoring:
-    """The flags that `score` was given, and those of the fit that they do not replace."""
-    for marks in find_marks(table, given, options):
-        marks.check_name()
-    if given.exact or given.high or (remembered.high and given.marks):
-        return given
-    kept = {"high": remembered.high, "below": None if given.below else remembered.below}
-    if not (given.event or given.censored):
-        kept |= {"event": remembered.event, "censored": remembered.censored}
-    kept = {flag: argument for flag, argument in kept.items() if argument}
-    for flag, argument in kept.items():
-        if not table.has(name := split_argument(table, argument)[0]):
-            raise InputError(
-                f"there is no column {quoted(name)}, which told the fit the values that are not "
-                f"exact; name another with {'--low and ' * (flag == 'high')}--{flag}, "
-                "or pass --exact if no row needs one"
-            )
-    return dataclasses.replace(given, **kept)
+def find_value_column(table: Table, name: str | None, taken: Sequence[int]) -> int:
+    """The named column, or else the only numeric one that has no other use."""
+    if name is not None:
+        return table.find(name, "--value")
+    free = [column for column in range(len(table.names)) if column not in taken]
+    numeric = [column for column in free if mostly_numbers(table.head[column])]
+    # Cells such as "12 kg" are better reported by their row than as a lack of numbers.
+    with_digits = [c for c in free if any(re.search("[0-9]", cell) for cell in table.head[c])]
+    for candidates in (numeric, with_digits, free):
+        if len(candidates) == 1:
+            return candidates[0]
+    if numeric:
+        names = listed([table.names[column] for column in numeric])
+        raise InputError(f"several columns hold numbers; choose one of {names} with --value")
+    raise InputError(
+        f"no column is left that holds numbers; the columns are {listed(table.names)}; "
+        f"choose one with --value, or check --delimiter and --header-row{table.advice}"
+    )
 
 
 class Ends:
     """Reads the two ends of each row's value, from columns of values or of --low and --high."""
 
-    def __init__(
-        self, readers: Sequence[NumberColumn], marks: Sequence[Marks], censoring: Censoring
-    ) -> None:
-        self.readers, self.marks, self.censoring = readers, marks, censoring
-        self.names = [reader.name for reader in readers[: None if censoring.high is None else 1]]
+    def __init__(self, table: Table, flags: ColumnFlags, taken: Sequence[int]) -> None:
+        """The columns that are `taken` have another use."""
+        self.flags = flags
+        self.marks = [Marks(table, flag, argument) for flag, argument in flags.marks.items()]
+        if flags.high is None:
+            taken = [*taken, *(marks.index for marks in self.marks)]
+            self.values = [find_value_column(table, name, taken) for name in flags.value or [None]]
+        else:
+            self.values = [*table.find_all([flags.low], "--low"), table.find(flags.high, "--high")]
+        self.names = [table.names[i] for i in self.values[: None if flags.high is None else 1]]
         # Two flags may share a column if each names its own codes.
-        coded = {column.index for column in marks if column.codes}
-        self.columns = [
-            *(r.index for r in readers),
-            *(m.index for m in marks if not m.codes),
-            *coded,
-        ]
+        coded = {marks.index for marks in self.marks if marks.codes}
+        self.columns = [*self.values, *(m.index for m in self.marks if not m.codes), *coded]
 
-    def read(self, batch: pl.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, columns: Mapping[int, Column], is_fitted: bool) -> tuple[np.ndarray, np.ndarray]:
         """A row of each for each of `names`. If all values are exact, the two are one array."""
-        if self.censoring.cumulative:
-            bounds = _bucket_bounds(self.readers[0], batch)[None]
-            return bounds, bounds
-        if self.censoring.high is not None:
-            low, high = (reader.parse(batch)[None] for reader in self.readers)
+        values = [columns[i] for i in self.values]
+        if self.flags.high is not None:
+            is_cumulative = self.flags.low is None
+            ends = [_bucket_bounds(values[0])] * 2 if is_cumulative else map(to_numbers, values)
+            low, high = (np.array([end]) for end in ends)
             return low, high
-        spans = [reader.parse_ends(batch) for reader in self.readers]
-        low, high = map(np.stack, zip(*spans, strict=True))
+        low, high = map(np.stack, zip(*map(to_ends, values), strict=True))
         exact, present = low == high, np.any(~np.isnan(low), axis=0)
         for marks in self.marks:
-            marked, unknown = marks.read(batch, present)
-            if marks.flag == "--below":
-                above = np.any(exact & (high > low), axis=0)
-                self._check_non_detects(batch, marks, marked & ~present, marked & above)
-                low[exact & marked] = -np.inf
-            else:
+            column = columns[marks.index]
+            marked, unknown = marks.read(column, present, is_fitted)
+            if marks.flag != "--below":
                 high[exact & (marked != (marks.flag == "--event"))] = np.inf
+            elif (both := marked & np.any(exact & (high > low), axis=0)).any():
+                raise InputError(
+                    f"row {column.first_row(both)} is marked as below its value by {column}, "
+                    f"and as above it by {columns[self.marks[0].index]}"
+                )
+            elif (bare := marked & ~present).any():  # as missing values, they would bias the fit
+                raise InputError(
+                    f"row {column.first_row(bare)} is a non-detect by {column}, but has no value; "
+                    f"put its detection limit in {values[0]}"
+                )
+            else:
+                low[exact & marked] = -np.inf
             low[:, unknown] = high[:, unknown] = np.nan
         return low, low if np.array_equal(low, high, equal_nan=True) else high
 
-    def _check_non_detects(
-        self, batch: pl.DataFrame, marks: Marks, bare: np.ndarray, both: np.ndarray
-    ) -> None:
-        if both.any():
-            raise InputError(
-                f"row {batch[ROW].filter(both)[0]} is marked as below its value by column "
-                f"{quoted(marks.name)}, and as above it by {quoted(self.marks[0].name)}"
-            )
-        if bare.any():  # as missing values, they would bias the fit
-            raise InputError(
-                f"row {batch[ROW].filter(bare)[0]} is a non-detect by column {quoted(marks.name)}, "
-                f"but has no value; put its detection limit in column {quoted(self.names[0])}"
-            )
 
-
-def _bucket_bounds(reader: NumberColumn, batch: pl.DataFrame) -> np.ndarray:
+def _bucket_bounds(column: Column) -> np.ndarray:
     """A bound may be spelled 10 or <=10. As for any high end, an empty one is open."""
-    low, high = reader.parse_ends(batch)
+    low, high = to_ends(column)
     if (ranges := (low > -np.inf) & (low < high)).any():
         raise InputError(
-            f"row {batch[ROW].filter(ranges)[0]} of column {quoted(reader.name)} has a low end, "
+            f"row {column.first_row(ranges)} of {column} has a low end, "
             "but --cumulative needs each bucket's upper bound alone, such as 0.5 or +Inf"
         )
     return np.where(np.isnan(high), np.inf, high)
@@ -116,17 +106,14 @@ def announce_limits(low: np.ndarray, high: np.ndarray, has_support: bool) -> Non
         say("note", f"of {np.sum(~np.isnan(low)):,} values, {parts} are read as censored{hint}")
 
 
-def before_entry(
-    low: np.ndarray, high: np.ndarray, entry: np.ndarray, rows: np.ndarray, name: str
-) -> np.ndarray:
-    """Which values ended before their rows came under observation, and so cannot be right."""
-    present = ~(np.isnan(low) & np.isnan(high))
+def read_entry(column: Column, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Where each row came under observation. Values that ended before that are set to NaN."""
+    entry, present = to_numbers(column), ~(np.isnan(low) & np.isnan(high))
     early = np.where(high < np.inf, high, low) < entry
-    column = f"column {quoted(name)}"
     if count := int(np.sum(present.any(axis=0) & np.isnan(entry))):
         say("note", f"{column} is empty in {counted(count, 'row')}, read as seen from the start")
     if early.any():
-        first = rows[early.any(axis=0)][0]
+        first = column.first_row(early.any(axis=0))
         fault = f"{counted(int(early.sum()), 'value')} below the entry in {column}"
         if early.sum() > max(_EARLY_SHARE * present.sum(), 1):
             raise InputError(
@@ -135,4 +122,5 @@ def before_entry(
                 "mend or remove those rows"
             )
         say("warning", f"left out {fault}; the first is in row {first}")
-    return early
+        low[early] = high[early] = np.nan
+    return np.where(np.isnan(entry), -np.inf, entry)

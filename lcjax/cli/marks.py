@@ -1,16 +1,15 @@
 """Columns that mark rows: as events, as censored, or as below a detection limit."""
 
-import collections
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from lcjax.cli.messages import InputError, counted, listed, quoted, say
-from lcjax.cli.tables import ROW, Table, as_text
-from lcjax.cli.tables.spelling import MISSING, NON_DETECTS, words_of
+from lcjax.tables.messages import InputError, counted, listed, quoted, say
+from lcjax.tables.spelling import MISSING, NON_DETECTS, words_of
+from lcjax.tables.table import Column, Table, as_text
 
 _YES = ("1", "true", "t", "yes", "y")
 _NO = ("0", "false", "f", "no", "n")
@@ -68,82 +67,44 @@ _SUSPECT_NAMES = {
 class Marks:
     """Reads the column that `flag` names as COL, or as COL=CODE,CODE with the codes for yes."""
 
-    def __init__(self, table: Table, flag: str, argument: str, missing: Sequence[str]) -> None:
+    def __init__(self, table: Table, flag: str, argument: str) -> None:
         name, codes = split_argument(table, argument)
         self.flag, self.kind, self.index = flag, _KINDS[flag], table.find(name, flag)
-        self.name, self.user_missing = table.names[self.index], _as_codes(missing)
-        # A comma may separate codes or be part of one, as in 1,5. So the whole text is a code too.
-        self.codes = None if codes is None else _as_codes([codes, *codes.split(",")])
+        self.name, self.user_missing = table.names[self.index], _as_codes(table.options.missing)
         self.asked = [] if codes is None else codes.split(",")
-        # How many rows with a value there are, for each cell as written and its meaning.
-        self.seen: collections.Counter[tuple[str, bool | None]] = collections.Counter()
+        # A comma may separate codes or be part of one, as in 1,5. So the whole text is a code too.
+        self.codes = [] if codes is None else _as_codes([codes, *self.asked])
+        if codes is None:
+            self._check_name()
 
-    def read(self, batch: pl.DataFrame, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def read(
+        self, column: Column, present: np.ndarray, is_fitted: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Which rows say yes; and which have a code that `--missing` lists, to be left out.
 
         `present` says which rows have a value. Any other code in such a row is an error.
         """
-        cells = as_text(batch[str(self.index)]).str.strip_chars()
-        distinct = cells.unique(maintain_order=True)
-        codes = dict(zip(distinct, _as_codes(distinct), strict=True))
-        meanings = {cell: self._meaning(code) for cell, code in codes.items()}
-        counts = dict(cells.filter(present).value_counts().rows())
-        for cell in filter(counts.__contains__, codes):
-            if meanings[cell] is None and codes[cell] not in self.user_missing:
-                row = batch[ROW].filter((cells == cell).to_numpy() & present)[0]
-                held = sorted({*counts, *(earlier for earlier, _ in self.seen)})
-                raise InputError(self._complaint(row, cell, held))
-            self.seen[cell, meanings[cell]] += counts[cell]
-        marked, unknown = (
-            cells.is_in([cell for cell in meanings if meanings[cell] is meaning]).to_numpy()
-            for meaning in (True, None)
+        distinct, places = column.distinct()
+        cells = as_text(distinct).str.strip_chars().to_list()
+        codes, counts = _as_codes(cells), np.bincount(places[present], minlength=len(cells))
+        meanings = [self._meaning(code) for code in codes]
+        held = [cell for cell, count in zip(cells, counts, strict=True) if count]
+        unknown = np.array([meaning is None for meaning in meanings])[places] & present
+        if (bad := unknown & ~np.isin(codes, self.user_missing)[places]).any():
+            cell = cells[places[bad.argmax()]]
+            raise InputError(self._complaint(column.first_row(bad), cell, sorted(set(held))))
+        yes, no = (
+            {cells[i]: counts[i] for i in np.argsort(-counts) if counts[i] and meanings[i] is m}
+            for m in (True, False)
         )
-        return marked, unknown & present
-
-    def check_name(self) -> None:
-        """Refuse a name that belies the flag, unless a code says what is meant."""
-        words = words_of(self.name)
-        for pattern, clash, remedy in () if self.codes else _SUSPECT_NAMES[self.flag]:
-            # The name censoring_status matches "status", but it does speak of censoring.
-            agrees = pattern == _EVENT and "censor" in words
-            if re.search(rf"\b(?:{pattern})\b", words) and not agrees:
-                raise InputError(
-                    f"column {quoted(self.name)} sounds as if it marks {clash}; if so, pass "
-                    f"{remedy.format(self.name)}; if not, name the code, as in "
-                    f"{self.flag} {self.name}=1"
-                )
-
-    def check(self) -> None:
-        """Once all rows are read: refuse a code that no row holds, since it may be mistyped."""
-        if not (cells := [cell for cell, _ in self.seen]):
-            return
-        column, held = f"column {quoted(self.name)}", _as_codes(cells)
-        if self.codes:
-            whole, *parts = self.codes
-            absent = [c for c, code in zip(self.asked, parts, strict=True) if code not in held]
-            if absent and whole not in held:
-                raise InputError(
-                    f"no row with a value holds {listed(absent)} in {column}, as {self.flag} "
-                    f"expects; its codes are {listed(cells)}"
-                )
-        elif self.flag == "--event" and not any(meaning for _, meaning in self.seen):
-            raise InputError(
-                f"{column} marks no event, since it holds only {listed(cells)}; "
-                f"name the code of an event, as in --event {self.name}=CODE"
-            )
-
-    def report(self) -> None:
-        """Once all rows are read: count those left out, and say how unclear codes were read."""
-        if count := sum(n for (_, meaning), n in self.seen.items() if meaning is None):
+        if is_fitted and held:
+            self._check_codes(held, has_yes=bool(yes))
+        if count := int(unknown.sum()):
             say("note", f"left out {counted(count, 'row')} whose {quoted(self.name)} is missing")
-        blank = any(cell.lower() in MISSING and meaning is False for cell, meaning in self.seen)
-        if self.codes or blank:
-            yes, no = (self._tally(meaning) for meaning in (True, False))
-            say(
-                "note",
-                f"by column {quoted(self.name)}, the value is {self.kind.phrase} at {yes}, "
-                f"and not at {no}",
-            )
+        if self.codes or any(cell.lower() in MISSING for cell in no):
+            reading = f"the value is {self.kind.phrase} at {_tally(yes)}, and not at {_tally(no)}"
+            say("note", f"by {column}, {reading}")
+        return np.array(meanings, bool)[places], unknown
 
     def _meaning(self, code: str) -> bool | None:
         """True for yes, False for no, and None for a code that is missing or not known.
@@ -155,14 +116,35 @@ class Marks:
         is_other = self.codes and code not in MISSING and code not in self.user_missing
         return False if is_other or code in self.kind.no else None
 
-    def _tally(self, wanted: bool) -> str:
-        found = [(cell, n) for (cell, meaning), n in self.seen.most_common() if meaning is wanted]
-        shown = ", ".join(
-            f"{quoted(cell)} ({counted(n, 'row')})" for cell, n in found[:_SHOWN_CODES]
-        )
-        if len(found) > _SHOWN_CODES:
-            return f"{shown} and more"
-        return shown or "no row"
+    def _check_name(self) -> None:
+        """Refuse a name that belies the flag."""
+        words = words_of(self.name)
+        for pattern, clash, remedy in _SUSPECT_NAMES[self.flag]:
+            # The name censoring_status matches "status", but it does speak of censoring.
+            agrees = pattern == _EVENT and "censor" in words
+            if re.search(rf"\b(?:{pattern})\b", words) and not agrees:
+                raise InputError(
+                    f"column {quoted(self.name)} sounds as if it marks {clash}; if so, pass "
+                    f"{remedy.format(self.name)}; if not, name the code, as in "
+                    f"{self.flag} {self.name}=1"
+                )
+
+    def _check_codes(self, cells: list[str], has_yes: bool) -> None:
+        """Refuse a code that no row holds, since it may be mistyped."""
+        column, held = f"column {quoted(self.name)}", _as_codes(cells)
+        if self.codes:
+            whole, *parts = self.codes
+            absent = [c for c, code in zip(self.asked, parts, strict=True) if code not in held]
+            if absent and whole not in held:
+                raise InputError(
+                    f"no row with a value holds {listed(absent)} in {column}, as {self.flag} "
+                    f"expects; its codes are {listed(cells)}"
+                )
+        elif self.flag == "--event" and not has_yes:
+            raise InputError(
+                f"{column} marks no event, since it holds only {listed(cells)}; "
+                f"name the code of an event, as in --event {self.name}=CODE"
+            )
 
     def _complaint(self, row: int, cell: str, cells: Sequence[str]) -> str:
         where = f"row {row} of column {quoted(self.name)} holds {quoted(cell)}"
@@ -187,7 +169,12 @@ def split_argument(table: Table, argument: str) -> tuple[str, str | None]:
     return argument[:cut], argument[cut + 1 :]
 
 
-def _as_codes(cells: Sequence[str] | pl.Series) -> list[str]:
+def _tally(counts: dict[str, Any]) -> str:
+    parts = [f"{quoted(cell)} ({counted(count, 'row')})" for cell, count in counts.items()]
+    return ", ".join(parts[:_SHOWN_CODES]) + " and more" * (len(parts) > _SHOWN_CODES) or "no row"
+
+
+def _as_codes(cells: Sequence[str]) -> list[str]:
     """Ignore case, outer spaces, and an integer's zero fraction or exponent."""
     text = pl.Series(cells, dtype=pl.String).str.strip_chars().str.to_lowercase()
     return text.str.replace(_INTEGER, "$1").to_list()

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcjax.cli.options import Extras
+from lcjax.cli.options import Predictions
 from lcjax.distributions.arrays import Points
 from lcjax.distributions.compiled import compiled
 from lcjax.results.fit_result import FitResult, quantile_name
@@ -16,6 +16,7 @@ from lcjax.results.outliers import outlier_probability
 from lcjax.results.tails import Tails
 
 SCORES = ("log_density", "tail_probability", "outlier_probability")
+_INTERVAL = ("interval_low", "interval_high")
 # Each row gathers its group's knots, so a chunk takes some megabytes. One size, one compile.
 _CHUNK_ROWS = 8192
 # Draws are handed on this many chunks at a time, since writing has a fixed cost.
@@ -36,20 +37,19 @@ def score_rows(
     return scores
 
 
-def prediction_names(extras: Extras) -> list[str]:
-    ends = ["interval_low", "interval_high"] * (extras.interval is not None)
-    return [*map(quantile_name, dict.fromkeys(extras.quantiles)), *ends]
+def prediction_names(extra: Predictions) -> list[str]:
+    return [*map(quantile_name, extra.levels), *_INTERVAL * (extra.interval is not None)]
 
 
-def predictions(result: FitResult, extras: Extras) -> np.ndarray:
-    """A row for each of `prediction_names`, and a column for each group. Group -1 gets NaN."""
-    rows = [result.dist.icdf(level) for level in dict.fromkeys(extras.quantiles)]
-    rows += [] if extras.interval is None else result.prediction_interval(extras.interval)
-    table = np.array(rows, float).reshape(len(rows), *result.batch_shape)
-    if result.shown_range is not None:  # past it, no censored row tells a quantile
+def interval_columns(result: FitResult, level: float | None) -> dict[str, np.ndarray]:
+    """The ends of each group's prediction interval; NaN where no censored row tells them."""
+    if level is None:
+        return {}
+    ends = np.array(result.prediction_interval(level), float)
+    if result.shown_range is not None:
         low, high = np.asarray(result.shown_range).T
-        table[(table < low) | (table > high)] = np.nan
-    return np.pad(table, ((0, 0), (0, 1)), constant_values=np.nan)
+        ends[(ends < low) | (ends > high)] = np.nan
+    return dict(zip(_INTERVAL, ends, strict=True))
 
 
 def draw_rows(

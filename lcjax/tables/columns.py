@@ -1,6 +1,7 @@
 """Named columns of a pandas or Polars data frame, a record array or a dict of arrays."""
 
 import difflib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -32,8 +33,7 @@ class Columns:
 
     def cells(self, name: str) -> Any:
         if name not in self._names:
-            close = difflib.get_close_matches(name, self._names, n=1)
-            hint = f" (did you mean {close[0]!r}?)" if close else ""
+            hint = did_you_mean(name, self._names)
             raise ValueError(f"there is no column {name!r}{hint}; there are {list(self._names)}")
         cells = self._table[self._names[name]]
         if is_traced(cells):
@@ -59,6 +59,11 @@ class Columns:
                 "mend it, or if it holds labels, name it in `by`"
             ) from None
         return np.where(np.abs(numbers) > _LARGEST, np.copysign(np.inf, numbers), numbers)
+
+
+def did_you_mean(name: str, names: Iterable[str]) -> str:
+    close = difflib.get_close_matches(name, names, n=1)
+    return f" (did you mean {close[0]!r}?)" if close else ""
 
 
 def _first_text(cells: Any) -> str | None:

@@ -40,7 +40,8 @@ class Groups(list):
 def split_by_key(keys: Any, **columns: Any) -> tuple[np.ndarray, Iterator[Any]]:
     """The sorted distinct keys, and each column as a list with one array for each of them."""
     labels, codes = _label(keys)
-    order = np.argsort(codes, kind="stable")
+    # NumPy sorts small integers in linear time.
+    order = np.argsort(codes.astype(np.min_scalar_type(len(labels))), kind="stable")
     ends = np.cumsum(np.bincount(codes, minlength=len(labels)))
 
     def split(column: Any, name: str) -> list[Table] | None:

@@ -56,6 +56,14 @@ def test_figures_past_the_rows_are_empty_and_named(fit, flags, shown, note):
     assert all((cell == "") == (f" {name}" in done.err) for name, cell in figures(done).items())
 
 
+def test_score_leaves_the_same_predictions_empty(fit, run):
+    asked = "--quantile 0.3 --quantile 0.9 --interval 0.9"
+    (fitted,) = fit(f"{asked} --out fits.npz", shown=(-INF, 0.5)).rows
+    (scored,) = run("score", "fits.npz", "-", *asked.split(), stdin="g\nx\n").rows
+    assert [name for name, cell in scored.items() if not cell] == ["q90", "interval_high"]
+    assert float(scored["q30"]) == pytest.approx(float(fitted["q30"]))
+
+
 def figures(done):
     return {name: done.rows[0][name] for name in ("mean", "sd", "q05", "median", "q95")}
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import lcjax
-from lcjax.cli.tables import delimited
 from lcjax.files.saved_fits import SavedFits, write_fits
+from lcjax.tables import delimited
 from tests.handmade import handmade
 
 INF, NAN = np.inf, np.nan
@@ -245,7 +245,7 @@ def test_the_error_for_a_non_detect_does_not_offer_to_drop_it(run):
         (marked(1, 0), "--event s --censored s", 2, "opposite of --censored"),
         (marked(1, 0), "--event s --entry s", 1, "given twice"),
         ("t,s\n,1\n2,0\n", "--below s", 1, "row 2 is a non-detect by column 's', but has no value"),
-        ("t,e,b\n1,0,1\n", "--event e --below b", 1, "row 2 is marked as below its value"),
+        ("t,e,b\n1,0,1\n2,1,0\n", "--event e --below b", 1, "row 2 is marked as below its value"),
         ("in,t\n60,5\n70,8\n", "--entry in", 1, "must be on one clock"),
         ("in,t\n" + "1,5\n" * 20 + "6,5\n" * 2, "--entry in", 1, "must be on one clock"),
         ("le,n\n1,2\n2,5\n3,8\n4,9\n", "--value le --weight n", 1, "pass --cumulative"),
@@ -277,9 +277,8 @@ def test_score_passes_over_a_row_that_is_not_exact_and_a_total(run, flags):
     assert "no score for 1 value" in done.err
 
 
-def test_score_keeps_values_with_their_rows_across_batches_and_on_disk(run, monkeypatch):
+def test_score_keeps_values_with_their_rows_across_batches(run, monkeypatch):
     monkeypatch.setattr(delimited, "BLOCK_BYTES", 64)
-    monkeypatch.setattr("lcjax.cli.commands._HELD_BYTES", 100)
     lcjax.save("fits.npz", handmade(0))
     table = "t,u,e\n" + "".join(f"{i},{i / 2},{i % 2}\n\n" for i in range(50))
     done = run("score", "fits.npz", "-", "--value=t", "--value=u", "--event=e", stdin=table)

@@ -9,9 +9,10 @@ import pytest
 from scipy import stats
 
 import lcjax
-from lcjax.cli import reports, rowwise
-from lcjax.cli.tables import delimited
+from lcjax.cli import rowwise
 from lcjax.files.saved_fits import SavedFits, write_fits
+from lcjax.tables import delimited
+from lcjax.tables.spelling import defuse
 from tests.handmade import handmade, rainfall, with_spike
 
 UNIX_TIME = 1_700_000_000
@@ -108,6 +109,12 @@ def test_score_fails_when_no_row_has_a_fit(run):
     assert "no row belongs to a group that has a fit" in done.err
 
 
+def test_score_gives_a_table_with_no_rows_its_header(run):
+    save()
+    done = run("score", "fits.npz", "-", stdin="site,x\n")
+    assert (done.code, done.out) == (0, f"site,x,{','.join(rowwise.SCORES)}\n")
+
+
 def test_score_takes_other_columns_and_files_from_the_library(run):
     lcjax.save("fits.npz", handmade([0, 5, 9]), labels=[10, 20, 30])
     table = "id,log_density\n20,5\n"
@@ -158,4 +165,4 @@ def test_plot_writes_the_format_named(run, name, start):
     ],
 )
 def test_formulas_are_defused_and_numbers_are_not(cell, expected):
-    assert reports.defuse(pl.Series([cell])).to_list() == [expected]
+    assert defuse(pl.Series([cell])).to_list() == [expected]

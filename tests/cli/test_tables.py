@@ -6,25 +6,26 @@ import datetime
 import gzip
 import io
 import lzma
-import sys
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import polars as pl
 import pytest
 import xlsxwriter
 
-from lcjax.cli import limits
-from lcjax.cli.messages import InputError
 from lcjax.cli.observations import read_observations
-from lcjax.cli.options import Censoring, ReadOptions
-from lcjax.cli.tables import ROW, as_text, delimited, open_table, sheet_xml, typed
+from lcjax.cli.options import Fit
+from lcjax.tables import delimited, limits
+from lcjax.tables.files import open_table
+from lcjax.tables.messages import InputError
+from lcjax.tables.options import ReadOptions
+from lcjax.tables.table import ROW, as_text
 
 CLEAN = "site,air_time\nZürich,1234.5\n007,-2.25\nNA,\nZürich,4\n007,0.5\n"
 VALUES = [1234.5, -2.25, np.nan, 4, 0.5]
 SITES = ["Zürich", "007", "NA", "Zürich", "007"]
 BY_SITE = {"007": [-2.25, 0.5], "NA": [np.nan], "Zürich": [1234.5, 4]}
+TEXT_RESULT = b'"A2" t="str"><f>""</f><v>'  # a formula that gave the empty string
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
@@ -35,8 +36,8 @@ def read(tmp_path):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         options = ReadOptions(**options, wanted=[*filter(None, [value, weight]), *by])
         with open_table(str(path), options) as table:
-            values = [value] if value else []
-            return read_observations(table, values, by, weight, options, Censoring())
+            flags = Fit(file=str(path), value=value and [value], by=by, weight=weight)
+            return read_observations(table, flags)
 
     return read
 
@@ -170,6 +171,10 @@ def test_every_form_gives_the_same_table(read, form, value):
         ("air time\n1 234\n5 678\n", {}, [1234, 5678]),
         (edited(xlsx(a=[["x", "y"], [1, "#REF!"], [2]]), b"#REF!", b"#SPILL!"), {}, [1, 2]),
         (edited(xlsx(a=[["x"], ["=1+2"], [2]]), b"f><v>0", b"f><v>3"), {}, [3, 2]),
+        (edited(xlsx(a=[["x"], ["=1+2"], [2]]), b'"A2"><f>1+2</f><v>0', TEXT_RESULT), {}, [2]),
+        (edited(xlsx(a=[["x"], ["=1-1"], [2]]), b' fullCalcOnLoad="1"', b""), {}, [0, 2]),
+        (edited(xlsx(a=[["x"], [1], [2]]), b'ref="A1:A3"', b'ref="A1"'), {}, [1, 2]),
+        (xlsx((3, 2), a=[["x", "y"], [1, 3], [], [2, 4]]), {"value": "2"}, [3, 4]),
         ("x\n1.234\n2.500\n", {}, [1.234, 2.5]),
         ("g,x\na,1.234\nb,987\n", {}, [1.234, 987]),
         ('g,x\na,"1,234"\nb,987\n', {}, [1234, 987]),
@@ -257,7 +262,7 @@ def test_values(read, content, options, expected):
         (xlsx((1, 2), a=[["x"], [1], ["#DIV/0!"], [2]]), {}, "row 4 .*'#DIV/0!'"),
         (xlsx(a=[["x"], [1], [True], [2]]), {}, "row 3 .*not a number"),
         (xlsx(a=ROWS, b=ROWS), {}, "'a', 'b' each hold a table; choose one with --sheet"),
-        (xlsx((1_000_000, 16_000), a=ROWS), {}, "too many cells"),
+        (xlsx((1_000_000, 16_000), a=ROWS), {}, "empty up to row 200"),
         (xlsx(a=[]), {}, "empty"),
         (xlsx(a=[["x"], [1], ["=1+2"], [2]]), {}, "row 3 .*'#UNCOMPUTED!'"),
         (
@@ -307,6 +312,12 @@ def test_the_limit_on_bytes_holds_after_decompression(read, monkeypatch):
         read(gzip.compress(b"x\n" + b"1\n" * 1000))
 
 
+def test_the_limit_on_a_sheet_counts_the_cells_before_a_far_one(read, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_SHEET_CELLS", 1000)
+    with pytest.raises(InputError, match="too many cells"):
+        read(xlsx((0, 500), a=ROWS))
+
+
 def test_a_clean_table_is_read_without_comment(read, capsys):
     read(CLEAN, by=["site"])
     assert capsys.readouterr().err == ""
@@ -331,14 +342,6 @@ def test_a_time_of_day_has_no_date(read):
     assert read(xlsx(a=rows), "x", ["at"]).labels["0"].to_list() == ["00:00:00", "12:30:00"]
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-def test_no_memory_map_stays_open(tmp_path):
-    np.save(path := tmp_path / "mapped.npy", np.arange(6.0).reshape(3, 2))
-    with open_table(str(path), ReadOptions()) as table:
-        assert table.head == [["0", "2", "4"], ["1", "3", "5"]]
-        assert "mapped.npy" not in Path("/proc/self/maps").read_text()
-
-
 @pytest.mark.parametrize("block", [7, 64, 4096])
 @pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
 def test_blocks_never_change_cells_or_row_numbers(tmp_path, monkeypatch, block, quoting):
@@ -356,8 +359,7 @@ def test_blocks_never_change_cells_or_row_numbers(tmp_path, monkeypatch, block, 
 
 def test_evidence_and_faults_in_late_batches(read, monkeypatch):
     monkeypatch.setattr(delimited, "BLOCK_BYTES", 256)
-    monkeypatch.setattr(sheet_xml, "BLOCK_BYTES", 1000)
-    monkeypatch.setattr(typed, "_BATCH_CELLS", 2)
+    monkeypatch.setattr("lcjax.tables.table._BATCH_CELLS", 2)
     start = "g;x\n" + "b;1.234\n" * 300
     data = read(start + "a;2,5\n", by=["g"])
     assert list(map(list, data.values)) == [[2.5], [1234] * 300]

@@ -1,8 +1,9 @@
-"""What the command says on standard error."""
+"""Errors, warnings and notes about a table, as the command prints them."""
 
+import contextlib
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 # Enough to recognise a cell or a list by, and little enough for one message.
 _SHOWN_CHARACTERS = 60
@@ -13,6 +14,18 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 class InputError(Exception):
     """Something the user can mend. The message names the cause and, if there is one, the flag."""
+
+
+@contextlib.contextmanager
+def reporting_damage(kind: str, *others: type[BaseException]) -> Iterator[None]:
+    """Wrap a library's reader, which may raise an error of any type for a damaged file."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except (Exception, *others) as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"the {kind} is cut off or damaged ({cause})") from error
 
 
 def printable(text: str) -> str:

@@ -3,12 +3,11 @@
 import re
 import statistics
 from collections.abc import Sequence
-from typing import NamedTuple
 
-from lcjax.cli import limits
-from lcjax.cli.messages import InputError, counted, listed, quoted, say
-from lcjax.cli.options import ReadOptions
-from lcjax.cli.tables.spelling import is_number, is_word, mostly_numbers, name_key
+from lcjax.tables import limits
+from lcjax.tables.messages import InputError, counted, listed, quoted, say
+from lcjax.tables.options import ReadOptions
+from lcjax.tables.spelling import is_number, is_word, mostly_numbers, name_key
 
 Rows = Sequence[Sequence[str]]
 
@@ -16,20 +15,13 @@ Rows = Sequence[Sequence[str]]
 _ROWS_TO_COMPARE = 5
 
 
-class Layout(NamedTuple):
-    """The column names ("" for an unnamed column), and how many rows precede the data."""
-
-    header: list[str]
-    skip: int
-
-
-def find_layout(rows: Rows, options: ReadOptions) -> Layout:
-    """Work out the layout from the first rows, and say what was passed over."""
+def find_header(rows: Rows, options: ReadOptions) -> tuple[list[str], int]:
+    """From the first rows: the names ("" for a column with none), and where the data starts."""
     nonblank = [i for i, row in enumerate(rows) if _count_filled(row)]
     if not nonblank:
-        raise InputError("the table is empty")
+        raise InputError("the table is empty" + f" up to row {len(rows)}" * bool(rows))
     limits.check(max(map(len, rows)), limits.MAX_COLUMNS, "columns")
-    if options.header_row is not None:  # it counts from 1, and 0 means no header
+    if options.header_row is not None:
         first, named = max(options.header_row - 1, 0), options.header_row > 0
         if named and first not in nonblank:
             raise InputError(f"--header-row {options.header_row} is empty or past the end")
@@ -43,13 +35,13 @@ def find_layout(rows: Rows, options: ReadOptions) -> Layout:
         if not named:
             say("note", f"row {first + 1} is read as data; if not, pass --header-row {first + 1}")
     if not named:
-        return Layout([""] * max(map(_extent, rows[first:])), first)
+        return [""] * max(map(_extent, rows[first:])), first
     # Drop the last columns if they have no name and no data. A longer row adds no column, since its
     # extra cell may be half of a number such as 1,5.
     header = list(rows[first])
     while not header[-1].strip() and not any(_cell(r, len(header) - 1) for r in rows[first:]):
         header.pop()
-    return Layout(header, first + 1)
+    return header, first + 1
 
 
 def row_with_names(rows: Rows, wanted: Sequence[str]) -> int | None:

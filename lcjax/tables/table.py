@@ -1,8 +1,7 @@
-"""A table of any format, read in batches of rows."""
+"""A table of any format, and its columns."""
 
 import dataclasses
 import datetime
-import difflib
 import functools
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -10,45 +9,66 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import polars as pl
 
-from lcjax.cli import limits
-from lcjax.cli.messages import InputError, listed, quoted
-from lcjax.cli.tables.spelling import mostly_numbers, name_key
+from lcjax.tables import limits
+from lcjax.tables.columns import did_you_mean
 from lcjax.tables.key_forms import form_of
 from lcjax.tables.keys import read_keys
+from lcjax.tables.messages import InputError, listed, quoted, reporting_damage
+from lcjax.tables.options import ReadOptions
+from lcjax.tables.spelling import name_key
 
 # The column of each batch that holds row numbers, as a spreadsheet would show them.
 ROW = "row"
-
 # A workbook's column can hold both stored numbers and text.
 MIXED = pl.Struct({"text": pl.String, "number": pl.Float64})
-
-# The rows that layout and column types are judged by.
+# The rows that the layout and the types of columns are judged by.
 HEAD_ROWS = 200
+# Some tens of megabytes at a time, however wide the table is.
+_BATCH_CELLS = 2**21
 
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """Column names as typed, and a way to read chosen columns any number of times."""
+    """The names of the columns as typed, and a way to read chosen ones any number of times."""
 
     header: list[str]
+    # Gives batches of rows: frames with a column `str(i)` for each index, and then `ROW`.
     read: Callable[[Sequence[int]], Iterator[pl.DataFrame]]
-    delimiter: str | None = None
+    options: ReadOptions
     advice: str = ""  # ends an error that a wrong guess at the layout could have caused
+
+    @classmethod
+    def of_frame(cls, header: list[str], frame: pl.LazyFrame, options: ReadOptions) -> "Table":
+        """From a frame with the columns of a batch."""
+        limits.check(len(header), limits.MAX_COLUMNS, "columns")
+
+        def read(indices: Sequence[int]) -> Iterator[pl.DataFrame]:
+            chosen, step = frame.select(*map(str, indices), ROW), _BATCH_CELLS // len(indices)
+            with reporting_damage("file", pl.exceptions.PanicException):
+                for start in range(0, frame.select(pl.len()).collect().item(), step):
+                    yield chosen.slice(start, step).collect()
+
+        return cls(header, read, options)
 
     @functools.cached_property
     def names(self) -> list[str]:
         """The header, trimmed, with `column_3` for a third column that has no name."""
         return [name.strip() or f"column_{i + 1}" for i, name in enumerate(self.header)]
 
-    def batches(self, columns: Sequence[int] | None = None) -> Iterator[pl.DataFrame]:
-        """Frames with `ROW` and a column `str(i)` for each index. Empty rows are left out."""
-        columns = range(len(self.header)) if columns is None else sorted(set(columns))
+    def batches(self, indices: Sequence[int] = ()) -> Iterator[pl.DataFrame]:
+        """The rows that are not empty, in these columns or else in all."""
         rows = 0
-        for batch in self.read(columns):
-            rows += batch.height
-            limits.check(rows, limits.MAX_ROWS, "rows")
+        for batch in self.read(sorted(set(indices)) or range(len(self.header))):
+            limits.check(rows := rows + batch.height, limits.MAX_ROWS, "rows")
             if batch.height:
                 yield batch
+
+    def load(self, indices: Sequence[int]) -> dict[int, "Column"]:
+        """Read these columns whole."""
+        empty = pl.DataFrame(schema=dict.fromkeys([*map(str, indices), ROW], pl.String))
+        frame = pl.concat(list(self.batches(indices)) or [empty])
+        decimal = self.options.decimal
+        return {i: Column(self, self.names[i], frame[str(i)], frame[ROW], decimal) for i in indices}
 
     @functools.cached_property
     def head(self) -> list[list[str]]:
@@ -57,10 +77,6 @@ class Table:
         if batch is None:
             raise InputError("the table has column names but no rows")
         return [as_text(cells).to_list() for cells in batch.head(HEAD_ROWS).drop(ROW)]
-
-    def numeric_columns(self) -> list[int]:
-        """The columns that start with numbers."""
-        return [i for i, cells in enumerate(self.head) if mostly_numbers(cells)]
 
     def has(self, name: str) -> bool:
         return name_key(name) in map(name_key, self.names)
@@ -77,12 +93,43 @@ class Table:
         position = re.fullmatch(r"(?:column_)?([0-9]{1,9})", name)
         if position and 1 <= int(position[1]) <= len(self.names):
             return int(position[1]) - 1
-        close = difflib.get_close_matches(name, self.names, n=1)
-        hint = f" (did you mean {quoted(close[0])}?)" if close else ""
         raise InputError(
-            f"there is no column {quoted(name)} for {flag}{hint}; "
+            f"there is no column {quoted(name)} for {flag}{did_you_mean(name, self.names)}; "
             f"the columns are {listed(self.names)}{self.advice}"
         )
+
+    def find_all(self, names: Sequence[str | None] | None, flag: str) -> list[int]:
+        """The columns for a flag that may be repeated or left out."""
+        return [self.find(name, flag) for name in names or () if name is not None]
+
+
+@dataclasses.dataclass
+class Column:
+    """The cells of one column, and the number of each one's row."""
+
+    table: Table
+    name: str
+    cells: pl.Series
+    rows: pl.Series
+    decimal: str | None  # the decimal mark, once it is known
+
+    def __str__(self) -> str:
+        return f"column {quoted(self.name)}"
+
+    def first_row(self, where: np.ndarray | np.bool_) -> int:
+        """The number of the first row where a condition holds."""
+        return self.rows[int(where.argmax())]
+
+    def distinct(self) -> tuple[pl.Series, np.ndarray]:
+        """The distinct cells as they first appear, and each row's position among them."""
+        text = as_text(self.cells)
+        first = text.arg_unique()
+        return self.cells[first], text.cast(pl.Enum(text[first])).to_physical().to_numpy()
+
+
+def as_frame(columns: Sequence[pl.Series | np.ndarray]) -> pl.DataFrame:
+    """With each column's position as its name."""
+    return pl.DataFrame({str(i): column for i, column in enumerate(columns)})
 
 
 def as_text(cells: pl.Series) -> pl.Series:

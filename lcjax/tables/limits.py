@@ -1,6 +1,6 @@
 """Sizes past which the command refuses, so that a wrong file fails before it fills the memory."""
 
-from lcjax.cli.messages import InputError
+from lcjax.tables.messages import InputError
 
 MAX_BYTES = 64 * 2**30
 MAX_ROWS = 500_000_000
@@ -9,7 +9,7 @@ MAX_LINE_CHARACTERS = 2**22
 MAX_GROUPS = 1_000_000
 MAX_LABEL_CHARACTERS = 1_000
 
-# A sheet is read whole, as a rectangle that reaches its farthest cell.
+# A sheet is read whole, and each row reaches from the first column to its last cell.
 MAX_WORKBOOK_BYTES = 4 * 2**30
 MAX_SHEET_CELLS = 100_000_000
 
