@@ -33,6 +33,7 @@ def report_failures(result: FitResult, labels: pl.DataFrame, may_choose: bool = 
     With `may_choose`, point to --auto where the rows fix a distribution that one curve missed.
     """
     status = np.asarray(result.status)
+    # An infinite `departure` says that the rows were usable, and only the fit failed.
     lost = np.isinf(
         np.zeros(len(status)) if result.departure is None else np.asarray(result.departure)
     )

@@ -1,4 +1,8 @@
-"""The Typer application: it parses a subcommand's options, and then does its work."""
+"""The Typer application.
+
+Each subcommand is a dataclass of its options. Typer builds one from the arguments, and passes it to
+`_run`, which does the work.
+"""
 
 from typing import Annotated, Any
 

@@ -49,12 +49,15 @@ class Ends:
         else:
             self.values = [*table.find_all([flags.low], "--low"), table.find(flags.high, "--high")]
         self.names = [table.names[i] for i in self.values[: None if flags.high is None else 1]]
-        # Two flags may share a column if each names its own codes.
+        # Two flags may share a column if each names its own codes, as in --below flag=1.
         coded = {marks.index for marks in self.marks if marks.codes}
         self.columns = [*self.values, *(m.index for m in self.marks if not m.codes), *coded]
 
     def read(self, columns: Mapping[int, Column], is_fitted: bool) -> tuple[np.ndarray, np.ndarray]:
-        """A row of each for each of `names`. If all values are exact, the two are one array."""
+        """The low and the high ends, each of shape (`names`, rows), and one array if all are exact.
+
+        If the rows are to be fitted, the columns that mark events and non-detects get more checks.
+        """
         values = [columns[i] for i in self.values]
         if self.flags.high is not None:
             is_cumulative = self.flags.low is None
@@ -66,7 +69,8 @@ class Ends:
         for marks in self.marks:
             column = columns[marks.index]
             marked, unknown = marks.read(column, present, is_fitted)
-            if marks.flag != "--below":
+            # --below comes last, so it can see the rows that the others have opened above.
+            if marks.flag != "--below":  # censored rows are marked, or else events are
                 high[exact & (marked != (marks.flag == "--event"))] = np.inf
             elif (both := marked & np.any(exact & (high > low), axis=0)).any():
                 raise InputError(

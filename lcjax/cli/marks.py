@@ -82,7 +82,8 @@ class Marks:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Which rows say yes; and which have a code that `--missing` lists, to be left out.
 
-        `present` says which rows have a value. Any other code in such a row is an error.
+        `present` says which rows have a value. In those, a code that is none of these is an error.
+        If the rows are to be fitted, so is a code that the user named and no row holds.
         """
         distinct, places = column.distinct()
         cells = as_text(distinct).str.strip_chars().to_list()

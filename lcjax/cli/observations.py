@@ -21,7 +21,7 @@ from lcjax.tables.table import Column, Table
 
 @dataclasses.dataclass(frozen=True)
 class Observations:
-    """A list with an array for each group, for each column read. `labels` has a row for each.
+    """Each column that was read, as a list with an array for each group. `labels` names the groups.
 
     Each value column of a group is a group of its own, which a last column of `labels` names.
     """
@@ -55,6 +55,7 @@ def read_observations(table: Table, flags: Fit) -> Observations:
     columns = _load(table, [*taken, *ends.columns], [*ends.values, *weighing])
     (low, high), weights, entry = ends.read(columns, is_fitted=True), None, None
     labels, groups = to_groups([columns[i] for i in keys], low.shape[1])
+    # `high is low` says that every value is exact.
     if weighing:
         counts = columns[weighing[0]]
         weights = to_weights(counts, np.any(~(np.isnan(low) & np.isnan(high)), axis=0))

@@ -128,7 +128,7 @@ class ColumnFlags:
                 None not in (self.low, self.high) and not (self.value or self.marks),
                 "--low and --high",
                 "they go together, in place of --value, --event, --censored and --below"
-                + "; to fit counts up to each --high, pass --cumulative" * (self.low is None),
+                + "; for counts up to each --high, fit takes --cumulative" * (self.low is None),
             )
         is_one = self.event is None or self.censored is None
         _require(is_one, "--event", "it is the opposite of --censored; pass one")
@@ -173,7 +173,10 @@ class Fit(_Reading, _Plotting, Predictions, _Fitting, ColumnFlags):
     cumulative: Annotated[
         bool, _switch("--cumulative", "--weight counts all up to --high, as Prometheus does.")
     ] = False
-    method: Annotated[Literal["robust", "tv", "mle"], _option(None, "How to fit.")] = "robust"
+    method: Annotated[
+        Literal["robust", "tv", "mle"],
+        _option(None, "Set outliers aside; or least total variation; or maximum likelihood."),
+    ] = "robust"
     components: Annotated[Text, _option("N|auto", "Fit a mixture of 1 to 4 components.")] = None
     auto: Annotated[
         bool, _switch("--auto", "Choose atoms, a transform and components for each group.")
@@ -243,7 +246,7 @@ class Score(_Reading, Predictions, ColumnFlags, _Saved):
     """
 
     exact: Annotated[
-        bool, _switch("--exact", "Do not look for the fit's columns that censor a value.")
+        bool, _switch("--exact", "No row is censored, even if some of those fitted were.")
     ] = False
 
     def __post_init__(self) -> None:

@@ -42,7 +42,7 @@ def prediction_names(extra: Predictions) -> list[str]:
 
 
 def interval_columns(result: FitResult, level: float | None) -> dict[str, np.ndarray]:
-    """The ends of each group's prediction interval; NaN where no censored row tells them."""
+    """The ends of each group's prediction interval; NaN where censored rows cannot tell them."""
     if level is None:
         return {}
     ends = np.array(result.prediction_interval(level), float)

@@ -25,6 +25,8 @@ REMEMBERED = ("high", "censored", "event", "below")
 
 
 def save_fits(path: Path, result: FitResult, data: Observations, flags: Fit) -> None:
+    # `ends` are the flags that told which rows are exact, as in "event=status". It is None if all
+    # were, and empty if the cells themselves told, as <0.5 does.
     several, ends = len(data.value_names) > 1, None
     if data.high is not None or flags.censoring:
         fields = () if flags.cumulative else REMEMBERED
@@ -65,7 +67,7 @@ def open_saved(path: Path) -> SavedFits | TableModel:
         flat = np.asarray(leaf).reshape(size, *leaf.shape[rank:])
         return jax.device_put(flat.astype(float) if widen and flat.dtype.kind == "f" else flat)
 
-    # The screening keeps its precision, which tells how much rounding error its edges have.
+    # The record of the outliers keeps its precision, which tells the rounding error of its edges.
     screening = jax.tree.map(lambda leaf: flatten(leaf, widen=False), result.screening)
     result = jax.tree.map(flatten, dataclasses.replace(result, screening=None))
 

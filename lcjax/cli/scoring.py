@@ -156,9 +156,10 @@ def _exact_values(
 ) -> np.ndarray:
     """A row for each value column, with NaN and a warning for values that are not exact."""
     is_told = bool(ends.flags.censoring)
-    # A total has no valid mark, but without marks it can be scored like any row.
+    # A last row of totals is neither an event nor censored, so it is left out if that must be told.
     body = without_total(columns, ends.values) if is_told else columns
     low, high = ends.read(body, is_fitted=False)
+    # Only a censored fit has a `shown_range`, and one saved from Python names no columns.
     is_unknown = fits.result.shown_range is not None and fits.end_columns is None
     if inexact := int(np.sum((low != high) & ~(np.isnan(low) & np.isnan(high)))):
         say("warning", f"no score for {counted(inexact, 'value')} known only by a limit or a range")

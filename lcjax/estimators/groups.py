@@ -18,7 +18,7 @@ def fit_groups(
     Args:
         values: One column of numbers.
         keys: One column, or several as a tuple or a data frame. They cannot be traced.
-        weights: One column of frequencies.
+        weights: One column. They count as they do for `fit`.
         **options: Those of `fit`. With `auto=True`, those of `fit_auto`; with `pool=True`, those
             of `fit_pooled`; and with `components`, those of `fit_mixture`. With a column of `high`
             ends, or a `truncation` whose ends are numbers or columns, those of `fit_intervals`;

@@ -1,4 +1,8 @@
-"""What `fit_auto` finds in one column before it fits anything: its fence, and its atoms."""
+"""What `fit_auto` finds in one column before it fits anything: its fence, and its atoms.
+
+The column is summarised as *blocks*, which are runs of sorted values. It is standardised, and
+mirrored if it leans to the left, so the findings are carried back by its `loc`, `scale` and `sign`.
+"""
 
 from typing import NamedTuple
 
@@ -29,7 +33,7 @@ class Findings(NamedTuple):
 
 @own_rules()
 def examine(values: np.ndarray, counts: np.ndarray | None = None) -> Findings:
-    """Of finite values. The work is in float64, whatever JAX's setting."""
+    """Of finite values, with `counts` that need not be whole. The work is always in float64."""
     weights = None if counts is None or np.all(counts == 1) else counts[None]
     summarise = auto_summariser(discrete=bool(np.all(values % 1 == 0)))
     with jax.enable_x64(True), jax.transfer_guard("allow"):
@@ -55,7 +59,7 @@ def _marked_blocks(summary: Summary) -> Array:
     """A row of marks for each finding. The compiler drops all else that `explore` works out."""
     blocks, explored = summary.blocks, explore(summary, discrete=False)[0]
     centre, scale = centre_and_scale(quantiles_of(blocks))
-    # With no counts that could make a mode, all that lies past a gap is junk.
+    # The fence spares a cluster whose counts make a mode. Given no such counts, it spares none.
     is_far = is_junk(blocks, 0 * blocks.counts, centre, scale, explored.binned.dispersion)
     in_fence = explored.binned.counts > 0
     return jnp.stack([in_fence, in_fence & ~is_far, explored.atoms > 0])

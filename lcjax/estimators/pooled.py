@@ -1,8 +1,14 @@
-"""Pool a table's groups: learn one model, and fit each group with pseudo-observations from it."""
+"""Pool a table's groups, so that small ones borrow strength from the rest.
+
+1. Each group is reduced to a few values with counts, its *sketch*.
+2. A hierarchical model is learnt from the sketches.
+3. Quantiles of its prediction for each group become that group's weighted pseudo-observations.
+4. The steps of `fit_auto` run on each group's values together with those.
+"""
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +32,15 @@ from lcjax.steps.summary.sketch import Sketch, augmented, sketch
 
 # Groups that are predicted in one call. Each needs a grid for every point of its prediction.
 PREDICTING_CHUNK = 64
+
+
+class _Prior(NamedTuple):
+    """What the fit must know of a group's pseudo-observations, besides their values."""
+
+    weight: Any  # their total
+    low: Any  # the group's own values below this are outliers
+    high: Any  # and those above this
+    heavy: Any  # 1 if they show a heavier tail than any log-concave law has
 
 
 def fit_pooled(
@@ -76,12 +91,13 @@ def fit_pooled(
 @own_rules()
 def _pseudo_observations(data: Datasets, discrete: bool) -> PseudoObservations | None:
     """None if it is known that there is too little to learn from."""
+    # Traced data, and data on an accelerator, stay where they are. For the rest NumPy is quicker.
     here = (lambda tree: tree) if data.is_off_host else jax.device_get
     summariser = OnDomain(sketch, discrete)
     sketches = here(run(Pipeline(summariser, _unchanged), data))
     flat = Sketch(*(field.reshape(-1, field.shape[-1]) for field in sketches))
     learned = _learn(training_groups(flat), discrete)
-    if not data.traced and learned.prior_weight == 0:
+    if not data.traced and learned.prior_weight == 0:  # too few groups
         return None
     predicting = Pipeline(summariser, _predict, cpu_chunk=PREDICTING_CHUNK)
     return here(run(predicting, data, shared=(learned,)))
@@ -91,30 +107,32 @@ def _unchanged(summary: Sketch) -> Sketch:
     return summary
 
 
-def _with_and_without(summarise: InBlocks, *tables: Any) -> tuple[Summary, Summary, Any]:
-    """Summarise each group with its pseudo-observations and without, and pass on their terms."""
+def _with_and_without(summarise: InBlocks, *tables: Any) -> tuple[Summary, Summary, _Prior]:
+    """Summarise each group with its pseudo-observations, and without them."""
     (values, weights, bounds), pseudo = tables[:3], PseudoObservations(*tables[3:])
-    terms = pseudo.weights.sum(axis=1), pseudo.kept[:, 0], pseudo.kept[:, -1], pseudo.heavy[:, 0]
-    terms = tuple(term.astype(jax.dtypes.canonicalize_dtype(float)) for term in terms)
+    prior = pseudo.weights.sum(axis=1), pseudo.kept[:, 0], pseudo.kept[:, -1], pseudo.heavy[:, 0]
+    prior = _Prior(*(field.astype(jax.dtypes.canonicalize_dtype(float)) for field in prior))
     own = summarise(values, weights, bounds)
-    both = augmented(values, weights, bounds, *pseudo[:3])
-    # The size goes by the group's own values.
+    both = augmented(values, weights, bounds, pseudo.values, pseudo.weights, pseudo.kept)
+    # Datasets of up to `most_small` values get a smaller summary. Only the group's own values count
+    # for that, so the limit is set to one that the group must pass, or must fail.
     is_small = own.blocks.is_small
     most = None if is_small is None else jnp.where(is_small, jnp.inf, -1)[:, None]
-    return summarise(*both, bounds, counted=True, most_small=most), own, terms
+    return summarise(*both, bounds, counted=True, most_small=most), own, prior
 
 
-def _steps(summaries: tuple[Summary, Summary, Any], discrete: bool) -> FitResult:
-    both, own, (*terms, heavy) = summaries
-    choice = choose_model(both, wide_pilot(both.blocks), discrete, heavy=heavy)
-    return _assemble(both, own, wide_pilot(own.blocks), choice, terms)
+def _steps(summaries: tuple[Summary, Summary, _Prior], discrete: bool) -> FitResult:
+    both, own, prior = summaries
+    choice = choose_model(both, wide_pilot(both.blocks), discrete, heavy=prior.heavy)
+    return _assemble(both, own, wide_pilot(own.blocks), choice, prior)
 
 
 @stage()
 def _assemble(
-    both: Summary, own: Summary, pieces: PilotPieces, choice: chosen.Choice, terms: Any
+    both: Summary, own: Summary, pieces: PilotPieces, choice: chosen.Choice, prior: _Prior
 ) -> FitResult:
-    return for_own_values(own, pieces, chosen.to_result(both, None, choice), *terms)
+    fit = chosen.to_result(both, None, choice)
+    return for_own_values(own, pieces, fit, prior.weight, prior.low, prior.high)
 
 
 _learn = compiled("discrete", effort=LIGHT)(learn)

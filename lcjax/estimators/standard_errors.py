@@ -30,7 +30,9 @@ from lcjax.steps.summary import Summary
 _OTHERS = {"method": "robust", "eps": None, "pool": False, "components": None}
 _OTHERS |= {"high": None, "truncation": None}
 _NO_GRADIENT = "a standard error has no gradient; wrap the data in jax.lax.stop_gradient"
-# A standard error is withheld if it is under this share of that of a curve that can bend freely.
+# Where a fit is straight, concavity pins it, and its derivative misses how a fresh sample could
+# bend it. So a standard error is withheld if it is under this share of that of a curve that is not
+# pinned.
 LEAST_SHARE = 0.6
 
 
@@ -122,7 +124,7 @@ def standard_error(
 
 
 def _differs(given: Any, usual: Any) -> bool:
-    return given is not usual and not (isinstance(given, str) and given == usual)
+    return given is not usual and not (np.isscalar(given) and given == usual)
 
 
 def _errors(fitting: Pipeline, data: Datasets, slopes: Array) -> tuple[Array, Array]:
@@ -141,13 +143,13 @@ def _errors(fitting: Pipeline, data: Datasets, slopes: Array) -> tuple[Array, Ar
 
 @dataclasses.dataclass(frozen=True)
 class _WithSlope:
-    """Passes on a last table beside the summary. Its rows have this length."""
+    """Carries each dataset's slope, which has this length, beside its data as one more column."""
 
     length: int
 
     def __call__(self, summarise: Any, *tables: Any) -> tuple[Summary, Any]:
         summary, slope = summarise(*tables[:-1]), tables[-1]
-        # The table may have been padded as the values were, or be a blank of one entry.
+        # Cut off any padding. A blank that fills up a chunk has one entry, which is repeated.
         columns = np.arange(self.length) % slope.shape[1]
         return summary, slope[:, columns].astype(summary.scale.dtype)
 

@@ -1,4 +1,4 @@
-"""The `transform` option: run an estimator's own steps on z, and answer in the data's units."""
+"""The `transform` option: run an estimator's steps on z = transform(x), and answer in x."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcjax.distributions.compiled import own_rules, rows_of
+from lcjax.distributions.compiled import own_rules
 from lcjax.distributions.reading import is_traced
 from lcjax.results.fit_result import FitResult
 from lcjax.runtime.inputs import Datasets
@@ -16,7 +16,7 @@ from lcjax.runtime.pipeline import Pipeline
 from lcjax.runtime.stages import stage
 from lcjax.runtime.summarisers import InBlocks
 from lcjax.steps.choice import transformed
-from lcjax.steps.control import stacked
+from lcjax.steps.control import stacked, unstacked
 from lcjax.steps.finish import Learned
 from lcjax.steps.sizes import LARGE_WIDE, MOST_SMALL_WIDE
 from lcjax.steps.summary import Summary
@@ -43,6 +43,7 @@ def prepare(pipeline: Pipeline, data: Datasets, transform: Any) -> tuple[Pipelin
         least = 1 if summariser.discrete else jnp.finfo(jnp.result_type(float)).tiny
         data = dataclasses.replace(data, bounds=xp.maximum(data.bounds, np.array([least, -np.inf])))
     if transform is not None:
+        # The summary is made before the transform, so it must resolve the tails and what is near 0.
         size, most = (
             max(summariser.size, LARGE_WIDE.blocks),
             summariser.most_small and MOST_SMALL_WIDE,
@@ -57,7 +58,7 @@ def prepare(pipeline: Pipeline, data: Datasets, transform: Any) -> tuple[Pipelin
 def learn_transformed(
     learn: Learner, summary: Summary, transform: str, discrete: bool
 ) -> FitResult:
-    """Under "auto", `learn` runs with no transform and with the likeliest; the criterion picks."""
+    """Under "auto", `learn` runs with no transform and with the likeliest, and the better wins."""
     if transform == "log":
         frame = _log_frame(summary, discrete)
         return _in_data_units(summary, frame.transform, learn(frame.summary))
@@ -69,8 +70,8 @@ def learn_transformed(
 def learn_each(learn: Callable[[Any], Any], summaries: list[Any]) -> list[Any]:
     if not is_traced(summaries):
         return [learn(summary) for summary in summaries]
-    fits = jax.vmap(learn)(stacked(summaries))  # or the caller's program would hold it twice
-    return [rows_of(fits, row, 1) for row in range(len(summaries))]
+    # With a loop, the caller's program would hold `learn` twice.
+    return unstacked(jax.vmap(learn)(stacked(summaries)))
 
 
 _log_frame = stage("discrete")(transformed.log_frame)

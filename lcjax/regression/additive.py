@@ -2,7 +2,8 @@
 
 A *term* is the effect of one key (a factor, whose levels are its labels) or of one covariate. Its
 coefficients form one or more *blocks*. Each block has a normal prior with a variance of its own,
-which MacKay's update estimates. Targets are standardised, so the constants here have no unit.
+which MacKay's update estimates. Like blocks of different covariates, such as their linear parts,
+are of one *kind*. Targets are standardised, so the constants here have no unit.
 """
 
 from collections.abc import Callable
@@ -252,9 +253,10 @@ def _usual_variances(
     effective: np.ndarray,
     small: float,
 ) -> np.ndarray:
-    """For each block, the same update of the harmonic mean of the variances of its kind.
+    """For each block, the variance that is usual for its kind: h * sum(b^2 / v) / sum(effective).
 
-    That mean is little moved by one covariate with a huge effect.
+    The sums are over that kind's blocks, with prior variances v. Their harmonic mean h is little
+    moved by one covariate with a huge effect.
     """
     weights = np.where(effective > _NO_EFFECT, 1, _NO_EFFECT)
     harmonic = np.bincount(kinds, weights) / np.bincount(kinds, weights / prior_variances)

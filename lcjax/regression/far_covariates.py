@@ -2,7 +2,9 @@
 
 Numbers are *far* if they lie past the fence of `fit_auto`, beyond so wide a gap that they alone
 would set the covariate's slope. They are real if the values went along with them, and if the model
-can follow them there at no cost to the other rows. Rough fits of the level alone tell both.
+can follow them there at no cost to the other rows. Rough regressions tell both.
+
+Here a row's *value* is the response, and its *numbers* are its covariates.
 """
 
 import numpy as np
@@ -41,7 +43,10 @@ def beyond_gap(column: np.ndarray, inside: np.ndarray) -> np.ndarray:
 
 
 def are_real(rows: Rows, far: np.ndarray, far_values: np.ndarray) -> np.ndarray:
-    """For each covariate and side. `far` has those two axes, and then one for the rows."""
+    """For each covariate and side. `far` has those two axes, and then one for the rows.
+
+    `far_values` marks the rows whose value is an outlier too.
+    """
     real, suspect, rng = np.zeros(far.shape[:2], bool), far.any((0, 1)), np.random.default_rng(0)
     if not np.any(suspect):
         return real

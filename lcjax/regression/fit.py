@@ -1,4 +1,11 @@
-"""From a table to a model of each row's distribution."""
+"""From a table to a model of each row's distribution.
+
+1. Read the columns, and leave out the rows that have no usable value.
+2. `screen` finds the rows that a first fit may trust, and the codes for "missing" in covariates.
+3. `fit_parts` fits the regressions. Their residuals then say which rows are outliers, and if that
+   changes the rows, the fit is repeated.
+4. The law of the errors is fitted to the standardised residuals.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -84,6 +91,8 @@ def fit_table(
     if codes:  # sums by label are quicker if each label's rows are together
         usable = usable[np.argsort(max(codes, key=np.max)[usable], kind="stable")]
     rows = Rows(values, counts, keys, codes, numbers).pick(usable)
+    # `kept` rows are fitted, and those `in_mode` lie in a far cluster. Each covariate is missing
+    # from its `junk_from` on. The `heaps` are values that repeat unusually often.
     rows, junk_from, kept, in_mode, heaps = screen(rows)
 
     # Junk is what the model cannot explain.
@@ -143,7 +152,7 @@ def _read_weights(columns: Columns, weights: Any, values: np.ndarray) -> np.ndar
 
 
 def _onto_bounds(values: np.ndarray, support: tuple[float, float]) -> np.ndarray:
-    """A value that is a rounding error past a bound is on it, as it is for `fit`."""
+    """A value that is past a bound by a relative rounding error is on it, as it is for `fit`."""
     inside = np.clip(values, *support)
     return np.where(np.isclose(values, inside, BOUND_ULPS * np.finfo(float).eps, 0), inside, values)
 
@@ -159,6 +168,7 @@ def _counts(
     if counts.sum() < weights[usable].sum() / 2:
         raise ValueError(f"most values of column {name!r} lie outside `support`")
     if not np.isin(counts, (0, 1)).all():
+        # As for `fit`, the total is that of whole counts, or else Kish's effective sample size.
         counted = sort_rows(values[None], counts[None], np.array([[-np.inf, np.inf]])).total
         counts = counts / counts.max()
         counts *= counted[0, 0] / counts.sum()

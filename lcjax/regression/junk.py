@@ -1,7 +1,11 @@
-"""Which rows a first fit may trust. Its residuals then have the last word (see `fit.py`).
+"""Which rows a first regression may trust. Its residuals then have the last word (see `fit.py`).
 
-A value is *far* if it lies so far past the fence of `fit_auto` that it would mask all else. It is
-still trusted if some term singles out such rows, as a rare flag or one large shop does.
+The *fence* of `fit_auto` lies in a gap that no tail would leave. A row's value (the response) is
+*far* if it lies past the fence, and either repeats, as a code for "missing" does, or lies so far
+out that it would swamp the fit. A cluster out there that is too large to be junk is a *far mode*.
+
+Such rows are still trusted if some *term*, a key or a covariate, singles them out, as a rare flag
+or one large shop does. A covariate's own far numbers become missing, unless they prove to be real.
 """
 
 from collections.abc import Iterator
@@ -17,7 +21,8 @@ from lcjax.regression.samples import Frequencies
 
 # A term's *subsets* are its labels; or its runs of this many neighbours, or of all that tie.
 _NEIGHBOURS = 4
-# A subset singles out its far values if any subset would get so many by this chance at most.
+# A subset singles out its far values if a binomial test says so at this level, after Bonferroni's
+# correction for the number of subsets.
 _CHANCE = 0.05
 # For a far mode the test is stricter, since no residual could show that it had erred.
 _MODE_CHANCE = 0.01
@@ -39,8 +44,10 @@ def screen(rows: Rows) -> Screened:
     found = examine(rows.values, rows.counts)
     far, repeated, in_mode = _far_values(rows.values, rows.counts, found)
     columns = rows.numbers.values()
+    # Its axes are the covariates, below or above, and the rows.
     sides = np.array([far_sides(x, rows.counts) for x in columns], bool).reshape(-1, 2, len(far))
-    # A code for "missing" in the value neither vouches for one in a covariate, nor the other way.
+    # A row may have a code such as -9999 in both its value and a covariate. That would look like a
+    # real effect, so rows with a `repeated` far value are no evidence.
     is_real = are_real(rows, sides & ~repeated, far)[..., None]
     explained = (sides & is_real & ~repeated).any(axis=(0, 1))
     junk = sides & ~is_real

@@ -1,4 +1,11 @@
-"""One fit to some rows, in two parts: the chances of the atoms, and the regression of the rest."""
+"""One fit to some rows, in two parts.
+
+1. Each *atom*, a value such as 0 with a chance of its own, gets a logistic regression.
+2. The other rows, the *body*, get a regression of level and spread, after a transform (`warp`).
+
+The fit can then judge the rows by their residuals. Those past a gap that no tail would leave are
+outliers (junk), unless they are a cluster large enough to be a *far mode* of the errors.
+"""
 
 from typing import NamedTuple
 
@@ -27,12 +34,15 @@ class Parts(NamedTuple):
     body_counts: np.ndarray
 
     def judge(self, rows: Rows, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which rows are no junk to the fence of `fit_auto`, and which lie in a far mode."""
-        kept, body, warp = np.isin(rows.values, self.atoms), self.body, self.warp
-        sample = even_sample(body.low, body.high, self.body_counts, max(len(kept), SAMPLE_SIZE))
-        in_body, in_mode = fitted & ~kept, np.zeros_like(kept)
-        limits = examine(sample)[:2]
-        inside, central = ((body.high > least) & (body.low < most) for least, most in limits)
+        """Which rows are no junk, and which lie in a far mode. This fit saw those `fitted`."""
+        on_atom, body, warp = np.isin(rows.values, self.atoms), self.body, self.warp
+        size = max(len(on_atom), SAMPLE_SIZE)  # every residual, so that no outlier is missed
+        found = examine(even_sample(body.low, body.high, self.body_counts, size))
+        inside, central = (
+            (body.high > least) & (body.low < most)
+            for least, most in (found.fence, found.main_mode)
+        )
+        in_body, kept, in_mode = fitted & ~on_atom, on_atom.copy(), np.zeros_like(on_atom)
         if np.ptp(rows.values[in_body][central]) == 0:  # that says nothing of how far others reach
             inside = central = np.ones_like(inside)
         kept[in_body], in_mode[in_body] = inside, inside & ~central
@@ -52,7 +62,10 @@ def fit_parts(
     support: tuple[float, float],
     discrete: bool,
 ) -> Parts:
-    """`name` is the value's, for messages. `in_mode` and `heaps` are as in `Screened`."""
+    """Fit the rows, of which those `in_mode` lie in a far mode.
+
+    `name` is the value column's, for messages. `heaps` are the values that repeat unusually often.
+    """
     values, counts, terms = rows.values, rows.counts, rows.terms()
     if np.ptp(values) == 0:
         raise ValueError(f"column {name!r} is always {values[0]:g}, so it has no spread")

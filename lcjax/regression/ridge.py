@@ -1,9 +1,9 @@
-"""Weighted ridge regression on keys and dense columns, in time and memory linear in the rows.
+"""Weighted ridge regression on keys (factors) and dense columns, in time linear in the rows.
 
 With the weights W and the prior precisions L, the coefficients solve (X'WX + L) b = X'Wy. The block
 of the key with the most labels is diagonal, so that key is *absorbed*: eliminated exactly. This
-leaves the Schur complement S, which conjugate gradients solve. For variances, S is taken to be
-diagonal over the labels of the other keys, as it is when they are nested.
+leaves the Schur complement S, which conjugate gradients solve. The variances are approximate: they
+take each label of the other keys to be uncorrelated with the rest of S.
 """
 
 import dataclasses
@@ -33,11 +33,13 @@ class Design:
 
     absorbed: Any  # sparse indicators; the row of a new label is empty
     others: Any
-    dense: np.ndarray
+    dense: np.ndarray  # its first column is all ones
     terms: np.ndarray  # for each coefficient, the key or covariate; -1 for the intercept
     blocks: np.ndarray  # likewise, which prior variance it has
-    kinds: np.ndarray  # for each block, a number that the like blocks of all covariates share
-    unknown: np.ndarray  # for each row and term, the multiple of the term's variance left open
+    kinds: np.ndarray  # for each block, its role, such as the linear part of a covariate
+    # For each row and term: 0 if the row's effect is known, and about 1 if its label is new or its
+    # covariate is missing. So many times the term's variance is added to the row's.
+    unknown: np.ndarray
 
     @classmethod
     def of(

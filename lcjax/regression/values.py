@@ -1,4 +1,8 @@
-"""What the value column says before any regression: its atoms and its cells."""
+"""What the response says before any regression: its atoms, its bounds and its rounding.
+
+An *atom* is a value with a chance of its own. A *heap* is one that repeats far more than its
+neighbours do.
+"""
 
 import numpy as np
 
@@ -27,8 +31,9 @@ def atoms_and_bounds(
     atoms = [0.0] if is_atom else []
     commonest = values[counts.argmax()]
     is_most = counts.max() > counts.sum() / 2 and commonest in heaps
-    if is_most and commonest not in atoms and len(values) > len(atoms) + 2:
+    if is_most and commonest not in atoms and len(values) > len(atoms) + 2:  # two are left
         atoms.append(commonest)
+    # Values of one sign are taken to keep it.
     if values[0] >= 0 and low == -np.inf:
         low = 0
     if values[-1] == 0 and is_atom and high == np.inf:

@@ -119,6 +119,7 @@ def _by_length(
     if small is None or not len(order):
         return [(pipeline, order)]
     is_small = lengths <= most
+    # A long row may be mostly NaN padding.
     is_small[~is_small] = data.count_present(np.flatnonzero(~is_small)) <= most
     if data.weights is not None:  # a few rows with large weights stand for many values
         for part in _within_memory(order[is_small[order]], lengths):

@@ -1,4 +1,8 @@
-"""Run a pipeline on data that the host does not see: under tracing, or on an accelerator."""
+"""Run a pipeline on data that the host does not see: under tracing, or on an accelerator.
+
+`tables` are the values, the weights, the support's bounds and any further columns, each with the
+batch's axes first. `shared` are arrays that all datasets have in common.
+"""
 
 import math
 from typing import Any
@@ -21,9 +25,9 @@ MAX_VALUES = 2**24
 MOST_STORED = 2
 
 _NO_GRADIENT = (
-    "this fit has no gradient in its {}. fit with method='robust' and fit_auto have one in their "
-    "weights, and on the reals in their samples. To use a fit as a constant, wrap its inputs in "
-    "jax.lax.stop_gradient"
+    "this fit has no gradient in its {}. Only fit with method='robust', and fit_auto, have one: "
+    "in their weights, and unless discrete=True in their samples. To use a fit as a constant, wrap "
+    "its inputs in jax.lax.stop_gradient"
 )
 
 
@@ -40,7 +44,7 @@ def run_traced(pipeline: Pipeline, tables: tuple[Any, ...], shared: tuple[Any, .
 
 
 def _least(pipeline: Pipeline, tables: tuple[Any, ...]) -> Pipeline:
-    """The least size that is sure to hold the data. Weights may make few values count as many."""
+    """With the smaller summary if the rows are short. Weights may make few values count as many."""
     small, most = pipeline.small() or (pipeline, 0)
     return small if tables[0].shape[-1] <= most and tables[1] is None else pipeline
 

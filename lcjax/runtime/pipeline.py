@@ -1,4 +1,7 @@
-"""What to do with each dataset: how to summarise it, and the recipe that follows."""
+"""What to do with each dataset: reduce it to a summary of fixed size, and run some steps on that.
+
+The steps run on a *chunk* of summaries at once. Their `shared` arguments are the same for all.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,7 +12,7 @@ from lcjax.steps.sizes import SMALLER, size_with
 
 # Datasets in one compiled call on a CPU: enough to spread the cost of each small kernel.
 CPU_CHUNK = 256
-# A short one serves a batch of up to twice its length, or the few of a chunk that need a step.
+# A short chunk serves a batch of up to twice its length, and a step that only a few datasets need.
 SHORT_CHUNK = 64
 # A chunk on an accelerator is this many times longer, to fill its cores.
 ACCELERATOR_FACTOR = 16
@@ -33,7 +36,7 @@ class Pipeline:
         return self.around(self.summariser, *tables) if self.around else self.summariser(*tables)
 
     def small(self) -> "tuple[Pipeline, int] | None":
-        """The pipeline at the small size, and the most values that get it, if it has two sizes."""
+        """Its form with a smaller summary, if it has one, and the most values that get that."""
         large = self.summariser
         if not isinstance(large, InBlocks) or large.most_small is None:
             return None

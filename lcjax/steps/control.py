@@ -21,6 +21,12 @@ def stacked(trees: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
+def unstacked(tree: Tree) -> list[Tree]:
+    """The inverse of `stacked`."""
+    leaves, structure = jax.tree.flatten(tree)
+    return [structure.unflatten(parts) for parts in zip(*leaves, strict=True)]
+
+
 def once_if(needed: Array, step: Callable[..., Tree], state: Tree, *arguments: Any) -> Tree:
     """`step(state, *arguments)` if it is `needed`. Under `vmap` it is skipped if none needs it."""
 

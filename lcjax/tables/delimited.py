@@ -110,6 +110,7 @@ def _find_delimiter(lines: list[str], options: ReadOptions) -> str:
     if not all(best in line for line in lines) and _is_spaced(lines, options):
         say("note", "spaces are read as separating the columns; if not, pass --delimiter")
         return " "
+    # Commas may be decimal marks, unless the user has asked for several columns.
     may_be_decimal = best == "," and len(options.wanted) <= 1
     return _NO_DELIMITER if may_be_decimal and _is_one_column(lines, options) else best
 

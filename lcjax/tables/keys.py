@@ -1,7 +1,12 @@
 """Turn a table's key columns into groups, and find those again in another table.
 
 Keys that differ never share a group, and missing keys do. A key finds its label in any type that
-holds the same value (see `key_forms.py`), and types that cannot be compared are an error.
+holds the same value, and types that cannot be compared are an error. To that end each is reduced to
+a `Form`: a kind, such as numbers or dates, and a value, such as nanoseconds since 1970.
+
+Numbers are compared at the lower of their two precisions. So the key float32(0.1), which is
+0.10000000149, finds the label 0.1, even after it has been *widened* to float64. If two labels are
+the same at that precision, the key could be either, and that is an error.
 """
 
 import datetime
@@ -69,7 +74,11 @@ def find_labels(labels: Any, keys: Any, name: str = "keys") -> np.ndarray:
 
 
 def find_groups(labels: Any, keys: Any) -> np.ndarray:
-    """Likewise for the labels of `split_by_key`. One key alone gives one position."""
+    """The position of each row's key among the labels of `split_by_key`, or -1.
+
+    `labels` is a column, a record array, or a list with a tuple for each group. `keys` is a column,
+    a tuple of columns or a data frame; or else one key or one record, which gives one position.
+    """
     if isinstance(labels, list | tuple) and len(labels) and isinstance(labels[0], tuple):
         known = [np.array(part, object) for part in zip(*labels, strict=True)]
     else:
@@ -104,10 +113,12 @@ class Finder:
         self._labels, self._places = labels, {}
         self.codes = [self._places.setdefault(form, i) for i, form in enumerate(forms_of(labels))]
         self.kinds = {form.kind for form in self._places} - {MISSING.kind}
+        # The precision of the labels' type, and that which they had before any widening.
         self._bits = self._true_bits = _bits(labels)
         numbers = [form.value for form in self._places if form.kind == NUMBERS]
         if self._bits == 64 and any(map(is_widened, numbers)):
             self._true_bits = 32 if all(_rounded(x, 32) == x for x in numbers) else 64
+        # For each precision: the positions of the labels that are equal at it.
         self._loose: dict[int, dict[Any, list[int]]] = {}
 
     def find(self, keys: np.ndarray, name: str) -> np.ndarray:

@@ -81,6 +81,7 @@ def find_saved(labels: np.ndarray, column: Column) -> np.ndarray:
     if finder.kinds.isdisjoint(QUANTITIES):
         # The labels as they are, then evened out, then as our own CSV spells them.
         spellings = pl.concat([saved, as_labels(saved), defuse(as_labels(saved))])
+        # There are three runs of the labels, so a place is taken modulo their count.
         for spelling in texts, as_text(cells):  # the last wins, as Python keeps "a" and "a " apart
             places = match_rows([spelling], [spellings])
             found = np.where(places < 0, found, np.take(finder.codes, places, mode="wrap"))
@@ -102,7 +103,8 @@ def _find_by_value(
         return by_value.find(keys, str(column))[codes]
     missing = MISSING | {text.strip().lower() for text in column.table.options.missing}
     texts = [None if text.lower() in missing else text for text in as_labels(cells)]
-    # Dates that the command fitted are text too, but 3/1/2024 is no new label beside them.
+    # Labels of text match as text, unless all spell dates. Then a cell that spells none, such as
+    # 3/1/2024, is more likely a known date in another format than a new label.
     if finder.kinds.isdisjoint(QUANTITIES) and by_value.kinds not in ({DATES}, {ZONED}):
         return finder.find(np.array(texts, object), str(column))
     forms = {i: text and read_text(text.removeprefix("'")) for i, text in enumerate(texts)}

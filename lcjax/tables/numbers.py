@@ -36,7 +36,10 @@ def to_numbers(column: Column) -> np.ndarray:
 
 
 def to_ends(column: Column, ranges: bool = True) -> tuple[np.ndarray, np.ndarray]:
-    """The same as low and high ends, which differ for cells such as <0.006, 10-19 and 65+."""
+    """The same as low and high ends, which differ for cells such as <0.006, 10-19 and 65+.
+
+    If all cells are numbers or missing, the two are one array.
+    """
     low, high, bad = _parse(column, ranges)
     if bad.size:
         is_backwards = low.item(bad[0]) > high.item(bad[0])
@@ -155,6 +158,7 @@ def _find_decimal_mark(column: Column, text: pl.Series) -> str:
     marked = text.filter(text.str.contains("[.,]"))
     if decimal := _telling_mark(marked.head(HEAD_ROWS)):
         return decimal
+    # Cells with more than digits and marks may be limits or ranges, whose ends can tell too.
     worded = text.filter(text.str.contains("^[^0-9-]|.[^0-9.,]")).unique(maintain_order=True)
     numbers = pl.concat([text, *split_ends(worded)])
     marked = numbers.filter(numbers.str.contains("[.,]"))
@@ -189,7 +193,7 @@ def _mark_by_context(table: Table, mark: str, has_whole_numbers: bool) -> str | 
     """The decimal mark of a column in which `mark` always has three digits after it."""
     numeric = (pl.Series(cells).str.strip_chars() for cells in table.head if mostly_numbers(cells))
     neighbours = {_telling_mark(cells) for cells in numeric} - {None}
-    # A label such as 1.2 can pass for a number, so a neighbour alone never makes thousands.
+    # A label such as 1.2 can pass for a number, so it takes the delimiter too to infer thousands.
     delimiter_suggests = {",": ".", ";": ","}.get(table.options.delimiter or "")
     if len(neighbours) == 1:
         (decimal,) = neighbours

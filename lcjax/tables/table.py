@@ -82,7 +82,10 @@ class Table:
         return name_key(name) in map(name_key, self.names)
 
     def find(self, name: str, flag: str) -> int:
-        """The column with this name, however it is spaced or capitalised, or at this position."""
+        """The column with this name, however it is spaced or capitalised, or at this position.
+
+        `flag` is the command's option that named it, for messages.
+        """
         for key in (str.strip, name_key):
             found = [i for i, known in enumerate(self.names) if key(known) == key(name)]
             if len(found) == 1:

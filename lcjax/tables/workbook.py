@@ -36,6 +36,9 @@ def read_workbook(path: Path, archive: zipfile.ZipFile, options: ReadOptions) ->
         )
     header, skip = find_header(_as_text(rows[:head_rows]), options)
     filled = [i for i in range(skip, len(rows)) if any(_text(cell).strip() for cell in rows[i])]
+    # A column may start below the rows that showed the header.
+    used = (j for i in filled for j, x in enumerate(rows[i][len(header) :]) if x is not None)
+    header += [""] * (max(used, default=-1) + 1)
     frame = as_frame([_column([rows[i] for i in filled], c) for c in range(len(header))])
     frame = frame.with_columns(pl.Series(ROW, filled, pl.UInt32) + 1)
     return Table.of_frame(header, frame.lazy(), options)
@@ -65,12 +68,13 @@ class _Workbook:
             limits.check(size, limits.MAX_SHEET_CELLS, "cells in a sheet", "save it as CSV")
         again = enumerate(self._cells(name, count, stored=True) if formulas else ())
         stored = {(i, j): row[j] for i, row in again for j in formulas.get(i, ())}
-        numbers = [cell.value for cell in stored.values() if cell.data_type != "e"]
-        are_fake = self._recomputes and not any(numbers)
+        # A cell's type is "f" for a formula, "e" for an error, and "n" for a number or nothing.
+        results = [cell.value for cell in stored.values() if cell.data_type != "e"]
+        are_fake = self._recomputes and not any(results)
         for (i, j), cell in stored.items():
             # A formula whose result is text may well have given the empty string.
-            is_blank = cell.data_type == "n" and (are_fake or cell.value is None)
-            rows[i][j] = UNCOMPUTED if is_blank else cell.value
+            is_uncomputed = cell.data_type == "n" and (are_fake or cell.value is None)
+            rows[i][j] = UNCOMPUTED if is_uncomputed else cell.value
         left = min((j for row in rows for j, x in enumerate(row) if x is not None), default=0)
         return [row[left:] for row in rows]
 
@@ -102,7 +106,7 @@ def _choose_sheet(workbook: _Workbook, options: ReadOptions, head_rows: int) -> 
 
 
 def _column(rows: list[list[Any]], index: int) -> pl.Series:
-    """Each cell's text, and the number if it is stored as one, which has no decimal mark."""
+    """Each cell's text, and its number if it is stored as one and so needs no parsing."""
     cells: list[Any] = [row[index] if index < len(row) else None for row in rows]
     numbers = [float(cell) if type(cell) in (int, float) else None for cell in cells]
     text = pl.Series("text", list(map(_text, cells)), pl.String)

@@ -2,7 +2,11 @@
 
 That estimate is the *pilot*. Its *shown* part is the range that enough rows reach, and its *hidden
 ends* are the mass beyond. All masses are those of the *tiles*, the fixed cells of the axis over
-which the rows were counted. *Junk* is the rows that lay too far out to enter the pilot.
+which the rows were counted. *Junk* is the rows that lay too far out to enter the pilot. A row's
+*window* is the range to which it was truncated.
+
+The `misfit` is the total variation distance from the pilot. The `departure` is the greatest gap in
+cdf from it, in units of a confidence band, so that over 1 is more than chance.
 """
 
 import dataclasses
@@ -92,7 +96,10 @@ def plain_or_log(
 def curve_or_flexible(
     rows: IntervalSummary, pilot: Pilot, curve: FitResult, flexible: FitResult
 ) -> FitResult:
-    """The better score wins. But if the curve leaves the band, the smaller `departure` does."""
+    """One log-concave `curve`, or the `flexible` model of `fit_auto`.
+
+    The better score wins. But if the curve leaves the band, the smaller `departure` does.
+    """
     table, curve = LifeTable.of(rows, pilot.is_junk), as_mixture(curve)
     scores, distances = [], []
     for result in curve, flexible:

@@ -10,7 +10,10 @@ fixed cells, the *tiles*, and the estimate is a mass for each.
 3. Where few rows are left at risk, the estimate is too noisy to use. So the part inside is *shown*,
    and each *hidden* end beyond it keeps only its total mass, as an exponential tail.
 
-A row is *open* on a side if its interval has no end there. Pairs are (lower, upper).
+A row is *open* on a side if its interval has no end there. Pairs are (lower, upper). For each tile,
+`rows` has the count and the range of the `exact` values, of all finite `ends`, and of the limits of
+rows that are open below (`undetected`) or above (`censored`). Its `clusters` are the intervals,
+with like ones merged, and its `step` is the unit of rounding.
 """
 
 from typing import NamedTuple
@@ -80,37 +83,48 @@ class Shown(NamedTuple):
 
 
 def learn_pilot(rows: IntervalSummary) -> Pilot:
-    junk, outlying = _junk(rows)
+    junk, far_open = _junk(rows)
     table, ends = LifeTable.of(rows, junk), jnp.where(junk, 0, rows.ends.counts)
     lowest = jnp.where(ends > 0, rows.ends.low, jnp.inf).min() - rows.step / 2
     highest = jnp.where(ends > 0, rows.ends.high, -jnp.inf).max() + rows.step / 2
     span = jnp.clip(jnp.stack([lowest, highest]), *rows.bounds)
     found = _iterate(table, rows.centre, span[1])
 
-    # The shown tiles run from `first` to `last`. A side is hidden only if rows are open there.
+    below, above, hides_above, start = _hidden_tiles(rows, table, ends, far_open)
+    lower, upper = found.masses @ below, hides_above * (found.masses @ above + found.left_over)
+    # Each tail falls at the hazard that the nearest rows show.
+    known = covering(table.edges, Span(*span)) * jnp.diff(table.edges), found.masses, found.events
+    hazards = hidden.hazards(jnp.stack(known) * ~below, jnp.stack([lower, found.left_over]))
+    tails = hidden.extend(jnp.stack([lower, upper]), start, hazards, rows.bounds)
+    masses, events = (jnp.where(below | above, 0, x) for x in (found.masses, found.events))
+    exact = masses * jnp.minimum(safe_divide(table.exact, events), 1)
+    return Pilot(junk, exact, masses - exact, events, tails, span)
+
+
+def _hidden_tiles(
+    rows: IntervalSummary, table: LifeTable, ends: Array, far_open: Array
+) -> tuple[Array, ...]:
+    """Which tiles are hidden below, and which above; whether there is an upper tail; and where the
+    two tails start. `ends` counts each tile's ends, and `far_open` is from `_junk`."""
+    # The shown tiles run from `first` to `last`: enough ends lie beyond each.
     edges, index, least = table.edges, np.arange(len(ends)), least_shown(table)
     first = first_true(running_sum(ends) >= least)
     last = first_true(running_sum(ends, reverse=True) < least) - 1
     # A tail that began before a gap would spread the rows beyond it all over that gap.
-    first = jnp.minimum(first, first_true(outlying[0]))
-    last = jnp.maximum(last, jnp.where(outlying[1], index, 0).max())
+    first = jnp.minimum(first, first_true(far_open[0]))
+    last = jnp.maximum(last, jnp.where(far_open[1], index, 0).max())
+    # A side is hidden only if some row is open there, with its limit in or past the last tile
+    # shown.
     low, high = rows.clusters.interval
-    hides_below = on_bound(rows, low, -1) & (high <= pick(edges, first + 1)) & (table.closed > 0)
-    hides_below = rows.is_open[0] & hides_below.any()
+    ends_early = on_bound(rows, low, -1) & (high <= pick(edges, first + 1)) & (table.closed > 0)
+    hides_below = rows.is_open[0] & ends_early.any()
     hides_above = ((table.censored > 0) & (index >= last)).any()
     below, above = hides_below & (index < first), hides_above & (index > last)
-    stop = jnp.minimum(pick(edges, last + 1), pick(rows.ends.high, last) + rows.step / 2)
-    start = jnp.stack([pick(jnp.where(outlying[0], rows.undetected.low, edges[:-1]), first), stop])
     # Far rows that are open below lie under the least of their limits, as Turnbull would have them.
-    below |= hides_below & (running_sum(outlying[0], reverse=True) > 0) & (table.exact == 0)
-
-    lower, upper = found.masses @ below, hides_above * (found.masses @ above + found.left_over)
-    known = covering(edges, Span(*span)) * jnp.diff(edges), found.masses, found.events
-    hazards = hidden.hazards(jnp.stack(known) * ~below, jnp.stack([lower, found.left_over]))
-    beyond = hidden.extend(jnp.stack([lower, upper]), start, hazards, rows.bounds)
-    masses, events = (jnp.where(below | above, 0, x) for x in found[:2])
-    exact = masses * jnp.minimum(safe_divide(table.exact, events), 1)
-    return Pilot(junk, exact, masses - exact, events, beyond, span)
+    below |= hides_below & (running_sum(far_open[0], reverse=True) > 0) & (table.exact == 0)
+    bottom = pick(jnp.where(far_open[0], rows.undetected.low, edges[:-1]), first)
+    top = jnp.minimum(pick(edges, last + 1), pick(rows.ends.high, last) + rows.step / 2)
+    return below, above, hides_above, jnp.stack([bottom, top])
 
 
 def least_shown(table: LifeTable) -> Array:
@@ -135,7 +149,9 @@ def quartiles(rows: IntervalSummary, pilot: Pilot) -> Array:
 
 
 def shown_summary(rows: IntervalSummary, pilot: Pilot) -> Shown:
-    """Each tile with mass becomes a block: its exact values' range, or all of it for intervals."""
+    """The shown part in the form that the fits to exact values take: *blocks*, which are ranges
+    with a count and a mean. Each tile with a count over `TRACE`, which is next to 0, becomes one.
+    It spans the tile's exact values, or the whole tile if intervals gave it mass."""
     hides, edges = pilot.hidden.mass > 0, jnp.clip(rows.edges, *rows.bounds)
     bounds = jnp.where(hides, pilot.hidden.start, rows.bounds)
     count = pilot.events.sum() / (pilot.exact + pilot.spread).sum()
@@ -173,7 +189,8 @@ def _with_lumps(blocks: Blocks, ties: Ties, rows: IntervalSummary) -> Blocks:
 
 
 def _junk(rows: IntervalSummary) -> tuple[Array, Array]:
-    """For each tile, whether its rows are junk; and for each side, if as far out but censored.
+    """For each tile, whether its rows are junk. And for each side and tile, whether it holds the
+    limits of censored rows that lie as far out as junk does, but are real.
 
     An empty tile follows the one before it.
     """
@@ -185,9 +202,9 @@ def _junk(rows: IntervalSummary) -> tuple[Array, Array]:
     packing = Packing.of(counts > 0)
     blocks = packing.blocks(low, high, low, counts, rows.bounds)
     one = jnp.ones_like(rows.centre)
-    found = is_junk(blocks, blocks.counts, rows.centre, one, one)
+    found = is_junk(blocks, blocks.counts, rows.centre, scale=one, dispersion=one)
     junk = pick(found, jnp.maximum(running_sum(counts > 0).astype(jnp.int32) - 1, 0))
-    if rows.ties is not None:
+    if rows.ties is not None:  # repeated zeros are real, as deaths at time 0 are
         junk &= (rows.ties.values != 0) | (rows.ties.counts < 2)
     # Far rows that are open outwards were cured, timed out or not detected, if there are enough of
     # them or they share one limit.
@@ -196,10 +213,10 @@ def _junk(rows: IntervalSummary) -> tuple[Array, Array]:
     far = limits.counts * (junk & on_side)
     shared = (far >= FEWEST_CENSORED) & (limits.low == limits.high)
     are_many = far.sum(axis=1, keepdims=True) >= least_censored(n)
-    outlying = shared | (are_many & (far > 0))
+    far_open = shared | (are_many & (far > 0))
     # Typos beyond the last of them are still junk.
-    within = jnp.stack([running_sum(outlying[0]), running_sum(outlying[1], reverse=True)]) > 0
-    return junk & ~(within & on_side).any(axis=0) & (junk @ counts < n / 2), outlying
+    within = jnp.stack([running_sum(far_open[0]), running_sum(far_open[1], reverse=True)]) > 0
+    return junk & ~(within & on_side).any(axis=0) & (junk @ counts < n / 2), far_open
 
 
 def _iterate(table: LifeTable, centre: Array, highest: Array) -> Step:

@@ -33,14 +33,15 @@ from lcjax.steps.summary import Summary
 
 
 def learn_mixture(summary: Summary, discrete: bool, most: int, choose: bool) -> Learned:
-    """The mixture of `most` curves, or of up to that many if it may `choose`."""
+    """Up to `most` curves: the best number if it may `choose`, or else all that can be fitted."""
     # Any transform has been applied already, so the search works in the blocks' own units.
     own = summary._replace(loc=0 * summary.loc, scale=1 + 0 * summary.scale)
     # This fences off far outliers. A cluster large enough to be a mode stays, however scattered.
     explored, _ = explore(summary, discrete, scattered_share=MODE_SHARE)
     counts, noise = explored.samples.blocks.counts[0], explored.binned.noise
-    # `noise` is its chance in each block, over a range that was widened to be even about the data.
-    # That is undone, since the fence may have taken the noise on one side.
+    # `noise` is the chance that uniform noise falls in each block. Its range is up to
+    # 1 + OTHER_SIDE times that of the data, to allow for noise on the side that shows none. Here it
+    # is scaled back to the data's range, since the fence may have removed that side's noise.
     clean = without_flat_noise(counts, noise / jnp.maximum(noise.sum(), 1 / (1 + OTHER_SIDE)))
     sample = sample_in(Frame(identity(own), own), own, explored.binned, counts)
 
@@ -77,6 +78,7 @@ def _by_cuts(
         cut = cut_at_valley(sample.blocks, mixture, size, least)
         split = select(size == 0, Split.whole(start), cut)
         grown = grow(sample, mixture, size, split, explored.binned.log_likelihood, discrete)
+        # The place of each cut was searched for, and is one more parameter.
         penalty = in_nats(CUT_PENALTY * size, explored.binned.n)
         return grown.curves, grown._replace(score=grown.score - penalty)
 
@@ -111,9 +113,11 @@ def _best(explored: Explored, found: Scored, choose: bool) -> tuple[Curves, Arra
     fitted = jnp.where(lightest >= explored.least_curve, merits, -jnp.inf)
     merits = jnp.where((sizes == 1) | (lightest >= explored.least_mode), fitted, -jnp.inf)
     if not choose:
-        # As many as could be fitted. A part that is less than a mode counts if modes are too few.
+        # Take the largest size that could be fitted. If that size would have won anyway, each of
+        # its components must be a mode. If not, the data have too few modes, and any curves will
+        # do.
         largest = sizes == jnp.where(fitted > -jnp.inf, sizes, 1).max()
-        enough = largest[jnp.argmax(merits.max(axis=0))]
-        merits = jnp.where(largest, jnp.where(enough, merits, fitted), -jnp.inf)
+        would_win = largest[jnp.argmax(merits.max(axis=0))]
+        merits = jnp.where(largest, jnp.where(would_win, merits, fitted), -jnp.inf)
     best = jnp.argmax(merits)
     return rows_of(found.curves, best, 2), used[best % most]

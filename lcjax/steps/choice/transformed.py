@@ -1,10 +1,15 @@
-"""What comes before and after a fit under the `transform` option."""
+"""What comes before and after a fit under the `transform` option.
+
+A curve is fitted to z = transform(x), and carried back to x. A *frame* is a transform, with the
+dataset's summary on that scale. Under "auto", there is a fit with no transform and one with the
+likeliest, and the better penalised likelihood of the same counts of x wins. What a fit has not
+`kept` of those counts is scored as uniform noise.
+"""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lcjax.distributions.compiled import rows_of
 from lcjax.distributions.transform import Transform
 from lcjax.results.fit_result import FitResult
 from lcjax.steps import assembly
@@ -12,18 +17,20 @@ from lcjax.steps.choice import frames
 from lcjax.steps.choice.exploration import explore
 from lcjax.steps.choice.likelihood import Binned
 from lcjax.steps.choice.penalties import best_transform
-from lcjax.steps.control import select, stacked
+from lcjax.steps.control import select, stacked, unstacked
 from lcjax.steps.finish import Learned
 from lcjax.steps.mirroring import masses_between
 from lcjax.steps.summary import Summary
 
 
 def log_frame(summary: Summary, discrete: bool) -> frames.Frame:
+    """For z = log(x / its median)."""
     quantiles = frames.quantiles_of(summary.blocks)
     return frames.reframe(summary, frames.logarithm(summary, quantiles), quantiles, discrete)
 
 
 def in_data_units(summary: Summary, transform: Transform, fit: Learned) -> FitResult:
+    """The result for x from a `fit` to z, with a shape-free estimate (the pilot) beside it."""
     fit = fit._replace(dist=assembly.to_transformed(summary, fit.dist, transform))
     return assembly.to_result(summary, fit, assembly.wide_pilot(summary.blocks))
 
@@ -31,7 +38,7 @@ def in_data_units(summary: Summary, transform: Transform, fit: Learned) -> FitRe
 def two_frames(summary: Summary, discrete: bool) -> tuple[Binned, frames.Frame, frames.Frame]:
     """With no transform, and with the likeliest; and the counts to judge their fits by."""
     explored, both = explore(summary, discrete)
-    return explored.binned, rows_of(both, 0, 1), rows_of(both, 1, 1)
+    return explored.binned, *unstacked(both)
 
 
 def better(
@@ -47,5 +54,6 @@ def better(
 
     both, likelihoods = jax.vmap(judged)(stacked(fits), stacked(transforms))
     is_curved = best_transform(likelihoods, stacked(transforms).kind, binned.n) == 1
-    fit = select(is_curved, rows_of(both, 1, 1), rows_of(both, 0, 1))
+    plain, curved = unstacked(both)
+    fit = select(is_curved, curved, plain)
     return assembly.to_result(summary, fit, assembly.wide_pilot(summary.blocks))

@@ -1,4 +1,9 @@
-"""Learn a table's model from its training groups. The package's docstring states the model."""
+"""Learn a table's hierarchical model from its groups, each a `Sketch` of values with counts.
+
+After a Box-Cox transform, a value is m + s * e. The level m and the spread s are the group's own,
+with priors, and all groups share the law of the error e. The table's `traits` are what is found
+before that: its units, its far outliers, and any very common value (the atom), such as 0.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -65,13 +70,13 @@ def learn(groups: Sketch, discrete: bool) -> Learned:
     return Learned(fitted.model, atom, jnp.where(enough, prior_weight, 0), ends, room)
 
 
-def _best_power(log_evidence: Array, traits: Traits, groups: Array) -> Array:
+def _best_power(log_evidence: Array, traits: Traits, count: Array) -> Array:
     """The index of the power with the most votes. `log_evidence` has shape (POWERS, groups)."""
     kinds = jnp.where(np.array(POWERS) == 1, IDENTITY, LOG)  # a root has no parameter either
     allowed = ((kinds == IDENTITY) | (traits.side != 0)) & jnp.isfinite(log_evidence).all(axis=1)
     log_evidence = jnp.where(allowed[:, None], log_evidence, -jnp.inf)
     votes = jnp.maximum(log_evidence - log_evidence.max(axis=0), -MOST_NATS).sum(axis=1)
-    return best_transform(jnp.where(allowed, votes, -jnp.inf), kinds, groups)
+    return best_transform(jnp.where(allowed, votes, -jnp.inf), kinds, count)
 
 
 def _ends_and_room(values: Array, used: Array) -> tuple[Array, Array]:

@@ -53,15 +53,17 @@ class Predictive(NamedTuple):
         is_junk = (chances > JUNK_ODDS / (1 + JUNK_ODDS)) & (sketch.values != traits.atom)
         kept = _kept_range(sketch, is_junk)
         counts = sketch.counts * ((sketch.values >= kept[0]) & (sketch.values <= kept[1]))
-        counts *= jnp.minimum(MOST_COUNT / counts.sum(), 1)
+        counts *= jnp.minimum(MOST_COUNT / counts.sum(), 1)  # no shared shape is true for more
         ends = OUTWARDS * outermost(sketch.values, counts > 0)
         return Predictive(found, traits.inverse(z), cdf, counts, kept, ends)
 
 
 def _kept_range(sketch: Sketch, is_junk: Array) -> Array:
     """Halfway from the last clean value to the junk, on each side that has any; else infinite.
+    Both ends are infinite if there is more junk than a group may have.
 
-    Pairs are (lower, upper). Times `OUTWARDS`, which is (-1, 1), both sides grow outwards.
+    Pairs are (lower, upper). Times `OUTWARDS`, which is (-1, 1), both sides grow outwards, and so
+    `outermost` gives (-least, greatest).
     """
     outwards, counts = OUTWARDS[:, None] * sketch.values, sketch.counts
     last = outermost(sketch.values, (counts > 0) & ~is_junk)

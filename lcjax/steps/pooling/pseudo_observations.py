@@ -1,4 +1,13 @@
-"""A group's pseudo-observations: quantiles of its predictive distribution, and their weight."""
+"""A group's pseudo-observations: quantiles of its predictive distribution, and their weight.
+
+A hierarchical model of the table predicts a fresh value of each group. Quantiles of that prediction
+are added to the group's own values, as a prior worth w values. With n values of its own, the
+group's cdf is then (1 - s) * its empirical cdf + s * the predictive one, where s = w / (n + w).
+
+A `Sketch` is a group's values with their counts. The table's `traits` are the `step` of its grid,
+its `atom` (one very common value, such as 0), and the `side` of 0 on which it lies, if any. Pairs
+are (lower, upper); times `OUTWARDS`, which is (-1, 1), both sides grow outwards.
+"""
 
 from typing import NamedTuple
 
@@ -49,6 +58,7 @@ class PseudoObservations(NamedTuple):
 
 
 def predict(sketch: Sketch, learned: Learned) -> PseudoObservations:
+    """The atom, and then the quantiles. All weights are 0 if the group cannot borrow."""
     model, traits = learned.model, learned.model.traits
     sketch, fence = traits.fenced(sketch)
     group = Group.of(sketch, traits)
@@ -95,7 +105,8 @@ def held_out_losses(
 ) -> tuple[Array, Array]:
     """The leave-one-out Brier loss under each of `PRIOR_WEIGHTS`; and which values are not junk.
 
-    The loss is 0 for a group of under two values.
+    For a value x that is left out, it is the mean over the prediction's t of (F(t) - [x <= t])^2,
+    less its value at s = 0, where F is the mixed cdf above. It is 0 for a group of one value.
     """
     traits = model.traits
     predictive = Predictive.of(sketch, model, group, guess)
@@ -122,10 +133,11 @@ def held_out_losses(
 
 def _limits(sketch: Sketch, predictive: Predictive, learned: Learned) -> Array:
     """Within the bounds and near the table, and on one side of 0 if all the values are."""
-    traits, ends = (
-        learned.model.traits,
-        jnp.maximum(OUTWARDS * predictive.ends, OUTWARDS * learned.ends),
-    )
+    traits = learned.model.traits
+    ends = jnp.maximum(
+        OUTWARDS * predictive.ends, OUTWARDS * learned.ends
+    )  # their sum is the range
+    # A group that passes the table's own end shows that nothing stops values there.
     room = jnp.where(ends > OUTWARDS * learned.ends, jnp.inf, learned.room)
     limits = (
         ends + jnp.minimum(room, MARGIN * ends.sum() + traits.step) + STEP_TOLERANCE * traits.step

@@ -1,4 +1,13 @@
-"""What all groups have in common before any model: units, a grid, an atom and a fence."""
+"""What all groups of a table have in common, found before any model is fitted.
+
+- A centre and a scale, which standardise the values.
+- The *step* of the grid to which values were rounded.
+- An *atom*: one exact value, such as 0, that is far commoner than any other.
+- A *fence*: on each side, the start of the outliers (junk) past a gap that no tail would leave.
+
+A group comes as a `Sketch`: a few sorted values, with counts. Pairs are (lower, upper). Times
+`OUTWARDS`, which is (-1, 1), both sides grow outwards, so that one formula serves both.
+"""
 
 from typing import NamedTuple
 
@@ -55,13 +64,14 @@ class Traits(NamedTuple):
     def fenced(self, group: Sketch) -> tuple[Sketch, Array]:
         """The group without its junk from the fence on, and the range that this leaves.
 
-        What lies there is no junk if it is half of the group, or a mode, or near the group's rest.
+        What lies there is no junk if it is half of the group, or enough for a mode, or within
+        `REACH` times the range of the group's other values.
         """
         values, counts, n = group.values, group.counts, group.counts.sum()
         beyond = (OUTWARDS[:, None] * (values - self.fence[:, None]) >= 0) & (counts > 0)
         lost, within = (beyond * counts).sum(axis=1), (counts > 0) & ~beyond.any(axis=0)
-        ends = outermost(values, within)
-        gaps = -outermost(-values, beyond) - ends
+        ends = outermost(values, within)  # (-least, greatest), so their sum is the range
+        gaps = -outermost(-values, beyond) - ends  # from each end to the nearest junk
         cuts = (lost > 0) & (lost < jnp.maximum(MODE_COUNT, MODE_SHARE * n))
         cuts &= (2 * lost.sum() <= n) & (gaps > REACH * ends.sum())
         counts = jnp.where((cuts[:, None] & beyond).any(axis=0), 0, counts)
@@ -130,6 +140,7 @@ def find_traits(groups: Sketch, discrete: bool) -> Traits:
 
 
 def _fence(values: Array, shares: Array) -> Array:
+    """That of `fit_auto`, on all the values that have a share."""
     levels = jnp.asarray((np.arange(QUANTILES) + 0.5) / QUANTILES, shares.dtype)
     centre, scale = centre_and_scale(sorted_quantiles(values, shares, levels))
     scale = jnp.where(scale > 0, scale, 1)
@@ -137,12 +148,14 @@ def _fence(values: Array, shares: Array) -> Array:
     counts = jnp.isfinite(values).astype(values.dtype)
     values = jnp.minimum(values, jnp.where(counts > 0, values, -jnp.inf).max())
     zero = jnp.zeros_like(scale)
-    blocks = Blocks(values, values, values, counts, zero, zero, zero)
-    junk = is_junk(blocks, counts, centre, scale, zero + 1)
+    # Each value is a block of its own. The fence reads no grid and no bounds.
+    blocks = Blocks(values, values, values, counts, step=zero, bounds=zero, in_lumps=zero)
+    junk = is_junk(blocks, counts, centre, scale, dispersion=zero + 1)
     return -OUTWARDS * outermost(-values, junk & (OUTWARDS[:, None] * (values - centre) > 0))
 
 
 def _atom(values: Array, shares: Array, groups: Array) -> Array:
+    """Of sorted values. Each group's `shares` sum to 1, since groups are the evidence here."""
     through = jnp.cumsum(shares)
     starts = jnp.append(True, values[1:] > values[:-1])
     tied = through - jax.lax.cummax(jnp.where(starts, through - shares, 0))

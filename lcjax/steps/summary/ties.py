@@ -53,13 +53,14 @@ def thinned(rows: SortedRows) -> SortedRows:
     before, count = take(before, heaviest), take(through - before, heaviest)
     spare = count - xp.maximum(THINNED_SHARE * (rows.total - count), LEAST_COPIES)
     skipped = xp.maximum(xp.floor(spare), 0)
+    # From its second copy on, that many ranks are skipped.
     return rows._replace(total=rows.total - skipped, skip=(before + 1, skipped))
 
 
 def is_one_value_and_stray(rows: SortedRows) -> Table:
-    """Whether there are just two distinct values, and one is too rare to show a rounding step.
+    """Whether there are just two distinct values, and one is so rare that it may be a typo.
 
-    After thinning, a constant with one typo would look like a variable of two values.
+    After thinning, the gap between them would pass for the unit to which the data were rounded.
     """
     xp = namespace(rows.values)
     before, through = _run_of(rows, rows.at(xp.concatenate([rows.start, rows.stop], axis=1)))
