@@ -7,7 +7,7 @@ are of one *kind*. Targets are standardised, so the constants here have no unit.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy
@@ -113,7 +113,7 @@ class _Iterate(NamedTuple):
     fitted: np.ndarray
     prior_variances: np.ndarray
     scale: float  # of the errors; 1 for log odds
-    coefficients: np.ndarray | None = None
+    coefficients: Any = None  # before the first step
     posterior: Posterior | None = None
     precisions: np.ndarray | float = 1.0  # of each row, in the step that led here
 
@@ -194,13 +194,13 @@ def fit_log_odds(design: Design, happened: np.ndarray, counts: np.ndarray) -> Ad
         variances = np.minimum(new.prior_variances, _MOST_ODDS_VARIANCE)
 
         def loss(fit: _Iterate) -> float:
-            penalty = np.square(fit.coefficients) @ np.append(1 / variances, 0)[design.blocks] / 2
+            penalty = fit.coefficients**2 @ np.append(1 / variances, 0)[design.blocks] / 2
             return counts @ (np.logaddexp(0, fit.fitted) - happened * fit.fitted) + penalty
 
         # Where a term nearly separates the rows, full Newton steps swing ever wider.
         most = loss(last) + _SLACK
         while loss(new) > most:
-            middle = np.add(new.coefficients, last.coefficients) / 2
+            middle = (new.coefficients + last.coefficients) / 2
             new = new._replace(coefficients=middle, fitted=(new.fitted + last.fitted) / 2)
         # The curvature is about share * (1 - share), so this is how far the log odds moved.
         return new._replace(prior_variances=variances), moved / np.sqrt(share * (1 - share))

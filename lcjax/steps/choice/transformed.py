@@ -38,7 +38,8 @@ def in_data_units(summary: Summary, transform: Transform, fit: Learned) -> FitRe
 def two_frames(summary: Summary, discrete: bool) -> tuple[Binned, frames.Frame, frames.Frame]:
     """With no transform, and with the likeliest; and the counts to judge their fits by."""
     explored, both = explore(summary, discrete)
-    return explored.binned, *unstacked(both)
+    plain, curved = unstacked(both)
+    return explored.binned, plain, curved
 
 
 def better(
