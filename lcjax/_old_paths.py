@@ -7,6 +7,8 @@ from types import ModuleType
 
 # For each old module: its new path, and the names that a pickle or a program may ask of it.
 _MOVED = {
+    "distributions.affine": ("distributions.transformed", {"Affine": "Transformed"}),
+    "distributions.warped": ("distributions.transformed", {"Warped": "Transformed"}),
     "joining": ("results.joining", {"concatenate"}),
     "resampling": ("results.confidence_interval", {"Interval"}),
     "result": ("results.fit_result", {"FitResult"}),
@@ -28,4 +30,4 @@ def _find(old: str, name: str) -> object:
     new, names = _MOVED[old]
     if name not in names:
         raise AttributeError(f"module 'lcjax.{old}' has no attribute {name!r}")
-    return getattr(import_module(f"lcjax.{new}"), name)
+    return getattr(import_module(f"lcjax.{new}"), names[name] if isinstance(names, dict) else name)

@@ -67,7 +67,7 @@ class Points(NamedTuple):
             fine: Any = np.where(np.isfinite(coarse), exact - coarse, 0).astype(np.float32)
         return cls(coarse, fine)
 
-    def minus(self, origin: Array) -> Array:
+    def minus(self, origin: Array | float) -> Array:
         return (self.coarse - origin) + self.fine
 
     def with_last_axis(self) -> "Points":
@@ -129,6 +129,11 @@ def clamp(x: Array, low: Array | float, high: Array | float) -> Array:
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
 
+def within_reach(x: Array) -> Array:
+    """Infinity as a number whose square is still finite, which leaves no NaN in a gradient."""
+    return jnp.where(jnp.isinf(x), jnp.sign(x) * float(jnp.finfo(x.dtype).max) ** 0.5, x)
+
+
 @jax.custom_jvp
 def least(x: Array) -> Array:
     """`x.min(axis=-1)`.
@@ -162,6 +167,20 @@ def safe_scale(x: Array, factor: Array) -> Array:
 def x_log_y(x: Array, y: Array) -> Array:
     """`x * log(y)` for an `x` that vanishes where `y` does."""
     return x * jnp.log(jnp.where(y <= 0, 1.0, y))
+
+
+def mass_between(low: tuple[Array, Array], high: tuple[Array, Array]) -> Array:
+    """From (cdf, sf) at two points, the mass between them: the difference that cancels less."""
+    return jnp.where(high[0] < low[1], high[0] - low[0], low[1] - high[1])
+
+
+def total_moments(masses: Array, means: Array, variances: Array) -> tuple[Array, Array]:
+    """The mean and the variance of a whole, from those of its parts along a last axis."""
+    # A part with no mass may have infinite moments, or lie so far away that its square overflows.
+    means, variances = (jnp.where((masses == 0) & jnp.isinf(x), 0.0, x) for x in (means, variances))
+    mean = jnp.sum(masses * means, axis=-1)
+    apart = jnp.where(jnp.isinf(variances).any(-1, keepdims=True), 0.0, means - mean[..., None])
+    return mean, jnp.sum(masses * variances + masses * apart * apart, axis=-1)
 
 
 def join(*parts: Array) -> Array:

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.distributions.affine import Affine
-from lcjax.distributions.arrays import Points, least_float, safe_divide, safe_log
+from lcjax.distributions.arrays import Points, least_float, safe_divide, safe_log, total_moments
 from lcjax.distributions.base import Distribution
 from lcjax.distributions.compiled import own_rules
 from lcjax.distributions.log_concave import DiscreteLogConcave, LogConcave
@@ -133,8 +132,7 @@ class LogConcaveMixture(Distribution):
     def _moments(self) -> tuple[Array, Array]:
         means, variances = self.components._moments()
         means += self.components._origin - self._origin[..., None]
-        mean = jnp.sum(self._shares * means, axis=-1)
-        return mean, jnp.sum(self._shares * (variances + (means - mean[..., None]) ** 2), axis=-1)
+        return total_moments(self._shares, means, variances)
 
     def _entropy(self) -> Array:
         return block_entropy(self)
@@ -142,7 +140,7 @@ class LogConcaveMixture(Distribution):
     def _mode(self) -> Array:
         # Between knots the density is a sum of exponentials, so convex: the top is at a knot.
         knots = self._all_knots()
-        if isinstance(self.components, Transformed | Affine):  # whose top may lie between two
+        if isinstance(self.components, Transformed):  # whose top may lie between two
             knots = jnp.concatenate([knots, self.components._mode()], axis=-1)
         best = jnp.argmax(self._log_prob(Points(jnp.moveaxis(knots, -1, 0))), axis=0)
         return _choose(knots, best)

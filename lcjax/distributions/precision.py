@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from lcjax.distributions.reading import is_traced
+from lcjax.distributions.sharing import value_of
 
 Tree = TypeVar("Tree")
 
@@ -88,15 +89,9 @@ def _atoms_survive(dist: Any) -> bool:
 
 def _extent(dist: Any) -> tuple[np.ndarray, np.ndarray]:
     """How far from 0 the mass lies, and about how wide it is."""
-    if hasattr(dist, "shift"):
-        reach, width = _extent(dist.unmoved)
-        return np.abs(dist.shift) + dist.scale * reach, dist.scale * width
-    if hasattr(dist, "warp"):
-        knots, is_steep = dist._warp.x, dist._warp.slopes.max(-1) > _STEEPEST_WARP
-        width = np.where(is_steep, 0, np.ptp(knots, axis=-1))
-        return np.abs(dist._warp.center) + np.abs(knots).min(-1), width
     if hasattr(dist, "transform"):
-        return _transformed_extent(dist)
+        is_regression = hasattr(dist.transform, "warp")
+        return _regression_extent(dist.transform) if is_regression else _transformed_extent(dist)
     scale = vars(dist).get("scale", 1.0)
     if hasattr(dist, "masses"):
         widths = np.diff(dist.edges)
@@ -120,3 +115,11 @@ def _transformed_extent(dist: Any) -> tuple[np.ndarray, np.ndarray]:
     size, slope = np.choose(kind, [(w, 1 + 0 * w), (np.exp(w),) * 2, (np.sinh(w), np.cosh(w))])
     reach = np.abs(transform.center) + transform.scale * np.abs(size)
     return reach, transform.scale * transform.pace * slope * _extent(base)[1]
+
+
+def _regression_extent(transform: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The same for the knots of a regression's spline."""
+    warp = value_of(transform.warp)
+    width = np.where(warp.slopes.max(-1) > _STEEPEST_WARP, 0, np.ptp(warp.x, axis=-1))
+    reach = np.abs(transform.center) + transform.scale * np.abs(warp.x).min(-1)
+    return reach, transform.scale * width

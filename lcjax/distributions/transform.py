@@ -1,6 +1,7 @@
 """The increasing maps under which skewed and heavy-tailed data is log-concave."""
 
 import dataclasses
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -25,34 +26,38 @@ class Transform(KeepsDoubles):
     | `kind` | `pace * z` |
     |---|---|
     | 0, identity | (x - center) / scale |
-    | 1, log | log(x / scale) |
+    | 1, log | log((x - threshold) / scale) |
     | 2, asinh | asinh((x - center) / scale) |
 
-    `kind` is a float, so that it is NaN for a dataset that failed. A logarithm's `center`, 0 or
-    `scale`, is only the point that sums are measured from. `pace` is 1 on the reals.
+    `kind` is a float, so that it is NaN for a dataset that failed. `pace` is 1 on the reals. A fit
+    has no `threshold`, which counts as 0. A logarithm's `center` is only the point that sums are
+    measured from: the threshold, or `scale` above it.
     """
 
     kind: Array
     center: Array
     scale: Array
     pace: Array
+    threshold: Array | None = None
+    discrete = False
 
     def forward(self, x: Points) -> Array:
         """z; -inf where a logarithm cannot take `x`."""
         is_log = self.kind == LOG
-        shifted = x.minus(jnp.where(is_log, self.scale, self.center))
+        shifted = x.minus(jnp.where(is_log, self._threshold + self.scale, self.center))
         endless, largest = jnp.isinf(shifted), float(jnp.finfo(shifted.dtype).max) / 4
         u = clamp(divide(jnp.where(endless, 0.0, shifted), self.scale), -largest, largest)
-        # Close to `scale` the difference has the digits, and close to 0 the value itself.
+        # Close to z = 0 the difference has the digits, and close to the threshold the ratio.
         small = is_log & (u < -0.5)
-        ratio = divide(jnp.where(small, x.coarse + x.fine, 1.0), self.scale)
+        ratio = divide(jnp.where(small, x.minus(self._threshold), 1.0), self.scale)
         log = jnp.where(small, safe_log(ratio), jnp.log1p(jnp.maximum(u, -0.75)))
         z = self._by_kind(u, log, jnp.arcsinh(u))
         return jnp.where(endless, shifted, safe_scale(z, 1 / self.pace))
 
     def inverse(self, z: Array) -> Array:
         """x, which a logarithm keeps precise however close it is to 0."""
-        return jnp.where(self.kind == LOG, self._exponential(z), self.center + self.offset(z))
+        from_threshold = self._threshold + self._exponential(z)
+        return jnp.where(self.kind == LOG, from_threshold, self.center + self.offset(z))
 
     def offset(self, z: Array) -> Array:
         """x - `center`."""
@@ -60,8 +65,11 @@ class Transform(KeepsDoubles):
         curved = self._curved(w)
         u = self._by_kind(w, jnp.expm1(curved), jnp.sinh(curved))
         u = jnp.where(jnp.isinf(w), jnp.where((self.kind == LOG) & (w < 0), -1.0, w), u)
-        from_zero = (self.kind == LOG) & (self.center == 0)
-        return jnp.where(from_zero, self._exponential(z), safe_scale(u, self.scale))
+        from_threshold = (self.kind == LOG) & (self.center == self._threshold)
+        return jnp.where(from_threshold, self._exponential(z), safe_scale(u, self.scale))
+
+    def whole_offset(self, z: Array) -> Array:
+        return jnp.round(self.offset(z))
 
     def log_slope(self, z: Array) -> Array:
         """log dx/dz, at a finite `z`."""
@@ -69,8 +77,17 @@ class Transform(KeepsDoubles):
         log_cosh = jnp.abs(w) + jnp.log((1 + jnp.exp(-2 * jnp.abs(w))) / 2)  # logaddexp is slow
         return jnp.log(self.scale * self.pace) + self._by_kind(0 * w, w, log_cosh)
 
-    def with_last_axis(self) -> "Transform":
+    def moved(self, shift: Array, scale: Array) -> Self:
+        """The map that gives `shift + scale * x` the z that this one gives x."""
+        center, threshold = (shift + scale * x for x in (self.center, self._threshold))
+        return type(self)(self.kind, center, scale * self.scale, self.pace, threshold)
+
+    def with_last_axis(self) -> Self:
         return jax.tree.map(lambda leaf: leaf[..., None], self)
+
+    @property
+    def _threshold(self) -> Array | float:
+        return 0.0 if self.threshold is None else self.threshold
 
     def _exponential(self, z: Array) -> Array:
         value = self.scale * jnp.exp(self._curved(safe_scale(z, self.pace)))

@@ -1,29 +1,54 @@
-"""Distributions that are log-concave after a transform."""
+"""The law of x, where an increasing map takes x to z, and z has a known law.
+
+    P(X <= x) = P(Z <= z)        p(x) = p(z) dz/dx
+
+On the integers, k has the mass between the images of k - 1/2 and k + 1/2. Both maps, `Transform`
+and `ResidualMap`, have these methods. Offsets from their `center` keep digits that x would lose.
+
+| `forward(x)` | z |
+| `inverse(z)`, `offset(z)`, `whole_offset(z)` | x; x - `center`; that, rounded |
+| `moved(shift, scale)` | the map for `shift + scale * x` |
+"""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.distributions.affine import Affine
-from lcjax.distributions.arrays import Points, clamp, leading, safe_log, take
+from lcjax.distributions.arrays import (
+    Points,
+    clamp,
+    leading,
+    mass_between,
+    safe_divide,
+    safe_log,
+    safe_scale,
+    total_moments,
+    within_reach,
+)
 from lcjax.distributions.base import Distribution
-from lcjax.distributions.log_concave import DiscreteLogConcave, LogConcave
-from lcjax.distributions.pieces.curved import cut_to, mean_log_slope, piece_moments
+from lcjax.distributions.compiled import own_rules
+from lcjax.distributions.log_concave import LogConcave
+from lcjax.distributions.pieces.curved import OverPieces
 from lcjax.distributions.pieces.exponential import ExponentialPieces
-from lcjax.distributions.pieces.segment import NEGLIGIBLE_FALL, log_mean_exp
+from lcjax.distributions.pieces.segment import log_mean_exp
 from lcjax.distributions.piecewise_linear import PiecewiseLinear, approximate
-from lcjax.distributions.quadrature import block_entropy
-from lcjax.distributions.transform import ASINH, IDENTITY, LOG, Transform
+from lcjax.distributions.quadrature import OverQuantiles, block_entropy
+from lcjax.distributions.sharing import value_of
+from lcjax.distributions.transform import Transform
+from lcjax.distributions.warp import ResidualMap
 
 # A value this many rounding errors past an end of the support is on it.
 _END_ULPS = 4
-# The moments sum over the integers this near the median. Further out they integrate, since there
-# a probability differs little from the next.
-SUMMED_REACH = 128
-# A curved transform bends the density between two quantiles, so landmarks are this much denser.
+# Moments sum over this many integers around the median. Further out they integrate, since there a
+# probability differs little from the next.
+_SUMMED = 256
+# That sum takes this many integers at a step, which bounds its memory.
+_AT_A_STEP = 16
+# A logarithm bends the density between two quantiles, so landmarks are this much denser.
 _LANDMARK_PARTS = 4
 
 
@@ -32,232 +57,238 @@ _LANDMARK_PARTS = 4
 class Transformed(Distribution):
     """The law of x, in the data's own units, where z = `transform`(x) has the law `base`.
 
-    On the integers, k has the mass between the images of k - 1/2 and k + 1/2, with each point of
-    `base` spread over its own cell. Under the identity, that is `base` itself.
+    In a fit, `base` is log-concave, and `transform` is a logarithm, an asinh or the identity. In a
+    model's prediction, z is a row's standardised residual, and all rows share its law, a mixture.
+
+    On the integers, k has the mass between the images of k - 1/2 and k + 1/2, with each point of a
+    discrete `base` spread over its own cell. Under the identity, that is `base` itself.
     """
 
-    base: LogConcave | DiscreteLogConcave
-    transform: Transform
+    base: Any
+    transform: Any
 
     @property
     def discrete(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.base.discrete
+        return value_of(self.base).discrete or self.transform.discrete
 
     def to_piecewise_linear(self, eps: float) -> PiecewiseLinear:
         return approximate(self, eps)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of release 0.5 hold predictions and `shift + scale * dist` in other fields."""
+        super().__setstate__(state)
+        old = vars(self)
+        with jax.enable_x64(True), own_rules():
+            if "unmoved" in old:
+                old |= vars(old.pop("unmoved")._moved(old.pop("shift"), old.pop("scale")))
+            elif "errors" in old:
+                warp, *rows = map(old.pop, ("warp", "level", "spread", "discrete"))
+                old.update(base=old.pop("errors"), transform=ResidualMap.of(value_of(warp), *rows))
 
     @property
     def _origin(self) -> Array:
         return self.transform.center
 
     @property
-    def _transform(self) -> Transform:
-        return self.transform
+    def _transform(self) -> Transform | None:
+        return self.transform if isinstance(self.transform, Transform) else None
+
+    @property
+    def _law(self) -> Any:
+        """The law of z on the reals."""
+        base = value_of(self.base)
+        if base.discrete:
+            return _Continued(**vars(base) | {"loc": base.loc - 0.5, "scale": base.scale})
+        return base
+
+    @property
+    def _integrals(self) -> OverPieces | OverQuantiles:
+        law = self._law
+        if self._transform is None:
+            return OverQuantiles(law, self.transform)
+        pieces = law._pieces().moved(law.loc[..., None], law.scale[..., None])
+        return OverPieces(pieces, self.transform)
 
     def _describe(self) -> str:
-        return f"{self.base._describe()}, discrete={self.discrete}"
+        return f"{self.base._describe()}, " * bool(self._transform) + f"discrete={self.discrete}"
 
-    def _pieces(self) -> ExponentialPieces:
-        """The density of z on the reals, on either domain."""
-        pieces = self.base._pieces()
+    def _at(self, offset: Array) -> Points:
+        return Points(self._origin, offset)
+
+    def _cut_after(self, x: Points) -> Points:
+        """The z for which X <= x exactly if Z <= z."""
         if self.discrete:
-            log_peaks = pieces.log_peaks - log_mean_exp(-pieces.decays)
-            pieces = dataclasses.replace(pieces, log_peaks=log_peaks, discrete=False)
-        shift = self.base.loc - self.discrete / 2
-        return pieces.moved(shift[..., None], self.base.scale[..., None])
+            x = self._at(jnp.floor(x.minus(self._origin)) + 0.5)
+        return Points(self.transform.forward(x))
 
-    def _to_z(self, x: Points, shift: float = 0.0) -> Array:
-        """z, with infinity made finite so that it leaves no NaN in a gradient."""
-        z = self.transform.forward(Points(x.coarse, x.fine + shift))
-        far = float(jnp.finfo(z.dtype).max) ** 0.5
-        return jnp.where(jnp.isinf(z), jnp.sign(z) * far, z)
-
-    def _cut_after(self, x: Points) -> Array:
-        if not self.discrete:
-            return self._to_z(x)
-        return self._to_z(Points(self._origin, jnp.floor(x.minus(self._origin))), 0.5)
-
-    def _in_support(self, x: Points, pieces: ExponentialPieces) -> tuple[Array, Array]:
-        """The nearest `z` of the support, and whether `x` lies there."""
-        z = self._to_z(x)
-        nearest = clamp(z, *pieces.support)
+    def _z_and_log_slope(self, x: Points) -> tuple[Array, Array]:
+        """z, and log dx/dz."""
+        if self._transform is None:
+            return self.transform.forward_and_log_slope(x)
+        z, law = self.transform.forward(x), self._law
+        nearest = clamp(within_reach(z), *map(law._place, law._pieces().support))
+        log_slope = self.transform.log_slope(nearest)
         # An end of the support must stay inside when it is rounded on its way to x and back.
-        size = (jnp.abs(x.coarse) + jnp.abs(self._origin)) / jnp.exp(
-            self.transform.log_slope(nearest)
-        )
-        size += jnp.abs(nearest) + jnp.abs(self.base.loc)
-        inside = jnp.abs(z - nearest) <= _END_ULPS * jnp.finfo(z.dtype).eps * size
-        return nearest, (inside | (z == nearest)) & jnp.isfinite(self.transform.forward(x))
+        size = (jnp.abs(x.coarse) + jnp.abs(self._origin)) / jnp.exp(log_slope)
+        size += jnp.abs(nearest) + jnp.abs(law.loc)
+        is_near = jnp.abs(z - nearest) <= _END_ULPS * jnp.finfo(z.dtype).eps * size
+        return jnp.where(is_near & jnp.isfinite(z), nearest, z), log_slope
 
     def _log_prob(self, x: Points) -> Array:
-        pieces = self._pieces()
+        z, log_slope = self._z_and_log_slope(x)
         if self.discrete:
-            return self._log_mass(x, pieces)
-        z, inside = self._in_support(x, pieces)
-        return jnp.where(inside, pieces.log_prob(z) - self.transform.log_slope(z), -jnp.inf)
+            return self._log_mass(x.minus(self._origin), z, -log_slope)
+        log_density = self._law._log_prob(Points(z))
+        return jnp.where(log_density == -jnp.inf, -jnp.inf, log_density - log_slope)
 
-    def _log_mass(self, x: Points, pieces: ExponentialPieces) -> Array:
+    def _log_mass(self, offset: Array, z: Array, log_width: Array) -> Array:
         """A difference of the cdf; or, where that would cancel, the density times the width."""
-        low, high = (self._to_z(x, shift) for shift in (-0.5, 0.5))
-        (below, from_low), (to_high, above) = pieces.split(low), pieces.split(high)
-        early = to_high < from_low
-        mass, tail = (
-            jnp.where(early, to_high - below, from_low - above),
-            jnp.minimum(to_high, from_low),
-        )
-        z, inside = self._in_support(x, pieces)
-        piece, log_width = pieces.pick(pieces.locate(z)), -self.transform.log_slope(z)
-        fall = piece.decays * jnp.exp(jnp.minimum(log_width, np.log(np.finfo(np.float32).max) / 2))
-        narrow = piece.log_height(z) + log_width + log_mean_exp(-fall) + fall / 2
-        resolved = mass > float(jnp.finfo(z.dtype).eps) ** (1 / 3) * tail
-        log_mass = jnp.where(resolved | ~inside, safe_log(mass), narrow)
-        offset = x.minus(self._origin)
-        possible = (offset == jnp.floor(offset)) & jnp.isfinite(self.transform.forward(x))
-        return jnp.where(possible, log_mass, -jnp.inf)
+        law, eps = self._law, float(jnp.finfo(z.dtype).eps)
+        if isinstance(law, _Continued):  # where log_prob is linear, this is exact at any width
+            height, slope = jax.jvp(lambda z: law._log_prob(Points(z)), (z,), (jnp.ones_like(z),))
+            fall = jnp.abs(slope) * jnp.exp(jnp.minimum(log_width, -2 * np.log(eps)))
+            height, least_share = height + log_mean_exp(-fall) + fall / 2, eps ** (1 / 3)
+        else:
+            height, least_share = law._log_prob(Points(z)), eps**0.5
+        edges = self.transform.forward(self._at(jnp.stack([offset - 0.5, offset + 0.5])))
+        below, above = law._split(Points(edges))
+        mass = mass_between((below[0], above[0]), (below[1], above[1]))
+        resolved = (mass > least_share * jnp.minimum(below[1], above[0])) | (height == -jnp.inf)
+        log_mass = jnp.where(resolved, safe_log(mass), height + log_width)
+        return jnp.where((offset == jnp.floor(offset)) & jnp.isfinite(z), log_mass, -jnp.inf)
 
     def _split(self, x: Points) -> tuple[Array, Array]:
-        return self._pieces().split(self._cut_after(x))
+        return self._law._split(self._cut_after(x))
 
     def _log_upper_tail(self, x: Points) -> Array:
-        return self._pieces().survival(self._cut_after(x))[0]
+        return self._law._log_upper_tail(self._cut_after(x))
 
     def _hazard(self, x: Points) -> Array:
-        pieces = self._pieces()
         if self.discrete:
-            rest = self._log_sf(Points(x.coarse, x.fine - 1))
+            rest = self._log_sf(Points(x.coarse, x.fine - 1))  # P(X >= k) is P(X > k - 1)
             ended = rest == -jnp.inf
-            hazard = jnp.exp(self._log_mass(x, pieces) - jnp.where(ended, 0.0, rest))
+            hazard = jnp.exp(self._log_prob(x) - jnp.where(ended, 0.0, rest))
             return jnp.where(ended | (hazard > 1), 1.0, hazard)
-        z, inside = self._in_support(x, pieces)
-        _, hazard = pieces.survival(z)
-        past = jnp.isinf(hazard) | (~inside & (self._to_z(x) > z))
-        counted = (inside | (x.coarse == jnp.inf)) & ~past
-        hazard = jnp.where(counted, hazard, 0.0) * jnp.exp(
-            jnp.where(counted, -self.transform.log_slope(z), 0)
-        )
-        return jnp.where(past, jnp.inf, hazard)
+        z, log_slope = self._z_and_log_slope(x)
+        hazard = jnp.where(log_slope == -jnp.inf, jnp.inf, self._law._hazard(Points(z)))
+        counted = (hazard > 0) & (hazard < jnp.inf)
+        return safe_scale(hazard, jnp.exp(jnp.where(counted, -log_slope, 0.0)))
+
+    def _value(self, z: Array) -> Array:
+        """x, rounded on the integers."""
+        if self.discrete:
+            return self._origin + self.transform.whole_offset(z)
+        return self.transform.inverse(z)
 
     def _quantile(self, tail: Array, upper: Array) -> Array:
-        z = self._pieces().quantile(tail, upper)
+        z = self._law._quantile(tail, upper)
         if not self.discrete:
             return self.transform.inverse(z)
-
-        def reached(k: Array) -> Array:
-            below, above = self._split(Points(self._origin, k))
-            return jnp.where(upper, above <= tail, (below >= tail) & (below > 0))
-
         # Rounding on the way from z may have crossed into the next integer.
-        k = jnp.round(self.transform.offset(z))
-        return self._origin + jnp.where(reached(k - 1), k - 1, jnp.where(reached(k), k, k + 1))
+        k = self.transform.whole_offset(z)
+        below, above = self._split(self._at(jnp.stack([k - 1, k])))
+        reached = jnp.where(upper, above <= tail, (below >= tail) & (below > 0))
+        least = jnp.where(reached[0], k - 1, jnp.where(reached[1], k, k + 1))
+        return self._origin + jnp.where(jnp.isinf(z), k, least)
+
+    def _noise(self, key: Array, shape: tuple[int, ...]) -> Any:
+        return value_of(self.base)._noise(key, shape)
+
+    def _from_noise(self, noise: Any) -> Array:
+        if self._transform is None:  # a mixture has a quicker way than its quantiles
+            return self._value(self._law._from_noise(noise))
+        return super()._from_noise(noise)
+
+    def _moved(self, shift: Array, scale: Array) -> Distribution:
+        return Transformed(self.base, self.transform.moved(shift, scale))
+
+    def _first_summed(self) -> Array:
+        middle = self.transform.whole_offset(self._integrals.middle())
+        return jax.lax.stop_gradient(middle) - _SUMMED // 2
 
     def _expected_excess(self, x: Points) -> Array:
-        pieces, offset = self._pieces(), x.minus(self._origin)
         if not self.discrete:
-            return self._excess_on_reals(pieces, x)
+            return self._integrals.excess(x)
 
         def above(k: Array) -> Array:
-            return pieces.split(self._to_z(Points(self._origin, k), 0.5))[1]
+            return self._split(self._at(k))[1]
 
         # The sum of P(X > k) from `first` on: term by term near the median, else as an integral.
-        first, median = jnp.floor(offset) + 1, self._rounded_median(pieces)
-        start, count = jnp.maximum(first, median - SUMMED_REACH), 2 * SUMMED_REACH
-        ends = jnp.stack([first, start, start + count])
-        from_first, from_start, beyond = self._excess_on_reals(pieces, Points(self._origin, ends))
-        summed = jax.lax.fori_loop(0, count, lambda i, total: total + above(start + i), beyond)
+        offset = x.minus(self._origin)
+        first = jnp.floor(offset) + 1
+        start = jnp.maximum(first, self._first_summed())
+        ends = self._at(jnp.stack([first, start, start + _SUMMED]))
+        from_first, from_start, beyond = self._integrals.excess(ends)
+        summed = jax.lax.fori_loop(0, _SUMMED, lambda i, total: total + above(start + i), beyond)
         before = jnp.where(jnp.isinf(beyond), 0.0, from_first - from_start)
         return (first - offset) * above(first - 1) + before + summed
 
-    def _excess_on_reals(self, pieces: ExponentialPieces, x: Points) -> Array:
-        # Under a logarithm, 0 lies infinitely far out. Start where the mass does.
-        least = pieces.stops[..., 0] - NEGLIGIBLE_FALL / pieces.decays[..., 0]
-        z = clamp(self._to_z(x), jnp.where(self.transform.kind == LOG, least, -jnp.inf), jnp.inf)
-        index, part = pieces.parts_above(z)
-        tables = {name: t[..., None] for name, t in vars(part).items() if name != "discrete"}
-        mean = piece_moments(dataclasses.replace(part, **tables), self.transform)[0][..., 0]
-        offset, means = x.minus(self._origin), piece_moments(pieces, self.transform)[0]
-        # The lower tail is after no piece, and may have no mean.
-        later = pieces.sum_after(pieces.masses * means.at[..., 0].set(0), index)
-        return (
-            part.masses * (mean - offset) + later - offset * pieces.sum_after(pieces.masses, index)
-        )
-
-    def _moved(self, shift: Array, scale: Array) -> Distribution:
-        return Affine(shift, scale, self)
-
-    def _tail_indices(self) -> Array:
-        """For the lower and the upper tail, along a last axis: the order of moment that fails."""
-        kind, rates = self.transform.kind, self._pieces().decays[..., jnp.array([0, -1])]
-        endless = jnp.isinf(jnp.stack(self._pieces().support, axis=-1))
-        is_power = endless & jnp.stack([kind == ASINH, kind != IDENTITY], axis=-1)
-        return jnp.where(is_power, rates / self.transform.pace[..., None], jnp.inf)
-
     def _moments(self) -> tuple[Array, Array]:
-        parts = self._integer_parts() if self.discrete else self._parts(self._pieces())
-        masses, means, variances = parts
-        mean = jnp.sum(masses * means, axis=-1)
-        apart = jnp.where(jnp.isinf(mean)[..., None], jnp.inf, means - mean[..., None])
-        squares = jnp.where(masses == 0, 0.0, masses * variances + masses * apart * apart)
-        return mean, jnp.sum(squares, axis=-1)
+        if not self.discrete:
+            return total_moments(*self._integrals.moments())
+        first = self._first_summed()
+        low, high = self._cut_after(self._at(jnp.stack([first, first + _SUMMED]) - 1)).coarse
+        endless = jnp.full_like(low, jnp.inf)
+        ends = jnp.stack([-endless, high]), jnp.stack([low, endless])
+        masses, means, variances = self._integrals.moments(ends)
+        beyond = masses, means, variances + 1 / 12  # what rounding adds
+        parts = zip(beyond, self._summed_moments(first), strict=True)
+        return total_moments(*(jnp.concat([*far, near[..., None]], axis=-1) for far, near in parts))
 
-    def _parts(self, pieces: ExponentialPieces) -> tuple[Array, ...]:
-        return pieces.masses, *piece_moments(pieces, self.transform)
+    def _summed_moments(self, first: Array) -> tuple[Array, Array, Array]:
+        """The mass, the mean and the variance of the `_SUMMED` integers from `first` on."""
+        middle, half = first + _SUMMED // 2, _SUMMED // 2
 
-    def _rounded_median(self, pieces: ExponentialPieces) -> Array:
-        """Measured from the origin."""
-        half = jnp.full_like(self._origin, 0.5)
-        return jnp.round(self.transform.offset(pieces.quantile(half, half < 0)))
+        def sums_from(start: Array) -> Array:
+            steps = start + leading(np.arange(-1, _AT_A_STEP), self.batch_shape)
+            masses = self._masses_between(self._at(middle + steps))
+            return jnp.stack([jnp.sum(masses * steps[1:] ** n, axis=0) for n in range(3)])
 
-    def _integer_parts(self) -> tuple[Array, ...]:
-        """Masses, means and variances: of single integers by the median, and of pieces beyond."""
-        pieces = self._pieces()
-        steps = leading(np.arange(-SUMMED_REACH, SUMMED_REACH + 1), self.batch_shape)
-        k = jax.lax.stop_gradient(self._rounded_median(pieces)) + steps
-        masses = self._prob(Points(self._origin, k))
-        low = self._cut_after(Points(self._origin, k[0] - 1))[..., None]
-        high = self._cut_after(Points(self._origin, k[-1]))[..., None]
-        parts = [tuple(jnp.moveaxis(field, 0, -1) for field in (masses, k, 0 * k))]
-        for beyond in cut_to(pieces, -jnp.inf, low), cut_to(pieces, high, jnp.inf):
-            mass, mean, variance = self._parts(beyond)
-            parts.append((mass, mean, variance + 1 / 12))  # what rounding adds
-        return tuple(jnp.concatenate(fields, axis=-1) for fields in zip(*parts, strict=True))
+        mass, sums, squares = jax.lax.map(sums_from, jnp.arange(-half, half, _AT_A_STEP)).sum(0)
+        mean = safe_divide(sums, mass)
+        return mass, middle + mean, safe_divide(squares, mass) - mean**2
 
     def _entropy(self) -> Array:
         if self.discrete:
             return block_entropy(self)
-        pieces = self._pieces()
-        return pieces.entropy() + mean_log_slope(pieces, self.transform)
+        return self._law._entropy() + self._integrals.mean_log_slope()
 
     def _mode(self) -> Array:
-        pieces, along = self._pieces(), self.transform.with_last_axis()
-        # In each piece the density of x peaks where the piece's slope is that of log dx/dz.
-        slopes = jnp.where(pieces.rising, pieces.decays, -pieces.decays) / along.pace
-        excess = slopes - (along.kind == LOG)
-        level = (along.kind == ASINH) & (jnp.abs(slopes) < 1)
-        z = jnp.where(excess > 0, jnp.inf, -jnp.inf)
-        z = jnp.where(level, jnp.arctanh(jnp.where(level, slopes, 0.0)) / along.pace, z)
-        z = clamp(z, pieces.starts, pieces.stops)
-        finite = jnp.where(jnp.isinf(z), 0.0, z)
-        heights = jnp.where(
-            jnp.isinf(z), jnp.inf, pieces.log_height(finite) - along.log_slope(finite)
-        )
-        z = take(z, jnp.argmax(jnp.where(pieces.stops > pieces.starts, heights, -jnp.inf), axis=-1))
-        if not self.discrete:
-            return self.transform.inverse(z)
-        k = jnp.round(self.transform.offset(z)) + leading([-1.0, 0.0, 1.0], self.batch_shape)
-        best = jnp.argmax(self._log_prob(Points(self._origin, k)), axis=0)
-        return self._origin + take(jnp.moveaxis(k, 0, -1), best)
+        z = self._over_batch(self._integrals.peaks())
+        if len(z) == 1 and not self.discrete:
+            return self.transform.inverse(z[0])
+        offsets = self._offsets(z, steps=(-1, 0, 1))
+        best = jnp.argmax(self._log_prob(self._at(offsets)), axis=0, keepdims=True)
+        return self._origin + jnp.take_along_axis(offsets, best, axis=0)[0]
 
     def _knots(self) -> Array:
-        knots = self.transform.inverse(jnp.moveaxis(self.base._knots(), -1, 0))
-        return jnp.moveaxis(jnp.round(knots) if self.discrete else knots, 0, -1)
+        z = self._over_batch(jnp.moveaxis(value_of(self.base)._knots(), -1, 0))
+        return jnp.moveaxis(self._value(z), 0, -1)
 
     def _landmarks(self, tails: np.ndarray, *, knots: bool) -> Array:
-        pieces, levels = self._pieces(), np.sort(tails)
-        both = leading(np.append(levels, levels[::-1]), self.batch_shape).astype(
-            pieces.masses.dtype
-        )
-        z = pieces.quantile(both, leading(np.repeat([False, True], len(tails)), self.batch_shape))
-        parts = [z[:-1] + (z[1:] - z[:-1]) * i / _LANDMARK_PARTS for i in range(1, _LANDMARK_PARTS)]
-        edges = [jnp.moveaxis(pieces.edges, -1, 0)] if knots else []
-        x = self.transform.offset(jnp.concatenate([z, *parts, *edges]))
-        return jnp.concatenate([jnp.round(x), jnp.round(x) + 1]) if self.discrete else x
+        if self._transform is not None:
+            pairs = np.sort(tails)[:-1], np.sort(tails)[1:]
+            tails = np.append(np.geomspace(*pairs, _LANDMARK_PARTS, endpoint=False), tails.max())
+        z = self._law._origin + self._law._landmarks(tails, knots=knots)
+        return self._offsets(self._over_batch(z), steps=(0, 1))
+
+    def _offsets(self, z: Array, steps: tuple[int, ...]) -> Array:
+        """Along a first axis, x - origin. On the integers, those these `steps` from the nearest."""
+        if not self.discrete:
+            return self.transform.offset(z)
+        nearest = self.transform.whole_offset(z)
+        return jnp.concatenate([nearest + step for step in steps])
+
+    def _over_batch(self, z: Array) -> Array:
+        """Points along a first axis, with the batch's axes that a shared law lacks."""
+        return jnp.expand_dims(z, tuple(range(1, 2 + len(self.batch_shape) - z.ndim)))
+
+
+class _Continued(LogConcave):
+    """A `DiscreteLogConcave` on the reals: its integer k becomes an exponential on [k, k + 1)."""
+
+    def _pieces(self) -> ExponentialPieces:
+        fields = self.offsets, self.log_heights, self.left_rate, self.right_rate
+        pieces, _ = ExponentialPieces.through(*fields, discrete=True)
+        log_peaks = pieces.log_peaks - log_mean_exp(-pieces.decays)
+        return dataclasses.replace(pieces, log_peaks=log_peaks, discrete=False)

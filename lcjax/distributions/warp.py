@@ -1,25 +1,27 @@
-"""A smooth increasing map of any shape, from a value x to the scale z of a regression.
+"""The increasing map of a regression, from a value x to its residual (g(x) - level) / spread.
 
-Between its knots it is the rational quadratic spline of Gregory and Delbourgo, whose inverse has a
+Between its knots g is the rational quadratic spline of Gregory and Delbourgo, whose inverse has a
 closed form. Past them it is a line; or towards a finite bound, a logarithm of the way left.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from lcjax.distributions.arrays import take
+from lcjax.distributions.arrays import Points, safe_scale, take
 from lcjax.distributions.precision import KeepsDoubles
 from lcjax.distributions.reading import Table, is_traced
+from lcjax.distributions.sharing import Shared, value_of
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Warp(KeepsDoubles):
-    """The map through the points (`x`, `z`), with dz/dx = `slopes` there.
+    """The map g through the points (`x`, `z`), with dz/dx = `slopes` there.
 
     `x` and the pair of `bounds` are measured from `center`, like the values that the methods take
     and give. Repeats of the first knot are padding. The methods use NumPy unless JAX is tracing.
@@ -96,6 +98,55 @@ class Warp(KeepsDoubles):
         bounded = xp.isfinite(bound)
         bound = xp.where(bounded, bound, 0.0)
         return bound, xp.where(bounded, bound - x, 1.0), bounded
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class ResidualMap(KeepsDoubles):
+    """For each row of a table, the map from x to z = (g((x - center) / scale) - level) / spread.
+
+    `warp` is g, which the rows usually share. If `discrete`, x is rounded to an integer.
+    """
+
+    center: Array
+    scale: Array
+    level: Array
+    spread: Array
+    warp: Shared | Warp
+    discrete: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @classmethod
+    def of(cls, warp: Warp, level: Table, spread: Table, discrete: bool) -> Self:
+        """For x in the units that `warp` was fitted to. A row with no level gets no center."""
+        one = 0 * level + 1
+        return cls(warp.center * one, one, level, spread, Shared(warp), discrete)
+
+    def forward(self, x: Points) -> Array:
+        return self.forward_and_log_slope(x)[0]
+
+    def forward_and_log_slope(self, x: Points) -> tuple[Array, Array]:
+        """z, and log dx/dz. From the upper bound on, x no longer grows with z."""
+        g, log_slope = value_of(self.warp).forward(safe_scale(x.minus(self.center), 1 / self.scale))
+        log_slope = jnp.where(g == jnp.inf, -jnp.inf, jnp.log(self.scale * self.spread) - log_slope)
+        return safe_scale(g - self.level, 1 / self.spread), log_slope
+
+    def inverse(self, z: Array) -> Array:
+        return self.center + self.offset(z)
+
+    def offset(self, z: Array) -> Array:
+        """x - `center`."""
+        g = self.level + safe_scale(z, self.spread)
+        return safe_scale(value_of(self.warp).inverse(g), self.scale)
+
+    def whole_offset(self, z: Array) -> Array:
+        """The same, rounded. The bounds lie half a step outside the first and the last integer."""
+        bounds = value_of(self.warp).bounds
+        return jnp.clip(jnp.round(self.offset(z)), bounds[..., 0] + 0.5, bounds[..., 1] - 0.5)
+
+    def moved(self, shift: Array, scale: Array) -> Self:
+        """The map that gives `shift + scale * x` the z that this one gives x."""
+        center = shift + scale * self.center
+        return dataclasses.replace(self, center=center, scale=scale * self.scale)
 
 
 def _clamp(xp: Any, point: Table, knots: Table) -> Table:

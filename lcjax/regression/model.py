@@ -8,11 +8,10 @@ import jax
 import numpy as np
 import scipy
 
-from lcjax.distributions import Distribution, WithAtoms
+from lcjax.distributions import Distribution, Transformed, WithAtoms
 from lcjax.distributions.precision import narrowed
 from lcjax.distributions.sharing import Shared
-from lcjax.distributions.warp import Warp
-from lcjax.distributions.warped import Warped
+from lcjax.distributions.warp import ResidualMap, Warp
 from lcjax.regression.additive import Additive
 from lcjax.regression.columns import Columns
 from lcjax.regression.level_spread import STRETCH, LevelSpread
@@ -176,7 +175,8 @@ class TableModel:
 
     def _distribution(self, predicted: _Prediction) -> Distribution:
         (level, spread, chances), law = cast(Any, predicted), cast(WithAtoms, self.errors.dist)
-        dist: Any = Warped(level, spread, Shared(law.body), Shared(self.warp), self.discrete)
+        to_residual = ResidualMap.of(self.warp, level, spread, self.discrete)
+        dist: Any = Transformed(Shared(law.body), to_residual)
         if len(self.atoms):
             atoms: Any = np.tile(self.atoms, (len(level), 1))
             dist = WithAtoms(atoms, chances[:, :-1], chances[:, -1], dist)

@@ -11,8 +11,7 @@ from scipy import stats
 from lcjax import LogConcaveMixture, Transformed, tv_distance
 from lcjax.distributions.sharing import Shared, unshared
 from lcjax.distributions.transform import ASINH, IDENTITY, Transform
-from lcjax.distributions.warp import Warp
-from lcjax.distributions.warped import Warped
+from lcjax.distributions.warp import ResidualMap, Warp
 from tests.distributions.reference import quick_jit
 from tests.handmade import laplace
 
@@ -27,7 +26,7 @@ def rows(discrete=False, kind=IDENTITY):
     warp = Warp(np.array(0.0), x, np.log(x), 1 / x, np.array([0.5 * discrete, np.inf]))
     parts = Transformed(laplace([0, 2]), Transform(kind * ones, 0 * ones, ones, ones))
     errors = LogConcaveMixture(np.array([0.7, 0.3]), parts)
-    return Warped(LEVELS, SPREADS, Shared(errors), Shared(warp), discrete)
+    return Transformed(Shared(errors), ResidualMap.of(warp, LEVELS, SPREADS, discrete))
 
 
 def true_cdf(x):
@@ -91,7 +90,10 @@ def test_a_warp_has_its_inverse_and_its_slope(bounds):
 
 def test_gradients_are_those_of_the_formula_and_finite_outside_the_support(x32):
     def total(level, spread):
-        dist = dataclasses.replace(jax.tree.map(np.float32, rows()), level=level, spread=spread)
+        dist = jax.tree.map(np.float32, rows())
+        dist = Transformed(
+            dist.base, dataclasses.replace(dist.transform, level=level, spread=spread)
+        )
         return jax.numpy.log(dist.icdf(0.9)).sum() + dist.cdf(-1.0).sum() + dist.prob(-1.0).sum()
 
     by_level, by_spread = quick_jit(jax.grad(total, (0, 1)))(LEVELS, SPREADS)
@@ -107,7 +109,7 @@ def test_a_power_tail_has_no_mean(x32):
 def test_rows_share_one_law_however_they_are_picked_or_padded(x32):
     dist = rows()
     many = dist[np.arange(50) % 3]
-    assert many.errors.value.weights.shape == (2,) and dist[1].batch_shape == ()
+    assert many.base.value.weights.shape == (2,) and dist[1].batch_shape == ()
     expected = true_cdf(np.array([7.0]))[0]
     assert_allclose(many.cdf(7.0), expected[np.arange(50) % 3], atol=1e-5)
     assert_allclose(quick_jit(lambda d: unshared(d).cdf(7.0))(dist), expected, atol=1e-5)

@@ -2,13 +2,14 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lcjax.distributions.arrays import clamp, count_leading, join, running_sum, take
+from lcjax.distributions.arrays import clamp, count_leading, join, running_sum, take, total_moments
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,8 +47,11 @@ class Pieces(abc.ABC):
 
     def pick(self, index: Array) -> Self:
         """The pieces at `index`, with no last axis. Elementwise methods then apply to them."""
-        tables = {name: table for name, table in vars(self).items() if name != "discrete"}
-        return dataclasses.replace(self, **{k: take(table, index) for k, table in tables.items()})
+        return self.map(lambda table: take(table, index))
+
+    def map(self, function: Callable[[Array], Array]) -> Self:
+        tables = {name: function(table) for name, table in vars(self).items() if name != "discrete"}
+        return dataclasses.replace(self, **tables)
 
     def log_prob(self, z: Array) -> Array:
         return self.pick(self.locate(z)).log_height(z)
@@ -80,11 +84,7 @@ class Pieces(abc.ABC):
         return jnp.where(at_end, jnp.where(upper, high, low), z)
 
     def moments(self) -> tuple[Array, Array]:
-        means, variances = self.piece_moments()
-        mean = jnp.sum(self.masses * means, axis=-1)
-        # An empty piece may be so far away that its square overflows.
-        apart = means - mean[..., None]
-        return mean, jnp.sum(self.masses * variances + self.masses * apart * apart, axis=-1)
+        return total_moments(self.masses, *self.piece_moments())
 
     def parts_above(self, z: Array) -> tuple[Array, Self]:
         """The index of the piece that holds `z`, and that piece's part from `z` on."""

@@ -1,16 +1,17 @@
-"""Expectations over exponential pieces in z of functions of x, where x grows exponentially in z.
+"""Moments and the mode of x, where z = log x or asinh x has a density of exponential pieces.
 
 The closed forms cancel to nothing on a narrow piece, so finite pieces use Gauss's rule, which is
 exact to rounding for such smooth functions. The tails have closed forms that do not cancel.
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.distributions.arrays import clamp, safe_divide
+from lcjax.distributions.arrays import Points, clamp, safe_divide, take, within_reach
 from lcjax.distributions.pieces.exponential import ExponentialPieces
 from lcjax.distributions.pieces.segment import NEGLIGIBLE_FALL
 from lcjax.distributions.transform import ASINH, IDENTITY, LOG, Transform
@@ -19,15 +20,64 @@ from lcjax.distributions.transform import ASINH, IDENTITY, LOG, Transform
 _NODES, _WEIGHTS = map(tuple, np.polynomial.legendre.leggauss(32))
 
 
-def mean_log_slope(pieces: ExponentialPieces, transform: Transform) -> Array:
-    """The mean of log dx/dz, which is what the transform adds to the entropy."""
-    z, shares = _nodes(pieces, 0.0)
-    return (pieces.masses * (shares * transform.with_last_axis().log_slope(z)).sum(axis=0)).sum(
-        axis=-1
-    )
+class OverPieces(NamedTuple):
+    """Integrals over the `pieces` of z = `transform`(x). Means of x are measured from `center`."""
+
+    pieces: ExponentialPieces
+    transform: Transform
+
+    def middle(self) -> Array:
+        """The median of z."""
+        half = jnp.full_like(self.transform.center, 0.5)
+        return self.pieces.quantile(half, half < 0)
+
+    def moments(self, ends: tuple[Array, Array] | None = None) -> tuple[Array, Array, Array]:
+        """For each piece, or its part between two `ends` in z: the mass, and the moments of x."""
+        pieces = self.pieces if ends is None else _cut_to(self.pieces, *ends)
+        return pieces.masses, *_piece_moments(pieces, self.transform)
+
+    def excess(self, x: Points) -> Array:
+        """E[max(X - x, 0)]."""
+        pieces, transform = self
+        # Under a logarithm, 0 lies infinitely far out. Start where the mass does.
+        least = pieces.stops[..., 0] - NEGLIGIBLE_FALL / pieces.decays[..., 0]
+        least = jnp.where(transform.kind == LOG, least, -jnp.inf)
+        index, part = pieces.parts_above(clamp(within_reach(transform.forward(x)), least, jnp.inf))
+        mean = _piece_moments(part.map(lambda table: table[..., None]), transform)[0][..., 0]
+        offset, means = x.minus(transform.center), self.moments()[1]
+        # The lower tail is after no piece, and may have no mean.
+        later = pieces.sum_after(pieces.masses * means.at[..., 0].set(0), index)
+        later -= offset * pieces.sum_after(pieces.masses, index)
+        return part.masses * (mean - offset) + later
+
+    def mean_log_slope(self) -> Array:
+        """The mean of log dx/dz."""
+        z, shares = _nodes(self.pieces, 0.0)
+        means = jnp.sum(shares * self.transform.with_last_axis().log_slope(z), axis=0)
+        return jnp.sum(self.pieces.masses * means, axis=-1)
+
+    def peaks(self) -> Array:
+        """Along a first axis of length 1, the z at which the density of x is greatest."""
+        pieces, along = self.pieces, self.transform.with_last_axis()
+        # In each piece the density of x peaks where the piece's slope is that of log dx/dz.
+        slopes = jnp.where(pieces.rising, pieces.decays, -pieces.decays) / along.pace
+        level = (along.kind == ASINH) & (jnp.abs(slopes) < 1)
+        z = jnp.where(slopes > (along.kind == LOG), jnp.inf, -jnp.inf)
+        z = jnp.where(level, jnp.arctanh(jnp.where(level, slopes, 0.0)) / along.pace, z)
+        z = clamp(z, pieces.starts, pieces.stops)
+        heights = jnp.where(jnp.isinf(z), jnp.inf, pieces.log_height(z) - along.log_slope(z))
+        heights = jnp.where(pieces.stops > pieces.starts, heights, -jnp.inf)
+        return take(z, jnp.argmax(heights, axis=-1))[None]
+
+    def tail_indices(self) -> Array:
+        """For the lower and the upper tail, along a last axis: the order of moment that fails."""
+        kind, rates = self.transform.kind, self.pieces.decays[..., jnp.array([0, -1])]
+        endless = jnp.isinf(jnp.stack(self.pieces.support, axis=-1))
+        is_power = endless & jnp.stack([kind == ASINH, kind != IDENTITY], axis=-1)
+        return jnp.where(is_power, rates / self.transform.pace[..., None], jnp.inf)
 
 
-def piece_moments(pieces: ExponentialPieces, transform: Transform) -> tuple[Array, Array]:
+def _piece_moments(pieces: ExponentialPieces, transform: Transform) -> tuple[Array, Array]:
     """Within each piece, the mean of x - `center` and the variance. They may be infinite."""
     transform = transform.with_last_axis()
     straight = transform.kind == IDENTITY
@@ -43,9 +93,11 @@ def piece_moments(pieces: ExponentialPieces, transform: Transform) -> tuple[Arra
     return jnp.where(is_tail, tail_mean, mean), jnp.where(is_tail, tail_variance, variance)
 
 
-def cut_to(pieces: ExponentialPieces, low: Array | float, high: Array | float) -> ExponentialPieces:
+def _cut_to(pieces: ExponentialPieces, low: Array, high: Array) -> ExponentialPieces:
     """The parts of the pieces between two points, with the masses that they had there."""
-    starts, stops = (clamp(edge, low, high) for edge in (pieces.starts, pieces.stops))
+    starts, stops = (
+        clamp(z, low[..., None], high[..., None]) for z in (pieces.starts, pieces.stops)
+    )
     empty = ~(stops > starts)
     starts, stops = jnp.where(empty, 0.0, starts), jnp.where(empty, 0.0, stops)
     log_peaks = pieces.log_height(jnp.where(pieces.rising, stops, starts))
@@ -66,9 +118,7 @@ def _nodes(pieces: ExponentialPieces, growth: Array | float) -> tuple[Array, Arr
     length = jnp.where(long, NEGLIGIBLE_FALL / jnp.where(long, net, 1.0), length)
     shape = (-1,) + (1,) * length.ndim
     depth = length * jnp.asarray(np.add(_NODES, 1) / 2, length.dtype).reshape(shape)
-    shares = jnp.asarray(np.array(_WEIGHTS), length.dtype).reshape(shape) * jnp.exp(
-        -pieces.decays * depth
-    )
+    shares = jnp.asarray(_WEIGHTS, length.dtype).reshape(shape) * jnp.exp(-pieces.decays * depth)
     return pieces.peaks + jnp.where(pieces.rising, -depth, depth), shares / shares.sum(axis=0)
 
 
