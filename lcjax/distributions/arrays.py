@@ -129,6 +129,19 @@ def clamp(x: Array, low: Array | float, high: Array | float) -> Array:
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
 
+@jax.custom_jvp
+def once(x: Array) -> Array:
+    """The same floats, computed in one place.
+
+    XLA copies a chain of cheap operations into each kernel that reads its result, and compiles and
+    runs every copy. It does not copy a division, and cannot see that this one is by 1.
+    """
+    return x / jax.lax.select(x == x, jnp.ones_like(x), x)
+
+
+once.defjvps(lambda change, _value, _x: change)
+
+
 def within_reach(x: Array) -> Array:
     """Infinity as a number whose square is still finite, which leaves no NaN in a gradient."""
     return jnp.where(jnp.isinf(x), jnp.sign(x) * float(jnp.finfo(x.dtype).max) ** 0.5, x)
@@ -176,8 +189,9 @@ def mass_between(low: tuple[Array, Array], high: tuple[Array, Array]) -> Array:
 
 def total_moments(masses: Array, means: Array, variances: Array) -> tuple[Array, Array]:
     """The mean and the variance of a whole, from those of its parts along a last axis."""
-    # A part with no mass may have infinite moments, or lie so far away that its square overflows.
-    means, variances = (jnp.where((masses == 0) & jnp.isinf(x), 0.0, x) for x in (means, variances))
+    # A part with no mass may lack moments, or lie so far away that its square overflows.
+    unused = (masses == 0) & ~jnp.isfinite(means + variances)
+    means, variances = jnp.where(unused, 0.0, means), jnp.where(unused, 0.0, variances)
     mean = jnp.sum(masses * means, axis=-1)
     apart = jnp.where(jnp.isinf(variances).any(-1, keepdims=True), 0.0, means - mean[..., None])
     return mean, jnp.sum(masses * variances + masses * apart * apart, axis=-1)
@@ -206,9 +220,8 @@ def least_float(holds: Callable[[Array], Array], low: Array, high: Array) -> Arr
         first, last = ranks
         middle = (first & last) + ((first ^ last) >> 1)  # their mean, without overflow
         found = holds(flip(middle).view(low.dtype))
-        return jnp.where(found, first, jnp.minimum(middle + 1, last)), jnp.where(
-            found, middle, last
-        )
+        first = jnp.where(found, first, jnp.minimum(middle + 1, last))
+        return first, jnp.where(found, middle, last)
 
     ranks = flip(low.view(integer)), flip(high.view(integer))
     _, rank = jax.lax.while_loop(lambda ranks: jnp.any(ranks[0] < ranks[1]), halve, ranks)

@@ -8,11 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.distributions.arrays import DOUBLE_ERROR, Points, safe_divide, safe_log, take, x_log_y
+from lcjax.distributions.arrays import (
+    DOUBLE_ERROR,
+    Points,
+    join,
+    safe_divide,
+    safe_log,
+    take,
+    total_moments,
+    x_log_y,
+)
 from lcjax.distributions.base import Distribution
 from lcjax.distributions.mixture import LogConcaveMixture
 from lcjax.distributions.padding import padded
-from lcjax.distributions.piecewise_linear import PiecewiseLinear, approximate
+from lcjax.distributions.piecewise_linear import Nonlinear
 from lcjax.distributions.quadrature import block_entropy
 from lcjax.distributions.transform import Transform
 
@@ -22,7 +31,7 @@ _ULPS = 4
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class WithAtoms(Distribution):
+class WithAtoms(Nonlinear):
     """`atoms[..., a]` has the chance `atom_weights[..., a]`, and `body` the chance `body_weight`.
 
     Unused atoms, and an unused body, have weight 0 and valid parameters. On the reals, `prob` at an
@@ -53,10 +62,6 @@ class WithAtoms(Distribution):
     def weights(self) -> Array:
         """The chance of each component. With `atom_weights`, these sum to 1."""
         return self.body_weight[..., None] * self.body.weights
-
-    def to_piecewise_linear(self, eps: float) -> PiecewiseLinear:
-        """On the reals, an atom becomes a piece a few rounding errors wide."""
-        return approximate(self, eps)
 
     @property
     def _origin(self) -> Array:
@@ -157,11 +162,9 @@ class WithAtoms(Distribution):
         return dataclasses.replace(self, atoms=atoms, body=self.body._moved(shift, scale))
 
     def _moments(self) -> tuple[Array, Array]:
-        (weights, share), (body_mean, body_variance) = self._shares, self.body._moments()
-        offsets = self.atoms - self._origin[..., None]
-        mean = share * body_mean + jnp.sum(weights * offsets, axis=-1)
-        variance = jnp.sum(weights * (offsets - mean[..., None]) ** 2, axis=-1)
-        return mean, variance + share * (body_variance + (body_mean - mean) ** 2)
+        atoms = self._shares[0], self.atoms - self._origin[..., None], jnp.zeros_like(self.atoms)
+        parts = zip(atoms, (self._shares[1], *self.body._moments()), strict=True)
+        return total_moments(*(join(each, body[..., None]) for each, body in parts))
 
     def _entropy(self) -> Array:
         if self.discrete:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.distributions.arrays import Points, as_floats, require, x_log_y
+from lcjax.distributions.arrays import Points, as_floats, mass_between, require, x_log_y
 from lcjax.distributions.compiled import compiled, is_on_host, pick_from_batch, rows_of
 from lcjax.distributions.padding import SIDES, in_few_shapes, padded
 from lcjax.distributions.precision import KeepsDoubles, narrowed
@@ -68,11 +68,11 @@ class Distribution(KeepsDoubles, abc.ABC):
 
     def icdf(self, q: Any) -> Array:
         """The least value whose `cdf` reaches `q`; the support's ends at 0 and 1, NaN beyond."""
-        return _icdf(self, Points.of(q))
+        return _point_at(False, self, Points.of(q))
 
     def isf(self, p: Any) -> Array:
         """The least value whose `sf` is at most `p`, accurate where `1 - p` would round to 1."""
-        return _isf(self, Points.of(p))
+        return _point_at(True, self, Points.of(p))
 
     def expected_excess(self, value: Any) -> Array:
         """E[max(X - value, 0)]: the sales lost with this much stock, or the stop-loss premium."""
@@ -109,7 +109,10 @@ class Distribution(KeepsDoubles, abc.ABC):
 
     @abc.abstractmethod
     def to_piecewise_linear(self, eps: float) -> "Distribution":
-        """An approximation within `eps` in total variation, with O(eps^-1/2) linear pieces."""
+        """An approximation within `eps` in total variation, with O(eps^-1/2) linear pieces.
+
+        On the reals, an atom becomes a piece a few rounding errors wide.
+        """
 
     def __getitem__(self, index: Any) -> Self:
         """Index the batch axes as NumPy would."""
@@ -161,7 +164,7 @@ class Distribution(KeepsDoubles, abc.ABC):
     def _masses_between(self, x: Points) -> Array:
         """The mass between neighbours along the first axis, each from its nearer tail."""
         below, above = self._split(x)
-        masses = jnp.where(below[1:] < above[1:], below[1:] - below[:-1], above[:-1] - above[1:])
+        masses = mass_between((below[:-1], above[:-1]), (below[1:], above[1:]))
         return jnp.where(masses < 0, 0.0, masses)
 
     def _noise(self, key: Array, shape: tuple[int, ...]) -> Any:
@@ -309,18 +312,11 @@ def _moved(dist: Distribution, shift: Array, scale: Array) -> Distribution:
     return broadcast_batch(dist, batch)._moved(shift, scale)
 
 
-@padded()
-def _icdf(dist: Distribution, q: Points) -> Array:
-    return _point_at(dist, q, q.coarse > 0.5, q.coarse > 0.5)
-
-
-@padded()
-def _isf(dist: Distribution, p: Points) -> Array:
-    return _point_at(dist, p, p.coarse < 0.5, p.coarse >= 0.5)
-
-
-def _point_at(dist: Distribution, level: Points, upper: Array, from_one: Array) -> Array:
-    """The point whose tail, `upper` or lower, holds `level`; or 1 - `level` where `from_one`."""
+@padded("from_above")
+def _point_at(from_above: bool, dist: Distribution, level: Points) -> Array:
+    """The point with the mass `level` below it, or above it. It is found from the smaller tail."""
+    from_one = level.coarse >= 0.5 if from_above else level.coarse > 0.5
+    upper = from_one ^ from_above
     tail = jnp.where(from_one, -level.minus(as_floats(1)), level.coarse)
     if dist.discrete:
         # Allow for the rounding of `cdf`, so that icdf(cdf(k)) is k and not the next integer.

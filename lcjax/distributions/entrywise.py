@@ -44,5 +44,6 @@ def entrywise(function: Callable[..., Any]) -> Callable[..., Any]:
 
 divide = entrywise(operator.truediv)
 multiply = entrywise(operator.mul)
+subtract = entrywise(operator.sub)
 log = entrywise(jnp.log)
 sqrt = entrywise(jnp.sqrt)

@@ -14,13 +14,13 @@ from lcjax.distributions.compiled import own_rules
 from lcjax.distributions.location_scale import LocationScale, centered
 from lcjax.distributions.padding import padded
 from lcjax.distributions.pieces.exponential import ExponentialPieces
-from lcjax.distributions.piecewise_linear import PiecewiseLinear, approximate
+from lcjax.distributions.piecewise_linear import Nonlinear
 
 # Knots and heights computed in float32 bend by a few rounding errors; `from_knots` allows that.
 _BEND_TOLERANCE = 8 * float(jnp.finfo(jnp.float32).eps)
 
 
-class _LogLinear(LocationScale):
+class _LogLinear(LocationScale, Nonlinear):
     """What the two log-concave classes share."""
 
     offsets: Array
@@ -70,9 +70,6 @@ class _LogLinear(LocationScale):
         """The same distribution, with `log_heights` shifted so that they describe a mass of 1."""
         log_heights = self.log_heights - self._pieces_and_log_mass()[1][..., None]
         return dataclasses.replace(self, log_heights=log_heights)  # pyright: ignore[reportArgumentType]
-
-    def to_piecewise_linear(self, eps: float) -> PiecewiseLinear:
-        return approximate(self, eps)
 
     def _pieces_and_log_mass(self) -> tuple[ExponentialPieces, Array]:
         return ExponentialPieces.through(

@@ -8,12 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.distributions.arrays import Points, least_float, safe_divide, safe_log, total_moments
+from lcjax.distributions.arrays import (
+    Points,
+    least_float,
+    safe_divide,
+    safe_log,
+    take,
+    total_moments,
+)
 from lcjax.distributions.base import Distribution
 from lcjax.distributions.compiled import own_rules
 from lcjax.distributions.log_concave import DiscreteLogConcave, LogConcave
 from lcjax.distributions.padding import padded
-from lcjax.distributions.piecewise_linear import PiecewiseLinear, approximate
+from lcjax.distributions.piecewise_linear import Nonlinear
 from lcjax.distributions.quadrature import block_entropy
 from lcjax.distributions.transform import Transform
 from lcjax.distributions.transformed import Transformed
@@ -21,7 +28,7 @@ from lcjax.distributions.transformed import Transformed
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class LogConcaveMixture(Distribution):
+class LogConcaveMixture(Nonlinear):
     """A mixture: `weights[..., c]` is the share of `components[..., c]`.
 
     An unused component has weight 0 and valid parameters. `icdf` is found by bisection, and
@@ -46,21 +53,18 @@ class LogConcaveMixture(Distribution):
         """
         return _responsibilities(self, Points.of(value))
 
-    def to_piecewise_linear(self, eps: float) -> PiecewiseLinear:
-        return approximate(self, eps)
-
     @property
     def _shares(self) -> Array:
         return self.weights / jnp.sum(self.weights, axis=-1, keepdims=True)
 
     @property
     def _origin(self) -> Array:
-        return _choose(self.components._origin, jnp.argmax(self.weights, axis=-1))
+        return take(self.components._origin, jnp.argmax(self.weights, axis=-1))
 
     @property
     def _transform(self) -> Transform | None:
         heaviest = jnp.argmax(self.weights, axis=-1)
-        return jax.tree.map(lambda leaf: _choose(leaf, heaviest), self.components._transform)
+        return jax.tree.map(lambda leaf: take(leaf, heaviest), self.components._transform)
 
     def _describe(self) -> str:
         return f"components={self.weights.shape[-1]}, discrete={self.discrete}"
@@ -117,7 +121,7 @@ class LogConcaveMixture(Distribution):
     def _from_noise(self, noise: Any) -> Array:
         fixed = jax.lax.stop_gradient(self)
         which = jnp.argmax(noise[0] + jnp.log(fixed.weights), axis=-1)
-        x = _choose(fixed.components._from_noise(noise[1]), which)
+        x = take(fixed.components._from_noise(noise[1]), which)
         return x if self.discrete else _at_level(self, x, jnp.zeros_like(x))
 
     def _expected_excess(self, x: Points) -> Array:
@@ -143,7 +147,7 @@ class LogConcaveMixture(Distribution):
         if isinstance(self.components, Transformed):  # whose top may lie between two
             knots = jnp.concatenate([knots, self.components._mode()], axis=-1)
         best = jnp.argmax(self._log_prob(Points(jnp.moveaxis(knots, -1, 0))), axis=0)
-        return _choose(knots, best)
+        return take(knots, best)
 
     def _all_knots(self) -> Array:
         knots = self.components._knots()
@@ -177,7 +181,3 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array
     mixture, x = primals[0], _at_level(*primals)
     _, drift = jax.jvp(lambda moved: moved._cdf(Points(x)), (mixture,), tangents[:1])
     return x, safe_divide(tangents[2] - drift, mixture._prob(Points(x)))
-
-
-def _choose(options: Array, index: Array) -> Array:
-    return jnp.take_along_axis(options, index[..., None], axis=-1)[..., 0]

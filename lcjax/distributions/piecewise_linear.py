@@ -71,10 +71,8 @@ class PiecewiseLinear(LocationScale):
         whole = (first.coarse % 1 == 0) & (first.fine % 1 == 0)
         require(whole, "start must be an integer")
         batch, size = jnp.broadcast_shapes(first.coarse.shape, masses.shape[:-1]), masses.shape[-1]
-        loc, masses = (
-            jnp.broadcast_to(first.coarse, batch),
-            jnp.broadcast_to(masses, (*batch, size)),
-        )
+        loc = jnp.broadcast_to(first.coarse, batch)
+        masses = jnp.broadcast_to(masses, (*batch, size))
         edges = first.minus(loc)[..., None] + jnp.arange(size + 1, dtype=masses.dtype)
         return cls(loc, jnp.ones_like(loc), edges, masses, jnp.zeros_like(masses), True)
 
@@ -110,7 +108,7 @@ class PiecewiseLinear(LocationScale):
         steps = np.diff(below(loc + np.asarray(_with_middles(edges, discrete), np.float64)), axis=0)
         require(steps >= -_CDF_TOLERANCE, "cdf must be finite and must not decrease")
         halves = as_floats(np.maximum(steps, 0) / steps.sum(axis=0))
-        return cls(*_match_halves(as_floats(loc), edges, halves, discrete), discrete)
+        return cls(*_match_halves(as_floats(loc), edges, halves, discrete))
 
     def to_piecewise_linear(self, eps: float) -> Self:
         """This distribution itself."""
@@ -126,11 +124,13 @@ class PiecewiseLinear(LocationScale):
         return f"pieces={self.masses.shape[-1]}, discrete={self.discrete}"
 
 
-def approximate(dist: Distribution, eps: float) -> PiecewiseLinear:
-    """Lines within `eps` of a log-concave distribution, or of a mixture of them."""
-    if not 0 < eps < 1:
-        raise ValueError(f"eps must lie between 0 and 1, but it is {eps}")
-    return _approximate(float(eps), dist)
+class Nonlinear(Distribution):
+    """A log-concave distribution, or one built from such, which lines can only approximate."""
+
+    def to_piecewise_linear(self, eps: float) -> PiecewiseLinear:
+        if not 0 < eps < 1:
+            raise ValueError(f"eps must lie between 0 and 1, but it is {eps}")
+        return _approximate(float(eps), self)
 
 
 @padded("eps")
@@ -139,9 +139,7 @@ def _approximate(eps: float, dist: Distribution) -> PiecewiseLinear:
     edges = jnp.sort(dist._landmarks(levels, knots=False), axis=0)
     cuts = _with_middles(edges, dist.discrete)
     halves = dist._masses_between(Points(dist._origin, cuts - dist.discrete))
-    return PiecewiseLinear(
-        *_match_halves(dist._origin, edges, halves, dist.discrete), dist.discrete
-    )
+    return PiecewiseLinear(*_match_halves(dist._origin, edges, halves, dist.discrete))
 
 
 def _tail_levels(count: int) -> np.ndarray:
@@ -193,9 +191,7 @@ def _with_middles(edges: Array, discrete: bool) -> Array:
     return jnp.concatenate([pairs.reshape(2 * len(half), *edges.shape[1:]), edges[-1:]])
 
 
-def _match_halves(
-    loc: Array, edges: Array, halves: Array, discrete: bool
-) -> tuple[Array, Array, Array, Array, Array]:
+def _match_halves(loc: Array, edges: Array, halves: Array, discrete: bool) -> tuple[Any, ...]:
     """The fields of the lines that put the mass `halves` between the cuts of `_with_middles`."""
     widths, masses = jnp.diff(edges, axis=0), halves[::2] + halves[1::2]
     cut = safe_divide(jnp.diff(_with_middles(edges, discrete), axis=0)[::2], widths)
@@ -203,4 +199,4 @@ def _match_halves(
     masses = jnp.where(widths == 0, 0.0, masses)
     tables = edges, masses / jnp.sum(masses, axis=0), jnp.clip(tilts, -1, 1)
     edges, masses, tilts = (jnp.moveaxis(table, 0, -1) for table in tables)
-    return loc, jnp.where(jnp.isnan(loc), loc, 1.0), edges, masses, tilts
+    return loc, jnp.where(jnp.isnan(loc), loc, 1.0), edges, masses, tilts, discrete

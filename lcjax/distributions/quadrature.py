@@ -70,6 +70,10 @@ class OverQuantiles(NamedTuple):
     errors: Any
     transform: ResidualMap
 
+    def quantile(self, tail: Array, upper: Array) -> Array:
+        """That of z."""
+        return self.errors._quantile(tail, upper)
+
     def middle(self) -> Array:
         """A z in the bulk, since residuals are standardised."""
         return jnp.zeros_like(self.transform.center)

@@ -69,6 +69,7 @@ class Transform(KeepsDoubles):
         return jnp.where(from_threshold, self._exponential(z), safe_scale(u, self.scale))
 
     def whole_offset(self, z: Array) -> Array:
+        """The same, rounded."""
         return jnp.round(self.offset(z))
 
     def log_slope(self, z: Array) -> Array:

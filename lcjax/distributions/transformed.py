@@ -5,6 +5,8 @@
 On the integers, k has the mass between the images of k - 1/2 and k + 1/2. Both maps, `Transform`
 and `ResidualMap`, have these methods. Offsets from their `center` keep digits that x would lose.
 
+| Method | Gives |
+|---|---|
 | `forward(x)` | z |
 | `inverse(z)`, `offset(z)`, `whole_offset(z)` | x; x - `center`; that, rounded |
 | `moved(shift, scale)` | the map for `shift + scale * x` |
@@ -23,6 +25,7 @@ from lcjax.distributions.arrays import (
     clamp,
     leading,
     mass_between,
+    once,
     safe_divide,
     safe_log,
     safe_scale,
@@ -31,11 +34,12 @@ from lcjax.distributions.arrays import (
 )
 from lcjax.distributions.base import Distribution
 from lcjax.distributions.compiled import own_rules
+from lcjax.distributions.entrywise import subtract
 from lcjax.distributions.log_concave import LogConcave
 from lcjax.distributions.pieces.curved import OverPieces
 from lcjax.distributions.pieces.exponential import ExponentialPieces
 from lcjax.distributions.pieces.segment import log_mean_exp
-from lcjax.distributions.piecewise_linear import PiecewiseLinear, approximate
+from lcjax.distributions.piecewise_linear import Nonlinear
 from lcjax.distributions.quadrature import OverQuantiles, block_entropy
 from lcjax.distributions.sharing import value_of
 from lcjax.distributions.transform import Transform
@@ -50,11 +54,13 @@ _SUMMED = 256
 _AT_A_STEP = 16
 # A logarithm bends the density between two quantiles, so landmarks are this much denser.
 _LANDMARK_PARTS = 4
+# The width of an integer in z is capped at this log, so that float32 can multiply it by a rate.
+_LARGEST_LOG_WIDTH = 44.0
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Transformed(Distribution):
+class Transformed(Nonlinear):
     """The law of x, in the data's own units, where z = `transform`(x) has the law `base`.
 
     In a fit, `base` is log-concave, and `transform` is a logarithm, an asinh or the identity. In a
@@ -71,11 +77,8 @@ class Transformed(Distribution):
     def discrete(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         return value_of(self.base).discrete or self.transform.discrete
 
-    def to_piecewise_linear(self, eps: float) -> PiecewiseLinear:
-        return approximate(self, eps)
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickles of release 0.5 hold predictions and `shift + scale * dist` in other fields."""
+        """Older pickles hold predictions and `shift + scale * dist` in other fields."""
         super().__setstate__(state)
         old = vars(self)
         with jax.enable_x64(True), own_rules():
@@ -103,6 +106,7 @@ class Transformed(Distribution):
 
     @property
     def _integrals(self) -> OverPieces | OverQuantiles:
+        """The rule for moments and the mode: exact over pieces, and numerical for a mixture."""
         law = self._law
         if self._transform is None:
             return OverQuantiles(law, self.transform)
@@ -110,50 +114,48 @@ class Transformed(Distribution):
         return OverPieces(pieces, self.transform)
 
     def _describe(self) -> str:
-        return f"{self.base._describe()}, " * bool(self._transform) + f"discrete={self.discrete}"
+        domain = f"discrete={self.discrete}"
+        return domain if self._transform is None else f"{self.base._describe()}, {domain}"
 
     def _at(self, offset: Array) -> Points:
+        """The x at this offset from the origin."""
         return Points(self._origin, offset)
 
     def _cut_after(self, x: Points) -> Points:
         """The z for which X <= x exactly if Z <= z."""
         if self.discrete:
             x = self._at(jnp.floor(x.minus(self._origin)) + 0.5)
-        return Points(self.transform.forward(x))
+        return Points(once(self.transform.forward(x)))
 
     def _z_and_log_slope(self, x: Points) -> tuple[Array, Array]:
         """z, and log dx/dz."""
         if self._transform is None:
             return self.transform.forward_and_log_slope(x)
-        z, law = self.transform.forward(x), self._law
+        z, law = once(self.transform.forward(x)), self._law
         nearest = clamp(within_reach(z), *map(law._place, law._pieces().support))
-        log_slope = self.transform.log_slope(nearest)
+        log_slope = once(self.transform.log_slope(nearest))
         # An end of the support must stay inside when it is rounded on its way to x and back.
         size = (jnp.abs(x.coarse) + jnp.abs(self._origin)) / jnp.exp(log_slope)
         size += jnp.abs(nearest) + jnp.abs(law.loc)
         is_near = jnp.abs(z - nearest) <= _END_ULPS * jnp.finfo(z.dtype).eps * size
-        return jnp.where(is_near & jnp.isfinite(z), nearest, z), log_slope
+        return once(jnp.where(is_near & jnp.isfinite(z), nearest, z)), log_slope
 
     def _log_prob(self, x: Points) -> Array:
         z, log_slope = self._z_and_log_slope(x)
         if self.discrete:
             return self._log_mass(x.minus(self._origin), z, -log_slope)
-        log_density = self._law._log_prob(Points(z))
-        return jnp.where(log_density == -jnp.inf, -jnp.inf, log_density - log_slope)
+        return subtract(self._law._log_prob(Points(z)), log_slope)
 
     def _log_mass(self, offset: Array, z: Array, log_width: Array) -> Array:
         """A difference of the cdf; or, where that would cancel, the density times the width."""
         law, eps = self._law, float(jnp.finfo(z.dtype).eps)
-        if isinstance(law, _Continued):  # where log_prob is linear, this is exact at any width
-            height, slope = jax.jvp(lambda z: law._log_prob(Points(z)), (z,), (jnp.ones_like(z),))
-            fall = jnp.abs(slope) * jnp.exp(jnp.minimum(log_width, -2 * np.log(eps)))
-            height, least_share = height + log_mean_exp(-fall) + fall / 2, eps ** (1 / 3)
+        if isinstance(law, _Continued):
+            height, least_share = law._log_mean_density(Points(z), log_width), eps ** (1 / 3)
         else:
             height, least_share = law._log_prob(Points(z)), eps**0.5
-        edges = self.transform.forward(self._at(jnp.stack([offset - 0.5, offset + 0.5])))
-        below, above = law._split(Points(edges))
-        mass = mass_between((below[0], above[0]), (below[1], above[1]))
-        resolved = (mass > least_share * jnp.minimum(below[1], above[0])) | (height == -jnp.inf)
+        low, high = self._split(self._at(offset - 1)), self._split(self._at(offset))
+        mass = mass_between(low, high)
+        resolved = (mass > least_share * jnp.minimum(high[0], low[1])) | (height == -jnp.inf)
         log_mass = jnp.where(resolved, safe_log(mass), height + log_width)
         return jnp.where((offset == jnp.floor(offset)) & jnp.isfinite(z), log_mass, -jnp.inf)
 
@@ -170,7 +172,8 @@ class Transformed(Distribution):
             hazard = jnp.exp(self._log_prob(x) - jnp.where(ended, 0.0, rest))
             return jnp.where(ended | (hazard > 1), 1.0, hazard)
         z, log_slope = self._z_and_log_slope(x)
-        hazard = jnp.where(log_slope == -jnp.inf, jnp.inf, self._law._hazard(Points(z)))
+        past_bound = (z == jnp.inf) & (self._transform is None)
+        hazard = jnp.where(past_bound, jnp.inf, self._law._hazard(Points(z)))
         counted = (hazard > 0) & (hazard < jnp.inf)
         return safe_scale(hazard, jnp.exp(jnp.where(counted, -log_slope, 0.0)))
 
@@ -181,14 +184,17 @@ class Transformed(Distribution):
         return self.transform.inverse(z)
 
     def _quantile(self, tail: Array, upper: Array) -> Array:
-        z = self._law._quantile(tail, upper)
+        z = self._integrals.quantile(tail, upper)
         if not self.discrete:
             return self.transform.inverse(z)
+
+        def reached(k: Array) -> Array:
+            below, above = self._split(self._at(k))
+            return jnp.where(upper, above <= tail, (below >= tail) & (below > 0))
+
         # Rounding on the way from z may have crossed into the next integer.
         k = self.transform.whole_offset(z)
-        below, above = self._split(self._at(jnp.stack([k - 1, k])))
-        reached = jnp.where(upper, above <= tail, (below >= tail) & (below > 0))
-        least = jnp.where(reached[0], k - 1, jnp.where(reached[1], k, k + 1))
+        least = jnp.where(reached(k - 1), k - 1, k + ~reached(k))
         return self._origin + jnp.where(jnp.isinf(z), k, least)
 
     def _noise(self, key: Array, shape: tuple[int, ...]) -> Any:
@@ -203,6 +209,7 @@ class Transformed(Distribution):
         return Transformed(self.base, self.transform.moved(shift, scale))
 
     def _first_summed(self) -> Array:
+        """The offset of the first of the `_SUMMED` integers."""
         middle = self.transform.whole_offset(self._integrals.middle())
         return jax.lax.stop_gradient(middle) - _SUMMED // 2
 
@@ -292,3 +299,11 @@ class _Continued(LogConcave):
         pieces, _ = ExponentialPieces.through(*fields, discrete=True)
         log_peaks = pieces.log_peaks - log_mean_exp(-pieces.decays)
         return dataclasses.replace(pieces, log_peaks=log_peaks, discrete=False)
+
+    def _log_mean_density(self, middle: Points, log_width: Array) -> Array:
+        """Over a cell that lies within one piece. Far out, this is exact where the cdf is 0."""
+        pieces = self._pieces()
+        z, inside = self._in_support(middle, pieces)
+        piece = pieces.pick(pieces.locate(z))
+        fall = piece.decays * jnp.exp(jnp.minimum(log_width, _LARGEST_LOG_WIDTH))
+        return jnp.where(inside, piece.log_height(z) + log_mean_exp(-fall) + fall / 2, -jnp.inf)

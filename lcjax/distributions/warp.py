@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lcjax.distributions.arrays import Points, safe_scale, take
+from lcjax.distributions.arrays import Points, take
+from lcjax.distributions.entrywise import divide, multiply
 from lcjax.distributions.precision import KeepsDoubles
 from lcjax.distributions.reading import Table, is_traced
 from lcjax.distributions.sharing import Shared, value_of
@@ -125,18 +126,17 @@ class ResidualMap(KeepsDoubles):
         return self.forward_and_log_slope(x)[0]
 
     def forward_and_log_slope(self, x: Points) -> tuple[Array, Array]:
-        """z, and log dx/dz. From the upper bound on, x no longer grows with z."""
-        g, log_slope = value_of(self.warp).forward(safe_scale(x.minus(self.center), 1 / self.scale))
-        log_slope = jnp.where(g == jnp.inf, -jnp.inf, jnp.log(self.scale * self.spread) - log_slope)
-        return safe_scale(g - self.level, 1 / self.spread), log_slope
+        """z, and log dx/dz."""
+        g, log_slope = value_of(self.warp).forward(divide(x.minus(self.center), self.scale))
+        return divide(g - self.level, self.spread), jnp.log(self.scale * self.spread) - log_slope
 
     def inverse(self, z: Array) -> Array:
         return self.center + self.offset(z)
 
     def offset(self, z: Array) -> Array:
         """x - `center`."""
-        g = self.level + safe_scale(z, self.spread)
-        return safe_scale(value_of(self.warp).inverse(g), self.scale)
+        g = self.level + multiply(z, self.spread)
+        return multiply(value_of(self.warp).inverse(g), self.scale)
 
     def whole_offset(self, z: Array) -> Array:
         """The same, rounded. The bounds lie half a step outside the first and the last integer."""

@@ -17,7 +17,7 @@ except ModuleNotFoundError as error:
 
 from lcjax.distributions import Distribution, WithAtoms
 from lcjax.distributions.base import require_distribution
-from lcjax.distributions.sharing import unshared
+from lcjax.distributions.sharing import broadcast_batch, unshared
 from lcjax.numpyro.callers import mixed_with
 from lcjax.numpyro.support import support_of
 
@@ -94,9 +94,8 @@ class _Fitted(npd.Distribution):
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         dist = self.dist
         shape = jnp.broadcast_shapes((*sample_shape, *self.batch_shape), dist.batch_shape)
-        lead, rank = len(shape) - len(dist.batch_shape), len(dist.batch_shape)
-        dist = jax.tree.map(lambda x: jnp.broadcast_to(x, shape[lead:] + x.shape[rank:]), dist)
-        draws = dist.sample(key, shape[:lead])
+        lead = len(shape) - len(dist.batch_shape)
+        draws = broadcast_batch(dist, shape[lead:]).sample(key, shape[:lead])
         return draws.astype(int) if dist.discrete else draws
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:

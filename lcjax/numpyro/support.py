@@ -13,6 +13,7 @@ from numpyro.distributions import constraints, transforms
 from lcjax.distributions import Distribution, WithAtoms
 from lcjax.distributions.arrays import clamp, leading
 from lcjax.distributions.compiled import compiled, own_rules
+from lcjax.distributions.entrywise import divide
 from lcjax.distributions.padding import padded
 from lcjax.distributions.reading import is_traced
 from lcjax.numpyro.callers import support_seen_by_guide
@@ -193,12 +194,8 @@ class _OntoRange(transforms.Transform):
     def _nearness(self) -> tuple[Array, Array, Array]:
         """spread / (center - lower), spread / (upper - center), and their sum."""
         target = self.target
-
-        def ratio(gap: Array) -> Array:
-            return jnp.where(jnp.isinf(gap), 0.0, target.spread / jnp.where(jnp.isinf(gap), 1, gap))
-
-        below = ratio(target.center - target.lower_bound)
-        above = ratio(target.upper_bound - target.center)
+        below = divide(target.spread, target.center - target.lower_bound)
+        above = divide(target.spread, target.upper_bound - target.center)
         return below, above, below + above
 
 

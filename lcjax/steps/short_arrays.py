@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lcjax.distributions.arrays import once as once
 from lcjax.distributions.arrays import running_sum
 from lcjax.distributions.compiled import own_rules
 
@@ -111,19 +112,6 @@ def running_min(x: Array) -> Array:
     if len(x) > 2 * LONGEST_FUSED:
         return lax.cummin(x)
     return jnp.where(np.tri(len(x), dtype=bool).T, x[:, None], jnp.inf).min(axis=0)
-
-
-@jax.custom_jvp
-def once(x: Array) -> Array:
-    """The same floats, computed in one place.
-
-    XLA copies a chain of cheap operations into each kernel that reads its result, and compiles and
-    runs every copy. It does not copy a division, and cannot see that this one is by 1.
-    """
-    return x / lax.select(x == x, jnp.ones_like(x), x)
-
-
-once.defjvps(lambda change, _value, _x: change)
 
 
 def total(x: Array) -> Array:

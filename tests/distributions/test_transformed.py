@@ -144,6 +144,22 @@ def test_a_narrow_logarithm_loses_no_digits_of_its_variance(x32):
     assert_allclose(dist.variance, 1 / 12, rtol=1e-4)
 
 
+def test_a_shift_and_a_scale_move_every_transform(x64):
+    dist = laplace_in_z()
+    plain, moved = members(dist, X), members(-7 + 2 * dist, -7 + 2 * X)
+    for before, after in zip(plain, moved, strict=True):
+        for name in "icdf", "mean", "mode", "sample":
+            assert_allclose(after[name], -7 + 2 * before[name], atol=1e-9, err_msg=name)
+        for name, factor in ("cdf", 1), ("prob", 0.5), ("hazard", 0.5), ("variance", 4):
+            assert_allclose(after[name], factor * before[name], err_msg=name)
+
+
+def test_an_unused_component_needs_no_mean():
+    parts = laplace_in_z(rate=0.9)
+    mixture = LogConcaveMixture(jnp.array([1.0, 0, 0, 0]), parts)
+    assert_allclose([mixture.mean, mixture.variance], [parts.mean[0], parts.variance[0]], rtol=1e-6)
+
+
 def test_gradients_match_differences(x64):
     dist = laplace_in_z()
 

@@ -115,3 +115,15 @@ def test_rows_share_one_law_however_they_are_picked_or_padded(x32):
     assert_allclose(quick_jit(lambda d: unshared(d).cdf(7.0))(dist), expected, atol=1e-5)
     distance = quick_jit(lambda d: tv_distance(d, d.to_piecewise_linear(0.01)))(dist)
     assert np.all((distance > 0) & (distance < 0.01))
+
+
+def test_a_shift_and_a_scale_move_each_row(x32):
+    dist, shifts, x = rows(), np.array([-5.0, 0, 100]), np.array([1.5, 7, 250])
+
+    @quick_jit
+    def answers(dist, x):
+        return dist.cdf(x), dist.log_prob(x), dist.icdf(0.9), dist.mean, dist.variance
+
+    cdf, log_prob, quantile, mean, variance = map(np.asarray, answers(dist, x))
+    expected = cdf, log_prob - np.log(4), shifts + 4 * quantile, shifts + 4 * mean, 16 * variance
+    assert_allclose(answers(shifts + 4 * dist, shifts + 4 * x), expected, rtol=1e-4)

@@ -9,7 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lcjax.distributions.arrays import clamp, count_leading, join, running_sum, take, total_moments
+from lcjax.distributions.arrays import (
+    clamp,
+    count_leading,
+    join,
+    running_sum,
+    safe_scale,
+    take,
+    total_moments,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +60,11 @@ class Pieces(abc.ABC):
     def map(self, function: Callable[[Array], Array]) -> Self:
         tables = {name: function(table) for name, table in vars(self).items() if name != "discrete"}
         return dataclasses.replace(self, **tables)
+
+    def moved(self, shift: Array, stretch: Array) -> Self:
+        """The pieces of `shift + stretch * z`. The stretch is positive, and on the integers 1."""
+        starts, stops = (shift + safe_scale(z, stretch) for z in (self.starts, self.stops))
+        return dataclasses.replace(self, starts=starts, stops=stops)
 
     def log_prob(self, z: Array) -> Array:
         return self.pick(self.locate(z)).log_height(z)
@@ -113,10 +126,6 @@ class Pieces(abc.ABC):
     def _occupied(self) -> tuple[Array, Array]:
         """The ends of the support, without outer pieces that hold nothing."""
         return self.support
-
-    @abc.abstractmethod
-    def moved(self, shift: Array, stretch: Array) -> Self:
-        """The pieces of `shift + stretch * z`."""
 
     @abc.abstractmethod
     def log_height(self, z: Array) -> Array:

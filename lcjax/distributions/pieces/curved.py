@@ -26,6 +26,10 @@ class OverPieces(NamedTuple):
     pieces: ExponentialPieces
     transform: Transform
 
+    def quantile(self, tail: Array, upper: Array) -> Array:
+        """That of z."""
+        return self.pieces.quantile(tail, upper)
+
     def middle(self) -> Array:
         """The median of z."""
         half = jnp.full_like(self.transform.center, 0.5)

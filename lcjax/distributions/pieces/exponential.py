@@ -64,17 +64,9 @@ class ExponentialPieces(Pieces):
         return pieces, (top + log_total)[..., 0]
 
     def moved(self, shift: Array, stretch: Array) -> Self:
-        """The pieces of shift + stretch * z. The stretch is positive, and on the integers 1."""
-
-        def move(z: Array) -> Array:
-            return jnp.where(jnp.isinf(z), z, shift + stretch * jnp.where(jnp.isinf(z), 0.0, z))
-
+        log_peaks, decays = self.log_peaks - jnp.log(stretch), self.decays / stretch
         return dataclasses.replace(
-            self,
-            starts=move(self.starts),
-            stops=move(self.stops),
-            log_peaks=self.log_peaks - jnp.log(stretch),
-            decays=self.decays / stretch,
+            super().moved(shift, stretch), log_peaks=log_peaks, decays=decays
         )
 
     @property

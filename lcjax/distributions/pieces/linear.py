@@ -29,10 +29,6 @@ class LinearPieces(Pieces):
         starts, stops = join(edges[..., :1], edges), join(edges, edges[..., -1:])
         return cls(starts, stops, join(zero, masses, zero), discrete, join(zero, tilts, zero))
 
-    def moved(self, shift: Array, stretch: Array) -> Self:
-        starts, stops = shift + stretch * self.starts, shift + stretch * self.stops
-        return dataclasses.replace(self, starts=starts, stops=stops)
-
     @property
     def widths(self) -> Array:
         return self.stops - self.starts
