@@ -96,7 +96,7 @@ def take(table: Array, index: Array) -> Array:
     *batch, size = table.shape
     rows = jnp.arange(math.prod(batch)).reshape(batch)
     flat = rows * size + jnp.clip(index, 0, size - 1)
-    return table.reshape(-1).at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.ravel(table).at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def count_leading(holds: Callable[[Array], Array], size: int, like: Array) -> Array:

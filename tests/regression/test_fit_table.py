@@ -219,7 +219,7 @@ def test_predictions_work_in_jit_grad_and_numpyro(model, lenient):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
     far = np.abs(truth(FRESH[:16]).cdf(values) - 0.5) > 0.35
     assert_array_equal(
-        (np.asarray(slopes.level) > 0)[far], (values > truth(FRESH[:16]).median())[far]
+        (np.asarray(slopes.transform.level) > 0)[far], (values > truth(FRESH[:16]).median())[far]
     )
 
 
