@@ -190,10 +190,10 @@ def mass_between(low: tuple[Array, Array], high: tuple[Array, Array]) -> Array:
 def total_moments(masses: Array, means: Array, variances: Array) -> tuple[Array, Array]:
     """The mean and the variance of a whole, from those of its parts along a last axis."""
     # A part with no mass may lack moments, or lie so far away that its square overflows.
-    unused = (masses == 0) & ~jnp.isfinite(means + variances)
-    means, variances = jnp.where(unused, 0.0, means), jnp.where(unused, 0.0, variances)
+    means = jnp.where((masses == 0) & ~jnp.isfinite(means), 0.0, means)
+    variances = jnp.where((masses == 0) & ~jnp.isfinite(variances), 0.0, variances)
     mean = jnp.sum(masses * means, axis=-1)
-    apart = jnp.where(jnp.isinf(variances).any(-1, keepdims=True), 0.0, means - mean[..., None])
+    apart = jnp.where(jnp.isfinite(mean)[..., None], means - mean[..., None], 0.0)
     return mean, jnp.sum(masses * variances + masses * apart * apart, axis=-1)
 
 
