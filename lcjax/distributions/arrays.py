@@ -67,7 +67,7 @@ class Points(NamedTuple):
             fine: Any = np.where(np.isfinite(coarse), exact - coarse, 0).astype(np.float32)
         return cls(coarse, fine)
 
-    def minus(self, origin: Array) -> Array:
+    def minus(self, origin: Array | float) -> Array:
         return (self.coarse - origin) + self.fine
 
     def with_last_axis(self) -> "Points":
@@ -96,7 +96,7 @@ def take(table: Array, index: Array) -> Array:
     *batch, size = table.shape
     rows = jnp.arange(math.prod(batch)).reshape(batch)
     flat = rows * size + jnp.clip(index, 0, size - 1)
-    return table.reshape(-1).at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.ravel(table).at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def count_leading(holds: Callable[[Array], Array], size: int, like: Array) -> Array:
@@ -127,6 +127,24 @@ def running_sum(x: Array, reverse: bool = False) -> Array:
 def clamp(x: Array, low: Array | float, high: Array | float) -> Array:
     """Like `jnp.clip`, which would halve the gradient of a value that lies on a bound."""
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+
+@jax.custom_jvp
+def once(x: Array) -> Array:
+    """The same floats, computed in one place.
+
+    XLA copies a chain of cheap operations into each kernel that reads its result, and compiles and
+    runs every copy. It does not copy a division, and cannot see that this one is by 1.
+    """
+    return x / jax.lax.select(x == x, jnp.ones_like(x), x)
+
+
+once.defjvps(lambda change, _value, _x: change)
+
+
+def within_reach(x: Array) -> Array:
+    """Infinity as a number whose square is still finite, which leaves no NaN in a gradient."""
+    return jnp.where(jnp.isinf(x), jnp.sign(x) * float(jnp.finfo(x.dtype).max) ** 0.5, x)
 
 
 @jax.custom_jvp
@@ -164,6 +182,21 @@ def x_log_y(x: Array, y: Array) -> Array:
     return x * jnp.log(jnp.where(y <= 0, 1.0, y))
 
 
+def mass_between(low: tuple[Array, Array], high: tuple[Array, Array]) -> Array:
+    """From (cdf, sf) at two points, the mass between them: the difference that cancels less."""
+    return jnp.where(high[0] < low[1], high[0] - low[0], low[1] - high[1])
+
+
+def total_moments(masses: Array, means: Array, variances: Array) -> tuple[Array, Array]:
+    """The mean and the variance of a whole, from those of its parts along a last axis."""
+    # A part with no mass may lack moments, or lie so far away that its square overflows.
+    means = jnp.where((masses == 0) & ~jnp.isfinite(means), 0.0, means)
+    variances = jnp.where((masses == 0) & ~jnp.isfinite(variances), 0.0, variances)
+    mean = jnp.sum(masses * means, axis=-1)
+    apart = jnp.where(jnp.isfinite(mean)[..., None], means - mean[..., None], 0.0)
+    return mean, jnp.sum(masses * variances + masses * apart * apart, axis=-1)
+
+
 def join(*parts: Array) -> Array:
     return jnp.concatenate(parts, axis=-1)
 
@@ -187,9 +220,8 @@ def least_float(holds: Callable[[Array], Array], low: Array, high: Array) -> Arr
         first, last = ranks
         middle = (first & last) + ((first ^ last) >> 1)  # their mean, without overflow
         found = holds(flip(middle).view(low.dtype))
-        return jnp.where(found, first, jnp.minimum(middle + 1, last)), jnp.where(
-            found, middle, last
-        )
+        first = jnp.where(found, first, jnp.minimum(middle + 1, last))
+        return first, jnp.where(found, middle, last)
 
     ranks = flip(low.view(integer)), flip(high.view(integer))
     _, rank = jax.lax.while_loop(lambda ranks: jnp.any(ranks[0] < ranks[1]), halve, ranks)
