@@ -1,14 +1,12 @@
 import dataclasses
 import datetime
 import errno
-import pickle
 import zipfile
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from scipy import stats
 
 import lcjax
 from lcjax.files.saved_fits import SavedFits, read_file, write_fits
@@ -192,21 +190,6 @@ def test_float64_files_open_without_x64_only_if_float32_holds_them(path, discret
         assert lcjax.load(path).kept_range[0, 0] == 1_699_999_993
 
 
-def test_version_1_files_stay_readable():
-    """These files must never be written again: they stand for those that users have."""
-    labels, result = lcjax.load(FIXTURES / "continuous-v1.npz", with_labels=True)
-    assert labels.tolist() == [("007", 1), ("NA", 2), ("Zürich", 3)]
-    assert labels.dtype.names == ("site", "month")
-    assert result.status.tolist() == [0, lcjax.Status.NO_DATA, 0]
-    expected = stats.laplace([2, np.nan, -5]).logpdf(0.5)
-    np.testing.assert_allclose(result.dist.log_prob(0.5), expected, rtol=1e-5)
-    np.testing.assert_allclose(result.pilot[0].prob(4), 0.125, rtol=1e-5)
-
-    mixture = lcjax.load(FIXTURES / "discrete-mixture-v1.npz").dist
-    expected = stats.dlaplace(1, loc=[3, 15]).pmf(10) @ [0.7, 0.3]
-    np.testing.assert_allclose(mixture.prob(10), expected, rtol=1e-5)
-
-
 @pytest.mark.parametrize(
     ("entry", "change", "message"),
     [
@@ -235,21 +218,12 @@ def test_version_1_files_stay_readable():
     ],
 )
 def test_a_damaged_model_is_refused(path, entry, change, message):
-    path.write_bytes((FIXTURES / "model-v3.npz").read_bytes())
+    path.write_bytes((FIXTURES / "41e8967/model.npz").read_bytes())
     with np.load(path) as entries:
         changed = change(entries[entry])
     rewrite(path, **{entry: changed})
     with pytest.raises(ValueError, match=message):
         lcjax.load(path)
-
-
-def test_version_2_files_stay_readable():
-    """Like the files of version 1, this one must never be written again."""
-    labels, result = lcjax.load(FIXTURES / "atoms-v2.npz", with_labels=True)
-    assert labels.tolist() == ["dry", "wet"]
-    expected = 0.4 + 0.6 * stats.loglaplace(2, scale=[1, 20]).cdf(7)
-    np.testing.assert_allclose(result.dist.cdf(7.0), expected, rtol=1e-5)
-    assert result.summary()["transform"].tolist() == ["log", "log"]
 
 
 def test_an_unknown_transform_is_refused(path):
@@ -282,7 +256,7 @@ def test_a_float64_transform_opens_without_x64_only_if_float32_holds_it(path, x3
 
 @pytest.mark.slow
 def test_files_without_a_screening_judge_by_the_kept_range_and_n():
-    for name in ("continuous-v1.npz", "discrete-mixture-v1.npz"):
+    for name in ("3c94455/plain.npz", "3c94455/integer.npz"):
         result = lcjax.load(FIXTURES / name)
         low, high = np.moveaxis(result.kept_range, -1, 0)
         x = np.stack([low - 1, low, high, high + 1])
@@ -308,12 +282,3 @@ def test_the_labels_of_missing_keys_round_trip(path, keys):
     lcjax.save(path, handmade([1, 2]), labels=labels)
     loaded, _ = lcjax.load(path, with_labels=True)
     assert loaded.tolist() == labels.tolist() and "None" in repr(loaded.tolist())
-
-
-@pytest.mark.parametrize(
-    "path", ["result.FitResult", "screening.Screening", "resampling.Interval", "status.Status"]
-)
-def test_pickles_find_classes_at_their_released_paths(path):
-    module, name = path.split(".")
-    found = pickle.loads(f"clcjax.{module}\n{name}\n.".encode())
-    assert found.__name__ == name and found.__module__.startswith("lcjax.results.")

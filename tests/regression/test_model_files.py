@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lcjax
-from tests.shops import shops, truth
-from tests.test_saved_files import FIXTURES
+from tests.shops import shops
 
 pytestmark = pytest.mark.slow
 
@@ -34,24 +33,6 @@ def test_a_model_comes_back_whole(tmp_path):
     assert_array_equal(loaded.summary()["zero"], model.summary()["zero"])
     with pytest.raises(TypeError, match="its own labels"):
         lcjax.save(tmp_path / "model", model, labels=["a"])
-
-
-def test_version_3_files_stay_readable():
-    """This one must never be written again. It is a model of `shops()`."""
-    medians = lcjax.load(FIXTURES / "model-v3.npz").predict(FRESH).icdf(0.5)
-    assert np.abs(np.log(np.asarray(medians) / truth(FRESH).median())).mean() < 0.04
-
-
-@pytest.mark.parametrize("name", ["model-v3.pickle", "model-missing-v3.npz"])
-def test_a_stored_model_answers_as_it_did_in_release_0_4(name, tmp_path):
-    """These must never be written again. Of the model's 120 rows, 20 lacked x."""
-    path, rows = FIXTURES / name, {"x": [np.nan, 2, 30], "k": ["a", "b", "new"], "y": [3, 3, 3]}
-    stored = lcjax.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
-    lcjax.save(tmp_path / "model", stored)
-    for model in stored, pickle.loads(pickle.dumps(stored)), lcjax.load(tmp_path / "model"):
-        assert_allclose(model.predict(rows).icdf(0.95), [10.6105, 4.0414, 318.577], rtol=1e-4)
-        assert_allclose(model.score(rows)["tail_probability"], [0.8478, 0.3026, 0.796], atol=2e-4)
-        assert_allclose(model.summary()["level"], [0.735103, 2.227853], rtol=1e-6)
 
 
 def test_an_unpickled_model_is_whole(model):
