@@ -76,9 +76,8 @@ def with_spike(result, level):
 
     edges = each(0.5, 1.5) if result.dist.discrete else each(1, 1)
     count, step = each(100)[..., 0], each(result.dist.discrete)[..., 0]
-    screening = Screening(
-        result.pilot.loc, edges, each(0, level, 0), count, step, each(1, 1), each(-np.inf, np.inf)
-    )
+    pairs, total = (each(1, 1), each(-np.inf, np.inf)), each(np.inf)[..., 0]
+    screening = Screening(result.pilot.loc, edges, each(0, level, 0), count, step, *pairs, total)
     return dataclasses.replace(result, screening=screening)
 
 

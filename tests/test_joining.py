@@ -10,7 +10,7 @@ from scipy import stats
 
 import lcjax
 from examples import dask_cluster, sql_buckets
-from tests.handmade import handmade, with_spike
+from tests.handmade import handmade
 
 
 def test_batches_of_any_size_and_lone_results_are_joined():
@@ -19,15 +19,6 @@ def test_batches_of_any_size_and_lone_results_are_joined():
     for ours, theirs in zip(jax.tree.leaves(joined), jax.tree.leaves(whole), strict=True):
         np.testing.assert_array_equal(ours, theirs)
     assert jax.jit(lcjax.concatenate)([whole, whole]).batch_shape == (10,)
-
-
-def test_results_of_earlier_releases_join_with_new_ones():
-    old = with_spike(handmade([0, 1]), 0.5)
-    count = old.screening.count
-    screening = dataclasses.replace(old.screening, total=count)
-    joined = lcjax.concatenate([old, dataclasses.replace(old, screening=screening)])
-    np.testing.assert_array_equal(joined.screening.total, [np.inf, np.inf, 100, 100])
-    np.testing.assert_allclose(joined.tail_probability(9.0)[:2], old.tail_probability(9.0))
 
 
 def test_padding_changes_no_answer():

@@ -9,7 +9,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"__main__", "cli", "plotting", "numpyro", "sklearn", "training"},
-    {"files.saved_fits", "files.saved_labels", "files.saved_models", "files.saved_ranges"},
+    {"files.saved_entries", "files.saved_fits", "files.saved_labels", "files.saved_models"},
     {"regression"},
     {"estimators"},
     {"runtime"},

@@ -12,6 +12,7 @@ import pytest
 
 import lcjax
 from tests.fixtures.write import answers
+from tests.handmade import handmade, with_spike
 
 pytestmark = pytest.mark.slow
 
@@ -52,6 +53,16 @@ def test_what_a_release_stored_answers_as_it_did(path, tmp_path):
         if isinstance(thing, lcjax.FitResult):
             joined = lcjax.concatenate([thing, lcjax.load(path.with_suffix(".npz"))])
             assert joined.summary()["n"].tolist() == 2 * expected["n"]
+
+
+def test_a_pickled_status_of_an_earlier_release_opens():
+    assert pickle.loads(b"clcjax.status\nStatus\n(I1\ntR.") is lcjax.Status.NO_DATA
+
+
+def test_results_of_an_earlier_release_join_with_new_ones(x32):
+    old = pickle.loads((FIXTURES / "08effcf/plain.pickle").read_bytes())
+    joined = lcjax.concatenate([old, with_spike(handmade([0, 1]), 0.5)])
+    np.testing.assert_allclose(joined.tail_probability(9.0)[:3], old.tail_probability(9.0), 1e-5)
 
 
 def test_a_pickle_of_the_first_release_opens_before_lcjax_is_imported():

@@ -1,10 +1,7 @@
 """Fits and models in `.npz` files, with no pickle. docs/file-format.md describes the format."""
 
-import contextlib
+import dataclasses
 import os
-import re
-import zipfile
-import zlib
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple, overload
 
@@ -23,85 +20,41 @@ from lcjax.distributions import (
 from lcjax.distributions.compiled import on_host
 from lcjax.distributions.precision import TOO_FINE, survives_float32, would_narrow
 from lcjax.distributions.transform import NAMES, Transform
-from lcjax.files.safe_write import write_atomically
+from lcjax.files.saved_entries import Entries, open_entries, write_entries
 from lcjax.files.saved_labels import label_entries, labels_from
-from lcjax.files.saved_models import PREFIX, model_entries, model_from
-from lcjax.files.saved_ranges import check_numbers
+from lcjax.files.saved_models import model_entries, model_from
 from lcjax.regression.model import TableModel
 from lcjax.results.fit_result import FitResult
 from lcjax.results.noise_record import Screening
 from lcjax.results.status import Status
 
-# The one that is written. All earlier ones are read.
-FORMAT_VERSION = 4
-
 FilePath = str | os.PathLike[str]
-Arrays = Mapping[str, np.ndarray]
 
-# A million fits take a few gigabytes; a file that unpacks to more than this is a mistake.
-_MAX_BYTES = 32 * 2**30
-
-# The axes that follow the batch in each entry. A letter has one length throughout a file.
-_RESULT_AXES = {"status": "", "n": "", "outlier_share": "", "misfit": "", "kept_range": "2"}
-_OPTIONAL_AXES = {"borrowed": "", "shown_range": "2", "departure": "", "events_aside": ""}
-_KNOT_AXES = {"loc": "", "offsets": "K", "log_heights": "K", "left_rate": "", "right_rate": ""}
-_PILOT_AXES = {"loc": "", "scale": "", "edges": "E", "masses": "P", "tilts": "P"}
-_SCREENING_AXES = {
+# The fields of each part of a result, with the axes that follow the batch: 2 ends, K knots,
+# P pieces and their E edges, L cells and the S edges between them, and A atoms.
+Axes = Mapping[str, str]
+_RESULT: Axes = {"status": "", "n": "", "outlier_share": "", "misfit": "", "kept_range": "2"}
+_OPTIONAL: Axes = {"borrowed": "", "shown_range": "2", "departure": "", "events_aside": ""}
+_KNOTS: Axes = {"loc": "", "offsets": "K", "log_heights": "K", "left_rate": "", "right_rate": ""}
+_TRANSFORM: Axes = {"kind": "", "center": "", "scale": "", "pace": ""}
+_ATOMS: Axes = {"atoms": "A", "atom_weights": "A", "body_weight": ""}
+_PILOT: Axes = {"loc": "", "scale": "", "edges": "E", "masses": "P", "tilts": "P"}
+_SCREENING: Axes = {
     "loc": "",
     "edges": "S",
     "levels": "L",
     "count": "",
+    "total": "",
     "step": "",
     "spacings": "2",
     "support": "2",
 }
-_TOTAL_AXES = {"total": ""}
-_TRANSFORM_AXES = {"kind": "", "center": "", "scale": "", "pace": ""}
-_ATOM_AXES = {"atoms": "A", "atom_weights": "A", "body_weight": ""}
-_COLUMN_LISTS = ("by_columns", "value_columns", "end_columns")
-_COUNTS = ("status", "n")
+_BESIDE_ATOMS: Axes = {"body_range": "2"}
 _FAMILIES = {
-    "continuous": (LogConcave, {**_KNOT_AXES, "scale": ""}),
-    "discrete": (DiscreteLogConcave, _KNOT_AXES),
+    "continuous": (LogConcave, {**_KNOTS, "scale": ""}),
+    "discrete": (DiscreteLogConcave, _KNOTS),
 }
-_GROUPS = {
-    "dist": _FAMILIES["continuous"][1],
-    "pilot": _PILOT_AXES,
-    "screening": [*_SCREENING_AXES, *_TOTAL_AXES, "body_range"],
-    "transform": _TRANSFORM_AXES,
-    "atoms": _ATOM_AXES,
-    "mixture": ["weights"],
-    "labels": [r"\d+", r"(?:\d+\.)?(?:missing|kind)"],
-}
-# Entries with any other name are never read, whatever they hold.
-_KNOWN = re.compile(
-    "|".join(
-        [
-            *_RESULT_AXES,
-            *_OPTIONAL_AXES,
-            "family",
-            "labels",
-            "label_fields",
-            "value_column",
-            *_COLUMN_LISTS,
-            re.escape(PREFIX) + r"[\w.]+",
-        ]
-        + [rf"{group}\.{field}" for group, fields in _GROUPS.items() for field in fields]
-    )
-)
-
-# What NumPy and zipfile raise on bytes that are not what they expect.
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    KeyError,
-    ValueError,
-    TypeError,
-    RuntimeError,
-    OSError,
-    MemoryError,
-)
+_COLUMN_LISTS = ("by_columns", "value_columns", "end_columns")
 
 
 class SavedFits(NamedTuple):
@@ -128,9 +81,7 @@ def save(path: FilePath, result: FitResult | TableModel, *, labels: Any = None) 
     if not isinstance(result, TableModel):
         write_fits(path, SavedFits(result, labels))
     elif labels is None:
-        _write_entries(
-            path, _result_entries(on_host(result.errors, "save")) | model_entries(result)
-        )
+        write_entries(path, _result_entries(result.errors) | model_entries(result))
     else:
         raise TypeError("a model holds its own labels, so save it without any")
 
@@ -162,7 +113,7 @@ def write_fits(path: FilePath, saved: SavedFits) -> None:
     if not isinstance(saved.result, FitResult):
         kind = type(saved.result).__name__
         raise TypeError(f"save(path, result) needs a FitResult or a TableModel, not {kind}")
-    entries = _result_entries(on_host(saved.result, "save"))
+    entries = _result_entries(saved.result)
     if saved.labels is not None:
         entries |= label_entries(saved.labels, saved.result.batch_shape)
     if saved.value_column is not None:
@@ -170,143 +121,92 @@ def write_fits(path: FilePath, saved: SavedFits) -> None:
     for name in _COLUMN_LISTS:
         if (columns := getattr(saved, name)) is not None:
             entries[name] = np.array(columns, dtype=str)
-    _write_entries(path, entries)
-
-
-def _write_entries(path: FilePath, entries: Mapping[str, Any]) -> None:
-    heading: dict[str, Any] = {"format": "lcjax", "format_version": FORMAT_VERSION}
-    with write_atomically(path) as file:
-        np.savez_compressed(file, **heading, **entries)
+    write_entries(path, entries)
 
 
 def read_file(path: FilePath) -> SavedFits | TableModel:
     """`load`, with the column names too."""
-    name = os.fspath(path)
-    entries = _read_entries(name)
-    try:
+    path = os.fspath(path)
+    with open_entries(path) as entries:
         result = _result_from(entries)
-        if any(entry.startswith(PREFIX) for entry in entries):
-            return model_from(entries, jax.tree.map(jnp.asarray, result))
+        is_model = any(name.startswith("model.") for name in entries)
+        model = model_from(entries, result) if is_model else None
         labels = labels_from(entries, result.batch_shape)
         value = str(entries["value_column"]) if "value_column" in entries else None
         lists = [tuple(map(str, entries[n])) if n in entries else None for n in _COLUMN_LISTS]
-    except KeyError as error:
-        raise ValueError(f"{name} is damaged: it has no entry {error}") from error
-    except (ValueError, TypeError, ArithmeticError) as error:
-        raise ValueError(f"{name} is damaged: {error}") from error
-    if would_narrow(result) and not survives_float32(result.dist):
-        raise ValueError(f"{name} holds {TOO_FINE}")
+    if not model and would_narrow(result) and not survives_float32(result.dist):
+        raise ValueError(f"{path} holds {TOO_FINE}")
     with np.errstate(over="ignore"):
-        return SavedFits(jax.tree.map(jnp.asarray, result), labels, value, *lists)
-
-
-def _read_entries(name: str) -> Arrays:
-    foreign = f"{name} is not a file of lcjax fits"
-    with open(name, "rb") as file:
-        if file.read(2) != b"PK":
-            raise ValueError(foreign if file.tell() else f"{name} is empty")
-        file.seek(0)
-        try:
-            with np.load(file, allow_pickle=False) as archive:
-                if "format" not in archive or str(archive["format"]) != "lcjax":
-                    problem = foreign
-                elif (version := int(archive["format_version"])) > FORMAT_VERSION:
-                    problem = (
-                        f"{name} has format version {version}, which is newer than this lcjax "
-                        f"reads ({FORMAT_VERSION}); upgrade lcjax"
-                    )
-                elif sum(m.file_size for m in _known_members(archive.zip)) > _MAX_BYTES:
-                    problem = f"{name} unpacks to more than the limit of {_MAX_BYTES:,} bytes"
-                else:
-                    arrays = {k: np.asarray(archive[k]) for k in archive if _KNOWN.fullmatch(k)}
-                    return {
-                        k: a.astype(a.dtype.newbyteorder("="), copy=False)
-                        for k, a in arrays.items()
-                    }
-        except _DAMAGE as error:
-            raise ValueError(f"{name} is cut off or damaged ({error})") from error
-    raise ValueError(problem)
-
-
-def _known_members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
-    members = archive.infolist()
-    # A zip holds each name twice, and opening compares them: a damaged name is no unknown entry.
-    for member in members:
-        with contextlib.suppress(NotImplementedError):
-            archive.open(member).close()
-    return [member for member in members if _KNOWN.fullmatch(member.filename.removesuffix(".npy"))]
+        result = jax.tree.map(jnp.asarray, result)
+    if model:
+        return dataclasses.replace(model, errors=result)
+    return SavedFits(result, labels, value, *lists)
 
 
 def _result_entries(result: FitResult) -> dict[str, Any]:
-    entries: dict[str, Any] = {name: getattr(result, name) for name in _RESULT_AXES}
+    result, entries = on_host(result, "save"), {}
+
+    def put(prefix: str, part: Any, *fields: str) -> None:
+        entries.update({prefix + f: x for f in fields if (x := getattr(part, f)) is not None})
+
+    put("", result, *_RESULT, *_OPTIONAL)
+    put("pilot.", result.pilot, *_PILOT)
+    if result.screening is not None:
+        put("screening.", result.screening, *_SCREENING, *_BESIDE_ATOMS)
     dist = result.dist
     if isinstance(dist, WithAtoms):
-        entries |= {f"atoms.{name}": getattr(dist, name) for name in _ATOM_AXES}
+        put("atoms.", dist, *_ATOMS)
         dist = dist.body
     if isinstance(dist, LogConcaveMixture):
-        entries["mixture.weights"], dist = dist.weights, dist.components
+        put("mixture.", dist, "weights")
+        dist = dist.components
     if isinstance(dist, Transformed):
-        entries |= {f"transform.{name}": getattr(dist.transform, name) for name in _TRANSFORM_AXES}
+        put("transform.", dist.transform, *_TRANSFORM)
         dist = dist.base
     family = "discrete" if dist.discrete else "continuous"
-    entries |= {f"dist.{name}": getattr(dist, name) for name in _FAMILIES[family][1]}
-    entries |= {f"pilot.{name}": getattr(result.pilot, name) for name in _PILOT_AXES}
-    if result.screening is not None:
-        entries |= {f"screening.{f}": getattr(result.screening, f) for f in _SCREENING_AXES}
-        for name in ("body_range", *_TOTAL_AXES):
-            if (field := getattr(result.screening, name)) is not None:
-                entries[f"screening.{name}"] = field
-    entries |= {name: x for name in _OPTIONAL_AXES if (x := getattr(result, name)) is not None}
-    return {"family": family, **{name: np.asarray(leaf) for name, leaf in entries.items()}}
+    put("dist.", dist, *_FAMILIES[family][1])
+    return entries | {"family": family}
 
 
-def _result_from(entries: Arrays) -> FitResult:
+def _result_from(entries: Entries) -> FitResult:
     """The result with NumPy leaves, once every entry has been checked."""
-    batch, is_fitted = entries["status"].shape, entries["status"] == Status.OK
-    lengths = {"2": 2}
+    status, family, lengths = entries["status"], str(entries["family"]), entries.lengths
+    lengths["2"], is_fitted = 2, status == Status.OK
 
-    def take(prefix: str, fields: Mapping[str, str], inner: str = "") -> dict[str, Any]:
+    def has(prefix: str, fields: Axes) -> bool:
+        return any(prefix + field in entries for field in fields)
+
+    def take(prefix: str, fields: Axes, inner: str = "") -> dict[str, Any]:
+        """The numbers of a dataset that failed are NaN, so they are not checked."""
+        found = {}
         for field, axes in fields.items():
-            array, axes = entries[prefix + field], inner + axes
-            found = array.shape[len(batch) :]
-            expected = tuple(lengths.setdefault(a, n) for a, n in zip(axes, found, strict=False))
-            right_shape = len(found) == len(axes) and array.shape == batch + expected
-            if not right_shape or array.dtype.kind not in ("iu" if field in _COUNTS else "f"):
-                raise ValueError(f"{prefix}{field} has shape {array.shape} and type {array.dtype}")
-            check_numbers(prefix + field, array[is_fitted])
-        return {field: entries[prefix + field] for field in fields}
+            shape, kinds = (*status.shape, *inner, *axes), "iu" if field in ("status", "n") else "f"
+            found[field] = entries.checked(prefix + field, *shape, kinds=kinds, at=is_fitted)
+        return found
 
-    family = str(entries["family"])
     if family not in _FAMILIES:
         raise ValueError(f"its family is {family!r}")
     kind, fields = _FAMILIES[family]
-
-    def has(prefix: str, fields: Mapping[str, str]) -> bool:
-        return any(prefix + field in entries for field in fields)
-
-    inner = "C" if "mixture.weights" in entries or has("atoms.", _ATOM_AXES) else ""
+    has_atoms = has("atoms.", _ATOMS) or has("screening.", _BESIDE_ATOMS)
+    inner = "C" if has_atoms or "mixture.weights" in entries else ""  # the axis of components
     dist: Any = kind(**take("dist.", fields, inner))
-    if has("transform.", _TRANSFORM_AXES):
-        dist = Transformed(dist, Transform(**take("transform.", _TRANSFORM_AXES, inner)))
+    if has("transform.", _TRANSFORM):
+        dist = Transformed(dist, Transform(**take("transform.", _TRANSFORM, inner)))
         if not np.isin(np.nan_to_num(dist.transform.kind), range(len(NAMES))).all():
             raise ValueError("it has an unknown transform")
     if inner:
         dist = LogConcaveMixture(**take("mixture.", {"weights": "C"}), components=dist)
-    screening_axes = _SCREENING_AXES
-    if has("atoms.", _ATOM_AXES) or "screening.body_range" in entries:
-        dist = WithAtoms(**take("atoms.", _ATOM_AXES), body=dist)
-        screening_axes = _SCREENING_AXES | {"body_range": "2"}
-    if has("screening.", _TOTAL_AXES):
-        screening_axes = screening_axes | _TOTAL_AXES
-    pilot = PiecewiseLinear(**take("pilot.", _PILOT_AXES), discrete=family == "discrete")
-    screening = None
-    if has("screening.", screening_axes):
-        screening = Screening(**take("screening.", screening_axes))
+    if has_atoms:
+        dist = WithAtoms(**take("atoms.", _ATOMS), body=dist)
+    pilot = PiecewiseLinear(**take("pilot.", _PILOT), discrete=family == "discrete")
+    screening, fields = None, {**_SCREENING, **(_BESIDE_ATOMS if has_atoms else {})}
+    if has("screening.", fields):
+        screening = Screening(**take("screening.", fields))
         if lengths["L"] != lengths["S"] + 1:
             raise ValueError("its screening's edges and levels do not add up")
     if lengths["K"] < 2 or lengths["E"] != lengths["P"] + 1 or 0 in lengths.values():
         raise ValueError("its knots, pieces or components do not add up")
-    if not np.isin(entries["status"], list(Status)).all():
+    if not np.isin(status, list(Status)).all():
         raise ValueError("it has an unknown status code")
-    fields = take("", _RESULT_AXES | {k: a for k, a in _OPTIONAL_AXES.items() if k in entries})
-    return FitResult(dist=dist, pilot=pilot, screening=screening, **fields)
+    fields = {**_RESULT, **{name: axes for name, axes in _OPTIONAL.items() if name in entries}}
+    return FitResult(dist=dist, pilot=pilot, screening=screening, **take("", fields))

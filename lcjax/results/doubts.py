@@ -55,6 +55,11 @@ def doubts(result: Any, noun: str) -> list[str]:
     ]
 
 
+def chance_misfit(n: Any) -> np.ndarray:
+    """The `misfit` that a fit to `n` clean, log-concave values seldom passes."""
+    return _CHANCE_MISFIT / np.cbrt(np.fmax(n, 1)) + _KNOT_MISFIT
+
+
 def _over(figure: Any, limit: float) -> np.ndarray:
     # Exactly the limit is not over it, however the figure was rounded.
     return held_here(figure) > limit * (1 + 1e-4)
@@ -62,18 +67,16 @@ def _over(figure: Any, limit: float) -> np.ndarray:
 
 def _misses(result: Any) -> np.ndarray:
     """Whether `misfit` is more than chance and what was set aside would explain."""
-    n, screening, allowed = held_here(result.n), result.screening, _KNOT_MISFIT
+    n, screening, allowed = held_here(result.n), result.screening, held_here(result.outlier_share)
     if screening is not None:
-        step = held_here(screening.step)
-        if screening.total is not None:
-            # On a grid, heavy weights may count values. Elsewhere, each row is one at most.
-            total = held_here(screening.total)
-            are_counts = (step > 0) & np.isfinite(total) & (result.borrowed is None)
-            n = np.where(are_counts, total, np.fmin(n, total))
+        step, total = held_here(screening.step), held_here(screening.total)
+        # On a grid, heavy weights may count values. Elsewhere, each row is one at most.
+        are_counts = (step > 0) & np.isfinite(total) & (result.borrowed is None)
+        n = np.where(are_counts, total, np.fmin(n, total))
         if not result.dist.discrete:
-            allowed += _BIN_MISFIT * np.fmin(step * _peak_density(result.pilot, step.shape), 1)
-    allowed += _CHANCE_MISFIT / np.cbrt(np.fmax(n, 1)) + held_here(result.outlier_share)
-    return (n >= _FEWEST_JUDGED) & (held_here(result.misfit) > allowed)
+            fullest = np.fmin(step * _peak_density(result.pilot, step.shape), 1)
+            allowed = allowed + _BIN_MISFIT * fullest
+    return (n >= _FEWEST_JUDGED) & (held_here(result.misfit) > allowed + chance_misfit(n))
 
 
 def _peak_density(pilot: Any, shape: tuple[int, ...]) -> np.ndarray:

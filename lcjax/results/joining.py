@@ -88,19 +88,7 @@ def lengthened(tree: Any, **lengths: int) -> Any:
 
 def _with_same_fields(results: list[FitResult]) -> list[FitResult]:
     names = [name for name in OPTIONAL_FIELDS if any(getattr(r, name) is not None for r in results)]
-    if any(r.screening and r.screening.total is not None for r in results):
-        results = list(map(_with_total, results))
     return [with_fields(result, names) for result in results] if names else results
-
-
-@own_rules()
-def _with_total(result: FitResult) -> FitResult:
-    """Earlier releases did not record it."""
-    if result.screening is None or result.screening.total is not None:
-        return result
-    with jax.enable_x64(True), jax.transfer_guard("allow"):
-        screening = replace(result.screening, total=0 * result.screening.count + np.inf)
-    return replace(result, screening=screening)
 
 
 def _on_device(result: FitResult) -> FitResult:

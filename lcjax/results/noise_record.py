@@ -1,6 +1,7 @@
 """What a fit remembers of its data, in order to judge values afterwards."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +27,8 @@ class Screening(KeepsDoubles):
         step: The spacing of the grid that the values lie on; 0 for none.
         spacings: How far apart the last values lie at the lower and the upper end; 0 if unknown.
         support: The bounds that the fit was given.
-        body_range: Beside atoms, the least and the greatest of the other values kept.
         total: The effective number of values kept, with the atoms; inf if it is unknown.
+        body_range: Beside atoms, the least and the greatest of the other values kept.
     """
 
     loc: Array
@@ -37,8 +38,14 @@ class Screening(KeepsDoubles):
     step: Array
     spacings: Array
     support: Array
+    total: Array
     body_range: Array | None = None
-    total: Array | None = None  # None in the files of earlier releases
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if state.get("total") is None and self.count is not None:  # from an earlier release
+            with jax.enable_x64(True):
+                vars(self)["total"] = 0 * self.count + jnp.inf
 
     def level(self, x: Points, rows: Array, side: Array, discrete: bool) -> Array:
         """The step function of the datasets at `rows` of the flattened batch.

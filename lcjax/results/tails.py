@@ -139,7 +139,7 @@ class Tails(NamedTuple):
         excess = jnp.where(ranks < k[..., None], last - threshold, 0).sum(axis=0)
         pairs = end, end_mass, fresh_mass, end_density, spacing, threshold, excess
         share = whole._shares[1] if isinstance(whole, WithAtoms) else jnp.ones_like(count)
-        if screening is not None and screening.total is not None:
+        if screening is not None:
             share = jnp.maximum(share, 1 / (screening.total + 1))
         return Tails(whole, count, share, step, k, kept_range, support, *pairs)
 
