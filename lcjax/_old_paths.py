@@ -1,31 +1,27 @@
-"""Pickles name the module of each class, so the paths of earlier releases still lead to them."""
+"""A pickle names the module of each class, so the paths of earlier releases must lead to them."""
 
 import functools
+import pkgutil
 import sys
-from importlib import import_module
 from types import ModuleType
 
-# For each old module: its new path, and the names that a pickle or a program may ask of it.
+# For each module that is gone: the classes that a pickle may ask of it, and where they are now.
 _MOVED = {
-    "joining": ("results.joining", {"concatenate"}),
-    "resampling": ("results.confidence_interval", {"Interval"}),
-    "result": ("results.fit_result", {"FitResult"}),
-    "screening": ("results.noise_record", {"Screening"}),
-    "status": ("results.status", {"FitWarning", "Status"}),
-    "storage": ("files.saved_fits", {"load", "save"}),
+    "resampling": {"Interval": "results.confidence_interval:Interval"},
+    "result": {"FitResult": "results.fit_result:FitResult"},
+    "screening": {"Screening": "results.noise_record:Screening"},
+    "status": {"Status": "results.status:Status"},
 }
 
 
 def register() -> None:
-    """The new modules load on first use, since they import JAX."""
+    """The classes load on first use, since they import JAX."""
     for old in _MOVED:
         module = sys.modules[f"lcjax.{old}"] = ModuleType(f"lcjax.{old}")
         vars(module)["__getattr__"] = functools.partial(_find, old)
-        vars(sys.modules["lcjax"])[old] = module
 
 
 def _find(old: str, name: str) -> object:
-    new, names = _MOVED[old]
-    if name not in names:
+    if name not in _MOVED[old]:
         raise AttributeError(f"module 'lcjax.{old}' has no attribute {name!r}")
-    return getattr(import_module(f"lcjax.{new}"), name)
+    return pkgutil.resolve_name(f"lcjax.{_MOVED[old][name]}")
