@@ -5,18 +5,25 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcjax.distributions import LogConcaveMixture, WithAtoms
+from lcjax.distributions import (
+    DiscreteLogConcave,
+    LogConcave,
+    LogConcaveMixture,
+    PiecewiseLinear,
+    Transformed,
+    WithAtoms,
+)
 from lcjax.distributions.arrays import Points
 from lcjax.distributions.base import _moments
-from lcjax.distributions.compiled import on_host, pick_from_batch, rows_of
+from lcjax.distributions.compiled import on_host, pick_from_batch
 from lcjax.distributions.padding import padded
-from lcjax.distributions.precision import KeepsDoubles, narrowed
+from lcjax.distributions.precision import KeepsDoubles
 from lcjax.distributions.reading import is_traced
 from lcjax.distributions.transform import NAMES
 from lcjax.results.display import as_line, as_table, show_pairs_as_tables
@@ -26,22 +33,12 @@ from lcjax.results.status import Status
 from lcjax.results.tails import Tails
 from lcjax.results.unshown import masses_unshown, told
 
-if TYPE_CHECKING:
-    from lcjax.distributions import (
-        DiscreteLogConcave,
-        LogConcave,
-        PiecewiseLinear,
-        Transformed,
-    )
-
-    Fitted = LogConcave | DiscreteLogConcave | LogConcaveMixture | Transformed | WithAtoms
+Fitted = LogConcave | DiscreteLogConcave | LogConcaveMixture | Transformed | WithAtoms
 
 _QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
 # The fields that only `fit_intervals` fills, and all that only some estimator does.
 INTERVAL_FIELDS = ("shown_range", "departure", "events_aside")
 OPTIONAL_FIELDS = ("borrowed", *INTERVAL_FIELDS)
-# Datasets are summarised this many at a time. One size, one compile.
-_SUMMARY_CHUNK = 128
 
 
 @jax.tree_util.register_dataclass
@@ -146,9 +143,10 @@ class FitResult(KeepsDoubles):
         self = on_host(self, "summary")
         extra = {quantile_name(level): float(level) for level in np.atleast_1d(quantiles)}
         levels = _QUANTILES | extra
-        figures, unshown = _describe(self.dist, list(levels.values())), {}
+        (mean, variance), unshown = _moments(self.dist), {}
+        figures = np.array([mean, np.sqrt(variance), *map(self.dist.icdf, levels.values())])
         if self.shown_range is not None:
-            figures = told(self, figures.reshape(len(figures), *self.batch_shape), levels.values())
+            figures = told(self, figures, levels.values())
             unshown = {"extrapolated": masses_unshown(self, self.dist).sum(0, figures.dtype)}
         mean, sd, *points = figures
         at_level = dict(zip(levels, points, strict=True))
@@ -228,16 +226,3 @@ def _prediction_interval(result: FitResult, level: Points) -> tuple[jax.Array, j
 
 def _or_nan(result: FitResult, x: Points, chance: jax.Array) -> jax.Array:
     return jnp.where(jnp.isnan(x.coarse) | (result.status != Status.OK), jnp.nan, chance)
-
-
-def _describe(dist: Fitted, levels: list[float]) -> np.ndarray:
-    """Rows of means, standard deviations and quantiles, for the flattened batch."""
-    dist = narrowed(dist)
-    size, rank = math.prod(dist.batch_shape), len(dist.batch_shape)
-    parts = [np.empty((2 + len(levels), 0), np.float32)]
-    for start in range(0, size, _SUMMARY_CHUNK):
-        rows = np.minimum(np.arange(start, start + _SUMMARY_CHUNK), size - 1)
-        chunk = jax.device_put(rows_of(dist, rows, rank))
-        mean, variance, *points = jax.device_get([*_moments(chunk), *map(chunk.icdf, levels)])
-        parts.append(np.array([mean, np.sqrt(variance), *points]))
-    return np.hstack(parts)[:, :size]
