@@ -140,6 +140,35 @@ def test_mixture_shows_the_components_in_use_over_the_pilot():
     np.testing.assert_allclose(heights * np.diff(edges) * 0.98, expected, atol=1e-3)
 
 
+def survival_drawn(label, low, **rows):
+    (axes,) = plot(handmade(8), low, **rows).axes
+    return lambda x: np.interp(x, *drawn(axes, label)[0].get_data())
+
+
+def test_a_small_trial_gets_the_curve_of_kaplan_and_meier():
+    times = np.array([2, 3, 3, 3, 4.5, 6, 6, 7.2, 9, 10, 11, 13])
+    alive = np.array([0, 0, 0, 1, 1, 0, 1, 0, 0, 1, 0, 1], bool)
+    survival = survival_drawn("Kaplan-Meier", times, high=np.where(alive, np.inf, times))
+    textbook, between = stats.ecdf(stats.CensoredData.right_censored(times, alive)).sf, times - 0.1
+    np.testing.assert_allclose(survival(between), textbook.evaluate(between), atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["late entry", "windows", "visits", "non-detects"])
+def test_the_curve_that_assumes_no_shape_undoes_censoring_and_truncation(kind):
+    rng, law = np.random.default_rng(0), stats.gamma(8)
+    x, start = law.rvs(10_000, rng), rng.uniform(-4, 12, 10_000)
+    late, visit = np.where(x > start, x, np.nan), x - (x - start) % 3
+    low, rows = {
+        "late entry": (late, {"truncation": (start, None)}),
+        "windows": (np.where(x < start + 9, late, np.nan), {"truncation": (start, start + 9)}),
+        "visits": (visit, {"high": visit + 3}),
+        "non-detects": (np.where(x > start, x, -np.inf), {"high": np.maximum(x, start)}),
+    }[kind]
+    survival = survival_drawn("Kaplan-Meier" if kind == "late entry" else "Turnbull", low, **rows)
+    points = np.linspace(3, 14, 100)
+    np.testing.assert_allclose(survival(points), law.sf(points), atol=0.03)
+
+
 def test_a_large_batch_shows_its_worst_fits_first():
     centers = np.zeros((40, 50))
     centers[3, 7], centers[20, 1], centers[0, 0] = 5, 9, np.nan
@@ -153,7 +182,7 @@ def test_labels_stay_text_and_failures_give_their_cause():
     labels = np.rec.fromarrays([[r"$\nonsense{$", "a\x1bb"], [1, 2]])
     figure = plot(handmade([0, np.nan]), [VALUES, []], labels=labels, xlabel=r"$\bad{$")
     figure.savefig(io.BytesIO(), format="png")  # Bad maths would raise here.
-    assert [a.get_title().split("\n")[0] for a in figure.axes] == [r"$\nonsense{$, 1", "a b, 2"]
+    assert [a.get_title().split("\n")[0] for a in figure.axes] == [r"$\nonsense{$, 1", r"a\x1bb, 2"]
     assert "no finite value" in figure.axes[1].texts[0].get_text()
 
 

@@ -12,7 +12,10 @@ from lcjax.distributions.transform import ASINH, IDENTITY, LOG
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# So many fit under a small panel.
 _TICKS = 5
+# Enough for a curve to look smooth.
+_CURVE_POINTS = 600
 
 
 class Axis(NamedTuple):
@@ -39,6 +42,10 @@ class Axis(NamedTuple):
             if self.kind == LOG:
                 return np.exp(places)
             return self.center + self.scale * np.sinh(places) if self.kind else places
+
+    def grid(self, low: float, high: float) -> np.ndarray:
+        """The values at which to draw a curve."""
+        return self.value(np.linspace(self.place(low), self.place(high), _CURVE_POINTS))
 
     def stretch(self, values: np.ndarray) -> np.ndarray:
         """The length in values of one unit of place. Times this, a density's area is its mass."""

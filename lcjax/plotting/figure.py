@@ -9,10 +9,11 @@ import numpy as np
 
 from lcjax.distributions.compiled import on_host, own_rules
 from lcjax.plotting.intervals import draw_intervals
-from lcjax.plotting.panel import draw_values, plain, start_panel
-from lcjax.plotting.survival import Rows
-from lcjax.plotting.terms import chosen_terms, draw_model
+from lcjax.plotting.panel import AS_TEXT, draw_values, start_panel
+from lcjax.plotting.terms import draw_model
 from lcjax.regression.model import TableModel
+from lcjax.results.cells import label_text
+from lcjax.results.doubts import chance_misfit
 from lcjax.results.fit_result import FitResult
 from lcjax.results.status import Status
 from lcjax.runtime.inputs import read_rows
@@ -21,10 +22,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# By simulation, one clean fit in twenty has a misfit over _CHANCE_MISFIT / n^_CHANCE_POWER.
-_CHANCE_MISFIT = 1.05
-# Near the rate of 2/5 at which a log-concave density can be learnt.
-_CHANCE_POWER = 0.41
 # The width and height of one panel among several.
 _PANEL_INCHES = (3.4, 2.5)
 # Those of a figure with one panel.
@@ -66,7 +63,7 @@ def plot(
     if isinstance(result, TableModel):
         if not all(data is None for data in (samples, weights, high, truncation, labels, xlabel)):
             raise ValueError("a model is plotted on its own, with no data or labels")
-        return _plot_model(result, log, max_panels, _new_figure() if figure is None else figure)
+        return _plot_model(result, log, max_panels, figure or _new_figure())
     shape = result.batch_shape
     if 0 in shape:
         raise ValueError("the batch is empty, so there is nothing to plot")
@@ -81,7 +78,7 @@ def plot(
     result = on_host(result, "plot")
     shown, heading = _choose(result, max_panels)
 
-    figure = _new_figure() if figure is None else figure
+    figure = figure or _new_figure()
     panels = _lay_out(figure, len(shown))
     quantities = set()
     for axes, flat in zip(panels, shown, strict=True):
@@ -94,17 +91,18 @@ def plot(
         figure.suptitle(heading)
     figure.supylabel(" or ".join(sorted(quantities)), fontsize="medium")
     if xlabel:
-        figure.supxlabel(plain(xlabel), fontsize="medium", parse_math=False, usetex=False)
+        figure.supxlabel(label_text(xlabel), fontsize="medium", **AS_TEXT)
     _add_legend(figure, panels)
     return figure
 
 
 def _plot_model(model: TableModel, log: bool, max_panels: int, figure: Figure) -> Figure:
-    terms, count = chosen_terms(model, max_panels - 1), len(model.by + model.given)
+    sizes = model.regression.level.term_sizes
+    terms = np.sort(np.argsort(-sizes, kind="stable")[: max_panels - 1])
     panels = _lay_out(figure, len(terms) + 1)
     draw_model(panels, model, terms, log)
-    if len(terms) < count:
-        figure.suptitle(f"The {len(terms)} of {count} terms that move the level most")
+    if len(terms) < len(sizes):
+        figure.suptitle(f"The {len(terms)} of {len(sizes)} terms that move the level most")
     _add_legend(figure, panels)
     return figure
 
@@ -112,7 +110,7 @@ def _plot_model(model: TableModel, log: bool, max_panels: int, figure: Figure) -
 def _draw(axes: Axes, result: FitResult, tables: tuple[Any, ...], log: bool) -> str:
     values, weights, _, *columns = tables
     if len(columns) > 1 or (columns and not np.array_equal(values, columns[0], equal_nan=True)):
-        return draw_intervals(axes, result, Rows.of(*tables), log)
+        return draw_intervals(axes, result, tables, log)
     return draw_values(axes, result, values, weights, log)
 
 
@@ -138,7 +136,7 @@ def _choose(result: FitResult, max_panels: int) -> tuple[np.ndarray, str]:
     fitted = np.ravel(result.status) == Status.OK
     if fitted.size <= max_panels:
         return np.arange(fitted.size), ""
-    misfit = np.where(fitted, np.ravel(result.misfit) - _by_chance(result), -np.inf)
+    misfit = np.where(fitted, np.ravel(result.misfit - chance_misfit(result.n)), -np.inf)
     shown = np.argsort(-misfit, kind="stable")[: min(max_panels, fitted.sum() or max_panels)]
     heading = (
         f"The {len(shown)} worst of {fitted.sum():,} fits, by misfit for their size"
@@ -149,12 +147,6 @@ def _choose(result: FitResult, max_panels: int) -> tuple[np.ndarray, str]:
     return shown, "; ".join(filter(None, [heading, failed]))
 
 
-def _by_chance(result: FitResult) -> np.ndarray:
-    """The misfit that one fit in twenty has to clean data of each size."""
-    n = np.ravel(result.n)
-    return np.minimum(_CHANCE_MISFIT * np.fmax(n, 1) ** -_CHANCE_POWER, 1)
-
-
 def _lay_out(figure: Figure, count: int) -> list[Axes]:
     columns = count if count <= 3 else math.ceil(math.sqrt(count))
     rows = math.ceil(count / columns)
@@ -162,7 +154,11 @@ def _lay_out(figure: Figure, count: int) -> list[Axes]:
     figure.set_size_inches(columns * width + 1.4, rows * height + 0.4)
     figure.set_layout_engine("constrained")
     grid = figure.add_gridspec(rows, columns)
-    return [figure.add_subplot(grid[i]) for i in range(count)]
+    panels = [figure.add_subplot(grid[i]) for i in range(count)]
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize="small")
+    return panels
 
 
 def _add_legend(figure: Figure, panels: list[Axes]) -> None:

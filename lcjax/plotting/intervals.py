@@ -1,50 +1,86 @@
-"""One fit to intervals, drawn over its bins, or beside the survival curve of its rows."""
+"""One fit to intervals, drawn over its bins, or beside the survival curve of its rows.
+
+That curve assumes no shape. It is Kaplan and Meier's, or Turnbull's with a little smoothing, as the
+fit's own steps find it. But here no row is left out as an outlier.
+"""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from lcjax.distributions.compiled import compiled
 from lcjax.plotting.axis import Axis
-from lcjax.plotting.panel import CURVE_POINTS, FIT, KEPT, LOG_DECADES
-from lcjax.plotting.survival import Rows, survival
+from lcjax.plotting.panel import FIT, KEPT, scale_heights
 from lcjax.plotting.view import View
 from lcjax.results.fit_result import FitResult
+from lcjax.steps.censoring.life_table import LifeTable
+from lcjax.steps.censoring.pilot import smoothed_em
+from lcjax.steps.mirroring import restore_order, restore_pair
+from lcjax.steps.summary import interval_rows
+from lcjax.steps.summary.clusters import Span
+from lcjax.steps.summary.intervals import IntervalSummary, summarise_intervals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def draw_intervals(axes: Axes, result: FitResult, rows: Rows, log: bool) -> str:
-    """Returns what the heights are."""
-    axis, low, high, _ = View.of(result)
-    grid = axis.value(np.linspace(axis.place(low), axis.place(high), CURVE_POINTS))
-    bins, kind = np.unique([rows.low, rows.high], axis=1, return_inverse=True)
+def draw_intervals(axes: Axes, result: FitResult, tables: tuple[Any, ...], log: bool) -> str:
+    """Draw from the `tables` of a batch of one. Returns what the heights are."""
+    low, weights, bounds, high, *window = tables
+    rows = interval_rows.read_rows(Span(low, high), weights, tuple(window), bounds)[0]
+    used = interval_rows.usable(rows).counts > 0
+    counts, (low, high), window = jax.tree.map(lambda column: column[used], rows)
+    start, stop = window or bounds.T
+
+    axis, *view, _ = View.of(result)
+    grid = axis.grid(*view)
+    bins, which = np.unique([low, high], axis=1, return_inverse=True)
     are_bins = (bins[0] < bins[1]).all() and (bins[0, 1:] >= bins[1, :-1]).all()
-    if are_bins := are_bins and np.ptp(rows.start.clip(grid[0])) == 0:
+    ends = bins[np.isfinite(bins)]
+    if are_bins := are_bins and np.ptp(start.clip(grid[0])) == 0:
         curve = np.asarray(result.dist.prob(grid)) * axis.stretch(grid)
-        count = rows.weights.sum() * (1 - float(result.outlier_share))
-        _draw_bins(axes, axis, bins, np.bincount(kind.ravel(), rows.weights) / count, grid)
+        count = counts.sum() * (1 - float(result.outlier_share))
+        _draw_bins(axes, axis, bins, np.bincount(which.ravel(), counts) / count, grid)
     else:
-        curve, (name, points, shares) = np.asarray(result.dist.sf(grid)), survival(rows)
-        points = np.append(grid[0], points).clip(grid[0], grid[-1])
-        axes.step(points, np.append(1, shares), where="post", color="dimgrey", lw=1, label=name)
+        curve, (points, shares) = np.asarray(result.dist.sf(grid)), _survival(tables)
+        points = np.r_[grid[0], ends.min(), points.clip(ends.min(), ends.max())].clip(*view)
+        is_right_censored = ((low == high) | (high == np.inf)).all() and (stop == np.inf).all()
+        name = "Kaplan-Meier" if is_right_censored else "Turnbull"
+        axes.plot(points, np.r_[1, 1, shares], color="dimgrey", linewidth=1, label=name)
     # The fit is dashed where no row shows its shape.
-    ends = np.concatenate([rows.low, rows.high])
-    ends = ends[np.isfinite(ends)]
     shown = (grid >= ends.min()) & (grid <= ends.max())
     axes.plot(grid[shown], curve[shown], color=FIT, linewidth=1.6, label="fit")
     if not shown.all():
         axes.plot(grid, np.where(shown, np.nan, curve), "--", color=FIT, label="extrapolated")
 
     axis.apply(axes, grid[0], grid[-1], False)
-    if log:
-        axes.set_yscale("log")
-    axes.set_ylim(log * curve.max() / 10**LOG_DECADES, (3 if log else 1.15) * curve.max())
-    if axis.name and are_bins:
-        axes.tick_params(axis="y", which="both", left=False, labelleft=False)
+    scale_heights(axes, curve.max(), curve.max(), log, numbered=not (axis.name and are_bins))
     return "density" if are_bins else "survival"
+
+
+def _survival(tables: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of the curve: some values, and the share of the rows that lies past each."""
+    rows = jax.tree.map(lambda field: field[0], summarise_intervals(*tables, wide=True))
+    places, shares = (np.asarray(x, float) for x in _corners(rows))
+    return rows.sign * rows.loc + rows.scale * places, shares
+
+
+@compiled()
+def _corners(rows: IntervalSummary) -> tuple[jax.Array, jax.Array]:
+    """The curve falls across each cell of the life table, or across its exact values alone."""
+    table = LifeTable.of(rows, is_junk=rows.ends.counts < 0)
+    highest = jnp.where(rows.ends.counts > 0, rows.ends.high, -jnp.inf).max()
+    masses, events, *_ = smoothed_em(table, rows.centre, highest)
+    cells, exact = jnp.stack([table.edges[:-1], table.edges[1:]]), jnp.stack(rows.exact[:2])
+    places = jnp.where(table.exact > events / 2, exact, cells).T.ravel()
+    below = jnp.append(0, jnp.cumsum(masses)).repeat(2)[1:-1]
+    # The steps work on the mirror image of data that leans left.
+    shares = restore_order(rows, jnp.where(rows.sign < 0, below, 1 - below))
+    return restore_pair(rows, places), shares
 
 
 def _draw_bins(

@@ -1,4 +1,7 @@
-"""One fit, drawn over its data."""
+"""One fit's density, drawn over a histogram of its values, with those set aside marked.
+
+With no values, the *pilot* stands in for them: the fit's own estimate that assumes no shape.
+"""
 
 from __future__ import annotations
 
@@ -6,13 +9,12 @@ import math
 import textwrap
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import numpy as np
 
 from lcjax.distributions import LogConcaveMixture, WithAtoms
-from lcjax.distributions.compiled import compiled
 from lcjax.plotting.axis import Axis, compact
 from lcjax.plotting.view import VIEW_TAIL, View, atoms_of
+from lcjax.results.cells import label_text
 from lcjax.results.fit_result import FitResult
 from lcjax.results.status import Status
 from lcjax.steps.summary.grid import grid_step
@@ -25,13 +27,18 @@ FIT = "#0072B2"  # blue
 _ASIDE = "#D55E00"  # vermilion
 _COMPONENT = "#009E73"  # green
 KEPT = "#C8CCD2"  # a light grey beside them
-_ATOM = "#CC79A7"
-_TITLE_CHARACTERS = 36
-
+ATOM = "#CC79A7"  # purple
+# Matplotlib would read a user's text between dollar signs as a formula.
+AS_TEXT: Any = {"parse_math": False, "usetex": False}
+# So many fit over a small panel.
+TITLE_CHARACTERS = 36
+# The room left at each side, as a share of the panel's width.
 _VIEW_MARGIN = 0.04
-CURVE_POINTS = 600
+# More bars than this would be too thin to see.
 _MAX_BINS = 120
-_PILOT_POINTS = 8192  # Enough that no bar shows their spacing.
+# So many of the pilot's quantiles stand in for values that no bar shows their spacing.
+_PILOT_POINTS = 8192
+# More marks of values set aside would overlap, and only swell the file.
 _MAX_RUG_MARKS = 500
 # So few values make no histogram, and each gets a tick.
 _FEW_VALUES = 25
@@ -41,7 +48,8 @@ _TICK = 0.07
 _PEAK_WIDTHS = 3
 # Up to this many integers in view, each gets a dot.
 _MAX_DOTS = 60
-LOG_DECADES = 4
+# A log scale goes this far below the peak, past what most samples can show.
+_LOG_DECADES = 4
 # The height of an atom that holds everything, as a share of the panel's.
 _FULL_STEM = 0.85
 # The width of an atom's label, as a share of the panel's.
@@ -62,11 +70,9 @@ class _Data(NamedTuple):
 def start_panel(axes: Axes, result: FitResult, label: Any) -> bool:
     """Write the title, and the cause if the fit failed. Returns whether there is a fit to draw."""
     _set_title(axes, result, label)
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.tick_params(labelsize="small")
     if result.status == Status.OK:
         return True
-    cause = textwrap.fill(Status(int(result.status)).message.split(";")[0], _TITLE_CHARACTERS)
+    cause = textwrap.fill(Status(int(result.status)).message.split(";")[0], TITLE_CHARACTERS)
     axes.text(0.5, 0.5, cause, ha="center", va="center", size="small", color="dimgrey")
     axes.set(xticks=[], yticks=[])
     return False
@@ -75,32 +81,12 @@ def start_panel(axes: Axes, result: FitResult, label: Any) -> bool:
 def draw_values(axes: Axes, result: FitResult, values: Any, weights: Any, log: bool) -> str:
     """Draw a fit over its values, or else over its pilot. Returns what the heights are."""
     data = _pilot_data(result) if values is None else _data(result, values, weights)
-    _draw_fit(axes, result, data, log)
-    return "probability" if result.dist.discrete else "density"
-
-
-def _pilot_data(result: FitResult) -> _Data:
-    """Evenly spaced quantiles of the pilot, which stand in for the values."""
-    values = np.asarray(result.pilot.icdf((np.arange(_PILOT_POINTS) + 0.5) / _PILOT_POINTS), float)
-    return _Data(values, np.ones_like(values), np.zeros_like(values), from_pilot=True)
-
-
-def _data(result: FitResult, values: Any, weights: Any) -> _Data:
-    weights = np.ones_like(values) if weights is None else weights
-    used = ~np.isnan(values) & (weights > 0)
-    values = values[used]
-    return _Data(values, weights[used], np.asarray(result.outlier_probability(values), float))
-
-
-def _draw_fit(axes: Axes, result: FitResult, data: _Data, log: bool) -> None:
     discrete, (atoms, chances) = result.dist.discrete, atoms_of(result)
     view = View.of(result)
     axis, (low, high) = view.axis, _limits(result, data, view)
-    grid = axis.value(np.linspace(axis.place(low), axis.place(high), CURVE_POINTS))
-    grid = np.round(grid) if discrete else grid
-    components = np.asarray(_densities(result, grid)) * axis.stretch(grid)[:, None]
-    grid, first = np.unique(grid, return_index=True)
-    components = components[first]
+    grid = axis.grid(low, high)
+    grid = np.unique(np.round(grid) if discrete else grid)
+    components = _densities(result.dist, grid) * axis.stretch(grid)[:, None]
     density = components.sum(axis=1)
 
     _count_unseen(axes, data, low, high)
@@ -118,27 +104,44 @@ def _draw_fit(axes: Axes, result: FitResult, data: _Data, log: bool) -> None:
         axes.plot(grid, density, **style, label="fit")
 
     peak = density.max() or 1.0
-    top = max(peak, backdrop.max(initial=0))
     axis.apply(axes, low, high, discrete)
+    # Heights are per unit of the axis, so on a bent one their figures would mislead.
+    scale_heights(axes, peak, backdrop.max(initial=peak), log, bool(used) and not axis.name)
+    return "probability" if discrete else "density"
+
+
+def _pilot_data(result: FitResult) -> _Data:
+    """Evenly spaced quantiles of the pilot, which stand in for the values."""
+    values = np.asarray(result.pilot.icdf((np.arange(_PILOT_POINTS) + 0.5) / _PILOT_POINTS), float)
+    return _Data(values, np.ones_like(values), np.zeros_like(values), from_pilot=True)
+
+
+def _data(result: FitResult, values: Any, weights: Any) -> _Data:
+    weights = np.ones_like(values) if weights is None else weights
+    used = ~np.isnan(values) & (weights > 0)
+    values = values[used]
+    return _Data(values, weights[used], np.asarray(result.outlier_probability(values), float))
+
+
+def scale_heights(axes: Axes, peak: float, top: float, log: bool, numbered: bool) -> None:
+    """Set the vertical axis for a fit that reaches `peak`, over data that reach `top`."""
     if log:
         axes.set_yscale("log")
-        axes.set_ylim(peak / 10**LOG_DECADES, 3 * top)
+        axes.set_ylim(peak / 10**_LOG_DECADES, 3 * top)
     else:
         # A spike is cut short sooner than let it flatten the fit.
         axes.set_ylim(0, 1.12 * min(top, 3 * peak))
         # A common factor would be written above the axis, where the title is.
         axes.yaxis.set_major_formatter(lambda height, _: compact(float(f"{height:.6g}")))
-    if axis.name or not used:  # heights are per unit of the axis, so their figures would mislead
+    if not numbered:
         axes.tick_params(axis="y", which="both", left=False, labelleft=False)
 
 
-@compiled()
-def _densities(result: FitResult, grid: Any) -> jax.Array:
+def _densities(dist: Any, grid: np.ndarray) -> np.ndarray:
     """The weighted components, a column each."""
-    dist = result.dist
     if isinstance(dist, LogConcaveMixture | WithAtoms):
-        return dist.weights * dist.components.prob(grid[:, None])
-    return dist.prob(grid)[:, None]
+        return np.asarray(dist.weights) * np.asarray(dist.components.prob(grid[:, None]))
+    return np.asarray(dist.prob(grid))[:, None]
 
 
 def _limits(result: FitResult, data: _Data, view: View) -> tuple[float, float]:
@@ -173,7 +176,7 @@ def _draw_atoms(axes: Axes, atoms: np.ndarray, chances: np.ndarray, places: np.n
     `places` are in widths of the panel.
     """
     along, labelled = axes.get_xaxis_transform(), []
-    style = {"color": _ATOM, "marker": "o", "markevery": [1], "markersize": 4, "zorder": 3}
+    style = {"color": ATOM, "marker": "o", "markevery": [1], "markersize": 4, "zorder": 3}
     for i in np.argsort(-chances):
         height = _FULL_STEM * math.sqrt(chances[i])
         axes.plot([atoms[i]] * 2, [0, height], **style, transform=along, label="atom")
@@ -277,10 +280,7 @@ def _bin_edges(
 
 def _set_title(axes: Axes, result: FitResult, label: Any) -> None:
     parts: Any = label if isinstance(label, tuple | np.void) else [label]
-    name = plain(", ".join(map(str, parts)))
-    if len(name) > _TITLE_CHARACTERS:
-        half = _TITLE_CHARACTERS // 2
-        name = f"{name[:half]}…{name[-half:]}"
+    name = label_text(", ".join(map(label_text, parts)), TITLE_CHARACTERS)
     facts = f"n = {int(result.n):,}"
     if result.status == Status.OK:
         facts += f", misfit {float(result.misfit):.2f}"
@@ -289,9 +289,4 @@ def _set_title(axes: Axes, result: FitResult, label: Any) -> None:
         if result.outlier_share > 0:
             facts += f", {100 * float(result.outlier_share):.2g}% set aside"
     title = f"{name}\n{facts}" if name else facts
-    axes.set_title(title, size=9, parse_math=False, usetex=False)
-
-
-def plain(text: str) -> str:
-    """One line without control characters, which SVG cannot hold."""
-    return "".join(character if character.isprintable() else " " for character in text)
+    axes.set_title(title, size=9, **AS_TEXT)

@@ -10,7 +10,15 @@ import scipy
 
 from lcjax.distributions.compiled import on_host
 from lcjax.plotting.axis import compact
-from lcjax.plotting.panel import FIT, KEPT, draw_values, plain, start_panel
+from lcjax.plotting.panel import (
+    AS_TEXT,
+    ATOM,
+    FIT,
+    KEPT,
+    TITLE_CHARACTERS,
+    draw_values,
+    start_panel,
+)
 from lcjax.regression.model import TableModel
 from lcjax.regression.terms import Covariate, Key, design_of
 from lcjax.results.cells import label_text
@@ -22,22 +30,16 @@ if TYPE_CHECKING:
 _BAND = 0.8
 # A key with more labels has only the lowest and highest named, and some between.
 _NAMED_LABELS = 12
+# Longer names would crowd out the panel.
 _LABEL_CHARACTERS = 14
-_TITLE_CHARACTERS = 36
 # A covariate is drawn between these ranks, so that a long tail does not squeeze the rest.
 _SHOWN_RANKS = (0.005, 0.995)
+# A small panel shows no more labels, or points of a curve, than this.
 _CURVE_POINTS = 200
-_ZERO = "#CC79A7"
-_AS_TEXT: Any = {"parse_math": False, "usetex": False}
-
-
-def chosen_terms(model: TableModel, most: int) -> np.ndarray:
-    """Their positions, in order. If there are too many, those that move the level most."""
-    return np.sort(np.argsort(-model.regression.level.term_sizes, kind="stable")[:most])
 
 
 def draw_model(panels: Sequence[Axes], model: TableModel, terms: np.ndarray, log: bool) -> None:
-    """The terms in all panels but the last."""
+    """The `terms`, by their positions, in all panels but the last."""
     for axes, position in zip(panels, terms, strict=False):
         term = (*model.keys, *model.covariates)[position]
         if axes is not panels[0]:
@@ -46,11 +48,9 @@ def draw_model(panels: Sequence[Axes], model: TableModel, terms: np.ndarray, log
             _draw_key(axes, model, position, term)
         else:
             _draw_covariate(axes, model, position, term)
-        axes.set_title(plain(term.name)[:_TITLE_CHARACTERS], size="medium", **_AS_TEXT)
+        axes.set_title(label_text(term.name, TITLE_CHARACTERS), size="medium", **AS_TEXT)
         unless = ", if not 0" * (0 in model.atoms)
-        axes.set_ylabel(plain(model.value)[:_TITLE_CHARACTERS] + unless, size="small", **_AS_TEXT)
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.tick_params(labelsize="small")
+        axes.set_ylabel(label_text(model.value, TITLE_CHARACTERS) + unless, size="small", **AS_TEXT)
         axes.yaxis.set_major_formatter(lambda value, _: compact(float(f"{value:.12g}")))
     errors = on_host(model.errors, "plot")
     start_panel(panels[-1], errors, "residuals")
@@ -66,8 +66,8 @@ def _draw_key(axes: Axes, model: TableModel, position: int, key: Key) -> None:
     axes.vlines(places, low[order], high[order], KEPT, lw=width, label=f"{_BAND:.0%} range")
     axes.plot(places, median[order], "o", color=FIT, markersize=min(width, 4), label="median")
     named = _spaced(len(order), _NAMED_LABELS)
-    names = [label_text(key.labels[i])[:_LABEL_CHARACTERS] for i in order[named]]
-    axes.set_xticks(named, names, rotation=60, ha="right", rotation_mode="anchor", **_AS_TEXT)
+    names = [label_text(key.labels[i], _LABEL_CHARACTERS) for i in order[named]]
+    axes.set_xticks(named, names, rotation=60, ha="right", rotation_mode="anchor", **AS_TEXT)
     axes.set_xlim(-0.5 - len(order) / 50, len(order) * 1.02 - 0.5)
     if zero is not None:
         _draw_chance(axes, places, zero[order], ".")
@@ -87,10 +87,10 @@ def _draw_covariate(axes: Axes, model: TableModel, position: int, covariate: Cov
 
 def _draw_chance(axes: Axes, places: np.ndarray, chances: np.ndarray, style: str) -> None:
     right = axes.twinx()
-    right.plot(places, chances, style, color=_ZERO, linewidth=1, markersize=3)
+    right.plot(places, chances, style, color=ATOM, linewidth=1, markersize=3)
     right.set_ylim(0, 1)
-    right.set_ylabel("chance of 0", size="small", color=_ZERO)
-    right.tick_params(labelsize="small", colors=_ZERO)
+    right.set_ylabel("chance of 0", size="small", color=ATOM)
+    right.tick_params(labelsize="small", colors=ATOM)
     right.spines["top"].set_visible(False)
 
 

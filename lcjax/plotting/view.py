@@ -2,13 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lcjax.distributions import LogConcaveMixture, WithAtoms
 from lcjax.distributions.atoms import body_of
-from lcjax.distributions.compiled import compiled
 from lcjax.distributions.transform import ASINH, IDENTITY, LOG, Transform
 from lcjax.plotting.axis import Axis
 from lcjax.results.fit_result import FitResult
@@ -35,9 +32,9 @@ class View(NamedTuple):
 
     @classmethod
     def of(cls, result: FitResult) -> "View":
-        quantiles, bulk = (np.asarray(part, float) for part in _landmarks(result))
+        quantiles, bulk = _landmarks(result)
         ends, atoms = quantiles[[0, -1]], atoms_of(result)[0]
-        bulk = np.array([atoms.min(initial=bulk[0]), atoms.max(initial=bulk[1])])
+        bulk = np.array([atoms.min(initial=bulk.min()), atoms.max(initial=bulk.max())])
         most_span, transform = _MOST_SPAN * np.diff(quantiles).min(), result.dist._transform
         # A plain fit has no `_transform`, and its tails are short.
         if transform is None or not np.ptp(ends) > most_span > 0:
@@ -69,14 +66,13 @@ def _nonlinear_axis(transform: Transform, quantiles: np.ndarray, atoms: np.ndarr
     return Axis(LOG) if (atoms > 0).all() else Axis(ASINH, 0.0, float(quantiles[0]))
 
 
-@compiled()
-def _landmarks(result: FitResult) -> tuple[jax.Array, jax.Array]:
-    """The five quantiles that are a full view's ends and the quartiles; and the ends of the bulk,
+def _landmarks(result: FitResult) -> tuple[np.ndarray, np.ndarray]:
+    """The five quantiles that are a full view's ends and the quartiles; and points of the bulk,
     which no trimming may leave out. Both ignore atoms."""
     body = body_of(result.dist)
-    levels = [VIEW_TAIL, 0.25, 0.5, 0.75, 1 - VIEW_TAIL, _BULK_TAIL, 1 - _BULK_TAIL]
-    quantiles, bulk = jnp.split(body.icdf(jnp.array(levels)), [len(levels) - 2])
+    quantiles = np.asarray(body.icdf([VIEW_TAIL, 0.25, 0.5, 0.75, 1 - VIEW_TAIL]), float)
+    bulk = np.asarray(body.icdf([_BULK_TAIL, 1 - _BULK_TAIL]), float)
     if isinstance(body, LogConcaveMixture):  # each component is worth seeing, however light
-        quartiles = body.components.icdf(jnp.array([[0.25], [0.75]]))
-        bulk = jnp.append(bulk, jnp.where(body.weights > 0, quartiles, bulk[0]))
-    return quantiles, jnp.stack([bulk.min(), bulk.max()])
+        quartiles = np.asarray(body.components.icdf([[0.25], [0.75]]))
+        bulk = np.append(bulk, quartiles[:, np.asarray(body.weights) > 0])
+    return quantiles, bulk

@@ -1,4 +1,4 @@
-"""The cells of a summary table as text, for a terminal or a notebook."""
+"""Figures and labels as text, for a terminal, a notebook or a plot."""
 
 import math
 import re
@@ -10,8 +10,8 @@ import numpy as np
 # A group's spread is shown to this many digits, and its other figures to the same place.
 _SPREAD_DIGITS = 3
 _SHARES = ("outlier_share", "misfit", "atom_share", "borrowed", "log_concavity_p", "extrapolated")
-# Control characters would not show, and half a surrogate pair cannot be sent to a notebook.
-_UNSHOWABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+# Control characters would not show, and neither SVG nor a notebook can hold the others.
+_UNSHOWABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 # A longer label would push the figures out of sight.
 _LABEL_CHARACTERS = 80
 
@@ -37,13 +37,13 @@ def figure_text(name: str, row: Mapping[str, np.generic]) -> str:
     return f"{value:.{max(decimals + math.floor(math.log10(abs(value) or spread)), 0)}e}"
 
 
-def label_text(label: Any) -> str:
+def label_text(label: Any, characters: int = _LABEL_CHARACTERS) -> str:
     """A label of any type, on one line. A date has no more of its time than is not zero."""
-    if isinstance(label, np.datetime64):
+    if isinstance(label, np.datetime64) and not np.isnat(label):
         label = np.datetime_as_string(label, unit="auto").replace("T", " ")
     elif isinstance(label, bytes):
         label = label.decode(errors="backslashreplace")
-    text, half = str(label), _LABEL_CHARACTERS // 2
-    if len(text) > _LABEL_CHARACTERS:
+    text, half = str(label), characters // 2
+    if len(text) > characters:
         text = f"{text[:half]}…{text[-half:]}"
     return _UNSHOWABLE.sub(lambda match: ascii(match[0])[1:-1], text)

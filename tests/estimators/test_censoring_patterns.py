@@ -6,7 +6,6 @@ from scipy import optimize, stats
 
 import lcjax
 from lcjax import Status
-from lcjax.plotting.survival import Rows, survival
 
 pytestmark = pytest.mark.slow
 
@@ -57,8 +56,17 @@ def study(law, rng):
 
 
 def without_shape(low, high, points):
-    _, places, shares = survival(Rows.of(low[None], None, np.array([[0, INF]]), high[None]))
-    return 1 - np.append(1, shares)[np.searchsorted(places, points, "right")]
+    """Turnbull's estimate of the cdf, by EM over the cells between the rows' ends."""
+    tops = np.unique([*low, *high, INF])
+    (low, high), counts = np.unique([low, high], axis=1, return_counts=True)
+    first, last = np.searchsorted(tops, low, "right") - (low == high), np.searchsorted(tops, high)
+    masses = np.ones(len(tops))
+    for _ in range(500):
+        below = np.append(0, np.cumsum(masses))
+        shares = counts / (below[last + 1] - below[first])
+        starts, stops = (np.bincount(end, shares, len(below)) for end in (first, last + 1))
+        masses *= np.cumsum(starts - stops)[:-1] / counts.sum()
+    return np.append(0, np.cumsum(masses))[np.searchsorted(tops, points, "right")]
 
 
 @pytest.mark.parametrize("auto", [False, True])

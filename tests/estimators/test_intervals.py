@@ -12,7 +12,6 @@ from scipy import optimize, stats
 import lcjax
 from benchmarks.intervals import KINDS, LAWS, observe, with_typos
 from lcjax import FitWarning, Status
-from lcjax.plotting.survival import Rows, survival
 from lcjax.results.fit_result import INTERVAL_FIELDS
 from tests.truth import assert_log_concave_and_normalised, distance, draw
 
@@ -87,16 +86,9 @@ def test_survival_follows_kaplan_meier_on_the_ncctg_lung_cancer_trial():
     assert np.abs(lcjax.fit(days).dist.sf(days) - reference.evaluate(days)).max() > 0.1
     (axes,) = lcjax.plot(result, days, high=high, figure=Figure()).axes
     (steps,) = (line for line in axes.lines if line.get_label() == "Kaplan-Meier")
-    np.testing.assert_allclose(steps.get_ydata()[1:], reference.probabilities)
-
-
-def test_the_curves_that_assume_no_shape_undo_late_entry():
-    low, high, entry = observe("late entry", WEIBULL, (1, 5000), np.random.default_rng(0))
-    for stop, name in (INF, "Kaplan-Meier"), (9.0, "Turnbull"):
-        rows = Rows.of(low, None, np.array([[-INF, stop]]), high, entry, entry + INF)
-        found, points, shares = survival(rows)
-        assert found == name
-        assert np.abs(shares - WEIBULL.sf(points)).max() < 0.03
+    between = np.unique(days)[:-1] + 0.5
+    drawn = np.interp(between, *steps.get_data())
+    np.testing.assert_allclose(drawn, reference.evaluate(between), atol=0.005)
 
 
 def test_a_histogram_is_its_rows_and_is_drawn_as_bins():

@@ -85,7 +85,7 @@ def learn_pilot(rows: IntervalSummary) -> Pilot:
     lowest = jnp.where(ends > 0, rows.ends.low, jnp.inf).min() - rows.step / 2
     highest = jnp.where(ends > 0, rows.ends.high, -jnp.inf).max() + rows.step / 2
     span = jnp.clip(jnp.stack([lowest, highest]), *rows.bounds)
-    found = _iterate(table, rows.centre, span[1])
+    found = smoothed_em(table, rows.centre, span[1])
 
     # The shown tiles run from `first` to `last`. A side is hidden only if rows are open there.
     edges, index, least = table.edges, np.arange(len(ends)), least_shown(table)
@@ -202,7 +202,7 @@ def _junk(rows: IntervalSummary) -> tuple[Array, Array]:
     return junk & ~(within & on_side).any(axis=0) & (junk @ counts < n / 2), outlying
 
 
-def _iterate(table: LifeTable, centre: Array, highest: Array) -> Step:
+def smoothed_em(table: LifeTable, centre: Array, highest: Array) -> Step:
     """Smoothed EM from a broad start. The mass that censoring leaves over lies past `highest`."""
     place = jnp.arcsinh(table.edges - centre)
     widths, middles = jnp.diff(place), (place[:-1] + place[1:]) / 2
