@@ -30,14 +30,9 @@ _TAIL = 1e-7
 _LEVELS = tuple(ndtr(np.linspace(-5.25, 5.25, 1025)))
 # Scores rise by this from node to node even where the cdf is flat, so that they can be inverted.
 _LEAST_RISE = 1e-12
-# A column this many spreads from zero is centred: float32 would lose half of its digits, and a
-# logarithm, which centring rules out, is as good as straight there.
+# A column this many spreads from zero is centred. That keeps its digits, and a logarithm, which
+# centring rules out, is as good as straight there.
 _FAR_OFFSET = 1e3
-# Rounding to float32 may merge this share of a column into one value. It is about the error of a
-# fit to thousands of values; with more, as in a tight mode far from the bulk, float64 takes over.
-_MOST_MERGED = 0.005
-# So many values merge by chance, or as 0.1 + 0.2 does with 0.3, and that is no loss.
-_CHANCE_MERGE = 2
 # An atom that lies at an end has nodes a rounding error or two apart, which are no width.
 _ULPS = 4
 _LARGEST = np.finfo(float).max
@@ -71,23 +66,16 @@ class DistributionTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstima
         samples = np.stack([c.standard(x) for c, x in zip(columns, X.T, strict=True)])
         given = None if sample_weight is None else np.broadcast_to(weights, samples.shape)
 
-        # Float64 costs another compile, so it is kept for what no shift or scale can mend.
-        at_once = jax.enable_x64.value or any(column.blurs() for column in columns)
-        for x64 in [True] if at_once else [False, True]:
-            with jax.enable_x64(x64):
-                with without_fit_warnings():
-                    result = fit_auto(samples, weights=given)
-                status = np.asarray(result.status)
-                if not x64 and np.isin(status, [Status.NEEDS_X64, Status.NOT_FINITE]).any():
-                    continue
-                dist, kept = cast(WithAtoms, result.dist), np.asarray(result.kept_range)
-                self._curves = [
-                    _Curve.of(dist[j], column, kept[j]) if status[j] == Status.OK else None
-                    for j, column in enumerate(columns)
-                ]
-            self.outlier_share_ = np.where(status, np.nan, np.asarray(result.outlier_share, float))
-            self._warn_of_failures(status)
-            break
+        # In float32, a tight mode far from the bulk would merge into one value.
+        with jax.enable_x64(True), without_fit_warnings():
+            result = fit_auto(samples, weights=given)
+            status, kept = np.asarray(result.status), np.asarray(result.kept_range)
+            self._curves = [
+                _Curve.of(cast(WithAtoms, result.dist[j]), column, kept[j]) if fitted else None
+                for j, (column, fitted) in enumerate(zip(columns, status == Status.OK, strict=True))
+            ]
+        self.outlier_share_ = np.where(status, np.nan, np.asarray(result.outlier_share))
+        self._warn_of_failures(status)
         return self
 
     def transform(self, X: Any) -> np.ndarray:
@@ -162,10 +150,9 @@ def _read_weights(sample_weight: Any, rows: int) -> np.ndarray:
 
 
 class _Column(NamedTuple):
-    """A training column, and the shift and the scale that bring its bulk within float32."""
+    """The values of a training column that count, and a shift and a scale that suit its bulk."""
 
     values: np.ndarray
-    weights: np.ndarray
     center: float
     scale: float
 
@@ -183,7 +170,7 @@ class _Column(NamedTuple):
         # A far lump at zero is an atom, but anywhere else it is junk, so zeros stay where they are.
         far = abs(middle) > _FAR_OFFSET * spread and values.all()
         power_of_two = np.ldexp(0.5, np.frexp(min(spread, _LARGEST))[1])  # it rounds nothing
-        return cls(values, weights, middle if far else 0.0, float(power_of_two))
+        return cls(values, middle if far else 0.0, float(power_of_two))
 
     @np.errstate(over="ignore")
     def standard(self, x: np.ndarray) -> np.ndarray:
@@ -191,33 +178,17 @@ class _Column(NamedTuple):
 
     @np.errstate(over="ignore")
     def original(self, standard: np.ndarray) -> np.ndarray:
-        return self.center + self.scale * standard.astype(float)
-
-    @np.errstate(over="ignore")
-    def blurs(self) -> bool:
-        """Whether float32 merges many values. The status of a fit tells that only for the bulk."""
-        distinct, which = np.unique(self.values, return_inverse=True)
-        weights = np.bincount(which, self.weights)
-        rounded = self.standard(distinct).astype(np.float32)
-        _, starts, counts = np.unique(rounded, return_index=True, return_counts=True)
-        merged = np.add.reduceat(weights, starts) - np.maximum.reduceat(weights, starts)
-        return bool(merged[counts > _CHANCE_MERGE].max(initial=0) > _MOST_MERGED * weights.sum())
+        return self.center + self.scale * standard
 
     def side(self, kept_range: np.ndarray) -> int:
         """1 if no value that the fit kept is negative, -1 if none is positive, and otherwise 0."""
-        standard = self.standard(self.values).astype(kept_range.dtype)
+        standard = self.standard(self.values)
         kept = self.values[(standard >= kept_range[0]) & (standard <= kept_range[1])]
         return int((kept > 0).any()) - int((kept < 0).any())
 
     def exact(self, atoms: np.ndarray) -> np.ndarray:
-        """For each atom, the heaviest of the training values that it may be a rounding of."""
-        found = []
-        for atom in atoms:
-            gaps = np.abs(self.standard(self.values) - float(atom))
-            near = gaps <= gaps.min() + float(np.spacing(abs(atom)))
-            distinct, which = np.unique(self.values[near], return_inverse=True)
-            found.append(distinct[np.bincount(which, self.weights[near]).argmax()])
-        return np.array(found, float)
+        """The training values that these atoms stand for, free of any rounding on the way."""
+        return self.values[[np.abs(self.standard(self.values) - atom).argmin() for atom in atoms]]
 
 
 class _Curve(NamedTuple):
@@ -236,7 +207,7 @@ class _Curve(NamedTuple):
     @classmethod
     @np.errstate(over="ignore")
     def of(cls, dist: WithAtoms, column: _Column, kept_range: np.ndarray) -> Self:
-        masses, share = np.asarray(dist.atom_weights, float), float(np.asarray(dist.body_weight))
+        masses, share = np.asarray(dist.atom_weights), float(dist.body_weight)
         atoms, masses = column.exact(np.asarray(dist.atoms)[masses > 0]), masses[masses > 0]
         # Amounts that were never negative are not drawn so: the fit is cut at 0.
         side, zero = column.side(kept_range), column.standard(np.zeros(1))
@@ -258,9 +229,7 @@ class _Curve(NamedTuple):
         passed = np.heaviside(nodes[:, None] - atoms, 0.5)
         below, above = passed @ masses, (1 - passed) @ masses
         if share > 0:
-            cdf, sf = (
-                np.asarray(f(column.standard(nodes)), float) for f in (dist.body.cdf, dist.body.sf)
-            )
+            cdf, sf = (np.asarray(f(column.standard(nodes))) for f in (dist.body.cdf, dist.body.sf))
             below += share * np.clip(cdf - lost_below, 0, 1 - lost)
             above += share * np.clip(sf - lost_above, 0, 1 - lost)
         tails = np.minimum(below, above) / (below + above)

@@ -62,15 +62,6 @@ def inverted(transformer, scores):
     return pd.DataFrame(transformer.inverse_transform(scores), columns=TABLE.columns)
 
 
-def test_the_table_needs_no_float64(monkeypatch, x32):
-    def stop(samples, **options):
-        raise InterruptedError(f"x64 is {jax.enable_x64.value}")
-
-    monkeypatch.setattr("lcjax.sklearn.fit_auto", stop)
-    with pytest.raises(InterruptedError, match="x64 is False"):
-        DistributionTransformer().fit(TABLE)
-
-
 def test_scores_are_those_of_the_true_law(fitted):
     scores, bulk = fitted.transform(TABLE), np.abs(NORMAL) < 2.5
     for name in LAWS:
@@ -171,17 +162,10 @@ def test_nan_passes_through_and_a_column_with_no_fit_is_named():
     [np.where(LEVELS < 0.3, 0, 1e9 + 2e3 * NORMAL), NORMAL + 1e9 * (np.arange(ROWS) % 5 < 2)],
     ids=["timestamps among zeros", "a tight and far mode"],
 )
-def test_float64_takes_over_where_float32_fails_and_the_setting_returns(column, monkeypatch, x32):
-    """The float64 fit is cut short, since it would compile all of `fit_auto` again."""
-
-    def fit_in_float32(samples, **options):
-        if jax.enable_x64.value:
-            raise InterruptedError
-        return lcjax.fit_auto(samples, **options)
-
-    monkeypatch.setattr("lcjax.sklearn.fit_auto", fit_in_float32)
-    with pytest.raises(InterruptedError):
-        DistributionTransformer().fit(column[:, None])
+def test_what_float32_would_merge_keeps_its_ranks_and_the_setting_returns(column, x32):
+    scores = DistributionTransformer("uniform").fit_transform(column[:, None])
+    # A mode that merged into one value would be off by 0.2.
+    assert_allclose(scores.ravel(), stats.rankdata(column) / ROWS, atol=0.1)
     assert not jax.enable_x64.value
 
 
@@ -227,7 +211,6 @@ def test_the_estimator_checks_pass(monkeypatch, x32):
     known = {}
 
     def fit_once(samples, weights):
-        assert not jax.enable_x64.value, "these tables are not worth a compile in float64"
         key = pickle.dumps((samples, weights))
         if key not in known:
             known[key] = lcjax.fit_auto(samples, weights=weights)
