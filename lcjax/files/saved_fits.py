@@ -161,6 +161,8 @@ def _result_entries(result: FitResult) -> dict[str, Any]:
         put("mixture.", dist, "weights")
         dist = dist.components
     if isinstance(dist, Transformed):
+        if not isinstance(dist.transform, Transform) or dist.transform.threshold is not None:
+            raise ValueError("a file holds fits as they were made; pickle one that was shifted")
         put("transform.", dist.transform, *_TRANSFORM)
         dist = dist.base
     family = "discrete" if dist.discrete else "continuous"

@@ -17,7 +17,6 @@ from jax import Array, lax
 
 from lcjax.distributions import WithAtoms
 from lcjax.distributions.arrays import OUTWARDS, safe_divide
-from lcjax.distributions.transform import IDENTITY, LOG
 from lcjax.results.fit_result import FitResult
 from lcjax.results.joining import choose
 from lcjax.results.status import Status
@@ -26,7 +25,7 @@ from lcjax.steps.censoring.life_table import LifeTable, Step, closed_counts, cov
 from lcjax.steps.censoring.pilot import Pilot, least_shown, shown_summary, with_left_over
 from lcjax.steps.censoring.results import as_mixture
 from lcjax.steps.choice.likelihood import NOISE_WIDTH
-from lcjax.steps.choice.penalties import Complexity, best_transform, score
+from lcjax.steps.choice.penalties import Complexity, score
 from lcjax.steps.control import select
 from lcjax.steps.mirroring import masses_between, restore, restore_pair, restore_values
 from lcjax.steps.pilot import PilotPieces
@@ -43,6 +42,10 @@ KNOT_ERROR = 0.003
 # EM steps from the fit towards the nonparametric estimate. Further ones amplify the noise of wide
 # intervals beyond what the band allows for.
 STEPS = 3
+# The fit to log x must beat the fit to x by this many nats, so that rounding decides no near tie.
+# The usual penalty would hardly ever choose it, as the rows do not show the tail that sets it
+# apart.
+LOG_GAIN = 0.25
 # A stretch up to a bound is a bin like the others, if it is within this many of their mean width.
 WIDEST_BIN = 2.0
 
@@ -87,10 +90,10 @@ def _hides(rows: IntervalSummary, pilot: Pilot) -> Array:
 def plain_or_log(
     rows: IntervalSummary, pilot: Pilot, plain: FitResult, log: FitResult
 ) -> FitResult:
-    """For each dataset, the fit to x or the fit to log x: whichever has the better score."""
+    """For each dataset, the fit to x or the fit to log x: whichever makes the rows likelier."""
     table = LifeTable.of(rows, pilot.is_junk)
-    fits = jnp.stack([log_likelihood(rows, pilot, table, result) for result in (plain, log)])
-    return choose(best_transform(fits, jnp.array([IDENTITY, LOG]), table.n) == 1, log, plain)
+    gain = log_likelihood(rows, pilot, table, log) - log_likelihood(rows, pilot, table, plain)
+    return choose(gain > LOG_GAIN, log, plain)
 
 
 def curve_or_flexible(
