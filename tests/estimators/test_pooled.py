@@ -50,6 +50,13 @@ def test_small_groups_predict_nearly_as_well_as_the_exact_posterior(name):
     assert_array_equal(result.n, 4)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_one_busy_group_among_idle_ones_keeps_its_level(seed):
+    idle = np.random.default_rng(seed).poisson(0.1, (199, 6))
+    busy = lcjax.fit_pooled([np.array([47.0, 49, 55, 54, 46]), *idle]).dist[0]
+    assert 44 < busy.icdf(0.5) < 56 and busy.icdf(0.25) > 38
+
+
 def test_odd_groups_get_their_own_fits_and_spoil_no_other():
     rng = np.random.default_rng(2)
     odd = {

@@ -8,12 +8,17 @@ import numpy as np
 from jax import Array
 
 from lcjax.steps.pooling.error_law import ErrorLaw
-from lcjax.steps.pooling.traits import BIN_DEVIATION, Traits
+from lcjax.steps.pooling.traits import BIN_DEVIATION, Traits, at_any_magnitude
 from lcjax.steps.quantiles import quantiles, sorted_quantiles
 from lcjax.steps.summary.sketch import Sketch
 
 # Both priors are Student's t with these degrees of freedom, so that an odd group goes its own way.
 PRIOR_DF = 4.0
+# That law's density at its centre.
+PRIOR_PEAK = 0.375
+# With this chance a group's level is unlike all others, and may be of any magnitude. Where those
+# are nearly equal, even the t prior would rather explain a far group by a huge spread.
+ODD_SHARE = 0.002
 # The grid's nodes along the level and along the log spread, in posterior standard deviations.
 GRID = tuple(np.linspace(-3.4, 3.4, 8))
 # A group counts as this many values at most: no shared shape is true enough for more.
@@ -138,6 +143,7 @@ def posterior(group: Group, model: Hierarchy, guess: Array) -> GridPosterior:
     )
     levels = centres + widths * np.array(GRID)
     logs = _log_prior(levels, model.level.centre, model.level.scale)
+    logs = jnp.logaddexp(logs, jnp.log(ODD_SHARE * at_any_magnitude(levels)))
     logs += jnp.log(widths * jnp.sqrt(guess[1]))  # the area of each node's cell, up to a constant
     logs += _log_prior(log_spreads, model.usual_spread(group.median), model.spread.scale)
     nodes = (field.ravel() for field in jnp.broadcast_arrays(levels, log_spreads, scales, logs))
@@ -163,4 +169,5 @@ def _shrunk(median: Array, variance: Array, prior: StudentPrior) -> tuple[Array,
 
 
 def _log_prior(x: Array, centre: Array, scale: Array) -> Array:
-    return -(PRIOR_DF + 1) / 2 * jnp.log1p(((x - centre) / scale) ** 2 / PRIOR_DF) - jnp.log(scale)
+    kernel = -(PRIOR_DF + 1) / 2 * jnp.log1p(((x - centre) / scale) ** 2 / PRIOR_DF)
+    return kernel + jnp.log(PRIOR_PEAK / scale)

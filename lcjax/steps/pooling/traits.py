@@ -92,9 +92,7 @@ class Traits(NamedTuple):
         return jnp.where(self.power == 1, self.centre + z * self.scale, self.centre * jnp.exp(log))
 
     def junk_density(self, x: Array) -> Array:
-        """Junk is about as likely at any order of magnitude."""
-        distance = 1 + jnp.abs(x - self.centre) / self.scale
-        return 1 / (2 * self.scale * distance * (1 + jnp.log(distance)) ** 2)
+        return at_any_magnitude((x - self.centre) / self.scale) / self.scale
 
     def resolution(self, z: Array) -> Array:
         """The least spread that a group at `z` can show: that of one bin, or of rounding error."""
@@ -113,6 +111,12 @@ class Traits(NamedTuple):
 
     def on_grid(self, x: Array, origin: Array) -> Array:
         return jnp.where(self.step > 0, origin + self.step * jnp.round((x - origin) / self.step), x)
+
+
+def at_any_magnitude(z: Array) -> Array:
+    """A density under which z is about as likely at any order of magnitude, as junk is."""
+    distance = 1 + jnp.abs(z)
+    return 1 / (2 * distance * (1 + jnp.log(distance)) ** 2)
 
 
 def outermost(values: Array, among: Array) -> Array:
