@@ -17,8 +17,8 @@ from lcjax.plotting.axis import Axis
 from lcjax.plotting.panel import FIT, KEPT, scale_heights
 from lcjax.plotting.view import View
 from lcjax.results.fit_result import FitResult
-from lcjax.steps.censoring.life_table import LifeTable
-from lcjax.steps.censoring.pilot import smoothed_em
+from lcjax.steps.censoring.life_table import LifeTable, Step, lying_past
+from lcjax.steps.censoring.pilot import smoothed_em, with_left_over
 from lcjax.steps.mirroring import restore_order, restore_pair
 from lcjax.steps.summary import interval_rows
 from lcjax.steps.summary.clusters import Span
@@ -26,6 +26,9 @@ from lcjax.steps.summary.intervals import IntervalSummary, summarise_intervals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# Under double truncation EM is slow to forget its start, so it takes this many more steps.
+_WINDOW_STEPS = 500
 
 
 def draw_intervals(axes: Axes, result: FitResult, tables: tuple[Any, ...], log: bool) -> str:
@@ -74,7 +77,13 @@ def _corners(rows: IntervalSummary) -> tuple[jax.Array, jax.Array]:
     """The curve falls across each cell of the life table, or across its exact values alone."""
     table = LifeTable.of(rows, is_junk=rows.ends.counts < 0)
     highest = jnp.where(rows.ends.counts > 0, rows.ends.high, -jnp.inf).max()
-    masses, events, *_ = smoothed_em(table, rows.centre, highest)
+    beyond = lying_past(table.edges, highest)
+
+    def step(_: int, last: Step) -> Step:
+        return table.step(with_left_over(last, beyond, beyond))
+
+    found = smoothed_em(table, rows.centre, highest)
+    masses, events, *_ = jax.lax.fori_loop(0, _WINDOW_STEPS * table.has_window_ends, step, found)
     cells, exact = jnp.stack([table.edges[:-1], table.edges[1:]]), jnp.stack(rows.exact[:2])
     places = jnp.where(table.exact > events / 2, exact, cells).T.ravel()
     below = jnp.append(0, jnp.cumsum(masses)).repeat(2)[1:-1]
