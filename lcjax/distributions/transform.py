@@ -29,9 +29,10 @@ class Transform(KeepsDoubles):
     | 1, log | log((x - threshold) / scale) |
     | 2, asinh | asinh((x - center) / scale) |
 
-    `kind` is a float, so that it is NaN for a dataset that failed. `pace` is 1 on the reals. A fit
-    has no `threshold`, which counts as 0. A logarithm's `center` is only the point that sums are
-    measured from: the threshold, or `scale` above it.
+    `kind` is a float, so that it is NaN for a dataset that failed. `pace` is 1 on the reals. For
+    integers, z is fitted on a fine lattice, and `pace` is that lattice's spacing. A fit has no
+    `threshold`, which counts as 0. A logarithm's `center` is only the origin from which x is
+    stored, to keep its digits: the threshold for data near it, and otherwise `scale` above it.
     """
 
     kind: Array

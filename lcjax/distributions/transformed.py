@@ -94,6 +94,7 @@ class Transformed(Nonlinear):
 
     @property
     def _transform(self) -> Transform | None:
+        """That of a fit; None for a model's prediction."""
         return self.transform if isinstance(self.transform, Transform) else None
 
     @property

@@ -32,7 +32,10 @@ _WINDOW_STEPS = 500
 
 
 def draw_intervals(axes: Axes, result: FitResult, tables: tuple[Any, ...], log: bool) -> str:
-    """Draw from the `tables` of a batch of one. Returns what the heights are."""
+    """Draw one dataset, and return what the heights are.
+
+    Its `tables` are the low ends, weights, support and high ends, and any window of truncation.
+    """
     low, weights, bounds, high, *window = tables
     rows = interval_rows.read_rows(Span(low, high), weights, tuple(window), bounds)[0]
     used = interval_rows.usable(rows).counts > 0
@@ -44,7 +47,9 @@ def draw_intervals(axes: Axes, result: FitResult, tables: tuple[Any, ...], log: 
     bins, which = np.unique([low, high], axis=1, return_inverse=True)
     are_bins = (bins[0] < bins[1]).all() and (bins[0, 1:] >= bins[1, :-1]).all()
     ends = bins[np.isfinite(bins)]
-    if are_bins := are_bins and np.ptp(start.clip(grid[0])) == 0:
+    # Under windows that differ, a histogram would be biased.
+    has_one_window = np.ptp(start.clip(grid[0])) == np.ptp(stop.clip(max=grid[-1])) == 0
+    if are_bins := are_bins and has_one_window:
         curve = np.asarray(result.dist.prob(grid)) * axis.stretch(grid)
         count = counts.sum() * (1 - float(result.outlier_share))
         _draw_bins(axes, axis, bins, np.bincount(which.ravel(), counts) / count, grid)
@@ -75,7 +80,7 @@ def _survival(tables: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray]:
 @compiled()
 def _corners(rows: IntervalSummary) -> tuple[jax.Array, jax.Array]:
     """The curve falls across each cell of the life table, or across its exact values alone."""
-    table = LifeTable.of(rows, is_junk=rows.ends.counts < 0)
+    table = LifeTable.of(rows, is_junk=jnp.zeros_like(rows.ends.counts, bool))
     highest = jnp.where(rows.ends.counts > 0, rows.ends.high, -jnp.inf).max()
     beyond = lying_past(table.edges, highest)
 

@@ -5,7 +5,7 @@ The *fence* of `fit_auto` lies in a gap that no tail would leave. A row's value 
 out that it would swamp the fit. A cluster out there that is too large to be junk is a *far mode*.
 
 Such rows are still trusted if some *term*, a key or a covariate, singles them out, as a rare flag
-or one large shop does. A covariate's own far numbers become missing, unless they prove to be real.
+or one large shop does. A covariate's own far numbers become missing, unless the values follow them.
 """
 
 from collections.abc import Iterator

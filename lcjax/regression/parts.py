@@ -27,10 +27,10 @@ class Parts(NamedTuple):
     terms: Terms
     atoms: list[float]
     odds: tuple[Additive, ...]  # of each atom, among the rows that are on no atom before it
-    step: float
-    transform: str
+    step: float  # the unit to which the values were rounded
+    transform: str  # the name of `warp`
     warp: Warp
-    body: Fit  # of the rows that are on no atom
+    body: Fit  # of the rows on no atom; with rounding, each residual lies from `low` to `high`
     body_counts: np.ndarray
 
     def judge(self, rows: Rows, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

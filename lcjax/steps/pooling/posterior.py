@@ -1,4 +1,9 @@
-"""The model of a table, and what it makes of one group: a grid over its level and its spread."""
+"""The model of a table, and one group's posterior under it, on a grid over its level and spread.
+
+After a transform, a value is z = m + s * e. The level m and the spread s are the group's own, and
+all groups share the law of the error e. A small share of values is junk, from a wide density. Any
+value that the table has far more often than others (its atom, such as 0) is left out here.
+"""
 
 from typing import NamedTuple
 
@@ -103,8 +108,8 @@ class GridPosterior(NamedTuple):
     log_spreads: Array
     scales: Array  # s, and never less than the group's resolution
     weights: Array
-    clean: Array  # (points, nodes): the density of each value, if it is not junk
-    junk: Array  # (points, 1): and if it is
+    clean: Array  # (points, nodes): each value's density as no junk, over the density of junk
+    junk: Array  # (points, 1): likewise as junk, which leaves the share of junk
     log_evidence: Array
 
     def moments(self, field: Array) -> Array:

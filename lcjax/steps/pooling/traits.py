@@ -171,7 +171,7 @@ def _atom(values: Array, shares: Array, groups: Array) -> Array:
 
 
 def _step_and_grain(groups: Sketch) -> tuple[Array, Array]:
-    """The step of the grid within groups; if other values hide it, of those that repeat."""
+    """The step of the grid within groups. If only some values lie on it, the repeats show it."""
     gaps = jnp.diff(groups.values, axis=1)
     is_real, is_tie = groups.counts[:, 1:] > 0, gaps <= TIE * jnp.abs(groups.values[:, 1:])
     apart, ties = is_real & ~is_tie, jnp.pad(is_real & is_tie, ((0, 0), (1, 1)))
