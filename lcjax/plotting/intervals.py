@@ -42,8 +42,8 @@ def draw_intervals(axes: Axes, result: FitResult, tables: tuple[Any, ...], log: 
     counts, (low, high), window = jax.tree.map(lambda column: column[used], rows)
     start, stop = window or bounds.T
 
-    axis, *view, _ = View.of(result)
-    grid = axis.grid(*view)
+    axis, left, right, _ = View.of(result)
+    grid = axis.grid(left, right)
     bins, which = np.unique([low, high], axis=1, return_inverse=True)
     are_bins = (bins[0] < bins[1]).all() and (bins[0, 1:] >= bins[1, :-1]).all()
     ends = bins[np.isfinite(bins)]
@@ -55,7 +55,7 @@ def draw_intervals(axes: Axes, result: FitResult, tables: tuple[Any, ...], log: 
         _draw_bins(axes, axis, bins, np.bincount(which.ravel(), counts) / count, grid)
     else:
         curve, (points, shares) = np.asarray(result.dist.sf(grid)), _survival(tables)
-        points = np.r_[grid[0], ends.min(), points.clip(ends.min(), ends.max())].clip(*view)
+        points = np.r_[grid[0], ends.min(), points.clip(ends.min(), ends.max())].clip(left, right)
         is_right_censored = ((low == high) | (high == np.inf)).all() and (stop == np.inf).all()
         name = "Kaplan-Meier" if is_right_censored else "Turnbull"
         axes.plot(points, np.r_[1, 1, shares], color="dimgrey", linewidth=1, label=name)
