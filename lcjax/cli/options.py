@@ -128,7 +128,7 @@ class ColumnFlags:
                 None not in (self.low, self.high) and not (self.value or self.marks),
                 "--low and --high",
                 "they go together, in place of --value, --event, --censored and --below"
-                + "; for counts up to each --high, fit takes --cumulative" * (self.low is None),
+                + "; to fit counts up to each --high, pass --cumulative" * (self.low is None),
             )
         is_one = self.event is None or self.censored is None
         _require(is_one, "--event", "it is the opposite of --censored; pass one")

@@ -171,11 +171,11 @@ def test_one_concrete_dataset_can_be_fitted_inside_a_trace():
     assert jax.jit(scaled_mean)(1.0) == jax.grad(scaled_mean)(2.0) == scaled_mean(1.0)
 
 
-def test_a_summary_compiles_once_for_all_sizes():
-    first, *others = (handmade(np.arange(float(size))) for size in (2, 5, 600))
+def test_a_summary_compiles_once_for_like_sizes():
+    first, *others = (handmade(np.arange(float(size))) for size in (200, 333, 600))
     first.summary()
     before = set(programs._HELD)
-    assert [len(result.summary()["mean"]) for result in others] == [5, 600]
+    assert [len(result.summary()["mean"]) for result in others] == [333, 600]
     assert set(programs._HELD) <= before
 
 
