@@ -25,7 +25,7 @@ test-optimised:
 	$(PYTEST) -m "($(WHICH)) and optimised and not unoptimised"
 
 test-quick:
-	$(PYTEST) -m "($(WHICH)) and (unoptimised or not optimised)" --quick-compile -n $(WORKERS) --dist loadfile
+	$(PYTEST) -m "($(WHICH)) and (unoptimised or not optimised)" --quick-compile -n $(WORKERS) --dist loadfile $(QUICK_ARGS)
 
 # In an environment of its own, of 4 GB. With no card, JAX must be told not to look for one.
 test-gpu:

@@ -20,6 +20,9 @@ def pytest_addoption(parser):
     parser.addoption(
         "--quick-compile", action="store_true", help="turn XLA's optimiser off, to save minutes"
     )
+    parser.addoption(
+        "--one-at-a-time", action="store_true", help="compile no programs for chunks of datasets"
+    )
 
 
 def pytest_configure(config):
@@ -29,6 +32,15 @@ def pytest_configure(config):
         if version("jaxlib").startswith("0.10."):  # later releases refuse this flag
             flags.append("--xla_cpu_use_fusion_emitters=false")
         os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys(flags))  # workers inherit them
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_at_a_time(pytestconfig):
+    """Each size of chunk is a compile, which the slow tests cannot afford within CI's time."""
+    with pytest.MonkeyPatch.context() as patch:
+        if pytestconfig.getoption("--one-at-a-time"):
+            patch.setattr("lcjax.runtime.pipeline.LONE_SHARE", float("inf"))
+        yield
 
 
 @pytest.fixture(autouse=True)
