@@ -57,6 +57,12 @@ def test_one_busy_group_among_idle_ones_keeps_its_level(seed):
     assert 44 < busy.icdf(0.5) < 56 and busy.icdf(0.25) > 38
 
 
+def test_a_group_that_is_not_rounded_gets_no_atom_from_those_that_are():
+    values = np.random.default_rng(0).gamma(2, 2, (40, 12))
+    values[10:] = np.ceil(values[10:])
+    assert not lcjax.fit_pooled(values).summary()["atoms"][:10].any()
+
+
 def test_odd_groups_get_their_own_fits_and_spoil_no_other():
     rng = np.random.default_rng(2)
     odd = {

@@ -61,7 +61,7 @@ def predict(sketch: Sketch, learned: Learned) -> PseudoObservations:
     """The atom, and then the quantiles. All weights are 0 if the group cannot borrow."""
     model, traits = learned.model, learned.model.traits
     sketch, fence = traits.fenced(sketch)
-    group = Group.of(sketch, traits)
+    group, traits = Group.of(sketch, traits), traits.for_group(sketch)
 
     def regrid(_: int, guess: Array) -> Array:
         return posterior(group, model, guess).next_guess

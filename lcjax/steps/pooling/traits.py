@@ -102,6 +102,15 @@ class Traits(NamedTuple):
             BIN_DEVIATION * self.step * slope, error * (abs(z) + abs(x) * slope + FINEST)
         )
 
+    def for_group(self, group: Sketch) -> "Traits":
+        """With no grid for a group that most gaps show to be off the table's; or a grid of 1, if
+        its values are whole. Rounding what it borrows would give it ties that it never has."""
+        used = group.counts > 0
+        steps = jnp.diff(group.values) / jnp.where(self.step > 0, self.step, jnp.inf)
+        is_off = used[1:] & used[:-1] & (jnp.abs(steps - jnp.round(steps)) > STEP_TOLERANCE)
+        own = jnp.where((group.values % 1 == 0).all(), jnp.minimum(self.step, 1), 0)
+        return self._replace(step=jnp.where(2 * is_off.sum() > used.sum(), own, self.step))
+
     def origin(self, values: Array, counts: Array) -> Array:
         """The one of a group's values whose grid passes nearest to the rest, but for the atom."""
         counts = jnp.where(values == self.atom, 0, counts)
