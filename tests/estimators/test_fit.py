@@ -57,8 +57,9 @@ def test_order_and_company_do_not_matter():
     batch = lcjax.fit(GAMMA)
     assert_same(batch, lcjax.fit(np.random.default_rng(0).permuted(GAMMA, axis=1)), 1e-6)
     assert_same(batch[4], lcjax.fit(GAMMA[[4] * len(GAMMA)]), 1e-6)
-    assert_same(batch[4], lcjax.fit(GAMMA[4]), 1e-4)  # another program, which rounds differently
-    assert_same(batch[4], lcjax.fit([np.arange(9000.0), GAMMA[4], [1, 2, 4]])[1], 1e-6)
+    alone = lcjax.fit(GAMMA[4])
+    assert_same(alone, lcjax.fit([np.arange(9000.0), GAMMA[4], [1, 2, 4]])[1], 1e-6)
+    assert_same(alone, batch[4], 1e-4)  # two programs, which round differently
 
 
 def test_nan_is_missing():
