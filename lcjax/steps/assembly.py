@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from lcjax.distributions import LogConcaveMixture, PiecewiseLinear, Transformed
-from lcjax.distributions.arrays import Points
+from lcjax.distributions.arrays import Points, once
 from lcjax.distributions.entrywise import divide, multiply
 from lcjax.distributions.transform import ASINH, IDENTITY, Transform
 from lcjax.results.fit_result import FitResult
@@ -21,7 +21,7 @@ from lcjax.steps.derivatives import change
 from lcjax.steps.finish import Learned, range_from_loc
 from lcjax.steps.mirroring import AnySummary, restore, restore_order, restore_summary
 from lcjax.steps.pilot import PilotPieces, learn_pieces, most_pieces, pairs_to_keep
-from lcjax.steps.short_arrays import minima, once, running_sum
+from lcjax.steps.short_arrays import minima, running_sum
 from lcjax.steps.sizes import SMALLER
 from lcjax.steps.summary import Blocks, Summary
 

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from lcjax.distributions import DiscreteLogConcave, LogConcave
-from lcjax.distributions.arrays import least, safe_divide
+from lcjax.distributions.arrays import least, once, safe_divide
 from lcjax.distributions.entrywise import multiply
 from lcjax.steps.control import at_most, select
 from lcjax.steps.curve import Curve
 from lcjax.steps.newton import Step, minimise
 from lcjax.steps.polish import average_shapes
 from lcjax.steps.polish.refit import Refit
-from lcjax.steps.short_arrays import depths, extent, once, running_min
+from lcjax.steps.short_arrays import depths, extent, running_min
 from lcjax.steps.summary import Blocks, Summary
 
 Single = LogConcave | DiscreteLogConcave

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lcjax.distributions.arrays import once
 from lcjax.steps.control import select
-from lcjax.steps.short_arrays import once
 
 Point = TypeVar("Point")
 

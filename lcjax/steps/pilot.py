@@ -17,13 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lcjax.distributions.arrays import once
 from lcjax.distributions.entrywise import divide, multiply
 from lcjax.steps.short_arrays import (
     batch_last,
     count_less,
     depths,
     first_true,
-    once,
     pick,
     pick_each,
     running_min,

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lcjax.distributions.arrays import once as once
 from lcjax.distributions.arrays import running_sum
 from lcjax.distributions.compiled import own_rules
 

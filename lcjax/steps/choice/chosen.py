@@ -18,7 +18,7 @@ from lcjax.steps.choice.heavy_tails import excess_values
 from lcjax.steps.choice.laplace import block_values, laplace_law, laplace_scales
 from lcjax.steps.choice.likelihood import Binned
 from lcjax.steps.choice.search import Candidate
-from lcjax.steps.control import select
+from lcjax.steps.control import select, unstacked
 from lcjax.steps.derivatives import constant_unless
 from lcjax.steps.finish import Learned, finished
 from lcjax.steps.mirroring import restore_values
@@ -38,7 +38,8 @@ def finish(
 
     `explore` gives the `frames`.
     """
-    transform, summary = select(is_transformed, rows_of(frames, 1, 1), rows_of(frames, 0, 1))
+    plain, curved = unstacked(frames)
+    transform, summary = select(is_transformed, curved, plain)
     base, _, converged = finished(summary, curve.fit, dispersion, discrete)
     return assembly.to_transformed(summary, base, transform), converged
 

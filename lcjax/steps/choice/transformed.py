@@ -53,8 +53,9 @@ def better(
         likelihood = jnp.where(fit.converged, binned.log_likelihood(expected, fit.kept), -jnp.inf)
         return fit._replace(dist=dist), likelihood
 
-    both, likelihoods = jax.vmap(judged)(stacked(fits), stacked(transforms))
-    is_curved = best_transform(likelihoods, stacked(transforms).kind, binned.n) == 1
+    offered = stacked(transforms)
+    both, likelihoods = jax.vmap(judged)(stacked(fits), offered)
+    is_curved = best_transform(likelihoods, offered.kind, binned.n) == 1
     plain, curved = unstacked(both)
     fit = select(is_curved, curved, plain)
     return assembly.to_result(summary, fit, assembly.wide_pilot(summary.blocks))

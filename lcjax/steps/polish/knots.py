@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lcjax.distributions.arrays import once
 from lcjax.distributions.entrywise import divide
-from lcjax.steps.short_arrays import count_less, once, pick_each, running_sum, shift, sums, total
+from lcjax.steps.short_arrays import count_less, pick_each, running_sum, shift, sums, total
 from lcjax.steps.summary import Blocks
 
 # A segment counts as this share of the curve's length at least, where its log is taken.

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from lcjax.distributions.arrays import once
 from lcjax.distributions.entrywise import log
 from lcjax.steps.control import once_if, select
 from lcjax.steps.curve import Curve
 from lcjax.steps.polish.knots import Segments, place_knots, segment_data
 from lcjax.steps.polish.shapes import ROUGH, SMOOTH, smooth_prior
 from lcjax.steps.polish.solver import solve, usual_steps
-from lcjax.steps.short_arrays import once
 from lcjax.steps.summary import Blocks
 
 # The weight taken off the least and the greatest value: they chose the range, so they say less

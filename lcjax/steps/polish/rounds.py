@@ -12,12 +12,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from lcjax.distributions.arrays import once
 from lcjax.steps.noise import Cells, find_noise, measure_cells
 from lcjax.steps.pilot import PilotPieces
 from lcjax.steps.polish.knots import Segments
 from lcjax.steps.polish.refit import Refit, refit
 from lcjax.steps.projection.basin import find_basin
-from lcjax.steps.short_arrays import extent, minima, once, running_sum, shift, sums, total
+from lcjax.steps.short_arrays import extent, minima, running_sum, shift, sums, total
 from lcjax.steps.summary import Blocks, Summary
 
 # The numbers of the rounds. The first starts from the path.

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lcjax.distributions.arrays import once
 from lcjax.distributions.pieces.segment import tilted_mean
 from lcjax.steps.control import select
 from lcjax.steps.curve import Curve
@@ -27,7 +28,6 @@ from lcjax.steps.polish.knots import Segments
 from lcjax.steps.short_arrays import (
     batch_last,
     depths,
-    once,
     running_sum,
     shift,
     short_scan,

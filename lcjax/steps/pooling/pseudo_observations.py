@@ -134,9 +134,8 @@ def held_out_losses(
 def _limits(sketch: Sketch, predictive: Predictive, learned: Learned) -> Array:
     """Within the bounds and near the table, and on one side of 0 if all the values are."""
     traits = learned.model.traits
-    ends = jnp.maximum(
-        OUTWARDS * predictive.ends, OUTWARDS * learned.ends
-    )  # their sum is the range
+    # These are (-least, greatest), so their sum is the range.
+    ends = jnp.maximum(OUTWARDS * predictive.ends, OUTWARDS * learned.ends)
     # A group that passes the table's own end shows that nothing stops values there.
     room = jnp.where(ends > OUTWARDS * learned.ends, jnp.inf, learned.room)
     limits = (

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lcjax.steps.short_arrays import count_less, once, pick
+from lcjax.distributions.arrays import once
+from lcjax.steps.short_arrays import count_less, pick
 
 Table = Any  # a NumPy or JAX array, with one row a dataset
 
